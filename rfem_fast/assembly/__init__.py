@@ -1,0 +1,1 @@
+"""Internal: the element and facet loops, and the pass from COO triplets to CSR."""

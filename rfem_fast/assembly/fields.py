@@ -1,0 +1,202 @@
+"""A coefficient bound to a mesh: checked, and ready to be sampled at quadrature points."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from enum import Enum
+from typing import Any
+
+import numpy as np
+
+from .._errors import describe_point, describe_some
+from .._kernels import Array, kernel
+from ..mesh.mesh import Mesh
+from ..mesh.regions import describe_where
+from ..spaces.callables import call_at, real_array
+from ..spaces.sampling import Samples
+
+
+class Kind(Enum):
+    """What values a coefficient may take, as its errors word it."""
+
+    SCALAR = "a number"
+    NON_NEGATIVE = "non-negative"
+    VECTOR = "a vector"
+    DEFINITE = "symmetric positive definite"
+    DEFINITE_OR_ZERO = "symmetric positive definite, or zero"
+
+    def shapes(self, dimension: int) -> list[tuple[int, ...]]:
+        if self is Kind.VECTOR:
+            return [(dimension,)]
+        if self in (Kind.DEFINITE, Kind.DEFINITE_OR_ZERO):
+            return [(), (dimension,), (dimension, dimension)]
+        return [()]
+
+
+@kernel
+def _first_indefinite(tensors: Array, zero_allowed: bool) -> int:
+    dimension = tensors.shape[1]
+    work = np.empty((dimension, dimension))
+    for item in range(len(tensors)):
+        size = 0.0
+        for row in range(dimension):
+            for column in range(dimension):
+                work[row, column] = tensors[item, row, column]
+                size = max(size, abs(work[row, column]))
+        if size == 0 and zero_allowed:
+            continue
+        for pivot in range(dimension):
+            if work[pivot, pivot] <= 1e-15 * abs(tensors[item, pivot, pivot]):
+                return item
+            for row in range(pivot + 1, dimension):
+                if abs(tensors[item, row, pivot] - tensors[item, pivot, row]) > 1e-10 * size:
+                    return item
+                for column in range(pivot + 1, dimension):
+                    work[row, column] -= work[row, pivot] / work[pivot, pivot] * work[pivot, column]
+    return -1
+
+
+def _checked(name: str, kind: Kind, values: Array, place: Callable[[int], str]) -> Array:
+    """Rows of values, flattened to 1, d or d² components."""
+    rows = values.reshape(len(values), -1)
+    if not np.isfinite(rows).all():
+        raise ValueError(
+            f"{name} is NaN or infinite{place(np.isfinite(rows).all(axis=1).argmin())}"
+        )
+    if kind in (Kind.SCALAR, Kind.VECTOR):
+        return rows
+    if values.ndim == 2:
+        values = values[:, :, None] * np.eye(values.shape[1])
+    zero_allowed = kind is not Kind.DEFINITE
+    if values.ndim == 3:
+        bad = _first_indefinite(values, zero_allowed)
+    else:
+        wrong = values < 0 if zero_allowed else values <= 0
+        bad = wrong.argmax() if wrong.any() else -1
+    if bad >= 0:
+        raise ValueError(f"{name} must be {kind.value}, but is {values[bad].tolist()}{place(bad)}")
+    return values.reshape(len(values), -1)
+
+
+def as_tensors(values: Array, dimension: int) -> Array:
+    """Widen multiples of the identity, with 1 component, to d² components."""
+    return values * np.eye(dimension).ravel() if values.shape[-1] == 1 else values
+
+
+class Field:
+    """A constant or one value for each cell, overlaid by callables on some or all cells."""
+
+    def __init__(self, name: str, value: Any, kind: Kind, mesh: Mesh) -> None:
+        self._name, self._kind, self._mesh = name, kind, mesh
+        self._shapes = kind.shapes(mesh.dimension)
+        self._callables: list[tuple[str, Callable[[Array], Any]]] = []
+        self._callable_of_cell: Array | None = None
+        if callable(value):
+            self._callables.append((name, value))
+            self._table = np.zeros((1, 1))
+        elif isinstance(value, Mapping):
+            self._table = self._by_subdomain(value)
+        else:
+            self._table = self._tabulated(name, value)
+
+    @property
+    def varies(self) -> bool:
+        """Whether it may vary within a cell."""
+        return bool(self._callables)
+
+    @property
+    def is_zero(self) -> bool:
+        return not self.varies and not self._table.any()
+
+    def on_cells(self, cells: Array) -> Array:
+        """Values (n or 1, components) of a field that does not vary within cells."""
+        return self._table if len(self._table) == 1 else self._table.take(cells, axis=0)
+
+    def __call__(self, samples: Samples) -> Array:
+        """Values (n, q, components). The first two axes may have length 1."""
+        if not self.varies:
+            values = self.on_cells(samples.cells)
+            return values.reshape(len(values), 1, -1)
+        x = samples.coordinates()
+        if self._callable_of_cell is None:
+            return self._called(0, x)
+        owners = self._callable_of_cell[samples.cells]
+        parts = [
+            (
+                chosen := owners == owner,
+                self._called(owner, x[:, chosen])
+                if owner >= 0
+                else self.on_cells(samples.cells[chosen])[:, None],
+            )
+            for owner in np.unique(owners)
+        ]
+        return self._merged(x.shape[1:], parts)
+
+    def _merged(self, shape: tuple[int, ...], parts: list[tuple[Array, Array]]) -> Array:
+        dimension = self._mesh.dimension
+        result = np.zeros((*shape, max((part.shape[-1] for _, part in parts), default=1)))
+        for chosen, part in parts:
+            result[chosen] = as_tensors(part, dimension) if result.shape[-1] > dimension else part
+        return result
+
+    def _called(self, index: int, x: Array) -> Array:
+        name, function = self._callables[index]
+        flat = x.reshape(len(x), -1)
+        values = call_at(name, function, flat, self._shapes)
+        rows = _checked(
+            name, self._kind, values, lambda at: f" at x = {describe_point(flat[:, at])}"
+        )
+        return rows.reshape(*x.shape[1:], -1)
+
+    def _tabulated(self, name: str, value: Any) -> Array:
+        """One row for a constant, or one for each cell in the topology's order."""
+        values = np.array(real_array(name, value), order="C")
+        count = len(self._mesh.cells)
+        if self._kind is Kind.VECTOR and values.ndim == 0 and values == 0:
+            values = np.zeros(self._mesh.dimension)
+        per_cell = values.shape[:1] == (count,) and values.shape[1:] in self._shapes
+        # On a mesh of d cells, d numbers are one for each cell and a d × d table is a tensor.
+        if values.shape in self._shapes and not (per_cell and values.ndim == 1):
+            return _checked(name, self._kind, values[None], lambda _: "")
+        if not per_cell:
+            constant = " or ".join(map(str, self._shapes))
+            raise ValueError(
+                f"{name} has shape {values.shape}; a constant needs shape {constant}, and a "
+                f"cell array one such entry for each of the {count} cells"
+            )
+        rows = _checked(name, self._kind, values, lambda cell: f" in cell {cell}")
+        return rows.take(self._mesh._topology.user_cells, axis=0)
+
+    def _by_subdomain(self, values: Mapping[Any, Any]) -> Array:
+        mesh, topology = self._mesh, self._mesh._topology
+        entries = list(values.items())
+        entry_of_cell = np.full(len(topology.cells), -1, dtype=np.int32)
+        self._callable_of_cell = entry_of_cell.copy()
+        parts = []
+        for index, (where, value) in enumerate(entries):
+            name = f"{self._name} in {describe_where(where)}"
+            cells = topology.internal_cells[mesh._select_cells(where)]
+            earlier = entry_of_cell[cells]
+            for other in np.unique(earlier[earlier >= 0]):
+                if not np.array_equal(entries[other][1], value):
+                    raise ValueError(
+                        f"{self._name} is given twice, for {describe_where(entries[other][0])} "
+                        f"and for {describe_where(where)}, in "
+                        f"{topology.describe_cells(cells[earlier == other])}"
+                    )
+            entry_of_cell[cells] = index
+            if callable(value):
+                self._callable_of_cell[cells] = len(self._callables)
+                self._callables.append((name, value))
+            else:
+                table = self._tabulated(name, value)
+                parts.append((cells, table if len(table) == 1 else table[cells]))
+        if (missing := entry_of_cell < 0).any():
+            by_user = missing[topology.internal_cells]
+            names = [repr(key) for key, cells in mesh.subdomains.items() if by_user[cells].any()]
+            region = f"the subdomain {describe_some(names)}" if names else "cells of no subdomain"
+            raise ValueError(
+                f"{self._name} has no value for {region}: "
+                f"{topology.describe_cells(np.flatnonzero(missing))}"
+            )
+        return self._merged(entry_of_cell.shape, parts)

@@ -1,0 +1,56 @@
+"""The jump stabilisation S = ∫ σ [u]·[v] over interior and Dirichlet facets."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._kernels import Array
+from ..spaces.sampling import facet_quadrature, facet_rule
+from ..spaces.space import Space
+from .conforming import ConformingForms
+from .integrals import Integrand
+from .penalty import Penalty
+from .triplets import assemble_matrix, assemble_vector
+
+
+def jump_matrix(space: Space, penalty: Penalty, interior: Array, dirichlet: Array) -> csr_array:
+    """Each facet is an element whose nodes are those of both cells' traces."""
+    topology, trace = space.topology, space.element.trace
+    slots = np.concatenate([interior, dirichlet])
+    nodes = np.full((len(slots), 2 * len(trace)), -1, dtype=np.int32)
+    nodes[:, : len(trace)] = space.facet_nodes(slots)
+    nodes[: len(interior), len(trace) :] = space.facet_nodes(topology.partners[interior])
+
+    rule = facet_rule(topology, 2 * trace.degree)
+    values = trace.tabulate(facet_quadrature(topology, 2 * trace.degree)[0])[0]
+    jumps = np.hstack([values, -values])
+    integrand = Integrand(rule, np.einsum("qi,qj->qij", jumps, jumps)[None, :, None])
+
+    def local_matrices(facets: Array) -> Array:
+        chosen = slots.take(facets)
+        return integrand.weighted(rule.at(chosen), penalty.on_facets(chosen)[:, None, None])
+
+    return assemble_matrix(nodes, nodes, local_matrices, (space.size, space.size))
+
+
+class JumpStabilisation:
+    """On a Dirichlet facet the jump is u − g, with g interpolated as the recovered space has it."""
+
+    def __init__(self, broken: Space, forms: ConformingForms, penalty: Penalty) -> None:
+        topology, slots = broken.topology, forms.problem.dirichlet_slots
+        self.matrix = jump_matrix(broken, penalty, topology.interior_slots, slots)
+
+        trace, data = forms.dirichlet_trace()
+        degree = trace.degree + broken.element.degree
+        points = facet_quadrature(topology, degree)[0]
+        self._nodes = broken.facet_nodes(slots)
+        self._basis = broken.element.trace.tabulate(points)[0]
+        self._data = np.einsum("nk,qk->nq", data, trace.tabulate(points)[0])
+        self._weights = facet_rule(topology, degree).at(slots).weights()
+        self._weights *= penalty.on_facets(slots)[:, None]
+        moments = np.einsum("nq,qk->nk", self._weights * self._data, self._basis)
+        self.load = assemble_vector(self._nodes, moments, broken.size)
+
+    def dirichlet_fluxes(self, values: Array) -> Array:
+        """What this term adds to the flux through each Dirichlet facet."""
+        traces = np.einsum("nk,qk->nq", values[self._nodes], self._basis)
+        return (self._weights * (self._data - traces)).sum(axis=1)

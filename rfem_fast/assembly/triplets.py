@@ -1,0 +1,138 @@
+"""Local matrices to COO triplets, and triplets to CSR.
+
+The matrix is built in bands of rows. A band computes the local matrices of the elements that
+touch it and keeps the triplets of its own rows, so no two threads write one row, the triplets
+stay in the cache, and the sums come out the same on any number of threads.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._kernels import Array, kernel, parallel_map
+from ..solvers.products import stack_bands
+
+_TRIPLETS_PER_BAND = 2**17
+_LEAST_BAND_BITS = 9
+
+
+@kernel
+def _list_by_band(rows: Array, bits: int, ends: Array, members: Array) -> None:
+    """Advance `ends[band]` for each element in the band; note it there unless only counting."""
+    last_seen = np.full(len(ends), -1, dtype=np.int32)
+    for element in range(len(rows)):
+        for local in range(rows.shape[1]):
+            band = rows[element, local] >> bits
+            if band >= 0 and last_seen[band] != element:
+                last_seen[band] = element
+                if len(members):
+                    members[ends[band]] = element
+                ends[band] += 1
+
+
+@kernel
+def _write_triplets(
+    rows: Array, columns: Array, elements: Array, matrices: Array, first: int, height: int
+) -> tuple[Array, Array, Array]:
+    width = columns.shape[1]
+    capacity = len(elements) * rows.shape[1] * width
+    triplet_rows, triplet_columns = np.empty(capacity, np.uint32), np.empty(capacity, np.uint32)
+    values = np.empty(capacity)
+    count = np.uint64(0)
+    for item in range(len(elements)):
+        element = elements[item]
+        source = min(item, len(matrices) - 1)
+        for local in range(rows.shape[1]):
+            row = rows[element, local] - first
+            if 0 <= row < height:
+                for other in range(width):
+                    column, value = columns[element, other], matrices[source, local, other]
+                    triplet_rows[count], triplet_columns[count], values[count] = row, column, value
+                    count += np.uint64((column >= 0) & (value != 0))
+    return triplet_rows[:count], triplet_columns[:count], values[:count]
+
+
+@kernel
+def compress(
+    rows: Array, columns: Array, values: Array, height: int, width: int
+) -> tuple[Array, Array, Array]:
+    """CSR arrays, sorted and with duplicates summed, of triplets with unsigned indices."""
+    one = np.uint32(1)
+    ends = np.zeros(height + 1, dtype=np.uint32)
+    for row in rows:
+        ends[row + one] += one
+    for row in range(height):
+        ends[row + 1] += ends[row]
+    by_row = np.empty(len(rows), dtype=np.uint32)
+    for triplet in range(len(rows)):
+        by_row[ends[rows[triplet]]] = triplet
+        ends[rows[triplet]] += one
+
+    starts = np.zeros(height + 1, dtype=np.int32)
+    indices, data = np.empty(len(rows), dtype=np.uint32), np.empty(len(rows))
+    # Never cleared: an entry counts only if `indices` confirms it.
+    place_of_column = np.empty(width, dtype=np.uint32)
+    size = position = np.uint64(0)
+    step = np.uint64(1)
+    for row in range(height):
+        begin = size
+        while position < ends[row]:
+            column, value = columns[by_row[position]], values[by_row[position]]
+            position += step
+            place = place_of_column[column]
+            if begin <= place < size and indices[place] == column:
+                data[place] += value
+            else:
+                place_of_column[column], indices[size], data[size] = size, column, value
+                size += step
+        for entry in range(begin + step, size):
+            column, value, place = indices[entry], data[entry], np.uint64(entry)
+            while place > begin and indices[place - step] > column:
+                indices[place], data[place] = indices[place - step], data[place - step]
+                place -= step
+            indices[place], data[place] = column, value
+        starts[row + 1] = size
+    return starts, indices[:size].copy(), data[:size].copy()
+
+
+def assemble_matrix(
+    rows: Array, columns: Array, local_matrices: Callable[[Array], Array], shape: tuple[int, int]
+) -> csr_array:
+    """Sum `local_matrices(elements)`, of shape (n or 1, a, b), into a CSR matrix.
+
+    `rows` (m, a) and `columns` (m, b) give each element's global indices. Negative ones are dropped.
+    """
+    per_row = max(rows.size * columns.shape[1] / max(shape[0], 1), 1)
+    bits = max(int(np.log2(_TRIPLETS_PER_BAND / per_row)), _LEAST_BAND_BITS)
+    counts = np.zeros(-(-shape[0] >> bits), dtype=np.int64)
+    _list_by_band(rows, bits, counts, np.empty(0, dtype=np.int32))
+    ends, members = np.cumsum(counts) - counts, np.empty(counts.sum(), dtype=np.int32)
+    _list_by_band(rows, bits, ends, members)
+
+    def build(band: int) -> tuple[Array, Array, Array]:
+        elements = members[ends[band] - counts[band] : ends[band]]
+        first = band << bits
+        height = min(1 << bits, shape[0] - first)
+        matrices = local_matrices(elements) if len(elements) else np.empty(0)
+        matrices = np.ascontiguousarray(matrices).reshape(-1, rows.shape[1], columns.shape[1])
+        triplets = _write_triplets(rows, columns, elements, matrices, first, height)
+        return compress(*triplets, height, shape[1])
+
+    return stack_bands(parallel_map(build, range(len(counts))), shape)
+
+
+@kernel
+def _scatter(nodes: Array, local: Array, total: Array) -> None:
+    for element in range(len(nodes)):
+        source = min(element, len(local) - 1)
+        for node in range(nodes.shape[1]):
+            if nodes[element, node] >= 0:
+                total[nodes[element, node]] += local[source, min(node, local.shape[1] - 1)]
+
+
+def assemble_vector(nodes: Array, local: Array | float, size: int) -> Array:
+    """Sum values that broadcast to the shape (m, a) of `nodes`. Negative nodes are dropped."""
+    total = np.zeros(size)
+    _scatter(nodes, np.ascontiguousarray(np.atleast_2d(local), dtype=float), total)
+    return total

@@ -1,0 +1,1 @@
+"""Internal: mesh files, result files and plots."""

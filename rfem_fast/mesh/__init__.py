@@ -1,0 +1,1 @@
+"""Internal: topology, generators, named regions, refinement and point location."""

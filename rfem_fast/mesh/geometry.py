@@ -1,0 +1,110 @@
+"""The map from the reference cell to each cell: points, Jacobians, sizes.
+
+`views` picks a table for each listed cell, so the same kernels serve points inside cells (one
+table) and on facets (one table for each view of a facet).
+"""
+
+import numpy as np
+
+from .._kernels import Array, inline_kernel, kernel
+
+
+@inline_kernel
+def _jacobian_row(
+    points: Array, cells: Array, cell: int, axis: int, gradients: Array, view: int, point: int
+) -> tuple[float, float, float]:
+    """Derivatives of one coordinate; the third is meaningless in two dimensions."""
+    last = gradients.shape[3] - 1
+    first = second = third = 0.0
+    # Differences keep small cells accurate far from the origin.
+    origin = points[cells[cell, 0], axis]
+    for corner in range(1, cells.shape[1]):
+        offset = points[cells[cell, corner], axis] - origin
+        first += offset * gradients[view, point, corner, 0]
+        second += offset * gradients[view, point, corner, 1]
+        third += offset * gradients[view, point, corner, last]
+    return first, second, third
+
+
+@kernel
+def jacobians(
+    points: Array, cells: Array, chunk: Array, views: Array, gradients: Array
+) -> tuple[Array, Array]:
+    """Inverse Jacobians ∂ξ_a/∂x_b, of shape (n, q, d, d), and signed determinants (n, q)."""
+    dimension, count = points.shape[1], gradients.shape[1]
+    inverses = np.empty((len(chunk), count, dimension, dimension))
+    determinants = np.empty((len(chunk), count))
+    for item in range(len(chunk)):
+        cell, view = chunk[item], views[item]
+        for point in range(count):
+            xa, xb, xc = _jacobian_row(points, cells, cell, 0, gradients, view, point)
+            ya, yb, yc = _jacobian_row(points, cells, cell, 1, gradients, view, point)
+            if dimension == 2:
+                determinant = xa * yb - xb * ya
+                scale = 1 / determinant
+                inverses[item, point, 0, 0] = yb * scale
+                inverses[item, point, 0, 1] = -xb * scale
+                inverses[item, point, 1, 0] = -ya * scale
+                inverses[item, point, 1, 1] = xa * scale
+            else:
+                za, zb, zc = _jacobian_row(points, cells, cell, 2, gradients, view, point)
+                minor_a, minor_b, minor_c = yb * zc - yc * zb, yc * za - ya * zc, ya * zb - yb * za
+                determinant = xa * minor_a + xb * minor_b + xc * minor_c
+                scale = 1 / determinant
+                inverses[item, point, 0, 0] = minor_a * scale
+                inverses[item, point, 0, 1] = (xc * zb - xb * zc) * scale
+                inverses[item, point, 0, 2] = (xb * yc - xc * yb) * scale
+                inverses[item, point, 1, 0] = minor_b * scale
+                inverses[item, point, 1, 1] = (xa * zc - xc * za) * scale
+                inverses[item, point, 1, 2] = (xc * ya - xa * yc) * scale
+                inverses[item, point, 2, 0] = minor_c * scale
+                inverses[item, point, 2, 1] = (xb * za - xa * zb) * scale
+                inverses[item, point, 2, 2] = (xa * yb - xb * ya) * scale
+            determinants[item, point] = determinant
+    return inverses, determinants
+
+
+@kernel
+def mapped_points(points: Array, cells: Array, chunk: Array, views: Array, shapes: Array) -> Array:
+    """Physical coordinates of tabulated reference points: shape (d, n, q)."""
+    mapped = np.empty((points.shape[1], len(chunk), shapes.shape[1]))
+    for item in range(len(chunk)):
+        cell, view = chunk[item], views[item]
+        for axis in range(points.shape[1]):
+            origin = points[cells[cell, 0], axis]
+            for point in range(shapes.shape[1]):
+                offset = 0.0
+                for corner in range(1, cells.shape[1]):
+                    step = points[cells[cell, corner], axis] - origin
+                    offset += shapes[view, point, corner] * step
+                mapped[axis, item, point] = origin + offset
+    return mapped
+
+
+@kernel
+def area_normals(inverses: Array, determinants: Array, views: Array, normals: Array) -> Array:
+    """Outward normals scaled by the surface element, from the reference ones: shape (n, q, d)."""
+    count, points, dimension = inverses.shape[:3]
+    scaled = np.empty((count, points, dimension))
+    for item in range(count):
+        for point in range(points):
+            for axis in range(dimension):
+                total = 0.0
+                for along in range(dimension):
+                    total += inverses[item, point, along, axis] * normals[views[item], along]
+                scaled[item, point, axis] = total * abs(determinants[item, point])
+    return scaled
+
+
+@kernel
+def diameters(start: int, stop: int, points: Array, cells: Array, result: Array) -> None:
+    for cell in range(start, stop):
+        longest = 0.0
+        for corner in range(1, cells.shape[1]):
+            for other in range(corner):
+                squared = 0.0
+                for axis in range(points.shape[1]):
+                    step = points[cells[cell, corner], axis] - points[cells[cell, other], axis]
+                    squared += step * step
+                longest = max(longest, squared)
+        result[cell] = np.sqrt(longest)

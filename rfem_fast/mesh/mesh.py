@@ -1,0 +1,188 @@
+"""The mesh that users hold."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._errors import MeshError, describe_point
+from .._kernels import Array, lazy, read_only
+from . import regions
+from .checks import check_boundary, check_no_folds, checked_arrays
+from .plane import Plane, flatten
+from .regions import Label, Where
+from .topology import Topology
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Mesh:
+    """A conforming mesh of one cell type. It is checked when made, and never changes.
+
+    `points` has shape (n, d) and `cells` shape (m, k), with corners in meshio's order and either
+    orientation. Points that no cell uses are ignored.
+
+    `boundaries` maps a name or an integer tag to a predicate on the midpoints of boundary facets,
+    to rows of point indices, or to facet indices. `subdomains` maps one to a predicate on cell
+    midpoints, to cell indices or to a mask. `cell_type` is needed only for quadrilaterals whose
+    points have three coordinates.
+    """
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        cells: ArrayLike,
+        *,
+        boundaries: Mapping[Any, Any] | None = None,
+        subdomains: Mapping[Any, Any] | None = None,
+        cell_type: str | None = None,
+    ) -> None:
+        shape, self._points, self._cells = checked_arrays(points, cells, cell_type)
+        self._plane: Plane | None = None
+        if self._points.shape[1] > shape.dimension:
+            self._points, self._plane = flatten(self._points, self._cells)
+        self._topology = Topology(shape, self._points, self._cells)
+        check_no_folds(self._topology)
+        check_boundary(self._topology)
+        self._boundaries = {
+            regions.checked_label(label): self._facets_of(label, members)
+            for label, members in (boundaries or {}).items()
+        }
+        self._subdomains = {
+            regions.checked_label(label): self._select_cells(members)
+            if callable(members)
+            else regions.checked_indices(f"subdomain {label!r}", members, len(self._cells))
+            for label, members in (subdomains or {}).items()
+        }
+
+    @property
+    def points(self) -> Array:
+        """Coordinates, of shape (n, d)."""
+        return read_only(self._points)
+
+    @property
+    def cells(self) -> Array:
+        """Point indices of each cell's corners, in the order given."""
+        return read_only(self._cells)
+
+    @property
+    def facets(self) -> Array:
+        """Point indices of each facet's corners. Boundary facets come first."""
+        return read_only(self._facets)
+
+    @property
+    def boundary_facets(self) -> Array:
+        """Indices of the facets that have only one cell."""
+        return np.arange(len(self._topology.boundary_slots))
+
+    @property
+    def boundaries(self) -> Mapping[Label, Array]:
+        """Facet indices, by name and by integer tag."""
+        return MappingProxyType({key: read_only(value) for key, value in self._boundaries.items()})
+
+    @property
+    def subdomains(self) -> Mapping[Label, Array]:
+        """Cell indices, by name and by integer tag."""
+        return MappingProxyType({key: read_only(value) for key, value in self._subdomains.items()})
+
+    @property
+    def dimension(self) -> int:
+        return self._topology.dimension
+
+    @property
+    def cell_type(self) -> str:
+        """The cells' name in meshio, such as "triangle"."""
+        return self._topology.cell_type.name
+
+    @property
+    def measure(self) -> float:
+        """The area or volume."""
+        return float(self._topology.volumes.sum())
+
+    @property
+    def plane(self) -> tuple[Array, Array] | None:
+        """For a flat mesh given in space, `(origin, axes)`: x lies at `origin + x @ axes`."""
+        if self._plane is None:
+            return None
+        return read_only(self._plane.origin), read_only(self._plane.axes)
+
+    def refined(self) -> Mesh:
+        """A new mesh with every edge halved. Boundaries and subdomains keep their names."""
+        from .refinement import refine_uniformly
+
+        return refine_uniformly(self)
+
+    def plot(self, ax: Axes | None = None, *, plane: tuple[Any, Any] | None = None) -> Axes:
+        """Draw the cells, subdomains and boundaries. In 3D, a slice through `(point, normal)`."""
+        from ..io.plots import plot_mesh
+
+        return plot_mesh(self, ax, plane)
+
+    def __repr__(self) -> str:
+        return f"<Mesh of {self._size()}>"
+
+    def __str__(self) -> str:
+        points = self._topology.points
+        return (
+            f"Mesh of {self._size()} on {len(points):,} points\n"
+            f"  extent      {describe_point(points.min(axis=0))} to "
+            f"{describe_point(points.max(axis=0))}\n"
+            f"  {'area  ' if self.dimension == 2 else 'volume'}      {self.measure:.6g}\n"
+            f"  boundaries  {regions.describe_labels(self._boundaries)}\n"
+            f"  subdomains  {regions.describe_labels(self._subdomains)}"
+        )
+
+    def _size(self) -> str:
+        return f"{len(self._cells):,} {self._topology.cell_type.plural}"
+
+    @lazy
+    def _facets(self) -> Array:
+        topology = self._topology
+        return topology.user_points[topology.slot_vertices(topology.facet_slots())]
+
+    @lazy
+    def _boundary_midpoints(self) -> Array:
+        return self._topology.slot_midpoints(self._topology.boundary_slots)
+
+    def _facets_of(self, label: Label, members: Any) -> Array:
+        topology = self._topology
+        if callable(members):
+            return self._select_boundary(members)
+        members = np.asarray(members)
+        if members.ndim == 2 and members.size:
+            width = topology.cell_type.facets.shape[1]
+            if members.shape[1] != width or members.dtype.kind not in "iu":
+                raise MeshError(f"boundary {label!r} needs {width} point indices for each facet")
+            rows, members = members, regions.find_facets(topology, members.astype(np.int64))
+            if (members < 0).any():
+                raise MeshError(
+                    f"boundary {label!r} lists the points {rows[members.argmin()].tolist()}, "
+                    "which are not a facet of any cell"
+                )
+        count = (len(topology.partners) + len(topology.boundary_slots)) // 2
+        return regions.checked_indices(f"boundary {label!r}", members, count)
+
+    def _select_boundary(self, where: Where) -> Array:
+        """Indices of boundary facets; an interface between cells is refused."""
+        if callable(where):
+            return regions.satisfying(where, self._boundary_midpoints, "boundary facet")
+        facets = regions.look_up(self._boundaries, where, "boundary")
+        inside = facets[facets >= len(self._topology.boundary_slots)]
+        if len(inside):
+            place = self._points[self._facets[inside[0]]].mean(axis=0)
+            raise ValueError(
+                f"{where!r} has {len(inside)} interior facets, one at {describe_point(place)}: "
+                "conditions and fluxes are defined on the outer boundary, not on an interface"
+            )
+        return facets
+
+    def _select_cells(self, where: Where) -> Array:
+        """Indices of cells, in the user's numbering."""
+        if callable(where):
+            return regions.satisfying(where, self._points[self._cells].mean(axis=1), "cell")
+        return regions.look_up(self._subdomains, where, "subdomain")

@@ -1,0 +1,101 @@
+"""Renumber cells and nodes so that neighbours in space are neighbours in memory."""
+
+import numpy as np
+
+from .._kernels import Array, inline_kernel, kernel, run_ranges
+
+
+@inline_kernel
+def _spread_bits(value: int, dimension: int) -> int:
+    """Put `dimension - 1` zeros between the bits of `value`."""
+    if dimension == 2:
+        value = (value | value << 16) & 0x0000FFFF0000FFFF
+        value = (value | value << 8) & 0x00FF00FF00FF00FF
+        value = (value | value << 4) & 0x0F0F0F0F0F0F0F0F
+        value = (value | value << 2) & 0x3333333333333333
+        return (value | value << 1) & 0x5555555555555555
+    value = (value | value << 32) & 0x001F00000000FFFF
+    value = (value | value << 16) & 0x001F0000FF0000FF
+    value = (value | value << 8) & 0x100F00F00F00F00F
+    value = (value | value << 4) & 0x10C30C30C30C30C3
+    return (value | value << 2) & 0x1249249249249249
+
+
+@kernel
+def _morton_keys(
+    start: int,
+    stop: int,
+    points: Array,
+    cells: Array,
+    origin: Array,
+    scale: float,
+    index_bits: int,
+    keys: Array,
+) -> None:
+    dimension, corners = points.shape[1], cells.shape[1]
+    for cell in range(start, stop):
+        key = 0
+        for axis in range(dimension):
+            total = 0.0
+            for corner in range(corners):
+                total += points[cells[cell, corner], axis] - origin[axis]
+            key |= _spread_bits(int(max(total, 0.0) * scale / corners), dimension) << axis
+        keys[cell] = key << index_bits | cell
+
+
+@kernel
+def bounding_box(points: Array, cells: Array) -> tuple[Array, Array]:
+    """The lowest and highest coordinates of the points that the cells use."""
+    used = np.zeros(len(points), dtype=np.bool_)
+    for point in cells.ravel():
+        used[point] = True
+    low, high = np.full(points.shape[1], np.inf), np.full(points.shape[1], -np.inf)
+    for point in range(len(points)):
+        if used[point]:
+            for axis in range(points.shape[1]):
+                low[axis] = min(low[axis], points[point, axis])
+                high[axis] = max(high[axis], points[point, axis])
+    return low, high
+
+
+def curve_order(points: Array, cells: Array) -> Array:
+    """The cells' indices along the Morton curve through their centres."""
+    # The index rides in the key's low bits: a plain sort is several times faster than argsort.
+    index_bits = max(len(cells) - 1, 1).bit_length()
+    steps = 2 ** min((63 - index_bits) // points.shape[1], 21 if points.shape[1] == 3 else 31)
+    low, high = bounding_box(points, cells)
+    scale = (steps - 1) / max(float((high - low).max()), 1e-290)
+    keys = np.empty(len(cells), dtype=np.int64)
+    run_ranges(
+        _morton_keys, len(cells), points, cells, low, scale, index_bits, keys, work=8 * cells.size
+    )
+    keys.sort()
+    keys &= (1 << index_bits) - 1
+    return keys.astype(np.int32)
+
+
+@kernel
+def _number_by_first_use(table: Array, new_index: Array, old_index: Array) -> int:
+    count = 0
+    for position in range(len(table)):
+        old = table[position]
+        if new_index[old] < 0:
+            new_index[old] = count
+            old_index[count] = old
+            count += 1
+        table[position] = new_index[old]
+    return count
+
+
+def number_by_first_use(table: Array, count: int) -> Array:
+    """Renumber the entries of `table` in place as they first occur. Returns their old numbers."""
+    old_index = np.empty(count, dtype=np.int32)
+    used = _number_by_first_use(table.reshape(-1), np.full(count, -1, dtype=np.int32), old_index)
+    return old_index[:used]
+
+
+def inverse_permutation(order: Array, count: int | None = None) -> Array:
+    """Where each of `range(count)` stands in `order`; -1 for those that do not."""
+    inverse = np.full(len(order) if count is None else count, -1, dtype=np.int32)
+    inverse[order] = np.arange(len(order), dtype=np.int32)
+    return inverse

@@ -1,0 +1,108 @@
+"""Named boundaries and subdomains, and selection by name, tag or predicate."""
+
+from collections.abc import Callable, Mapping
+from numbers import Integral
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._errors import MeshError, describe_point, describe_some
+from .._kernels import Array
+from .topology import Topology
+
+Label: TypeAlias = str | int
+Where: TypeAlias = Label | Callable[[Array], Any]
+
+
+def checked_label(label: object) -> Label:
+    if isinstance(label, str):
+        return str(label)
+    if isinstance(label, Integral) and not isinstance(label, bool):
+        return int(label)
+    raise MeshError(f"a region is named by a string or an integer, not by {label!r}")
+
+
+def describe_where(where: object) -> str:
+    if callable(where):
+        return f"the predicate {getattr(where, '__name__', type(where).__name__)}"
+    return repr(where)
+
+
+def describe_labels(regions: Mapping[Label, Array]) -> str:
+    return describe_some(map(repr, regions), most=60) or "none"
+
+
+def satisfying(predicate: Callable[[Array], Any], midpoints: Array, kind: str) -> Array:
+    """Indices of the midpoints (n, d) at which a predicate holds; there must be some."""
+    mask = np.asarray(predicate(np.ascontiguousarray(midpoints.T)))
+    if mask.dtype != bool or mask.shape not in ((), (len(midpoints),)):
+        raise ValueError(
+            f"{describe_where(predicate)} must return one True or False for each {kind} "
+            f"midpoint, but gave {mask.dtype} values of shape {mask.shape}"
+        )
+    if not mask.any():
+        raise ValueError(
+            f"{describe_where(predicate)} selects no {kind}: it is false at all midpoints, which "
+            f"span {describe_point(midpoints.min(axis=0))} to {describe_point(midpoints.max(axis=0))}"
+        )
+    return np.flatnonzero(np.broadcast_to(mask, len(midpoints))).astype(np.int32)
+
+
+def look_up(regions: Mapping[Label, Array], label: object, kind: str) -> Array:
+    if isinstance(label, bool) or not isinstance(label, str | Integral):
+        raise ValueError(f"a {kind} is a name, an integer tag or a predicate, not {label!r}")
+    if label not in regions:
+        raise ValueError(
+            f"unknown {kind} {label!r}; the mesh's known ones are: {describe_labels(regions)}"
+        )
+    members = regions[checked_label(label)]
+    if len(members) == 0:
+        raise ValueError(f"the {kind} {label!r} is empty")
+    return members
+
+
+def checked_indices(what: str, selection: object, count: int) -> Array:
+    """Sorted, distinct indices from an index array or a mask."""
+    indices = np.asarray(selection)
+    if indices.dtype == bool:
+        if indices.shape != (count,):
+            raise MeshError(f"{what}: a mask needs shape ({count},), not {indices.shape}")
+        return np.flatnonzero(indices).astype(np.int32)
+    if indices.size == 0:
+        return np.empty(0, dtype=np.int32)
+    if indices.dtype.kind not in "iu" or indices.ndim != 1:
+        raise MeshError(f"{what} must be a list of integer indices or a mask")
+    if indices.min() < 0 or indices.max() >= count:
+        bad = indices[(indices < 0) | (indices >= count)][0]
+        raise MeshError(f"{what}: index {bad} is out of the range 0 to {count - 1}")
+    mask = np.zeros(count, dtype=bool)
+    mask[indices] = True
+    return np.flatnonzero(mask).astype(np.int32)
+
+
+def row_labels(rows: Array) -> Array:
+    """Equal labels for the rows that hold the same numbers, in any order."""
+    rows = np.sort(rows, axis=1)
+    order = np.lexsort(rows.T)
+    ordered = rows[order]
+    labels = np.zeros(len(rows), dtype=np.int64)
+    labels[order[1:]] = np.cumsum((ordered[1:] != ordered[:-1]).any(axis=1))
+    return labels
+
+
+def find_facets(topology: Topology, corners: Array) -> Array:
+    """The number of the facet with each row of the user's point indices, or -1."""
+
+    def find_among(slots: Array, wanted: Array) -> Array:
+        known = topology.user_points[topology.slot_vertices(slots)]
+        candidates = np.flatnonzero(np.isin(known, wanted).all(axis=1))
+        labels = row_labels(np.vstack([known[candidates], wanted]))
+        facet_of_label = np.full(len(labels), -1, dtype=np.int32)
+        facet_of_label[labels[: len(candidates)]] = candidates
+        return facet_of_label[labels[len(candidates) :]]
+
+    facets = find_among(topology.boundary_slots, corners)
+    inside = facets < 0
+    if inside.any():
+        facets[inside] = find_among(topology.facet_slots(), corners[inside])
+    return facets

@@ -1,0 +1,149 @@
+"""The mesh as the kernels see it: renumbered for locality, with its neighbours found."""
+
+import numpy as np
+
+from .._errors import MeshError, describe_point, describe_some
+from .._kernels import Array, lazy, map_chunks, run_ranges
+from . import geometry
+from .cell_types import CellType
+from .location import Locator
+from .matching import first_slots, pair_slots, shared_views
+from .ordering import curve_order, inverse_permutation, number_by_first_use
+
+# Points in one chunk of geometry or quadrature data, which keeps a chunk in the cache.
+CHUNK_POINTS = 32_768
+
+
+class Topology:
+    """Cells along a space-filling curve, and the vertices that they use in order of first use.
+
+    Corners keep the user's order. A *slot* is `cell * sides + local facet`, and `partners` holds
+    the other cell's slot at the same facet, or -1 on the boundary. Facets are numbered boundary
+    first.
+    """
+
+    def __init__(self, cell_type: CellType, points: Array, cells: Array) -> None:
+        self.cell_type = cell_type
+        self.sides = len(cell_type.facets)
+        self.user_cells = curve_order(points, cells)
+        self.cells = cells.take(self.user_cells, axis=0)
+        self.user_points = number_by_first_use(self.cells, len(points))
+        self.points = points.take(self.user_points, axis=0)
+        self.diameters = np.empty(len(cells))
+        run_ranges(
+            geometry.diameters, len(cells), self.points, self.cells, self.diameters, work=cells.size
+        )
+        self.volumes, self.orientations = self._measure_cells()
+        self.partners = self._find_partners()
+        self.views = shared_views(self.cells, cell_type.facet_views)
+        self.boundary_slots = np.flatnonzero(self.partners < 0).astype(np.int32)
+
+    @property
+    def dimension(self) -> int:
+        return self.cell_type.dimension
+
+    @lazy
+    def locator(self) -> Locator:
+        return Locator(self.cell_type, self.points, self.cells)
+
+    @lazy
+    def internal_cells(self) -> Array:
+        """The index here of each of the user's cells."""
+        return inverse_permutation(self.user_cells)
+
+    @lazy
+    def interior_slots(self) -> Array:
+        """The lower slot of each interior facet."""
+        slots = np.arange(len(self.partners), dtype=np.int32)
+        return slots[self.partners > slots]
+
+    def facet_slots(self) -> Array:
+        return np.concatenate([self.boundary_slots, self.interior_slots])
+
+    def slot_vertices(self, slots: Array) -> Array:
+        views = self.cell_type.facet_views
+        corners = views.reshape(-1, views.shape[-1])[self.views[slots]]
+        return self.cells[(slots // self.sides)[:, None], corners]
+
+    def slot_midpoints(self, slots: Array) -> Array:
+        return self.points[self.slot_vertices(slots)].mean(axis=1)
+
+    def locate(self, targets: Array) -> tuple[Array, Array, Array]:
+        """Which points (n, d) lie in the mesh; and for those, the cell and coordinates in it."""
+        cells, local = self.locator.nearest(targets)
+        # A point on the boundary is off it by the rounding of its coordinates.
+        thickness = self.volumes[cells] / self.diameters[cells] ** (self.dimension - 1)
+        slack = 1e-10 + 4e-15 * np.abs(targets).max(axis=1) / thickness
+        inside = (cells >= 0) & (self.cell_type.heights(local).min(axis=1) >= -slack)
+        return inside, cells[inside], local[inside]
+
+    def describe_cells(self, cells: Array) -> str:
+        """Name cells by the user's numbers and by where they are."""
+        shown = cells[np.argsort(self.user_cells[cells])[:3]]
+        centres = self.points[self.cells[shown]].mean(axis=1)
+        names = [
+            f"cell {self.user_cells[cell]} at {describe_point(centre)}"
+            for cell, centre in zip(shown, centres, strict=True)
+        ]
+        return describe_some(names, len(cells), most=3)
+
+    def _measure_cells(self) -> tuple[Array, Array]:
+        cell_type = self.cell_type
+        if cell_type.is_simplex:
+            samples, weights = cell_type.centre, np.array([cell_type.measure])
+        else:  # The corners show a fold, and the Gauss points after them give the volume.
+            gauss = 0.5 + (cell_type.corners - 0.5) / np.sqrt(3)
+            samples = np.vstack([cell_type.corners, gauss])
+            weights = np.repeat([0, 1 / len(gauss)], len(gauss))
+        gradients = cell_type.shape_functions(samples[None])[1]
+        volumes = np.empty(len(self.cells))
+        orientations = np.empty(len(self.cells), dtype=np.int8)
+
+        def measure(chunk: Array) -> tuple[Array, Array]:
+            span = slice(chunk[0], chunk[-1] + 1)
+            views = np.zeros(len(chunk), dtype=np.int32)
+            determinants = geometry.jacobians(self.points, self.cells, chunk, views, gradients)[1]
+            signed = np.einsum("nq,q->n", determinants, weights)
+            volumes[span], orientations[span] = np.abs(signed), np.sign(signed)
+            size = self.diameters[span]
+            distance = np.abs(self.points.take(self.cells[span, 0], axis=0)).max()
+            noise = 4e-15 * size ** (self.dimension - 1) * (size + distance)
+            folded = (determinants * orientations[span, None]).min(axis=1) < -noise
+            return chunk[folded], chunk[volumes[span] <= noise * cell_type.measure]
+
+        faults = map_chunks(measure, len(self.cells), CHUNK_POINTS // len(samples))
+        folded, flat = (np.concatenate(cells) for cells in zip(*faults, strict=True))
+        if len(flat):
+            raise MeshError(
+                f"{cell_type.plural} with zero volume (repeated corners, or corners on one line "
+                f"or plane): {self.describe_cells(flat)}"
+            )
+        if len(folded):
+            raise MeshError(
+                f"tangled or non-convex {cell_type.plural} (check the order of their corners): "
+                f"{self.describe_cells(folded)}"
+            )
+        return volumes, orientations
+
+    def _find_partners(self) -> Array:
+        first = first_slots(self.cells, self.cell_type.facets, len(self.points))
+        partners = np.empty_like(first)
+        third = pair_slots(first, partners)
+        if third < 0:
+            return partners
+        cells = np.flatnonzero(first == first[third]) // self.sides
+        self.refuse_repeated(cells)
+        corners = self.cells[third // self.sides, self.cell_type.facets[third % self.sides]]
+        raise MeshError(
+            f"the facet at {describe_point(self.points[corners].mean(axis=0))} is shared by "
+            f"{len(cells)} cells, and at most two may meet there: {self.describe_cells(cells)}"
+        )
+
+    def refuse_repeated(self, cells: Array) -> None:
+        """Raise if two of these cells have the same corners."""
+        _, labels, counts = np.unique(
+            np.sort(self.cells[cells], axis=1), axis=0, return_inverse=True, return_counts=True
+        )
+        if counts.max() > 1:
+            repeated = cells[labels.ravel() == counts.argmax()]
+            raise MeshError(f"duplicate cells, listed twice: {self.describe_cells(repeated)}")

@@ -1,0 +1,1 @@
+"""Internal: which pieces make up the system of each method."""

@@ -1,0 +1,38 @@
+"""What the methods have in common."""
+
+from abc import ABC, abstractmethod
+
+from .._limits import require_room
+from ..assembly.conditions import BoundProblem
+from ..mesh.topology import Topology
+from ..spaces.element import lagrange
+from .equations import Equations
+
+HIGHEST_DEGREE = 4
+
+
+class Method(ABC):
+    @abstractmethod
+    def _discretise(self, problem: BoundProblem) -> Equations: ...
+
+    def _require_room(self, topology: Topology, degree: int, broken_degree: int | None) -> None:
+        """Refuse a system whose matrices and solver would not fit, from counts of their entries."""
+        cell_type, cells = topology.cell_type, len(topology.cells)
+        nodes = len(lagrange(cell_type, degree))
+        # The share of a cell's entries of K that its neighbours do not repeat.
+        share = {2: 0.4, 3: 0.16}[cell_type.dimension] ** (1 / degree)
+        entries = [share * nodes**2 * cells]
+        if broken_degree is not None:
+            broken = lagrange(cell_type, broken_degree)
+            entries += [
+                len(broken) * nodes * cells,
+                (len(broken) ** 2 + topology.sides * len(broken.trace) ** 2) * cells,
+            ]
+        require_room(
+            f"{self!r} on {cells:,} {cell_type.plural}",
+            indices=int(max(entries)),
+            memory=int(_BYTES_PER_ENTRY * sum(entries)),
+        )
+
+
+_BYTES_PER_ENTRY = 50

@@ -1,0 +1,105 @@
+"""The result of a solve."""
+
+from __future__ import annotations
+
+import math
+import os
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from .mesh.mesh import Mesh
+from .mesh.regions import Where
+from .methods.equations import Answer
+from .methods.method import Method
+from .problem import Problem
+from .spaces.function import Function
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolveInfo:
+    """How a solve went.
+
+    `residual` is the estimated relative error in the energy norm, and `residuals` its history
+    over the outer `iterations`. `cycles` counts the inner V-cycles. `timings` holds the seconds
+    taken by "assembly", "setup" and "solve".
+    """
+
+    solver: str
+    iterations: int
+    residual: float
+    residuals: tuple[float, ...]
+    cycles: int
+    unknowns: int
+    timings: dict[str, float]
+
+
+class Solution:
+    """The broken solution u_h, its recovery E(u_h), and what follows from them."""
+
+    def __init__(self, problem: Problem, method: Method, answer: Answer, info: SolveInfo) -> None:
+        self._problem, self._method, self._answer, self._info = problem, method, answer, info
+
+    @property
+    def mesh(self) -> Mesh:
+        return self._answer.recovered.mesh
+
+    @property
+    def problem(self) -> Problem:
+        return self._problem
+
+    @property
+    def method(self) -> Method:
+        return self._method
+
+    @property
+    def recovered(self) -> Function:
+        """E(u_h), the answer to use."""
+        return self._answer.recovered
+
+    @property
+    def broken(self) -> Function:
+        """u_h. For methods with no recovery, this is `recovered`."""
+        return self._answer.broken
+
+    @property
+    def info(self) -> SolveInfo:
+        return self._info
+
+    def flux(self, where: Where | None = None) -> float:
+        """∫ A∇u·n over a boundary, by default all of it. Heat that leaves counts negative.
+
+        The fluxes through all of the boundary sum to ∫ cu − f.
+        """
+        fluxes = self._answer.fluxes
+        return math.fsum(fluxes if where is None else fluxes[self.mesh._select_boundary(where)])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the solution to a VTU file, or to another format that holds fields.
+
+        If this fails, a file that was there before is left as it was.
+        """
+        from .io.results import save_solution
+
+        save_solution(self.recovered, self.broken, path)
+
+    def plot(self, ax: Axes | None = None, *, plane: tuple[Any, Any] | None = None) -> Axes:
+        """Draw the recovered solution. In 3D, draw a slice through `plane = (point, normal)`."""
+        return self.recovered.plot(ax, plane=plane)
+
+    def __repr__(self) -> str:
+        return f"<Solution of {self._method!r} on {self.mesh._size()}>"
+
+    def __str__(self) -> str:
+        info, values = self._info, self.recovered._values
+        stages = ", ".join(f"{stage} {seconds:.2f} s" for stage, seconds in info.timings.items())
+        return (
+            f"Solution of {self._method!r} on {self.mesh._size()}\n"
+            f"  unknowns  {info.unknowns:,}\n"
+            f"  range     {values.min():.6g} to {values.max():.6g}\n"
+            f"  integral  {self.recovered.integral():.10g}\n"
+            f"  solver    {info.solver}, {info.iterations} iterations, residual {info.residual:.1e}\n"
+            f"  time      {stages}"
+        )

@@ -1,0 +1,1 @@
+"""Internal: Krylov loops, multigrid and preconditioners. Sparse matrices in, vectors out."""

@@ -1,0 +1,127 @@
+"""Threaded products and vector updates that write into existing arrays."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._kernels import BLOCK, Array, kernel, lazy, run_ranges, vector_kernel
+
+_EPSILON = float(np.finfo(float).eps)
+
+
+@kernel
+def _multiply_add(
+    start: int,
+    stop: int,
+    starts: Array,
+    columns: Array,
+    entries: Array,
+    x: Array,
+    factor: float,
+    base: Array,
+    out: Array,
+) -> None:
+    for row in range(np.uint64(start), np.uint64(stop)):
+        total = 0.0
+        for entry in range(starts[row], starts[row + np.uint64(1)]):
+            total += entries[entry] * x[columns[entry]]
+        out[row] = base[row] + factor * total if len(base) else total
+
+
+@kernel
+def _multiply_differences(
+    start: int, stop: int, starts: Array, columns: Array, entries: Array, x: Array, out: Array
+) -> None:
+    for row in range(start, stop):
+        total = row_sum = size = 0.0
+        for entry in range(starts[row], starts[row + 1]):
+            total += entries[entry] * (x[columns[entry]] - x[row])
+            row_sum += entries[entry]
+            size += abs(entries[entry])
+        out[row] = total + row_sum * x[row] if abs(row_sum) > 16 * _EPSILON * size else total
+
+
+def raw_arrays(matrix: csr_array) -> tuple[Array, Array, Array]:
+    """CSR arrays with unsigned indices, which spare Numba its test for negative ones."""
+    starts, columns = (
+        np.ascontiguousarray(indices, dtype=np.int32).view(np.uint32)
+        for indices in (matrix.indptr, matrix.indices)
+    )
+    return starts, columns, np.ascontiguousarray(matrix.data, dtype=np.float64)
+
+
+class Matrix:
+    """A CSR matrix with threaded products."""
+
+    def __init__(self, matrix: csr_array) -> None:
+        self.csr = matrix
+        self._arrays = raw_arrays(matrix)
+        self._rows, self._work = matrix.shape[0], matrix.nnz + 2 * matrix.shape[0]
+
+    @lazy
+    def diagonal(self) -> Array:
+        return self.csr.diagonal()
+
+    @lazy
+    def constant_energy(self) -> float:
+        """1ᵀ A 1."""
+        return float(self.precisely(np.ones(self._rows)).sum())
+
+    def __call__(self, x: Array, out: Array | None = None) -> Array:
+        return self.add_to(x[:0], 1.0, x, np.empty(self._rows) if out is None else out)
+
+    def add_to(self, base: Array, factor: float, x: Array, out: Array) -> Array:
+        """out = base + factor · A x, where `out` may be `base`."""
+        run_ranges(_multiply_add, self._rows, *self._arrays, x, factor, base, out, work=self._work)
+        return out
+
+    def precisely(self, x: Array) -> Array:
+        """A x for a square A, summed over differences of x so that its level part cancels exactly.
+
+        A row sum that is mere rounding counts as zero. In a region of very high conductivity it
+        would otherwise act as a reaction term of some size.
+        """
+        out = np.empty(self._rows)
+        run_ranges(_multiply_differences, self._rows, *self._arrays, x, out, work=2 * self._work)
+        return out
+
+
+@vector_kernel
+def _block_sums(start: int, stop: int, x: Array, y: Array, sums: Array) -> None:
+    for first in range(start, stop, BLOCK):
+        total = 0.0
+        for index in range(np.uint64(first), np.uint64(min(first + BLOCK, stop))):
+            total += x[index] * y[index]
+        sums[first // BLOCK] = total
+
+
+def dot(x: Array, y: Array) -> float:
+    sums = np.empty(-(-len(x) // BLOCK))
+    run_ranges(_block_sums, len(x), x, y, sums, work=len(x) // 2)
+    return float(sums.sum())
+
+
+@kernel
+def _add_scaled(start: int, stop: int, base: Array, factor: float, x: Array, out: Array) -> None:
+    for index in range(np.uint64(start), np.uint64(stop)):
+        out[index] = base[index] + factor * x[index]
+
+
+def add_scaled(base: Array, factor: float, x: Array, out: Array | None = None) -> Array:
+    """base + factor · x, into `out` or else into `base`."""
+    out = base if out is None else out
+    run_ranges(_add_scaled, len(x), base, factor, x, out, work=len(x) // 2)
+    return out
+
+
+@kernel
+def _multiply_entries(start: int, stop: int, x: Array, y: Array, base: Array, out: Array) -> None:
+    for index in range(np.uint64(start), np.uint64(stop)):
+        out[index] = base[index] + x[index] * y[index] if len(base) else x[index] * y[index]
+
+
+def multiply(x: Array, y: Array, out: Array, base: Array | None = None) -> Array:
+    """out = x · y, entry by entry, plus `base`."""
+    run_ranges(
+        _multiply_entries, len(x), x, y, x[:0] if base is None else base, out, work=len(x) // 2
+    )
+    return out

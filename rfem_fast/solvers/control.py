@@ -1,0 +1,95 @@
+"""When a solve is done, and what it reports."""
+
+import logging
+import math
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from .._errors import ConvergenceError
+from .._kernels import Array
+from .algebra import Matrix, dot
+
+_log = logging.getLogger("rfem_fast")
+
+# Values that are right to this relative error cannot be improved in double precision.
+_ROUNDING = 32 * float(np.finfo(float).eps)
+_SMALLEST_TOLERANCE = 1e-14
+
+
+class Load(NamedTuple):
+    """The right-hand side `Eᵀ nodal + broken`.
+
+    The Dirichlet values g add `2 w·coupling + energy` to the energy of free values w.
+    """
+
+    nodal: Array
+    broken: Array
+    coupling: Array
+    energy: float
+
+
+class Progress:
+    """Counts iterations, and compares estimates of the error's energy with the solution's."""
+
+    def __init__(self, solver: str, tol: float, limit: int, *, quiet: bool = False) -> None:
+        self.solver, self.tol, self.limit, self._quiet = solver, tol, limit, quiet
+        self.iterations = 0
+        self.cycles = 0
+        self.residuals: list[float] = []
+        self.reference = 0.0
+        self._verified = math.inf
+
+    def measure(self, stiffness: Matrix, load: Load, values: Array, squares: float = 0.0) -> None:
+        """Take the energy of these free values as the reference.
+
+        It has a floor, for solutions so nearly constant that rounding would outweigh it.
+        `squares` is the diagonal-weighted sum of squares of any further unknowns.
+        """
+        energy = dot(values, stiffness.precisely(values)) + 2 * dot(values, load.coupling)
+        squares += dot(values, stiffness.diagonal * values)
+        floor = (_ROUNDING / max(self.tol, _SMALLEST_TOLERANCE)) ** 2 * squares
+        self.reference = max(energy + load.energy, floor)
+        if not math.isfinite(self.reference) or (squares < 1e-250 and values.any()):
+            raise ConvergenceError(
+                "the solution's energy is out of the range of double precision: rescale the data"
+            )
+
+    def record(self, error_energy: float) -> bool:
+        """Note the state after the latest iteration. Returns whether it meets the tolerance."""
+        if error_energy == 0:
+            residual = 0.0
+        else:
+            residual = math.sqrt(abs(error_energy) / self.reference) if self.reference else math.inf
+        self.residuals[self.iterations :] = [residual]
+        if not self._quiet:
+            _log.info("iteration %d: residual %.1e", self.iterations, residual)
+        if math.isnan(residual):
+            self.fail("broke down")
+        return residual <= self.tol
+
+    def step(self) -> None:
+        if self.iterations >= self.limit:
+            self.fail("reached its iteration limit")
+        self.iterations += 1
+
+    def verify(self, error_energy: float) -> bool:
+        """Like `record`, for a residual computed afresh. Raises if restarts no longer help."""
+        if self.record(error_energy):
+            return True
+        if self.residuals[-1] > 0.7 * self._verified:
+            self.fail("stalled")
+        self._verified = self.residuals[-1]
+        return False
+
+    def fail(self, cause: str) -> NoReturn:
+        reached = self.residuals[-1] if self.residuals else math.nan
+        advice = (
+            "Rounding errors allow little more: raise tol"
+            if reached < 1e-11
+            else 'Look for badly shaped cells or extreme coefficients, or try solver="direct"'
+        )
+        raise ConvergenceError(
+            f"the {self.solver} solver {cause} after {self.iterations} iterations, at a relative "
+            f"residual of {reached:.2e} where the tolerance is {self.tol:g}. {advice}"
+        )

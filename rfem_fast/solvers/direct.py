@@ -1,0 +1,50 @@
+"""Sparse factorisation, with iterative refinement."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._errors import ConvergenceError
+from .._kernels import Array
+from .algebra import dot
+from .control import Progress
+
+
+def factorise(matrix: csr_array, *, symmetric: bool = True) -> Callable[[Array], Array]:
+    from scipy.sparse.linalg import splu
+
+    if matrix.shape[0] == 0:
+        return np.copy
+    try:
+        return splu(
+            matrix.tocsc(),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.0 if symmetric else 0.01,
+            options={"SymmetricMode": True},
+        ).solve
+    except RuntimeError as error:
+        raise ConvergenceError(f"the sparse factorisation failed: {error}") from error
+
+
+def refine(
+    inverse: Callable[[Array], Array],
+    rhs: Array,
+    residual_of: Callable[[Array], Array],
+    measure: Callable[[Array], None],
+    progress: Progress,
+) -> Array:
+    """Solve, then correct with residuals that are formed factor by factor.
+
+    At high order the formed matrix has lost most digits of S. The corrections restore them.
+    """
+    x = inverse(rhs)
+    while True:
+        residual = residual_of(x)
+        correction = inverse(residual)
+        measure(x)
+        done = progress.verify(dot(residual, correction))
+        x += correction
+        if done:
+            return x
+        progress.step()

@@ -1,0 +1,71 @@
+"""Algebraic multigrid: a hierarchy of smoothed aggregates, and its V-cycle."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._kernels import Array
+from .algebra import Matrix
+from .coarsening import smoothed_aggregation
+from .products import product, transposed
+from .smoother import GaussSeidel
+
+_COARSEST = 100
+
+
+class _Level(NamedTuple):
+    smoother: GaussSeidel
+    prolongation: Matrix
+    restriction: Matrix
+    iterate: Array
+    residual: Array
+    coarse_rhs: Array
+    coarse_solution: Array
+
+
+def _dense_inverse(matrix: csr_array) -> csr_array:
+    dense = matrix.toarray()
+    diagonal = dense.diagonal()
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+    eigenvalues, vectors = np.linalg.eigh(dense * scale * scale[:, None])
+    vectors *= scale[:, None]
+    return csr_array(np.einsum("ik,jk->ij", vectors / np.maximum(eigenvalues, 1e-15), vectors))
+
+
+class Multigrid:
+    """A symmetric V(1, 1) cycle. `first` prescribes the first prolongation.
+
+    It keeps work arrays, so only one thread may apply it at a time.
+    """
+
+    def __init__(self, matrix: csr_array, first: csr_array | None = None) -> None:
+        self._levels: list[_Level] = []
+        self.cycles = 0
+        while (size := matrix.shape[0]) > _COARSEST:
+            prolongation = smoothed_aggregation(matrix) if first is None else first
+            first = None
+            restriction = transposed(prolongation)
+            coarse = prolongation.shape[1]
+            work = (np.empty(length) for length in (size, size, coarse, coarse))
+            self._levels.append(
+                _Level(GaussSeidel(matrix), Matrix(prolongation), Matrix(restriction), *work)
+            )
+            matrix = product(restriction, product(matrix, prolongation))
+        self._coarsest = Matrix(_dense_inverse(matrix))
+
+    def __call__(self, rhs: Array, out: Array) -> Array:
+        self.cycles += 1
+        self._cycle(0, rhs, out)
+        return out
+
+    def _cycle(self, depth: int, rhs: Array, out: Array) -> None:
+        if depth == len(self._levels):
+            self._coarsest(rhs, out)
+            return
+        level = self._levels[depth]
+        level.smoother.forward(rhs, level.iterate, level.residual)
+        level.restriction(level.residual, level.coarse_rhs)
+        self._cycle(depth + 1, level.coarse_rhs, level.coarse_solution)
+        level.prolongation.add_to(level.iterate, 1.0, level.coarse_solution, level.iterate)
+        level.smoother.backward(rhs, level.iterate, out)

@@ -1,0 +1,159 @@
+"""Sparse matrix products and transposes for the set-up phase."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._kernels import BLOCK, Array, kernel, parallel_map, run_ranges
+from .._limits import require_room
+from .algebra import raw_arrays
+
+Csr = tuple[Array, Array, Array]
+
+
+@kernel
+def _multiply_band(start: int, stop: int, left: Csr, right: Csr, width: int) -> Csr:
+    left_starts, left_columns, left_entries = left
+    right_starts, right_columns, right_entries = right
+    one = np.uint64(1)
+    capacity = 0
+    for entry in range(left_starts[start], left_starts[stop]):
+        middle = np.uint64(left_columns[entry])
+        capacity += np.int64(right_starts[middle + one] - right_starts[middle])
+    capacity = min(capacity, (stop - start) * width)
+    starts = np.zeros(stop - start + 1, dtype=np.int32)
+    columns, entries = np.empty(capacity, dtype=np.uint32), np.empty(capacity)
+    # Never cleared: an entry counts only if `columns` confirms it.
+    place_of_column = np.empty(width, dtype=np.uint32)
+    size = np.uint64(0)
+    for row in range(start, stop):
+        begin = size
+        for entry in range(left_starts[row], left_starts[row + 1]):
+            middle, factor = np.uint64(left_columns[entry]), left_entries[entry]
+            for other in range(right_starts[middle], right_starts[middle + one]):
+                column, value = right_columns[other], factor * right_entries[other]
+                place = place_of_column[column]
+                if begin <= place < size and columns[place] == column:
+                    entries[place] += value
+                else:
+                    place_of_column[column], columns[size], entries[size] = size, column, value
+                    size += one
+        starts[row - start + 1] = size
+    return starts, columns[:size].copy(), entries[:size].copy()
+
+
+def stack_bands(bands: list[Csr], shape: tuple[int, int]) -> csr_array:
+    """One matrix from the CSR arrays of consecutive bands of its rows."""
+    offsets = np.cumsum([0] + [len(entries) for _, _, entries in bands])
+    rows = np.cumsum([1] + [len(starts) - 1 for starts, _, _ in bands])
+    require_room("the matrix", indices=offsets[-1], memory=24 * offsets[-1])
+    starts = np.zeros(shape[0] + 1, dtype=np.int32)
+    columns, entries = np.empty(offsets[-1], dtype=np.int32), np.empty(offsets[-1])
+
+    def copy(band: int) -> None:
+        span = slice(offsets[band], offsets[band + 1])
+        band_starts, columns[span], entries[span] = bands[band]
+        starts[rows[band] : rows[band + 1]] = band_starts[1:] + offsets[band]
+
+    parallel_map(copy, range(len(bands)))
+    return csr_array((entries, columns, starts), shape=shape)
+
+
+def product(left: csr_array, right: csr_array) -> csr_array:
+    """`left @ right` in one threaded pass, where SciPy takes two on one thread. Unsorted."""
+    height, width = left.shape[0], right.shape[1]
+    operands = (raw_arrays(left), raw_arrays(right), width)
+    per_row = left.nnz / max(height, 1) * right.nnz / max(right.shape[0], 1)
+    step = int(np.clip(2**18 / max(per_row, 1), 64, 8 * BLOCK))
+    bands = parallel_map(
+        lambda start: _multiply_band(start, min(start + step, height), *operands),
+        range(0, height, step),
+    )
+    return stack_bands(bands, (height, width))
+
+
+def transposed(matrix: csr_array) -> csr_array:
+    return matrix.T.tocsr()
+
+
+@kernel
+def _scale_rows(start: int, stop: int, matrix: Csr, factors: Array, out: Array) -> None:
+    starts, _, entries = matrix
+    for row in range(start, stop):
+        for entry in range(starts[row], starts[row + 1]):
+            out[entry] = entries[entry] * factors[row]
+
+
+def scale_rows(matrix: csr_array, factors: Array) -> csr_array:
+    """A new matrix that shares the index arrays."""
+    entries = np.empty(matrix.nnz)
+    run_ranges(_scale_rows, matrix.shape[0], raw_arrays(matrix), factors, entries, work=matrix.nnz)
+    return csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+@kernel
+def _add_diagonal(matrix: Csr, values: Array) -> int:
+    starts, columns, entries = matrix
+    found = 0
+    for row in range(len(values)):
+        for entry in range(starts[row], starts[row + 1]):
+            if columns[entry] == row:
+                entries[entry] += values[row]
+                values[row] = 0.0
+                found += 1
+    return found
+
+
+def add_diagonal(matrix: csr_array, values: Array) -> csr_array:
+    """Add to the diagonal, in place where the matrix has those entries."""
+    left_over = values.copy()
+    if _add_diagonal(raw_arrays(matrix), left_over) == len(values):
+        return matrix
+    return matrix + block_diagonal(left_over.reshape(-1, 1, 1))
+
+
+def block_diagonal(blocks: Array) -> csr_array:
+    count, size, _ = blocks.shape
+    columns = np.arange(count * size, dtype=np.int32).reshape(count, 1, size).repeat(size, axis=1)
+    starts = np.arange(0, blocks.size + 1, size, dtype=np.int32)
+    return csr_array((blocks.ravel(), columns.ravel(), starts), shape=(count * size,) * 2)
+
+
+@kernel
+def _diagonal_blocks(start: int, stop: int, matrix: Csr, blocks: Array) -> None:
+    starts, columns, entries = matrix
+    size = blocks.shape[1]
+    for block in range(start, stop):
+        for row in range(size):
+            for entry in range(starts[block * size + row], starts[block * size + row + 1]):
+                column = columns[entry] - block * size
+                if 0 <= column < size:
+                    blocks[block, row, column] += entries[entry]
+
+
+def diagonal_blocks(matrix: csr_array, size: int) -> Array:
+    blocks = np.zeros((matrix.shape[0] // size, size, size))
+    run_ranges(_diagonal_blocks, len(blocks), raw_arrays(matrix), blocks, work=matrix.nnz)
+    return blocks
+
+
+@kernel
+def _invert_blocks(start: int, stop: int, blocks: Array) -> None:
+    size = blocks.shape[1]
+    for block in range(start, stop):
+        for pivot in range(size):
+            scale = 1 / blocks[block, pivot, pivot]
+            blocks[block, pivot, pivot] = 1.0
+            for column in range(size):
+                blocks[block, pivot, column] *= scale
+            for row in range(size):
+                if row != pivot:
+                    factor = blocks[block, row, pivot]
+                    blocks[block, row, pivot] = 0.0
+                    for column in range(size):
+                        blocks[block, row, column] -= factor * blocks[block, pivot, column]
+
+
+def invert_blocks(blocks: Array) -> Array:
+    """Invert small positive definite matrices (n, k, k) in place."""
+    run_ranges(_invert_blocks, len(blocks), blocks, work=blocks.size * blocks.shape[1])
+    return blocks

@@ -1,0 +1,234 @@
+"""Flexible CG on A = EᵀKE + S, applied factor by factor. docs/solver.md derives it.
+
+The residual is kept in two parts, Eᵀρ + t, because the tiny t would be lost in their sum.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._kernels import Array, parallel_map
+from .algebra import Matrix, add_scaled, dot, multiply
+from .conforming import ConformingSolver, balance
+from .control import Load, Progress
+from .direct import factorise
+from .lift import Mirror, NodalSolver
+from .products import product, transposed
+
+_SPLIT_REDUCTION = 0.2
+_LIFT_ACCURACY = 0.2
+_CONFORMING_STEPS = 2
+_KEPT_DIRECTIONS = 2
+_KEPT_DIRECTIONS_WHEN_SLOW = 12
+_SLOW_AFTER = 10
+
+
+class RecoveredOperator:
+    """E, K and S."""
+
+    def __init__(self, recovery: csr_array, stiffness: Matrix, stabilisation: csr_array) -> None:
+        self.recover, self.spread = Matrix(recovery), Matrix(transposed(recovery))
+        self.stiffness, self.stabilise = stiffness, Matrix(stabilisation)
+
+    def __call__(self, x: Array) -> Array:
+        result = self.stabilise(x)
+        return self.spread.add_to(result, 1.0, self.stiffness(self.recover(x)), result)
+
+    def residual_parts(self, load: Load, x: Array) -> tuple[Array, Array]:
+        nodal = load.nodal - self.stiffness.precisely(self.recover(x))
+        return nodal, load.broken - self.stabilise.precisely(x)
+
+    def joined(self, nodal: Array, broken: Array) -> Array:
+        return self.spread.add_to(broken, 1.0, nodal, np.empty_like(broken))
+
+    def formed(self) -> csr_array:
+        inner = product(self.stiffness.csr, self.recover.csr)
+        return product(self.spread.csr, inner) + self.stabilise.csr
+
+    def measure(self, load: Load, x: Array, progress: Progress) -> None:
+        squares = dot(x, self.stabilise.diagonal * x)
+        progress.measure(self.stiffness, load, self.recover(x), squares)
+
+
+class Splitting(NamedTuple):
+    """What the preconditioner needs to know about the spaces."""
+
+    block_inverse: csr_array  # D⁻¹, where D is block diagonal and of the size of S
+    smoothing: csr_array | None  # blocks for two Jacobi steps on S in place of D⁻¹
+    projection: csr_array  # P, the cell-wise fit of a conforming function
+    boundary_fit: Array  # the fit of the Dirichlet values
+    weights: Array  # Λ, the diagonal of K
+    mirror: Mirror | None
+    interface: csr_array | None  # continuous functions along high-contrast interfaces
+
+
+class _Direction(NamedTuple):
+    """z, Ez, KEz and Sz."""
+
+    broken: Array
+    nodal: Array
+    nodal_image: Array
+    broken_image: Array
+
+    def energy_with(self, other: "_Direction") -> float:
+        return dot(self.nodal, other.nodal_image) + dot(self.broken, other.broken_image)
+
+
+class RecoveredSolver:
+    def __init__(
+        self,
+        operator: RecoveredOperator,
+        make_splitting: Callable[[], Splitting],
+        make_conforming: Callable[[], ConformingSolver],
+    ) -> None:
+        self._operator = operator
+        # Parts of either set-up are serial, so they run side by side.
+        stages = [lambda: self._prepare(make_splitting()), make_conforming]
+        self._conforming: ConformingSolver = parallel_map(lambda stage: stage(), stages)[1]
+        nodes, unknowns = operator.recover.csr.shape
+        self._nodal_work = [np.empty(nodes) for _ in range(4)]
+        self._broken_work = [np.empty(unknowns) for _ in range(2)]
+
+    def _prepare(self, splitting: Splitting) -> None:
+        recovery = self._operator.recover.csr
+        self._block_inverse = Matrix(splitting.block_inverse)
+        self._smoothing = None if splitting.smoothing is None else Matrix(splitting.smoothing)
+        self._fit = Matrix(splitting.projection)
+        self._fit_transposed = Matrix(transposed(splitting.projection))
+        self._boundary_fit = splitting.boundary_fit
+        self._nodal = NodalSolver(
+            recovery, splitting.block_inverse, splitting.weights, splitting.mirror
+        )
+        self._interface = None
+        if (basis := splitting.interface) is not None:
+            recovered = product(recovery, basis)
+            # Lifting these functions costs a few times what the diagonal bound suggests.
+            energies = 4 * recovered.T @ (recovered * self._nodal.inverse_bound[:, None])
+            energies += basis.T @ self._operator.stabilise.csr @ basis
+            self._interface = (Matrix(basis), factorise(energies), Matrix(transposed(basis)))
+
+    def _work_done(self) -> int:
+        return self._conforming.multigrid.cycles + self._nodal.steps
+
+    def _move(self, multiplier: Array, nodal: Array, broken: Array) -> None:
+        """Shift Eᵀ·multiplier from the first part of the residual to the second."""
+        self._operator.spread.add_to(broken, 1.0, multiplier, broken)
+        add_scaled(nodal, -1.0, multiplier)
+
+    def _split(self, nodal: Array, broken: Array, moved: Array) -> None:
+        """Re-split the residual so that both parts are small, each in its own norm."""
+        rhs, multiplier = self._nodal_work[:2]
+        multiply(nodal, self._nodal.inverse_weights, rhs)
+        self._operator.recover.add_to(
+            rhs, -1.0, self._block_inverse(broken, self._broken_work[0]), rhs
+        )
+        self._nodal.solve_roughly(rhs, _SPLIT_REDUCTION, multiplier)
+        self._move(multiplier, nodal, broken)
+        add_scaled(moved, 1.0, multiplier)
+
+    def _relax(self, broken: Array, out: Array) -> Array:
+        """A local approximation of S⁻¹."""
+        if self._smoothing is None:
+            self._block_inverse(broken, out)
+        else:
+            self._smoothing(broken, out)
+            left = self._operator.stabilise.add_to(broken, -1.0, out, self._broken_work[0])
+            self._smoothing.add_to(out, 1.0, left, out)
+        if self._interface is not None:
+            extend, solve, restrict = self._interface
+            extend.add_to(out, 1.0, solve(restrict(broken)), out)
+        return out
+
+    def _estimate(self, nodal: Array, broken: Array, local: Array, smooth: Array) -> float:
+        """Fill in both parts of a correction. Its energy bounds the error's, for any split."""
+        rhs, consumed = self._nodal_work[:2]
+        self._fit_transposed.add_to(nodal, 1.0, broken, rhs)
+        consumed[:] = rhs
+        self._conforming.approximate(consumed, _CONFORMING_STEPS, smooth)
+        return abs(dot(broken, self._relax(broken, local))) + abs(dot(rhs, smooth))
+
+    def _lift(self, x: Array, values: Array, energy: float) -> Array:
+        """Change `x` as little as possible so that its recovery meets `values`."""
+        rhs, multiplier = self._nodal_work[:2]
+        self._operator.recover.add_to(values, -1.0, x, rhs)
+        self._nodal.solve_to_energy(rhs, _LIFT_ACCURACY**2 * energy, multiplier)
+        spread = self._operator.spread(multiplier, self._broken_work[0])
+        self._block_inverse.add_to(x, 1.0, spread, x)
+        return multiplier
+
+    def _start(self, load: Load, progress: Progress, guess: Array | None) -> Array:
+        """The conforming solution, lifted. It differs from the answer only through S."""
+        values = np.zeros_like(load.nodal) if guess is None else guess.copy()
+        self._conforming.reduce(load.nodal, values, progress.tol, limit=100)
+        x = self._fit.add_to(self._boundary_fit, 1.0, values, np.empty_like(load.broken))
+        self._operator.measure(load, x, progress)
+        left = self._operator.stabilise.add_to(load.broken, -1.0, x, self._broken_work[1])
+        energy = dot(left, self._block_inverse(left, self._broken_work[0]))
+        self._lift(x, values, max(energy, progress.tol**2 * progress.reference))
+        return x
+
+    def solve(self, load: Load, progress: Progress, guess: Array | None = None) -> Array:
+        """`guess` holds conforming values to start from."""
+        operator, work = self._operator, self._work_done()
+        x = self._start(load, progress, guess)
+        moved = np.zeros_like(load.nodal)
+        while True:
+            nodal, broken = operator.residual_parts(load, x)
+            self._move(moved, nodal, broken)
+            operator.measure(load, x, progress)
+            if self._iterate(x, nodal, broken, moved, progress):
+                break
+        ones = np.ones_like(x)
+        recovered = operator.recover(ones)
+        energy = dot(recovered, operator.stiffness.precisely(recovered))
+        energy += operator.stabilise.constant_energy
+        balance(x, dot(nodal, recovered) + broken.sum(), energy)
+        progress.cycles += self._work_done() - work
+        return x
+
+    def _iterate(
+        self, x: Array, nodal: Array, broken: Array, moved: Array, progress: Progress
+    ) -> bool:
+        """Run CG from a true residual. Returns whether that already met the tolerance."""
+        operator, smooth = self._operator, self._nodal_work[2]
+        kept: deque[tuple[_Direction, float]] = deque()
+        first, spare = progress.iterations, None
+        while True:
+            new = spare or _Direction(*(np.empty_like(v) for v in (x, nodal, nodal, x)))
+            fresh = progress.iterations == first
+            if fresh and first > 0:
+                energy = self._estimate(nodal, broken, new.broken, smooth)
+                if progress.record(energy):
+                    return True
+            self._split(nodal, broken, moved)
+            energy = self._estimate(nodal, broken, new.broken, smooth)
+            if progress.verify(energy) if fresh else progress.record(energy):
+                return fresh
+            progress.step()
+
+            self._fit.add_to(new.broken, 1.0, smooth, new.broken)
+            multiplier = self._lift(new.broken, smooth, energy)
+            self._move(multiplier, nodal, broken)
+            add_scaled(moved, 1.0, multiplier)
+
+            operator.stiffness(operator.recover(new.broken, new.nodal), new.nodal_image)
+            operator.stabilise(new.broken, new.broken_image)
+            for old, old_energy in kept:
+                overlap = new.energy_with(old) / old_energy
+                for mine, theirs in zip(new, old, strict=True):
+                    add_scaled(mine, -overlap, theirs)
+            curvature = new.energy_with(new)
+            if not curvature > 0:
+                progress.fail("broke down")
+            length = (dot(nodal, new.nodal) + dot(broken, new.broken)) / curvature
+            add_scaled(x, length, new.broken)
+            add_scaled(nodal, -length, new.nodal_image)
+            add_scaled(broken, -length, new.broken_image)
+
+            kept.append((new, curvature))
+            slow = progress.iterations > _SLOW_AFTER
+            room = _KEPT_DIRECTIONS_WHEN_SLOW if slow else _KEPT_DIRECTIONS
+            spare = kept.popleft()[0] if len(kept) > room else None

@@ -1,0 +1,1 @@
+"""Internal: reference elements, quadrature, conforming and broken spaces, functions."""

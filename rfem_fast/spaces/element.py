@@ -1,0 +1,84 @@
+"""Lagrange elements on equispaced nodes."""
+
+from __future__ import annotations
+
+import itertools
+from functools import cache
+
+import numpy as np
+
+from .._kernels import Array, lazy
+from ..mesh.cell_types import LINE, CellType
+
+
+def _walls_touched(cell_type: CellType, points: Array) -> Array:
+    return cell_type.heights(points) < 1e-9
+
+
+def _lattice(cell_type: CellType, degree: int) -> Array:
+    steps = itertools.product(range(degree + 1), repeat=cell_type.dimension)
+    points = np.array(list(steps))[:, ::-1] / degree
+    return points[(cell_type.heights(points) > -1e-9).all(axis=1)]
+
+
+def inner_lattice(cell_type: CellType, degree: int) -> Array:
+    """The nodes strictly inside a reference cell."""
+    points = _lattice(cell_type, degree)
+    return points[~_walls_touched(cell_type, points).any(axis=1)]
+
+
+def parts_of(cell_type: CellType) -> list[tuple[CellType, Array]]:
+    """The type and the views of a cell's edges and, in three dimensions, of its faces."""
+    facets = [] if cell_type.dimension == 1 else [(cell_type.side, cell_type.facet_views)]
+    return [(LINE, cell_type.edge_views), *facets] if cell_type.dimension == 3 else facets
+
+
+class Element:
+    """P_k on a simplex or Q_k on a box. Nodes run over corners, edges, faces, then the inside."""
+
+    def __init__(self, cell_type: CellType, degree: int) -> None:
+        self.cell_type, self.degree = cell_type, degree
+        if degree == 0:
+            self.nodes = cell_type.centre
+            return
+        nodes = [cell_type.corners]
+        for part, views in parts_of(cell_type):
+            on_parts = cell_type.points_on(part, views[:, 0], inner_lattice(part, degree))
+            nodes.append(on_parts.reshape(-1, cell_type.dimension))
+        self.nodes = np.vstack([*nodes, inner_lattice(cell_type, degree)])
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    def tabulate(self, points: Array) -> tuple[Array, Array]:
+        """Basis values (..., nodes) and reference gradients (..., nodes, d)."""
+        return self.cell_type.lagrange(self.degree, self.nodes, points)
+
+    def nodes_at(self, points: Array) -> Array:
+        """The index of the node nearest to each reference point."""
+        distances = np.abs(points[..., None, :] - self.nodes).sum(axis=-1)
+        return distances.argmin(axis=-1).astype(np.int32)
+
+    @lazy
+    def trace(self) -> Element:
+        """The element that this one leaves on a facet."""
+        return lagrange(self.cell_type.side, self.degree)
+
+    @lazy
+    def facet_nodes(self) -> Array:
+        """For each view of a facet, the node here of each node of the trace element."""
+        cell_type = self.cell_type
+        on_facets = cell_type.points_on(cell_type.side, cell_type.facet_views, self.trace.nodes)
+        return self.nodes_at(on_facets)
+
+
+@cache
+def lagrange(cell_type: CellType, degree: int) -> Element:
+    return Element(cell_type, degree)
+
+
+def transition_matrix(source: Element, target: Element) -> Array:
+    """The source's basis at the target's nodes: the transpose of the paper's T_K."""
+    values = source.tabulate(target.nodes)[0]
+    values[np.abs(values) < 1e-13] = 0
+    return values

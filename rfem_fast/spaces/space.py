@@ -1,0 +1,132 @@
+"""Broken and conforming spaces: which global node each node of each cell is."""
+
+import numpy as np
+
+from .._kernels import Array, kernel, lazy, map_chunks, run_ranges
+from ..mesh.geometry import mapped_points
+from ..mesh.matching import first_slots, shared_views
+from ..mesh.ordering import inverse_permutation, number_by_first_use
+from ..mesh.topology import CHUNK_POINTS, Topology
+from .element import Element, inner_lattice, lagrange, parts_of
+
+
+@kernel
+def _gather_by_view(
+    start: int, stop: int, cell_nodes: Array, slots: Array, views: Array, table: Array, out: Array
+) -> None:
+    sides = np.int32(len(views) // len(cell_nodes))
+    for item in range(start, stop):
+        cell, view = slots[item] // sides, views[slots[item]]
+        for node in range(table.shape[1]):
+            out[item, node] = cell_nodes[cell, table[view, node]]
+
+
+class Space:
+    """Nodes are numbered to follow the topology's cells; `user_order` lists them for users."""
+
+    def __init__(self, topology: Topology, element: Element, cell_nodes: Array, size: int) -> None:
+        self.topology, self.element = topology, element
+        self.cell_nodes, self.size = cell_nodes, size
+
+    @lazy
+    def user_order(self) -> Array:
+        """Nodes as they first occur in the user's cells."""
+        return number_by_first_use(self.cell_nodes[self.topology.internal_cells], self.size)
+
+    def gather(self, slots: Array, table: Array) -> Array:
+        """The nodes that `table` lists for the view of each slot."""
+        nodes = np.empty((len(slots), table.shape[1]), dtype=np.int32)
+        arguments = (self.cell_nodes, slots, self.topology.views, table, nodes)
+        run_ranges(_gather_by_view, len(slots), *arguments, work=2 * nodes.size)
+        return nodes
+
+    def facet_nodes(self, slots: Array) -> Array:
+        return self.gather(slots, self.element.facet_nodes)
+
+    def coordinates(self) -> Array:
+        topology = self.topology
+        shapes = topology.cell_type.shape_functions(self.element.nodes[None])[0]
+
+        def locate(cells: Array) -> Array:
+            views = np.zeros(len(cells), dtype=np.int32)
+            return mapped_points(topology.points, topology.cells, cells, views, shapes)
+
+        chunks = map_chunks(locate, len(topology.cells), CHUNK_POINTS // len(self.element))
+        coordinates = np.empty((self.size, topology.dimension))
+        coordinates[self.cell_nodes] = np.concatenate(chunks, axis=1).transpose(1, 2, 0)
+        if self.element.degree > 0:  # Vertices to the last bit.
+            coordinates[self.vertex_nodes] = topology.points[topology.cells]
+        return coordinates
+
+    @property
+    def vertex_nodes(self) -> Array:
+        return self.cell_nodes[:, : self.topology.cells.shape[1]]
+
+
+class BrokenSpace(Space):
+    """Polynomials on each cell, with no continuity between cells."""
+
+    def __init__(self, topology: Topology, degree: int) -> None:
+        element = lagrange(topology.cell_type, degree)
+        size = len(topology.cells) * len(element)
+        cell_nodes = np.arange(size, dtype=np.int32).reshape(-1, len(element))
+        super().__init__(topology, element, cell_nodes, size)
+
+
+@kernel
+def _number_part_nodes(
+    first: Array, views: Array, table: Array, size: int, cell_nodes: Array
+) -> int:
+    parts = len(first) // len(cell_nodes)
+    for cell in range(len(cell_nodes)):
+        for slot in range(cell * parts, (cell + 1) * parts):
+            owner = first[slot]
+            for node in range(table.shape[1]):
+                if owner == slot:
+                    number = size
+                    size += 1
+                else:
+                    number = cell_nodes[owner // parts, table[views[owner], node]]
+                cell_nodes[cell, table[views[slot], node]] = number
+    return size
+
+
+class ConformingSpace(Space):
+    """Continuous functions that are polynomials on each cell."""
+
+    def __init__(self, topology: Topology, degree: int) -> None:
+        cell_type, cells = topology.cell_type, topology.cells
+        element = lagrange(cell_type, degree)
+        size = len(topology.points)
+        if degree == 1:
+            super().__init__(topology, element, cells, size)
+            return
+        cell_nodes = np.empty((len(cells), len(element)), dtype=np.int32)
+        cell_nodes[:, : cells.shape[1]] = cells
+        for part, views in parts_of(cell_type):
+            table = element.nodes_at(cell_type.points_on(part, views, inner_lattice(part, degree)))
+            if table.size == 0:
+                continue
+            if part is cell_type.side:
+                slots = np.arange(len(topology.partners), dtype=np.int32)
+                first = np.where(topology.partners < 0, slots, np.minimum(slots, topology.partners))
+                chosen = topology.views
+            else:
+                first = first_slots(cells, cell_type.edges, len(topology.points))
+                chosen = shared_views(cells, views)
+            size = _number_part_nodes(first, chosen, table, size, cell_nodes)
+        if inner := len(inner_lattice(cell_type, degree)):
+            cell_nodes[:, -inner:] = size + np.arange(len(cells) * inner).reshape(-1, inner)
+            size += len(cells) * inner
+        number_by_first_use(cell_nodes, size)
+        super().__init__(topology, element, cell_nodes, size)
+
+    @lazy
+    def user_order(self) -> Array:
+        """The vertices in the order of the user's points, then the other nodes."""
+        topology = self.topology
+        vertices = np.empty(len(topology.points), dtype=np.int32)
+        vertices[topology.cells] = self.vertex_nodes
+        vertices = vertices[np.argsort(topology.user_points)]
+        others = np.flatnonzero(inverse_permutation(vertices, self.size) < 0).astype(np.int32)
+        return np.concatenate([vertices, others])
