@@ -5,6 +5,7 @@ The names in `__all__` are the public interface. All submodules are internal.
 
 from ._errors import ConvergenceError, MeshError
 from ._kernels import get_num_threads, set_num_threads
+from .io.reading import read_mesh
 from .mesh.generators import l_shape, unit_cube, unit_square
 from .mesh.mesh import Mesh
 from .methods.fem import FEM
@@ -29,6 +30,7 @@ __all__ = [
     "assemble",
     "get_num_threads",
     "l_shape",
+    "read_mesh",
     "set_num_threads",
     "solve",
     "unit_cube",

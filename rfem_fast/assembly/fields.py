@@ -154,18 +154,19 @@ class Field:
         count = len(self._mesh.cells)
         if self._kind is Kind.VECTOR and values.ndim == 0 and values == 0:
             values = np.zeros(self._mesh.dimension)
-        per_cell = values.shape[:1] == (count,) and values.shape[1:] in self._shapes
+        order = self._mesh._rows_of_cell_array(len(values)) if values.ndim else None
+        per_cell = order is not None and values.shape[1:] in self._shapes
         # On a mesh of d cells, d numbers are one for each cell and a d × d table is a tensor.
-        if values.shape in self._shapes and not (per_cell and values.ndim == 1):
+        if values.shape in self._shapes and not (per_cell and values.shape == (count,)):
             return _checked(name, self._kind, values[None], lambda _: "")
-        if not per_cell:
+        if order is None or not per_cell:
             constant = " or ".join(map(str, self._shapes))
             raise ValueError(
                 f"{name} has shape {values.shape}; a constant needs shape {constant}, and a "
                 f"cell array one such entry for each of the {count} cells"
             )
         rows = _checked(name, self._kind, values, lambda cell: f" in cell {cell}")
-        return rows.take(self._mesh._topology.user_cells, axis=0)
+        return rows.take(order, axis=0)
 
     def _by_subdomain(self, values: Mapping[Any, Any]) -> Array:
         mesh, topology = self._mesh, self._mesh._topology
@@ -193,7 +194,7 @@ class Field:
                 parts.append((cells, table if len(table) == 1 else table[cells]))
         if (missing := entry_of_cell < 0).any():
             by_user = missing[topology.internal_cells]
-            names = [repr(key) for key, cells in mesh.subdomains.items() if by_user[cells].any()]
+            names = [repr(key) for key, cells in mesh._subdomains.items() if by_user[cells].any()]
             region = f"the subdomain {describe_some(names)}" if names else "cells of no subdomain"
             raise ValueError(
                 f"{self._name} has no value for {region}: "

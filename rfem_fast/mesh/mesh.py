@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike
 from .._errors import MeshError, describe_point
 from .._kernels import Array, lazy, read_only
 from . import regions
-from .checks import check_boundary, check_no_folds, checked_arrays
+from .bisection import bisect
+from .checks import check_boundary, check_no_folds, checked_arrays, require_room_for_mesh
 from .plane import Plane, flatten
 from .regions import Label, Where
+from .subdivision import refine_uniformly
 from .topology import Topology
 
 if TYPE_CHECKING:
@@ -32,6 +34,10 @@ class Mesh:
     midpoints, to cell indices or to a mask. `cell_type` is needed only for quadrilaterals whose
     points have three coordinates.
     """
+
+    # The state of bisection, and for each refinement so far the old cell count and the parents.
+    _marks: Array | None = None
+    _ancestry: tuple[tuple[int, Array], ...] = ()
 
     def __init__(
         self,
@@ -111,11 +117,42 @@ class Mesh:
             return None
         return read_only(self._plane.origin), read_only(self._plane.axes)
 
-    def refined(self) -> Mesh:
-        """A new mesh with every edge halved. Boundaries and subdomains keep their names."""
-        from .refinement import refine_uniformly
+    @property
+    def parents(self) -> Array | None:
+        """For a mesh from `refined`, the index of the cell that each cell came from."""
+        return read_only(self._ancestry[-1][1]) if self._ancestry else None
 
-        return refine_uniformly(self)
+    def refined(self, marked: ArrayLike | None = None) -> Mesh:
+        """A finer mesh, whose boundaries and subdomains keep their names.
+
+        With no argument, every edge is halved. Given cell indices or a mask, those triangles or
+        tetrahedra are bisected, with as many others as it takes to keep the mesh conforming.
+        Cell arrays that were made for this mesh remain valid coefficients on the new one.
+        """
+        topology, marks = self._topology, None
+        if marked is None:
+            count, corners = self._cells.shape
+            require_room_for_mesh(len(self._points), count << self.dimension, corners)
+            finer = refine_uniformly(topology, self._points, self._cells)
+        elif topology.cell_type.is_simplex:
+            cells = regions.checked_indices("marked", marked, len(self._cells))
+            finer, marks = bisect(self._points, self._cells, self._marks, cells)
+        else:
+            raise MeshError(
+                f"local refinement needs triangles or tetrahedra, not {topology.cell_type.plural}"
+            )
+        mesh = Mesh.__new__(Mesh)
+        mesh._points, mesh._cells, mesh._plane = finer.points, finer.cells, self._plane
+        mesh._topology = Topology(topology.cell_type, finer.points, finer.cells)
+        mesh._marks, mesh._ancestry = marks, (*self._ancestry, (len(self._cells), finer.parents))
+        mesh._boundaries = regions.inherited_facets(
+            self._boundaries, topology, finer, mesh._topology
+        )
+        mesh._subdomains = {
+            label: regions.inherited(cells, len(self._cells), finer.parents)
+            for label, cells in self._subdomains.items()
+        }
+        return mesh
 
     def plot(self, ax: Axes | None = None, *, plane: tuple[Any, Any] | None = None) -> Axes:
         """Draw the cells, subdomains and boundaries. In 3D, a slice through `(point, normal)`."""
@@ -136,6 +173,18 @@ class Mesh:
             f"  boundaries  {regions.describe_labels(self._boundaries)}\n"
             f"  subdomains  {regions.describe_labels(self._subdomains)}"
         )
+
+    def _is_wall(self) -> Array:
+        """Which slots lie between two cells as users see them, or on the boundary."""
+        return np.ones(len(self._topology.partners), dtype=bool)
+
+    def _rows_of_cell_array(self, length: int) -> Array | None:
+        """The row that each of the topology's cells takes in a cell array of this length."""
+        rows, count = self._topology.user_cells, len(self._cells)
+        for coarser_count, parents in reversed(self._ancestry):
+            if count > length:
+                rows, count = parents[rows], coarser_count
+        return rows if count == length else None
 
     def _size(self) -> str:
         return f"{len(self._cells):,} {self._topology.cell_type.plural}"

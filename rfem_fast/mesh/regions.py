@@ -8,6 +8,8 @@ import numpy as np
 
 from .._errors import MeshError, describe_point, describe_some
 from .._kernels import Array
+from .ordering import inverse_permutation
+from .subdivision import Refinement
 from .topology import Topology
 
 Label: TypeAlias = str | int
@@ -106,3 +108,27 @@ def find_facets(topology: Topology, corners: Array) -> Array:
     if inside.any():
         facets[inside] = find_among(topology.facet_slots(), corners[inside])
     return facets
+
+
+def inherited(members: Array, count: int, parents: Array) -> Array:
+    """The items whose parent, out of `count` or -1 for none, is among `members`."""
+    mask = np.zeros(count + 1, dtype=bool)
+    mask[members] = True
+    return np.flatnonzero(mask[parents]).astype(np.int32)
+
+
+def inherited_facets(
+    boundaries: Mapping[Label, Array], coarse: Topology, refinement: Refinement, fine: Topology
+) -> dict[Label, Array]:
+    outer = all(
+        facets.max(initial=0) < len(coarse.boundary_slots) for facets in boundaries.values()
+    )
+    old, new = (mesh.boundary_slots if outer else mesh.facet_slots() for mesh in (coarse, fine))
+    facet_of_slot = inverse_permutation(old, len(coarse.partners))
+    inner = old[len(coarse.boundary_slots) :]
+    facet_of_slot[coarse.partners[inner]] = facet_of_slot[inner]
+    cells = fine.user_cells[new // fine.sides]
+    sides = refinement.origins[cells, new % fine.sides]
+    slots = coarse.internal_cells[refinement.parents[cells]] * coarse.sides + sides
+    parents = np.where(sides < 0, -1, facet_of_slot[slots])
+    return {label: inherited(facets, len(old), parents) for label, facets in boundaries.items()}

@@ -1,0 +1,111 @@
+"""From the command line's words to a mesh and a problem."""
+
+import argparse
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._kernels import Array
+from ..mesh.generators import l_shape, unit_cube, unit_square
+from ..mesh.mesh import Mesh
+from ..mesh.regions import Label, Where
+from ..problem import Problem
+from .expressions import parse_expression
+from .reading import read_mesh
+
+_BUILT_IN: dict[str, Callable[..., Mesh]] = {
+    "square": unit_square,
+    "cube": unit_cube,
+    "lshape": l_shape,
+}
+# The last = that is no part of a comparison.
+_NAMED = re.compile(r"(.*[^<>=!])=(?!=)(.*)", re.DOTALL)
+
+
+def load_mesh(text: str, merge_points: bool) -> Mesh:
+    name, *details = text.split(":")
+    if name not in _BUILT_IN or not details or Path(text).exists():
+        return read_mesh(text, merge_points)
+    if not details[0].isdecimal() or len(details) > (1 if name == "lshape" else 2):
+        raise ValueError(
+            f"{text!r} is no built-in mesh: use square:N[:triangle|quad], "
+            "cube:N[:hexahedron] or lshape:N"
+        )
+    return _BUILT_IN[name](int(details[0]), *details[1:])
+
+
+def _where(text: str, regions: Mapping[Label, Array], dimension: int) -> Where:
+    if text in regions:
+        return text
+    if (text := text.strip()) in regions:
+        return text
+    if re.fullmatch(r"-?\d+", text):
+        return int(text)
+    if not re.search(r"[<>]|[=!]=", text):
+        return text
+    test = parse_expression(text, dimension)
+
+    def predicate(x: Array) -> Array:
+        return np.asarray(test(x) if callable(test) else test) != 0
+
+    predicate.__name__ = repr(text)
+    return predicate
+
+
+def _entries(
+    flag: str, texts: list[str] | None, regions: Mapping[Label, Array], dimension: int
+) -> dict[Where | None, Any]:
+    """Values by region, where None stands for all that no region covers."""
+    entries: dict[Where | None, Any] = {}
+    for text in texts or []:
+        # A name may itself end in < or >, which would pass for a comparison.
+        name, _, value = text.rpartition("=")
+        if name not in regions:
+            name, value = match.groups() if (match := _NAMED.fullmatch(text)) else ("", text)
+        where = _where(name, regions, dimension) if name else None
+        if where in entries:
+            raise ValueError(f"--{flag} is given twice" + (f" for {where!r}" if name else ""))
+        entries[where] = parse_expression(value, dimension, parts=2 if flag == "robin" else None)
+    return entries
+
+
+def _cover_the_rest(entries: dict[Where | None, Any], taken: list[Array], count: int) -> None:
+    if None not in entries:
+        return
+    value, mask = entries.pop(None), np.ones(count, dtype=bool)
+    mask[np.concatenate([np.empty(0, dtype=int), *taken])] = False
+
+    def elsewhere(_: Array) -> Array:
+        return mask
+
+    if mask.any():
+        entries[elsewhere] = value
+
+
+def build_problem(options: argparse.Namespace, mesh: Mesh) -> tuple[Problem, bool]:
+    """The problem, and whether its source is the 1 that stands in when no data are given."""
+    arguments: dict[str, Any] = {}
+    for flag in ("diffusion", "source", "reaction", "velocity"):
+        entries = _entries(flag, getattr(options, flag), mesh._subdomains, mesh.dimension)
+        if list(entries) == [None]:
+            arguments[flag] = entries[None]
+        elif entries:
+            taken = [mesh._select_cells(where) for where in entries if where is not None]
+            _cover_the_rest(entries, taken, len(mesh._cells))
+            arguments[flag] = entries
+    conditions = {
+        flag: entries
+        for flag in ("dirichlet", "neumann", "robin")
+        if (entries := _entries(flag, getattr(options, flag), mesh._boundaries, mesh.dimension))
+    }
+    if sum(None in entries for entries in conditions.values()) > 1:
+        raise ValueError("only one boundary condition may be given without a NAME=")
+    named = [where for entries in conditions.values() for where in entries if where is not None]
+    taken = [mesh._select_boundary(where) for where in named]
+    for entries in conditions.values():
+        _cover_the_rest(entries, taken, len(mesh._topology.boundary_slots))
+    no_data = "source" not in arguments and not conditions
+    return Problem(**arguments, **conditions, **({"source": 1.0} if no_data else {})), no_data
