@@ -5,10 +5,18 @@ The names in `__all__` are the public interface. All submodules are internal.
 
 from ._errors import ConvergenceError, MeshError
 from ._kernels import get_num_threads, set_num_threads
+from .analysis.adaptivity import adapt
+from .analysis.convergence import ConvergenceStudy, convergence_study
+from .analysis.estimator import Estimate, estimate
+from .analysis.spectrum import condition_number, extreme_eigenvalues, preconditioned_spectrum
+from .assembly.recovery.custom import RecoveryContext
 from .io.reading import read_mesh
 from .mesh.generators import l_shape, unit_cube, unit_square
 from .mesh.mesh import Mesh
+from .mesh.polygons import polygon_mesh
+from .mesh.voronoi import voronoi_square
 from .methods.fem import FEM
+from .methods.interior_penalty import InteriorPenalty
 from .methods.rfem import RFEM
 from .problem import Problem
 from .solution import Solution
@@ -21,18 +29,30 @@ __all__ = [
     "FEM",
     "RFEM",
     "ConvergenceError",
+    "ConvergenceStudy",
+    "Estimate",
     "Function",
+    "InteriorPenalty",
     "Mesh",
     "MeshError",
     "Problem",
+    "RecoveryContext",
     "Solution",
     "System",
+    "adapt",
     "assemble",
+    "condition_number",
+    "convergence_study",
+    "estimate",
+    "extreme_eigenvalues",
     "get_num_threads",
     "l_shape",
+    "polygon_mesh",
+    "preconditioned_spectrum",
     "read_mesh",
     "set_num_threads",
     "solve",
     "unit_cube",
     "unit_square",
+    "voronoi_square",
 ]

@@ -96,7 +96,7 @@ def set_num_threads(count: int) -> None:
 def parallel_map(task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """`[task(item) for item in items]` on the pool. Raises the error of the first failed item.
 
-    The caller works too and waits only for tasks that have begun, so calls may be nested.
+    The caller takes the first item, and waits only for tasks that have begun, so calls may nest.
     """
     count = len(items)
     helpers = min(get_num_threads(), count) - 1
@@ -104,20 +104,21 @@ def parallel_map(task: Callable[[Item], Result], items: Sequence[Item]) -> list[
         return [task(item) for item in items]
     results: list[Any] = [None] * count
     errors: dict[int, BaseException] = {}
-    tickets = itertools.count()
+    tickets = itertools.count(1)
     finished: queue.SimpleQueue[None] = queue.SimpleQueue()
 
-    def work() -> None:
-        while (index := next(tickets)) < count:
+    def work(index: int) -> None:
+        while index < count:
             try:
                 if not errors or index < min(errors.copy()):
                     results[index] = task(items[index])
             except BaseException as error:
                 errors[index] = error
             finished.put(None)
+            index = next(tickets)
 
-    _pool.offer(work, helpers)
-    work()
+    _pool.offer(lambda: work(next(tickets)), helpers)
+    work(0)
     for _ in range(count):
         finished.get()
     if errors:

@@ -2,11 +2,13 @@
 
 import argparse
 import contextlib
+import dataclasses
 import json
 import logging
 import os
 import sys
 import warnings
+from collections import deque
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from time import perf_counter
@@ -17,12 +19,14 @@ from numba.core import event
 from . import __version__
 from ._errors import ConvergenceError
 from ._kernels import set_num_threads
+from .analysis.adaptivity import adapt
 from .io.arguments import build_problem, load_mesh
 from .io.results import check_result_path, replacing, require_folder
 from .mesh.mesh import Mesh
 from .methods.fem import FEM
+from .methods.interior_penalty import InteriorPenalty
 from .methods.method import Method
-from .methods.rfem import RFEM
+from .methods.rfem import LOADS, RECOVERIES, RFEM, STABILISATIONS, default_method
 from .solution import Solution
 from .system import SOLVERS, solve
 
@@ -61,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     for command in (info, run):
         add = command.add_argument
-        add("mesh", metavar="MESH", help="a file, or square:N, cube:N or lshape:N")
+        add("mesh", metavar="MESH", help="a file, or square:N, cube:N, lshape:N or voronoi:N")
         add("--merge-points", action="store_true", help="join points that coincide")
         add("--refine", type=int, default=0, metavar="N", help="refine uniformly N times first")
         add("--plot", metavar="FILE", help="draw a picture, such as a PNG, PDF or SVG")
@@ -72,6 +76,15 @@ def _parser() -> argparse.ArgumentParser:
     methods = run.add_mutually_exclusive_group().add_argument
     methods("--degrees", type=int, nargs=2, metavar=("R", "S"), help="broken and recovered degree")
     methods("--fem", type=int, metavar="S", help="use conforming elements of this degree")
+    methods("--dg", type=int, metavar="K", help="use interior penalty dG of this degree")
+    run.add_argument("--recovery", choices=RECOVERIES, help="R-FEM's recovery")
+    run.add_argument("--stabilisation", choices=STABILISATIONS, help="R-FEM's stabilisation")
+    run.add_argument(
+        "--load", choices=LOADS, help="with a velocity, what the source is tested with"
+    )
+    run.add_argument("--penalty", type=float, help="the penalty factor of R-FEM or dG")
+    run.add_argument("--adapt", type=float, metavar="TOL", help="refine to this estimated error")
+    run.add_argument("--max-cells", type=int, default=1_000_000, help="the limit for --adapt")
     run.add_argument("--solver", choices=SOLVERS, default="auto")
     run.add_argument("--tol", type=float, default=1e-8, help="relative error in the energy norm")
     run.add_argument("-o", "--output", metavar="FILE", help="write the solution, such as to a VTU")
@@ -180,17 +193,34 @@ def _mesh_facts(mesh: Mesh) -> dict[str, Any]:
     }
 
 
-def _method(options: argparse.Namespace) -> Method | None:
-    if options.fem is not None:
-        return FEM(options.fem)
-    return RFEM(*options.degrees) if options.degrees else None
+def _method(options: argparse.Namespace, mesh: Mesh) -> Method:
+    names = ("recovery", "stabilisation", "load", "penalty")
+    given = {name: value for name in names if (value := getattr(options, name)) is not None}
+    if options.fem is None and options.dg is None:
+        return dataclasses.replace(
+            RFEM(*options.degrees) if options.degrees else default_method(mesh), **given
+        )
+    if foreign := [name for name in given if name != "penalty" or options.dg is None]:
+        raise ValueError(
+            f"--{foreign[0]} does not apply to {'--fem' if options.dg is None else '--dg'}"
+        )
+    return FEM(options.fem) if options.dg is None else InteriorPenalty(options.dg, **given)
 
 
 def _solve(options: argparse.Namespace, mesh: Mesh) -> tuple[Solution, dict[str, Any], str]:
     problem, no_data = build_problem(options, mesh)
+    method = _method(options, mesh)
+    if options.adapt is None:
+        solution = solve(mesh, problem, method, solver=options.solver, tol=options.tol)
+    else:
+        limits = {"tol": options.adapt, "max_cells": options.max_cells}
+        steps = adapt(
+            mesh, problem, method, **limits, solver=options.solver, solver_tol=options.tol
+        )
+        solution = deque(steps, maxlen=1).pop()
+        mesh = solution.mesh
     if no_data:
-        _say("no source or boundary data given, so solving for f = 1 with u = 0 on the boundary")
-    solution = solve(mesh, problem, _method(options), solver=options.solver, tol=options.tol)
+        _say("no source or boundary data given: solved for f = 1 with u = 0 on the boundary")
     if options.output:
         _log.info("writing")
         solution.save(options.output)
@@ -212,9 +242,10 @@ def _solve(options: argparse.Namespace, mesh: Mesh) -> tuple[Solution, dict[str,
         "maximum": float(values.max()),
         "fluxes": {str(label): flux for label, flux in fluxes.items()},
         "timings": info.timings,
-    }
+    } | ({} if info.estimate is None else {"estimate": info.estimate})
     shown = [label for label in fluxes if isinstance(label, str)] or list(fluxes)
     lines = [str(solution), *(f"  flux      {label!r}: {fluxes[label]:.8g}" for label in shown)]
+    lines += [] if info.estimate is None else [f"  estimate  {info.estimate:.3g}"]
     lines += [f"  wrote     {path}" for path in (options.output, options.plot) if path]
     return solution, facts, "\n".join(lines)
 

@@ -22,9 +22,10 @@ if TYPE_CHECKING:
 class SolveInfo:
     """How a solve went.
 
-    `residual` is the estimated relative error in the energy norm, and `residuals` its history
-    over the outer `iterations`. `cycles` counts the inner V-cycles. `timings` holds the seconds
-    taken by "assembly", "setup" and "solve".
+    `residual` is the estimated relative error in the energy norm, or for GMRES the relative
+    residual, and `residuals` its history over the outer `iterations`.
+    `cycles` counts the inner V-cycles. `timings` holds the seconds
+    taken by "assembly", "setup" and "solve". `estimate` is set by `adapt`.
     """
 
     solver: str
@@ -34,12 +35,16 @@ class SolveInfo:
     cycles: int
     unknowns: int
     timings: dict[str, float]
+    estimate: float | None = None
 
 
 class Solution:
     """The broken solution u_h, its recovery E(u_h), and what follows from them."""
 
-    def __init__(self, problem: Problem, method: Method, answer: Answer, info: SolveInfo) -> None:
+    def __init__(
+        self, problem: Problem, method: Method, answer: Answer, info: SolveInfo, norm: float
+    ) -> None:
+        self._energy_norm = norm
         self._problem, self._method, self._answer, self._info = problem, method, answer, info
 
     @property
@@ -100,6 +105,7 @@ class Solution:
             f"  unknowns  {info.unknowns:,}\n"
             f"  range     {values.min():.6g} to {values.max():.6g}\n"
             f"  integral  {self.recovered.integral():.10g}\n"
-            f"  solver    {info.solver}, {info.iterations} iterations, residual {info.residual:.1e}\n"
+            f"  solver    {info.solver}, {info.iterations} iterations, "
+            f"residual {info.residual:.1e}\n"
             f"  time      {stages}"
         )

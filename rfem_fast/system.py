@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import logging
 import threading
+from collections.abc import Callable, Iterator
+from functools import partial
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from ._errors import require_choice, require_integer, require_number
+from ._errors import ConvergenceError, require_choice, require_integer, require_number
 from ._kernels import Array, lazy
 from .assembly.conditions import BoundProblem
 from .mesh.mesh import Mesh
 from .methods.method import Method
-from .methods.rfem import RFEM
+from .methods.rfem import default_method
 from .problem import Coefficient, Problem
 from .solution import Solution, SolveInfo
 from .solvers.control import Progress
@@ -26,8 +29,20 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger("rfem_fast")
 
-SOLVERS = ("auto", "cg", "direct")
-_MOST_ITERATIONS = 1000
+SOLVERS = ("auto", "cg", "gmres", "direct")
+_MOST_ITERATIONS = 500
+# Up to this many unknowns, by dimension, "auto" factorises a system on which GMRES has failed.
+_LARGEST_FALLBACK = {2: 500_000, 3: 50_000}
+_BEFORE_FALLBACK = 150
+
+
+@contextlib.contextmanager
+def _timed(timings: dict[str, float], stage: str) -> Iterator[None]:
+    started = perf_counter()
+    try:
+        yield
+    finally:
+        timings[stage] += perf_counter() - started
 
 
 def _require_type(name: str, value: object, kind: type, example: str) -> None:
@@ -35,7 +50,7 @@ def _require_type(name: str, value: object, kind: type, example: str) -> None:
         raise ValueError(f"{name} must be {example}, not {value!r}")
 
 
-def _check_options(solver: str, tol: float, max_iterations: int) -> None:
+def check_options(solver: str, tol: float, max_iterations: int) -> None:
     require_choice("solver", solver, SOLVERS)
     if require_number("tol", tol, positive=True) >= 1:
         raise ValueError(f"tol is relative, so it must be below 1, not {tol!r}")
@@ -58,13 +73,13 @@ class System:
     def __init__(self, mesh: Mesh, problem: Problem, method: Method | None = None) -> None:
         _require_type("mesh", mesh, Mesh, "a Mesh, as from read_mesh or unit_square")
         _require_type("problem", problem, Problem, "a Problem")
-        method = RFEM() if method is None else method
+        method = default_method(mesh) if method is None else method
         _require_type("method", method, Method, "a method such as RFEM(0, 1) or FEM(1)")
         _log.info("assembling %r", method)
         started = perf_counter()
         self._method, self._bound = method, BoundProblem(mesh, problem)
         self._equations = method._discretise(self._bound)
-        self._moments = self._equations.forms.load(self._bound.source)
+        self._moments = self._equations.source(self._bound.source)
         self._assembly_time = perf_counter() - started
         self._solving = threading.Lock()
 
@@ -88,19 +103,26 @@ class System:
     def recovery(self) -> csr_array:
         """E, of shape (free nodes, unknowns)."""
         equations = self._equations
-        return _reordered(equations.recovery(), equations.free_order, equations.unknown_order)
+        rows = equations.user_stiffness()[1]
+        return _reordered(equations.recovery(), rows, equations.unknown_order)
 
     @lazy
     def stiffness(self) -> csr_array:
         """K on the free nodes, with the reaction and Robin terms."""
-        order = self._equations.free_order
-        return _reordered(self._equations.forms.stiffness, order, order)
+        matrix, order = self._equations.user_stiffness()
+        return _reordered(matrix, order, order)
 
     @lazy
     def stabilisation(self) -> csr_array:
         """S."""
         order = self._equations.unknown_order
         return _reordered(self._equations.stabilisation(), order, order)
+
+    @lazy
+    def transport(self) -> csr_array:
+        """B, the convection term on the unknowns: the whole matrix is EᵀKE + S + B."""
+        order = self._equations.unknown_order
+        return _reordered(self._equations.transport(), order, order)
 
     @lazy
     def rhs(self) -> Array:
@@ -111,18 +133,42 @@ class System:
     @lazy
     def operator(self) -> LinearOperator:
         """The system's matrix, applied factor by factor."""
+        return self._in_user_order(self._equations.apply, self._equations.apply_transposed)
+
+    @lazy
+    def preconditioner(self) -> LinearOperator:
+        """The solver's approximation of the inverse.
+
+        For R-FEM it holds inner iterations, so it is not quite linear: use a flexible method.
+        """
+
+        def apply(residual: Array) -> Array:
+            with self._solving:
+                self._equations.preconditioner(residual, result := np.empty_like(residual))
+            return result
+
+        return self._in_user_order(apply, None)
+
+    def _in_user_order(
+        self, forward: Callable[[Array], Array], backward: Callable[[Array], Array] | None
+    ) -> LinearOperator:
         from scipy.sparse.linalg import LinearOperator
 
-        equations = self._equations
+        order = self._equations.unknown_order
 
-        def apply(x: Array) -> Array:
+        def apply(product: Callable[[Array], Array], x: Array) -> Array:
             if np.iscomplexobj(x):
-                return apply(x.real) + 1j * apply(x.imag)
-            internal = np.empty(equations.size)
-            internal[equations.unknown_order] = np.ravel(x)
-            return equations.apply(internal)[equations.unknown_order]
+                return apply(product, x.real) + 1j * apply(product, x.imag)
+            internal = np.empty(len(order))
+            internal[order] = np.ravel(x)
+            return product(internal)[order]
 
-        return LinearOperator((equations.size,) * 2, matvec=apply, rmatvec=apply, dtype=float)
+        return LinearOperator(
+            (len(order),) * 2,
+            matvec=partial(apply, forward),
+            rmatvec=backward and partial(apply, backward),
+            dtype=float,
+        )
 
     def matrix(self) -> csr_array:
         """The system's matrix, formed. At high order this rounds away digits of S."""
@@ -142,23 +188,51 @@ class System:
         `tol` bounds the estimated error in the energy norm, relative to the solution. A solve
         that misses it raises `ConvergenceError`.
         """
-        _check_options(solver, tol, max_iterations)
-        progress = Progress("cg" if solver == "auto" else solver, tol, max_iterations)
+        check_options(solver, tol, max_iterations)
+        return self._solve(source, solver, tol, max_iterations)
+
+    def _solve(
+        self,
+        source: Coefficient | None,
+        solver: str,
+        tol: float,
+        max_iterations: int = _MOST_ITERATIONS,
+        guess: Array | None = None,
+    ) -> Solution:
+        """`guess` holds values at the free nodes."""
         equations, problem, moments = self._equations, self.problem, self._moments
-        times = [perf_counter()]
+        timings = {"assembly": self._assembly_time, "setup": 0.0, "solve": 0.0}
         if source is not None:
+            started = perf_counter()
             problem = dataclasses.replace(problem, source=source)
-            moments = equations.forms.load(self._bound.bind_source(source))
-        times.append(perf_counter())
+            moments = equations.source(self._bound.bind_source(source))
+            timings["assembly"] = perf_counter() - started
+
+        def attempt(progress: Progress) -> Array:
+            _log.info(
+                "setting up the %s solver for %s unknowns", progress.solver, f"{equations.size:,}"
+            )
+            with _timed(timings, "setup"):
+                equations.prepare(progress.solver)
+            with _timed(timings, "solve"):
+                return equations.solve(equations.load(moments), progress, guess)
+
+        chosen = self._chosen(solver)
+        may_factorise = (solver, chosen, max_iterations) == (
+            "auto",
+            "gmres",
+            _MOST_ITERATIONS,
+        ) and equations.size <= _LARGEST_FALLBACK[self.mesh.dimension]
+        progress = Progress(chosen, tol, _BEFORE_FALLBACK if may_factorise else max_iterations)
         with self._solving:  # The solvers keep work arrays.
-            _log.info("setting up the solver for %s unknowns", f"{equations.size:,}")
-            equations.prepare(progress.solver)
-            times.append(perf_counter())
-            answer = equations.answer(equations.solve(equations.load(moments), progress), moments)
-        times.append(perf_counter())
-        timings = dict(zip(("assembly", "setup", "solve"), np.diff(times).tolist(), strict=True))
-        if source is None:
-            timings["assembly"] = self._assembly_time
+            try:
+                x = attempt(progress)
+            except ConvergenceError:
+                if not may_factorise:
+                    raise
+                x = attempt(progress := Progress("direct", tol, max_iterations))
+        with _timed(timings, "solve"):
+            answer = equations.answer(x, moments)
         info = SolveInfo(
             solver=progress.solver,
             iterations=progress.iterations,
@@ -168,7 +242,18 @@ class System:
             unknowns=equations.size,
             timings=timings,
         )
-        return Solution(problem, self._method, answer, info)
+        return Solution(problem, self._method, answer, info, progress.reference**0.5)
+
+    def _chosen(self, solver: str) -> str:
+        equations = self._equations
+        if solver == "cg" and not equations.symmetric:
+            raise ValueError(
+                'solver="cg" needs a symmetric system, and a velocity or theta other than 1 makes '
+                'this one non-symmetric: use "auto", "gmres" or "direct"'
+            )
+        if solver != "auto":
+            return solver
+        return "direct" if equations.needs_factors else "cg" if equations.symmetric else "gmres"
 
     def __getstate__(self) -> dict[str, Any]:
         return {"mesh": self.mesh, "problem": self.problem, "method": self._method}
@@ -185,13 +270,13 @@ class System:
             f"System of {self._method!r} on {self.mesh._size()}\n"
             f"  unknowns  {self.unknowns:,}\n"
             f"  nodes     {len(forms.free):,} free, {len(forms.fixed):,} Dirichlet\n"
-            f"  entries   K {forms.stiffness.nnz:,}, E {self._equations.recovery().nnz:,}, "
-            f"S {self._equations.stabilisation().nnz:,}"
+            f"  matrix    {'symmetric' if self._equations.symmetric else 'not symmetric'}, "
+            f"with {forms.stiffness.nnz:,} entries in K"
         )
 
 
 def assemble(mesh: Mesh, problem: Problem, method: Method | None = None) -> System:
-    """Build the system. The default method is `RFEM(0, 1)`."""
+    """Build the system. The default is `RFEM(0, 1)` on simplices, and `RFEM(1, 1)` on other cells."""
     return System(mesh, problem, method)
 
 
@@ -205,6 +290,6 @@ def solve(
     max_iterations: int = _MOST_ITERATIONS,
 ) -> Solution:
     """`assemble(mesh, problem, method).solve(...)`."""
-    _check_options(solver, tol, max_iterations)
+    check_options(solver, tol, max_iterations)
     system = assemble(mesh, problem, method)
     return system.solve(solver=solver, tol=tol, max_iterations=max_iterations)

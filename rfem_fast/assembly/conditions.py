@@ -11,7 +11,7 @@ from .._kernels import Array
 from ..mesh.mesh import Mesh
 from ..mesh.regions import describe_where
 from ..problem import Problem
-from ..spaces.sampling import cell_rule, facet_rule
+from ..spaces.sampling import Rule, cell_rule, facet_rule
 from .fields import Field, Kind
 
 
@@ -27,9 +27,12 @@ class Condition(NamedTuple):
 class BoundProblem:
     def __init__(self, mesh: Mesh, problem: Problem) -> None:
         self.mesh, self.problem, self.topology = mesh, problem, mesh._topology
+        self.velocity: Field | None = None
         if problem.velocity is not None:
-            raise ValueError("convection is not supported: velocity must be None")
-        self.diffusion = Field("diffusion", problem.diffusion, Kind.DEFINITE, mesh)
+            velocity = Field("velocity", problem.velocity, Kind.VECTOR, mesh)
+            self.velocity = None if velocity.is_zero else velocity
+        kind = Kind.DEFINITE if self.velocity is None else Kind.DEFINITE_OR_ZERO
+        self.diffusion = Field("diffusion", problem.diffusion, kind, mesh)
         self.reaction = Field("reaction", problem.reaction, Kind.NON_NEGATIVE, mesh)
         self.source = self.bind_source(problem.source)
         self._claims: list[str] = []
@@ -50,6 +53,18 @@ class BoundProblem:
 
     def bind_source(self, source: Any) -> Field:
         return Field("source", source, Kind.SCALAR, self.mesh)
+
+    def dirichlet_data(self, rule: Rule) -> Array:
+        """g at a rule's points on each Dirichlet facet."""
+        points = len(rule.weights)
+
+        def sampled(condition: Condition) -> Array:
+            return rule.collect(
+                lambda at: np.broadcast_to(condition.data(at)[..., 0], (len(at), points)),
+                condition.slots,
+            )
+
+        return np.concatenate([np.empty((0, points)), *map(sampled, self.dirichlet)])
 
     def _dirichlet_conditions(self, data: Any) -> list[Condition]:
         if data is None or isinstance(data, Mapping):

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._kernels import Array
+from .._kernels import Array, lazy
 from ..mesh.ordering import inverse_permutation
 from ..solvers.control import Load
-from ..spaces.element import Element
-from ..spaces.sampling import Rule, cell_rule, facet_rule, facet_rule_at
-from ..spaces.space import Space
-from .conditions import BoundProblem, Condition
+from ..spaces.element import Element, lagrange
+from ..spaces.sampling import cell_rule, facet_rule, facet_rule_at
+from ..spaces.space import BrokenSpace, ConformingSpace, Space
+from .conditions import BoundProblem
 from .fields import Field
 from .integrals import load_integrand, mass_integrand, metric, stiffness_integrand
 from .triplets import assemble_matrix, assemble_vector
@@ -22,7 +22,7 @@ class ConformingForms:
     and a column for every node: it moves their values to the load, and later gives their fluxes.
     """
 
-    def __init__(self, space: Space, problem: BoundProblem) -> None:
+    def __init__(self, space: Space, problem: BoundProblem, *, with_reaction: bool = True) -> None:
         self.space, self.problem = space, problem
         topology, element = space.topology, space.element
         self.data_rule = cell_rule(topology, 2 * element.degree + 2)
@@ -36,20 +36,37 @@ class ConformingForms:
 
         self._rule = cell_rule(topology, 2 * element.degree)
         self._stiffness = stiffness_integrand(self._rule, element)
-        self._mass = None if problem.reaction.is_zero else mass_integrand(self.data_rule, element)
+        reacts = with_reaction and not problem.reaction.is_zero
+        self._mass = mass_integrand(self.data_rule, element) if reacts else None
         self.stiffness = self._matrix(self.cell_rows, self.cell_rows, (len(self.free),) * 2)
         fixed_rows = inverse_permutation(self.fixed, space.size).take(space.cell_nodes)
         self.fixed_rows = self._matrix(fixed_rows, space.cell_nodes, (len(self.fixed), space.size))
 
+    @lazy
+    def free_order(self) -> Array:
+        """The rows of K in the order in which users see the nodes."""
+        rows = self.free_index[self.space.user_order]
+        return rows[rows >= 0]
+
     def load(self, source: Field) -> Array:
         """∫ f v and the Neumann and Robin data, for every node."""
-        space = self.space
-        total = np.zeros(space.size)
-        if not source.is_zero:
-            total += self._moments(self.data_rule, source, None)
-        for condition in self.problem.natural:
-            total += self._moments(self.boundary_rule, condition.data, condition.slots)
-        return total
+        return self.moments(self.space, source) + self.boundary_load()
+
+    def boundary_load(self) -> Array:
+        parts = (self.moments(self.space, part.data, part.slots) for part in self.problem.natural)
+        return sum(parts, np.zeros(self.space.size))
+
+    def moments(self, space: Space, field: Field, slots: Array | None = None) -> Array:
+        """The integrals of a field times each basis function, over all cells or these facets."""
+        if field.is_zero:
+            return np.zeros(space.size)
+        rule = self.data_rule if slots is None else self.boundary_rule
+        integrand = load_integrand(rule, space.element)
+        local = rule.collect(lambda at: integrand.weighted(at, field(at)), slots)
+        nodes = (
+            space.cell_nodes if slots is None else space.cell_nodes[slots // space.topology.sides]
+        )
+        return assemble_vector(nodes, local, space.size)
 
     def free_load(self, load: Array) -> Load:
         """b: the load on the free nodes, less the pull of the Dirichlet values."""
@@ -60,6 +77,9 @@ class ConformingForms:
 
     def dirichlet_trace(self) -> tuple[Element, Array]:
         """A facet element, and the Dirichlet data at its nodes on each Dirichlet facet."""
+        if not isinstance(self.space, ConformingSpace):
+            trace = lagrange(self.space.element.cell_type.side, self.space.element.degree)
+            return trace, self._data_at_nodes(trace)
         nodes = self.space.facet_nodes(self.problem.dirichlet_slots)
         return self.space.element.trace, self.fixed_values[np.searchsorted(self.fixed, nodes)]
 
@@ -75,29 +95,18 @@ class ConformingForms:
         values[self.free], values[self.fixed] = free_values, self.fixed_values
         return values
 
-    def _moments(self, rule: Rule, field: Field, slots: Array | None) -> Array:
-        integrand, nodes = load_integrand(rule, self.space.element), self.space.cell_nodes
-        local = rule.collect(lambda at: integrand.weighted(at, field(at)), slots)
-        if slots is not None:
-            nodes = nodes[slots // self.space.topology.sides]
-        return assemble_vector(nodes, local, self.space.size)
+    def _data_at_nodes(self, trace: Element) -> Array:
+        rule = facet_rule_at(self.space.topology, trace.nodes, np.ones(len(trace)))
+        return self.problem.dirichlet_data(rule)
 
     def _dirichlet_nodes(self) -> tuple[Array, Array]:
         """Nodes and values. Where facets disagree about a node, it takes their mean."""
-        space, problem = self.space, self.problem
-        nodes = space.facet_nodes(problem.dirichlet_slots)
+        if isinstance(self.space, BrokenSpace):  # It takes the data weakly.
+            return np.empty(0, dtype=np.int32), np.empty(0)
+        nodes = self.space.facet_nodes(self.problem.dirichlet_slots).ravel()
         fixed, rows = np.unique(nodes, return_inverse=True)
-        points = space.element.trace.nodes
-        rule = facet_rule_at(space.topology, points, np.ones(len(points)))
-
-        def sampled(condition: Condition) -> Array:
-            return rule.collect(
-                lambda at: np.broadcast_to(condition.data(at)[..., 0], (len(at), len(points))),
-                condition.slots,
-            )
-
-        values = np.concatenate([np.empty((0, len(points))), *map(sampled, problem.dirichlet)])
-        return fixed, np.bincount(rows.ravel(), values.ravel()) / np.bincount(rows.ravel())
+        values = self._data_at_nodes(self.space.element.trace).ravel()
+        return fixed, np.bincount(rows, values) / np.bincount(rows)
 
     def _local_matrices(self, cells: Array) -> Array:
         samples = self._rule.at(cells)

@@ -151,7 +151,7 @@ class Field:
     def _tabulated(self, name: str, value: Any) -> Array:
         """One row for a constant, or one for each cell in the topology's order."""
         values = np.array(real_array(name, value), order="C")
-        count = len(self._mesh.cells)
+        count = self._mesh._cell_count()
         if self._kind is Kind.VECTOR and values.ndim == 0 and values == 0:
             values = np.zeros(self._mesh.dimension)
         order = self._mesh._rows_of_cell_array(len(values)) if values.ndim else None

@@ -7,7 +7,6 @@ from ..spaces.evaluation import Evaluator
 from ..spaces.sampling import Samples
 from .conditions import Condition
 from .conforming import ConformingForms
-from .fields import Field
 from .triplets import assemble_vector
 
 
@@ -19,9 +18,9 @@ def apply_diffusion(diffusion: Array, vectors: Array) -> Array:
     return np.einsum("...ab,...b->...a", tensors, vectors)
 
 
-def normal_flux(solution: Evaluator, diffusion: Field, samples: Samples) -> Array:
+def normal_flux(solution: Evaluator, diffusion: Array, samples: Samples) -> Array:
     """A∇u·n times the quadrature weight, at each point of each facet."""
-    conormals = apply_diffusion(diffusion(samples), samples.area_normals())
+    conormals = apply_diffusion(diffusion, samples.area_normals())
     return (solution.gradients(samples) * conormals).sum(axis=-1) * samples.rule.weights
 
 
@@ -29,6 +28,8 @@ def share_among_facets(forms: ConformingForms, nodal: Array) -> Array:
     """Hand each Dirichlet node's amount to its Dirichlet facets, in proportion to their size."""
     slots = forms.problem.dirichlet_slots
     rows = np.searchsorted(forms.fixed, forms.space.facet_nodes(slots)).astype(np.int32)
+    if len(slots) == 0:
+        return np.empty(0)
     sizes = forms.boundary_rule.collect(Samples.measures, slots)
     totals = assemble_vector(rows, sizes[:, None], len(nodal))
     return sizes * (nodal / totals)[rows].sum(axis=1)
@@ -61,13 +62,16 @@ def boundary_fluxes(forms: ConformingForms, values: Array, load: Array) -> Array
     """
     problem, space, rule = forms.problem, forms.space, forms.boundary_rule
     fluxes = natural_fluxes(forms, values)
-    if len(slots := problem.dirichlet_slots) == 0:
+    if len(forms.fixed) == 0:
         return fluxes
+    slots, inside = problem.dirichlet_slots, rule.just_inside()
     solution = Evaluator(space, values, rule)
     basis = space.element.tabulate(rule.points)[0]
     basis = np.take_along_axis(basis, space.element.facet_nodes[:, None], axis=2)[0]
     estimates = rule.collect(
-        lambda at: np.einsum("nq,qk->nk", normal_flux(solution, problem.diffusion, at), basis),
+        lambda at: np.einsum(
+            "nq,qk->nk", normal_flux(solution, problem.diffusion(inside.at(at.items)), at), basis
+        ),
         slots,
     )
     claimed = assemble_vector(space.facet_nodes(slots), estimates, space.size)

@@ -4,9 +4,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._kernels import Array
+from ..solvers.algebra import Matrix
+from ..solvers.products import diagonal_blocks
+from ..spaces.polynomials import Unknowns, fine_space, fine_values
 from ..spaces.sampling import facet_quadrature, facet_rule
 from ..spaces.space import Space
 from .conforming import ConformingForms
+from .embedding import restricted, restricted_load
 from .integrals import Integrand
 from .penalty import Penalty
 from .triplets import assemble_matrix, assemble_vector
@@ -35,9 +39,15 @@ def jump_matrix(space: Space, penalty: Penalty, interior: Array, dirichlet: Arra
 class JumpStabilisation:
     """On a Dirichlet facet the jump is u − g, with g interpolated as the recovered space has it."""
 
-    def __init__(self, broken: Space, forms: ConformingForms, penalty: Penalty) -> None:
+    couples_cells = True
+
+    def __init__(
+        self, unknowns: Unknowns, forms: ConformingForms, recovery: csr_array, penalty: Penalty
+    ) -> None:
+        self._unknowns, broken = unknowns, fine_space(unknowns)
         topology, slots = broken.topology, forms.problem.dirichlet_slots
-        self.matrix = jump_matrix(broken, penalty, topology.interior_slots, slots)
+        matrix = jump_matrix(broken, penalty, forms.problem.mesh._interior_walls(), slots)
+        self.operator = Matrix(restricted(unknowns, matrix))
 
         trace, data = forms.dirichlet_trace()
         degree = trace.degree + broken.element.degree
@@ -48,9 +58,14 @@ class JumpStabilisation:
         self._weights = facet_rule(topology, degree).at(slots).weights()
         self._weights *= penalty.on_facets(slots)[:, None]
         moments = np.einsum("nq,qk->nk", self._weights * self._data, self._basis)
-        self.load = assemble_vector(self._nodes, moments, broken.size)
+        self.load = restricted_load(unknowns, assemble_vector(self._nodes, moments, broken.size))
+
+    def blocks(self, size: int) -> Array:
+        return diagonal_blocks(self.operator.csr, size)
 
     def dirichlet_fluxes(self, values: Array) -> Array:
         """What this term adds to the flux through each Dirichlet facet."""
-        traces = np.einsum("nk,qk->nq", values[self._nodes], self._basis)
+        traces = np.einsum(
+            "nk,qk->nq", fine_values(self._unknowns, values)[self._nodes], self._basis
+        )
         return (self._weights * (self._data - traces)).sum(axis=1)

@@ -3,9 +3,11 @@
 import numpy as np
 
 from .._kernels import Array
+from ..mesh.mesh import Mesh
 from ..mesh.topology import Topology
+from ..spaces.polynomials import sum_by
 from ..spaces.sampling import Samples, cell_rule, facet_rule
-from .fields import Field
+from .fields import Field, as_tensors
 
 
 def domain_length(topology: Topology) -> float:
@@ -14,36 +16,73 @@ def domain_length(topology: Topology) -> float:
     return float(2 * topology.dimension * topology.volumes.sum() / boundary)
 
 
-def diffusion_sizes(topology: Topology, diffusion: Field) -> Array:
-    """𝒜: the largest eigenvalue of each cell's mean diffusion tensor."""
+def diffusion_sizes(mesh: Mesh, diffusion: Field) -> Array:
+    """𝒜 on each fine cell: the largest eigenvalue of the mean diffusion tensor of its cell."""
+    topology, polytopes, dimension = mesh._topology, mesh._polytopes, mesh.dimension
     rule = cell_rule(topology, 4 if diffusion.varies else 0)
 
-    def largest(samples: Samples) -> Array:
+    def means(samples: Samples) -> Array:
         values = diffusion(samples)
-        if values.shape[1] > 1:
-            weights = samples.weights()
-            values = np.einsum("nq,nqc->nc", weights / weights.sum(axis=1)[:, None], values)
-        if values.shape[-1] > 1:
-            values = np.linalg.eigvalsh(values.reshape(-1, *(topology.dimension,) * 2))[:, -1]
-        return np.broadcast_to(values.ravel(), len(samples))
+        if values.shape[1] == 1:
+            return values[:, 0]
+        weights = samples.weights()
+        return np.einsum("nq,nqc->nc", weights / weights.sum(axis=1)[:, None], values)
 
-    return rule.collect(largest)
+    def largest(values: Array) -> Array:
+        if values.shape[1] == 1:
+            return values[:, 0]
+        return np.linalg.eigvalsh(values.reshape(-1, dimension, dimension))[:, -1]
+
+    if polytopes is None:
+        return rule.collect(lambda at: np.broadcast_to(largest(means(at)), len(at)))
+    integrals = rule.collect(
+        lambda at: as_tensors(means(at), dimension) * topology.volumes[at.cells, None]
+    )
+    return largest(sum_by(polytopes.of_cell, integrals) / polytopes.volumes[:, None])[
+        polytopes.of_cell
+    ]
 
 
 class Penalty:
     """σ from the cell-wise 𝒜 and h. On a facet both are means over its one or two cells."""
 
     def __init__(
-        self, topology: Topology, diffusion: Field, factor: float, power: float, length: float
+        self, mesh: Mesh, diffusion: Field, factor: float, power: float, length: float
     ) -> None:
-        self._topology, self.factor, self.power, self.length = topology, factor, power, length
-        self.strengths = diffusion_sizes(topology, diffusion)
-        self.sizes = topology.diameters
+        self._topology, self.factor, self.power, self.length = mesh._topology, factor, power, length
+        self.strengths = diffusion_sizes(mesh, diffusion)
+        polytopes = mesh._polytopes
+        self.sizes = (
+            mesh._topology.diameters
+            if polytopes is None
+            else polytopes.diameters[polytopes.of_cell]
+        )
+
+    def on_cells(self) -> Array:
+        """σ̃ of the volume stabilisation."""
+        return self._formula(self.strengths, self.sizes) / self.sizes
+
+    def _formula(self, strength: Array, size: Array) -> Array:
+        with np.errstate(over="ignore", under="ignore"):
+            fading = (size / self.length) ** (self.power + 1)
+        if not (
+            self.factor * fading.min(initial=1) > 1e-100
+            and self.factor * fading.max(initial=1) < 1e100
+        ):
+            raise ValueError(
+                f"the penalty is out of the range of double precision with c = {self.factor:g}, "
+                f"p = {self.power:g} and L = {self.length:g}"
+            )
+        return self.factor * strength / size * fading
 
     def on_facets(self, slots: Array) -> Array:
+        return self._formula(*self.facet_means(slots))
+
+    def facet_means(self, slots: Array) -> tuple[Array, Array]:
+        """𝒜 and h."""
         partners = self._topology.partners.take(slots)
         inner = slots // self._topology.sides
         outer = np.where(partners < 0, inner, partners // self._topology.sides)
         strength = (self.strengths.take(inner) + self.strengths.take(outer)) / 2
         size = (self.sizes.take(inner) + self.sizes.take(outer)) / 2
-        return self.factor * strength / size * (size / self.length) ** (self.power + 1)
+        return strength, size

@@ -1,18 +1,23 @@
 """The cell-wise pieces of the recovered preconditioner. docs/solver.md explains each."""
 
+from typing import Protocol
+
 import numpy as np
 from scipy.sparse import csr_array
 
 from .._kernels import Array, kernel, run_ranges
 from ..mesh.ordering import inverse_permutation
+from ..solvers.algebra import Matrix
 from ..solvers.lift import JACOBI_RATIO, Mirror
-from ..solvers.products import add_diagonal, block_diagonal, diagonal_blocks, invert_blocks
+from ..solvers.products import add_diagonal, block_diagonal, invert_blocks
 from ..solvers.recovered import Splitting
 from ..spaces.element import transition_matrix
+from ..spaces.polynomials import PolynomialSpace, Unknowns
 from ..spaces.space import ConformingSpace, Space
 from .conforming import ConformingForms
 from .mirror import mirror_graph
-from .recovery import valences
+from .projection import CellFit
+from .recovery.average import Recovery
 from .triplets import assemble_matrix, assemble_vector
 
 # On its near-null vectors, G is about this many times smaller than the mirror graph's Laplacian.
@@ -22,54 +27,18 @@ _UNEVEN = 3.0
 _HIGH_CONTRAST = 100.0
 
 
-@kernel
-def _weighted_fit(weights: Array, transition: Array) -> tuple[Array, Array]:
-    """TᵀΛT and TᵀΛ of each cell."""
-    nodes, size = transition.shape
-    normal, moments = np.zeros((len(weights), size, size)), np.empty((len(weights), size, nodes))
-    for cell in range(len(weights)):
-        for row in range(size):
-            for node in range(nodes):
-                moment = transition[node, row] * weights[cell, node]
-                moments[cell, row, node] = moment
-                for column in range(size):
-                    normal[cell, row, column] += moment * transition[node, column]
-    return normal, moments
+class Stabilisation(Protocol):
+    """S, with the load that Dirichlet data put on it."""
 
+    couples_cells: bool
+    load: Array
 
-@kernel
-def _multiply_blocks(left: Array, right: Array) -> Array:
-    result = np.zeros((len(left), left.shape[1], right.shape[2]))
-    for block in range(len(left)):
-        for row in range(left.shape[1]):
-            for middle in range(left.shape[2]):
-                for column in range(right.shape[2]):
-                    result[block, row, column] += (
-                        left[block, row, middle] * right[block, middle, column]
-                    )
-    return result
+    @property
+    def operator(self) -> Matrix: ...
 
+    def blocks(self, size: int) -> Array: ...
 
-def _projection(
-    broken: Space, forms: ConformingForms, transition: Array, weights: Array
-) -> tuple[csr_array, Array]:
-    """P, and the fit of the Dirichlet values.
-
-    Weights of the size of K's diagonal make a cell beside a good conductor follow its value.
-    """
-    cell_nodes = forms.space.cell_nodes
-
-    def fits(cells: Array) -> Array:
-        normal, moments = _weighted_fit(weights.take(cell_nodes.take(cells, axis=0)), transition)
-        return _multiply_blocks(invert_blocks(normal), moments)
-
-    shape = (broken.size, len(forms.free))
-    boundary_fit = np.zeros(broken.cell_nodes.shape)
-    if forms.fixed_values.any():
-        data = forms.all_values(np.zeros(len(forms.free)))
-        cells = np.flatnonzero((data != 0)[cell_nodes].any(axis=1))
-        boundary_fit[cells] = np.einsum("nka,na->nk", fits(cells), data[cell_nodes[cells]])
-    return assemble_matrix(broken.cell_nodes, forms.cell_rows, fits, shape), boundary_fit.ravel()
+    def dirichlet_fluxes(self, values: Array) -> Array: ...
 
 
 @kernel
@@ -90,9 +59,7 @@ def _interface_basis(broken: Space, strengths: Array) -> csr_array | None:
     Where a good conductor juts out in three dimensions, some of them cost almost no energy.
     """
     degree = broken.element.degree
-    if degree == 0 or broken.topology.dimension == 2:
-        return None
-    if strengths.max() < _HIGH_CONTRAST * strengths.min():
+    if degree == 0 or strengths.max() < _HIGH_CONTRAST * strengths.min():
         return None
     space = ConformingSpace(broken.topology, degree)
     nodes, repeated = space.cell_nodes.ravel(), np.repeat(strengths, len(broken.element))
@@ -117,55 +84,96 @@ def _tight_bounds(inverses: Array, transition: Array) -> Array:
     return diagonals * np.linalg.eigvalsh(local * scale[:, :, None] * scale[:, None, :])[:, -1:]
 
 
-def _mirror(forms: ConformingForms, cell_weights: Array, bound: Array) -> Mirror:
+def _mirror(forms: ConformingForms, counts: Array, cell_weights: Array, bound: Array) -> Mirror:
     topology = forms.space.topology
     held = np.unique(forms.problem.dirichlet_slots // topology.sides)
     anchors = assemble_vector(forms.cell_rows[held], cell_weights[held, None], len(forms.free))
     laplacian = add_diagonal(mirror_graph(forms, cell_weights), anchors)
     laplacian.data /= _MIRROR_SCALE
-    return Mirror(valences(forms), bound, laplacian)
+    return Mirror(counts, bound, laplacian)
 
 
-def splitting(
-    broken: Space, forms: ConformingForms, stabilisation: csr_array, strengths: Array
-) -> Splitting:
+def _sizes(blocks: Array, gram: Array, forms: ConformingForms) -> Array:
+    """ε, for which ε · gram has the trace of each block."""
+    sizes = np.einsum("nii->n", blocks) / np.einsum("...ii->...", gram)
+    if not sizes.all():  # A lone cell with no Dirichlet facet has no jumps.
+        sizes[sizes == 0] = 1e-8 * forms.stiffness.diagonal().min()
+    return sizes
+
+
+def _mapped_blocks(
+    broken: Space,
+    forms: ConformingForms,
+    recovery: Recovery,
+    blocks: Array,
+    strengths: Array | None,
+    weights: Array,
+) -> tuple[Array, Array, Mirror | None]:
+    """D⁻¹ for a mapped basis, the multiples of TᵀT that are in D, and the mirror graph.
+
+    D = ε TᵀT, except beside a much better conductor, where S is large on one facet only.
+    """
     topology = broken.topology
     transition = transition_matrix(broken.element, forms.space.element)
     gram = transition.T @ transition
-    blocks = diagonal_blocks(stabilisation, len(gram))
-    sizes = np.einsum("nii->n", blocks) / np.trace(gram)
-    weights = forms.diagonal()
-    # A lone cell with no Dirichlet facet has no jumps.
-    lone = np.flatnonzero(sizes <= 0)
-    sizes[lone] = 1e-8 * weights[forms.space.cell_nodes[lone, 0]]
-
-    # D = ε TᵀT, except beside a much better conductor, where S is large on one facet only.
-    ratios = np.empty(len(blocks))
-    run_ranges(_unevenness, len(blocks), topology.partners, strengths, ratios, work=8 * len(blocks))
-    uneven = np.flatnonzero(ratios > _UNEVEN) if len(gram) > 1 else lone[:0]
+    sizes, ratios = _sizes(blocks, gram, forms), np.ones(len(blocks))
+    if strengths is not None and len(gram) > 1:
+        run_ranges(
+            _unevenness, len(blocks), topology.partners, strengths, ratios, work=8 * len(blocks)
+        )
+    uneven = np.flatnonzero(ratios > _UNEVEN)
     sizes[uneven] /= ratios[uneven]
     inverses = np.linalg.inv(gram) / sizes[:, None, None]
     excess = (1 - 1 / ratios[uneven, None, None]) * blocks[uneven]
     inverses[uneven] = invert_blocks(excess + sizes[uneven, None, None] * gram)
 
-    even_weights = 1 / sizes
-    even_weights[uneven] = 0
-    bound = assemble_vector(forms.cell_rows, even_weights[:, None], len(forms.free))
-    tight = _tight_bounds(inverses[uneven], transition)
-    bound += assemble_vector(forms.cell_rows[uneven], tight, len(forms.free))
-    free_weights = weights[forms.free]
-    needs_mirror = (bound * free_weights > JACOBI_RATIO * valences(forms) ** 2).any()
-    has_mirror = broken.element.degree == forms.space.element.degree - 1
+    mirror = None
+    raises_degree = broken.element.degree == forms.space.element.degree - 1
+    if recovery.cell_weights is not None and raises_degree and topology.cell_type.is_simplex:
+        count, rows = len(forms.free), forms.cell_rows
+        squares = np.broadcast_to(recovery.cell_weights[:, 0] ** 2, len(sizes))
+        counts, even = assemble_vector(rows, recovery.cell_weights, count), squares / sizes
+        even[uneven] = 0
+        tight = squares[uneven, None] * _tight_bounds(inverses[uneven], transition)
+        bound = assemble_vector(rows, even[:, None], count) + assemble_vector(
+            rows[uneven], tight, count
+        )
+        if (bound * weights > JACOBI_RATIO * counts**2).any():
+            mirror = _mirror(forms, counts, squares / sizes, bound)
+    return inverses, sizes[:, None, None] * gram, mirror
 
-    smoothing = None
-    if topology.dimension == 3:  # S has a wider spectrum on the kernel of E here.
-        blocks += (0.05 if len(gram) == 1 else 0.3) * sizes[:, None, None] * gram
-        smoothing = block_diagonal(invert_blocks(blocks))
+
+def splitting(
+    unknowns: Unknowns,
+    forms: ConformingForms,
+    recovery: Recovery,
+    blocks: Array,
+    weights: Array,
+    strengths: Array | None,
+) -> Splitting:
+    """`blocks` are those of S, and `weights` is Λ. `strengths` is 𝒜 if S penalises jumps."""
+    free_weights = weights[forms.free]
+    mirror = smoothing = interface = None
+    if isinstance(unknowns, PolynomialSpace):
+        gram = CellFit(unknowns, forms, np.ones(len(weights))).normal_matrices(unknowns.owners)
+        inverses = invert_blocks(blocks + 0.1 * _sizes(blocks, gram, forms)[:, None, None] * gram)
+    else:
+        inverses, scaled_gram, mirror = _mapped_blocks(
+            unknowns, forms, recovery, blocks, strengths, free_weights
+        )
+        if strengths is not None and unknowns.topology.dimension == 3:
+            # S has a wider spectrum on the kernel of E here.
+            blocks += (0.05 if blocks.shape[1] == 1 else 0.3) * scaled_gram
+            smoothing = block_diagonal(invert_blocks(blocks))
+            interface = _interface_basis(unknowns, strengths)
+    # Weights of the size of K's diagonal make a cell beside a good conductor follow its value.
+    projection, boundary_fit = CellFit(unknowns, forms, weights).projection()
     return Splitting(
         block_diagonal(inverses),
         smoothing,
-        *_projection(broken, forms, transition, weights),
+        projection,
+        boundary_fit,
         free_weights,
-        _mirror(forms, 1 / sizes, bound) if needs_mirror and has_mirror else None,
-        _interface_basis(broken, strengths),
+        mirror,
+        interface,
     )

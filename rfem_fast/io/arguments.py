@@ -12,6 +12,7 @@ from .._kernels import Array
 from ..mesh.generators import l_shape, unit_cube, unit_square
 from ..mesh.mesh import Mesh
 from ..mesh.regions import Label, Where
+from ..mesh.voronoi import voronoi_square
 from ..problem import Problem
 from .expressions import parse_expression
 from .reading import read_mesh
@@ -20,6 +21,7 @@ _BUILT_IN: dict[str, Callable[..., Mesh]] = {
     "square": unit_square,
     "cube": unit_cube,
     "lshape": l_shape,
+    "voronoi": voronoi_square,
 }
 # The last = that is no part of a comparison.
 _NAMED = re.compile(r"(.*[^<>=!])=(?!=)(.*)", re.DOTALL)
@@ -29,10 +31,10 @@ def load_mesh(text: str, merge_points: bool) -> Mesh:
     name, *details = text.split(":")
     if name not in _BUILT_IN or not details or Path(text).exists():
         return read_mesh(text, merge_points)
-    if not details[0].isdecimal() or len(details) > (1 if name == "lshape" else 2):
+    if not details[0].isdecimal() or len(details) > (2 if name in ("square", "cube") else 1):
         raise ValueError(
             f"{text!r} is no built-in mesh: use square:N[:triangle|quad], "
-            "cube:N[:hexahedron] or lshape:N"
+            "cube:N[:hexahedron], lshape:N or voronoi:N"
         )
     return _BUILT_IN[name](int(details[0]), *details[1:])
 

@@ -10,6 +10,7 @@ from ..mesh.cell_types import CELL_TYPES
 from ..mesh.location import REACH
 from ..mesh.mesh import Mesh
 from ..mesh.ordering import inverse_permutation
+from ..mesh.polygons import from_outlines
 from ..mesh.regions import Label, find_facets, row_labels
 from .contents import SHAPES, Block, Contents
 
@@ -71,7 +72,7 @@ def _of_one_shape(points: Array, blocks: list[Block]) -> Block:
     shapes = {block.shape for block in blocks}
     if shapes == {"triangle", "quad"}:
         blocks = [_halves(points, block) if block.shape == "quad" else block for block in blocks]
-    elif len(shapes) > 1 or "polygon" in shapes:
+    elif len(shapes) > 1:
         raise MeshError(f"cells of the shapes {', '.join(sorted(shapes))} cannot make one mesh")
     numbers = np.concatenate([block.numbers for block in blocks])
     order = np.argsort(numbers, kind="stable")
@@ -154,6 +155,17 @@ def _boundaries(
     return boundaries
 
 
+def _polygon_mesh(points: Array, blocks: list[Block]) -> tuple[Mesh, Array]:
+    """The mesh, and the number in the file of each polygon."""
+    numbers = np.concatenate([block.numbers for block in blocks])
+    owners = np.concatenate([block.numbers.repeat(block.nodes.shape[1]) for block in blocks])
+    order = np.argsort(owners, kind="stable")
+    vertices = np.concatenate([block.nodes.ravel() for block in blocks])[order]
+    numbers.sort()
+    starts = np.append(np.searchsorted(owners[order], numbers), len(owners))
+    return from_outlines(points, starts, vertices), numbers
+
+
 def build_mesh(contents: Contents, merge_points: bool) -> Mesh:
     points = contents.points
     blocks, facets = _corner_blocks(contents)
@@ -162,12 +174,18 @@ def build_mesh(contents: Contents, merge_points: bool) -> Mesh:
     used = np.flatnonzero(_members([block.nodes.ravel() for block in blocks], len(points)))
     new_point = inverse_permutation(used, len(points))
 
-    shape, nodes, numbers = _of_one_shape(points, blocks)
-    kept, cell_of_listing = _without_repeats(nodes)
-    subdomains = {}
-    for label, parts in contents.groups.items():
-        if (listed := _members(parts, contents.count)[numbers]).any():
-            subdomains[label] = cell_of_listing[listed]
-    mesh = Mesh(points[used], new_point[nodes[kept]], subdomains=subdomains, cell_type=shape)
-    mesh._boundaries = _boundaries(mesh, contents, facets, new_point[target])
+    blocks = [block._replace(nodes=new_point[block.nodes]) for block in blocks]
+    if any(block.shape == "polygon" for block in blocks):
+        mesh, numbers = _polygon_mesh(points[used], blocks)
+        cell_of_listing = np.arange(len(numbers))
+    else:
+        shape, nodes, numbers = _of_one_shape(points[used], blocks)
+        kept, cell_of_listing = _without_repeats(nodes)
+        mesh = Mesh(points[used], nodes[kept], cell_type=shape)
+    subdomains = {
+        label: cell_of_listing[listed]
+        for label, parts in contents.groups.items()
+        if (listed := _members(parts, contents.count)[numbers]).any()
+    }
+    mesh._name_regions(_boundaries(mesh, contents, facets, new_point[target]), subdomains)
     return mesh

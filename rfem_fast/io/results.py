@@ -122,6 +122,8 @@ def save_solution(recovered: Function, broken: Function, path: str | os.PathLike
     mesh, space = recovered.mesh, recovered._space
     topology, degree = space.topology, space.element.degree
     fields, cell_data = {"recovered": recovered}, _subdomain_arrays(mesh, plain=suffix != ".vtu")
+    if mesh._polytopes is not None:
+        cell_data["cell"] = mesh.labels
     if broken._space.element.degree == 0:
         cell_data["broken"] = broken._values[topology.internal_cells]
     elif broken is not recovered:

@@ -70,7 +70,7 @@ def is_marker(name: str, dtype: np.dtype) -> bool:
     name = name.lower()
     if name in _TAG_ARRAYS or name.startswith(GROUP_PREFIX):
         return True
-    foreign = ":" in name or name.startswith(("vtk", "global", "bulk_"))
+    foreign = ":" in name or name.startswith(("vtk", "global", "bulk_")) or name == "cell"
     return dtype.kind in "iu" and not foreign
 
 

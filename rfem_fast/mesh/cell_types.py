@@ -68,21 +68,37 @@ class CellType:
         The function of a node that lies m steps above a wall has a factor for each of the m
         lattice planes below it. That one formula gives P_k on simplices and Q_k on boxes.
         """
-        steps = np.rint(degree * self.heights(nodes)).astype(int)
-        scaled = degree * self.heights(points)
-        factors, slopes = [np.ones_like(scaled)], [np.zeros_like(scaled)]
+        factors, slopes = self._wall_factors(degree, nodes, points)
+        values = np.ones(factors.shape[1:])
+        gradients = np.zeros((self.dimension, *values.shape))
+        for factor, slope, normal in zip(factors, slopes, self.walls[:, :-1], strict=True):
+            gradients *= factor
+            gradients += np.multiply.outer(normal, values * slope)
+            values *= factor
+        return (
+            np.ascontiguousarray(np.moveaxis(values, 0, -1)),
+            np.ascontiguousarray(np.moveaxis(gradients, (1, 0), (-2, -1))),
+        )
+
+    def lagrange_values(self, degree: int, nodes: Array, points: Array) -> Array:
+        values = self._wall_factors(degree, nodes, points)[0].prod(axis=0)
+        return np.ascontiguousarray(np.moveaxis(values, 0, -1))
+
+    def _wall_factors(self, degree: int, nodes: Array, points: Array) -> tuple[Array, Array]:
+        """Each node's factor for each wall, and its derivative: shape (walls, nodes, ...)."""
+        steps = np.rint(degree * self.heights(nodes)).astype(int).T
+        scaled = degree * np.moveaxis(self.heights(points), -1, 0)
+        factors, slopes = (
+            np.ones((degree + 1, *scaled.shape)),
+            np.zeros((degree + 1, *scaled.shape)),
+        )
         for plane in range(degree):
-            slopes.append((slopes[-1] * (scaled - plane) + degree * factors[-1]) / (plane + 1))
-            factors.append(factors[-1] * (scaled - plane) / (plane + 1))
-        all_factors, all_slopes = np.stack(factors, axis=-1), np.stack(slopes, axis=-1)
-        values = np.ones((*points.shape[:-1], len(nodes)))
-        gradients = np.zeros((*values.shape, self.dimension))
-        for wall, normal in enumerate(self.walls[:, :-1]):
-            factor = all_factors[..., wall, steps[:, wall]]
-            slope = all_slopes[..., wall, steps[:, wall]]
-            gradients = gradients * factor[..., None] + (values * slope)[..., None] * normal
-            values = values * factor
-        return np.ascontiguousarray(values), np.ascontiguousarray(gradients)
+            slopes[plane + 1] = (slopes[plane] * (scaled - plane) + degree * factors[plane]) / (
+                plane + 1
+            )
+            factors[plane + 1] = factors[plane] * (scaled - plane) / (plane + 1)
+        walls = np.arange(len(steps))[:, None]
+        return factors[steps, walls], slopes[steps, walls]
 
     def shape_functions(self, points: Array) -> tuple[Array, Array]:
         """The corner functions that map the reference cell onto a cell of the mesh."""

@@ -112,6 +112,19 @@ def check_no_folds(topology: Topology) -> None:
         )
 
 
+def _refuse_coincident_bodies(topology: Topology, suspects: Array) -> None:
+    corners = topology.cells[suspects]
+    others, local = topology.locator.nearest(
+        topology.points[corners].mean(axis=1), corners[:, 0].copy()
+    )
+    covered = (others >= 0) & (topology.cell_type.heights(local).min(axis=1) > REACH)
+    if covered.any():
+        raise MeshError(
+            "cells overlap: two parts or instances lie on top of each other, as in "
+            f"{topology.describe_cells(suspects[covered])}"
+        )
+
+
 def check_boundary(topology: Topology) -> None:
     """A boundary vertex that touches a foreign cell marks an overlap, a hanging node or a crack.
 
@@ -147,6 +160,7 @@ def check_boundary(topology: Topology) -> None:
             f"cells overlap: boundary points lie inside other cells: {describe(touching & ~doubled)}"
         )
     if doubled.any():
+        _refuse_coincident_bodies(topology, np.unique(cells[doubled]))
         warn(
             f"the mesh has duplicate points, so the facets around them count as boundary: "
             f"{describe(doubled)}. Unless that is an intended crack, read the mesh with "

@@ -54,7 +54,7 @@ def _side(axis: int, position: float) -> Callable[[Array], Array]:
     return lambda x: x[axis] == position
 
 
-def _sides(dimension: int, low: float) -> dict[str, Callable[[Array], Array]]:
+def named_sides(dimension: int, low: float) -> dict[str, Callable[[Array], Array]]:
     return {
         name: _side(axis, position)
         for axis in range(dimension)
@@ -66,7 +66,7 @@ def _unit_box(n: int, box: CellType, cell: str, cuts: dict[str, list[list[int]]]
     n = require_integer("n", n, 1)
     require_choice("cell", cell, cuts)
     points, cells = _cut(*_grid(n, box, cuts[cell]), cuts[cell])
-    return Mesh(points / n, cells, boundaries=_sides(box.dimension, 0.0))
+    return Mesh(points / n, cells, boundaries=named_sides(box.dimension, 0.0))
 
 
 def unit_square(n: int, cell: str = "crisscross") -> Mesh:
@@ -96,5 +96,5 @@ def l_shape(n: int) -> Mesh:
     x, y = points[boxes[:, 0]].T
     points, cells = _cut(points, boxes[(x < n) | (y >= n)], cuts)
     used, renumbered = np.unique(cells, return_inverse=True)
-    sides = _sides(2, -1.0) | {"notch": lambda x: np.abs(x).max(axis=0) < 1}
+    sides = named_sides(2, -1.0) | {"notch": lambda x: np.abs(x).max(axis=0) < 1}
     return Mesh((points[used] - n) / n, renumbered.reshape(cells.shape), boundaries=sides)

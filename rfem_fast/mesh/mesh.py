@@ -22,6 +22,8 @@ from .topology import Topology
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from .polytopes import Polytopes
+
 
 class Mesh:
     """A conforming mesh of one cell type. It is checked when made, and never changes.
@@ -35,6 +37,7 @@ class Mesh:
     points have three coordinates.
     """
 
+    _polytopes: Polytopes | None = None
     # The state of bisection, and for each refinement so far the old cell count and the parents.
     _marks: Array | None = None
     _ancestry: tuple[tuple[int, Array], ...] = ()
@@ -55,16 +58,9 @@ class Mesh:
         self._topology = Topology(shape, self._points, self._cells)
         check_no_folds(self._topology)
         check_boundary(self._topology)
-        self._boundaries = {
-            regions.checked_label(label): self._facets_of(label, members)
-            for label, members in (boundaries or {}).items()
-        }
-        self._subdomains = {
-            regions.checked_label(label): self._select_cells(members)
-            if callable(members)
-            else regions.checked_indices(f"subdomain {label!r}", members, len(self._cells))
-            for label, members in (subdomains or {}).items()
-        }
+        self._boundaries: dict[Label, Array] = {}
+        self._subdomains: dict[Label, Array] = {}
+        self._name_regions(boundaries, subdomains)
 
     @property
     def points(self) -> Array:
@@ -154,6 +150,22 @@ class Mesh:
         }
         return mesh
 
+    def agglomerated(self, labels: ArrayLike) -> Mesh:
+        """A polytopic mesh with one cell for each distinct integer label, in rising order."""
+        from .polytopes import agglomerate
+
+        return agglomerate(self, labels)
+
+    @property
+    def fine(self) -> Mesh:
+        """The mesh that polytopes are made of. For any other mesh, the mesh itself."""
+        return self
+
+    @property
+    def labels(self) -> Array:
+        """For each cell of `fine`, the index of the cell that it is part of."""
+        return np.arange(len(self._cells))
+
     def plot(self, ax: Axes | None = None, *, plane: tuple[Any, Any] | None = None) -> Axes:
         """Draw the cells, subdomains and boundaries. In 3D, a slice through `(point, normal)`."""
         from ..io.plots import plot_mesh
@@ -173,6 +185,28 @@ class Mesh:
             f"  boundaries  {regions.describe_labels(self._boundaries)}\n"
             f"  subdomains  {regions.describe_labels(self._subdomains)}"
         )
+
+    def _name_regions(
+        self, boundaries: Mapping[Any, Any] | None, subdomains: Mapping[Any, Any] | None
+    ) -> None:
+        for label, members in (boundaries or {}).items():
+            self._boundaries[regions.checked_label(label)] = self._facets_of(label, members)
+        for label, members in (subdomains or {}).items():
+            if callable(members):
+                cells = self._select_cells(members)
+            else:
+                cells = regions.checked_indices(f"subdomain {label!r}", members, self._cell_count())
+                if self._polytopes is not None:
+                    cells = regions.inherited(cells, self._cell_count(), self.labels)
+            self._subdomains[regions.checked_label(label)] = cells
+
+    def _cell_count(self) -> int:
+        return len(self._cells)
+
+    def _interior_walls(self) -> Array:
+        """One slot of each facet between two cells as users see them."""
+        slots = self._topology.interior_slots
+        return slots if self._polytopes is None else slots[self._is_wall()[slots]]
 
     def _is_wall(self) -> Array:
         """Which slots lie between two cells as users see them, or on the boundary."""
@@ -231,7 +265,7 @@ class Mesh:
         return facets
 
     def _select_cells(self, where: Where) -> Array:
-        """Indices of cells, in the user's numbering."""
+        """Indices of fine cells, in the user's numbering."""
         if callable(where):
             return regions.satisfying(where, self._points[self._cells].mean(axis=1), "cell")
         return regions.look_up(self._subdomains, where, "subdomain")

@@ -6,20 +6,21 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.sparse import csr_array
 
+from .._errors import ConvergenceError
 from .._kernels import Array, lazy
 from ..assembly.conforming import ConformingForms
+from ..assembly.fields import Field
 from ..assembly.fluxes import boundary_fluxes
-from ..assembly.recovery import linear_injection
-from ..solvers.algebra import Matrix
+from ..assembly.recovery.average import linear_injection
+from ..solvers.algebra import Matrix, dot
 from ..solvers.conforming import ConformingSolver
 from ..solvers.control import Load, Progress
 from ..solvers.direct import factorise, refine
+from ..solvers.gmres import gmres
+from ..solvers.krylov import Operator
+from ..solvers.multigrid import Multigrid
 from ..solvers.products import block_diagonal
 from ..spaces.function import Function
-
-
-class IterativeSolver(Protocol):
-    def solve(self, load: Load, progress: Progress, guess: Array | None = None) -> Array: ...
 
 
 class Answer(NamedTuple):
@@ -28,8 +29,23 @@ class Answer(NamedTuple):
     fluxes: Array
 
 
+class Source(NamedTuple):
+    """The moments of the data against the recovered basis, and against the unknowns' if any."""
+
+    nodal: Array
+    broken: Array | None = None
+
+
+class SymmetricSolver(Protocol):
+    def solve(self, load: Load, progress: Progress, guess: Array | None = None) -> Array: ...
+
+
 class Equations:
     """K u = b on the free nodes. Everything here is in the internal numbering."""
+
+    symmetric = True
+    # Whether iteration is known to fail, so that "auto" should factorise.
+    needs_factors = False
 
     def __init__(self, forms: ConformingForms) -> None:
         self.forms = forms
@@ -39,15 +55,13 @@ class Equations:
     def size(self) -> int:
         return len(self.forms.free)
 
-    @lazy
-    def free_order(self) -> Array:
-        """The rows of K in the order in which users see the nodes."""
-        rows = self.forms.free_index[self.forms.space.user_order]
-        return rows[rows >= 0]
-
     @property
     def unknown_order(self) -> Array:
-        return self.free_order
+        return self.forms.free_order
+
+    def user_stiffness(self) -> tuple[csr_array, Array]:
+        """K, and the order in which users see its rows."""
+        return self.forms.stiffness, self.forms.free_order
 
     def recovery(self) -> csr_array:
         return block_diagonal(np.ones((self.size, 1, 1)))
@@ -55,14 +69,23 @@ class Equations:
     def stabilisation(self) -> csr_array:
         return csr_array((self.size, self.size))
 
+    def transport(self) -> csr_array:
+        return csr_array((self.size, self.size))
+
     def formed(self) -> csr_array:
-        return self.forms.stiffness
+        return self.stiffness.csr
 
     def apply(self, x: Array) -> Array:
         return self.stiffness(x)
 
-    def load(self, moments: Array) -> Load:
-        return self.forms.free_load(moments)
+    def apply_transposed(self, x: Array) -> Array:
+        return self.apply(x) if self.symmetric else x @ self.formed()
+
+    def source(self, field: Field) -> Source:
+        return Source(self.forms.load(field))
+
+    def load(self, source: Source) -> Load:
+        return self.forms.free_load(source.nodal)
 
     def rhs(self, load: Load) -> Array:
         return load.nodal
@@ -70,39 +93,77 @@ class Equations:
     def residual(self, load: Load, x: Array) -> Array:
         return load.nodal - self.stiffness.precisely(x)
 
-    def measure(self, load: Load, x: Array, progress: Progress) -> None:
-        progress.measure(self.stiffness, load, x)
+    def answer(self, x: Array, source: Source) -> Answer:
+        values = self.forms.all_values(x)
+        function = Function(self.forms.problem.mesh, self.forms.space, values)
+        return Answer(function, function, boundary_fluxes(self.forms, values, source.nodal))
 
     def prepare(self, solver: str) -> None:
         """Build the preconditioner or the factors, unless that is done."""
-        _ = self._factors if solver == "direct" else self._iterative
+        name = {"direct": "factors", "cg": "iterative", "gmres": "preconditioner"}[solver]
+        try:
+            getattr(self, name)
+        except np.linalg.LinAlgError as error:
+            raise ConvergenceError(f"the {solver} solver's set-up failed: {error}") from error
 
     def solve(self, load: Load, progress: Progress, guess: Array | None = None) -> Array:
-        if progress.solver != "direct":
-            return self._iterative.solve(load, progress, guess)
-        return refine(
-            self._factors,
-            self.rhs(load),
-            lambda x: self.residual(load, x),
-            lambda x: self.measure(load, x, progress),
-            progress,
-        )
+        """`guess` holds values at the free nodes to start from."""
+        if progress.solver == "cg":
+            return self.iterative.solve(load, progress, guess)
+        rhs = self.rhs(load)
 
-    def answer(self, x: Array, moments: Array) -> Answer:
-        values = self.forms.all_values(x)
-        function = Function(self.forms.problem.mesh, self.forms.space, values)
-        return Answer(function, function, boundary_fluxes(self.forms, values, moments))
+        def residual(x: Array) -> Array:
+            return self.residual(load, x)
 
-    def _conforming_solver(self) -> ConformingSolver:
-        return ConformingSolver(self.stiffness, linear_injection(self.forms))
+        def measure_residual(x: Array) -> None:
+            progress.measure_residual(rhs, self._diagonal_size() * x)
 
-    def _make_iterative(self) -> IterativeSolver:
-        return self._conforming_solver()
+        if progress.solver == "gmres":
+            start = np.zeros(self.size)
+            return gmres(
+                self.apply, residual, self.preconditioner, measure_residual, start, progress
+            )
+
+        def error(x: Array, left: Array, correction: Array) -> float:
+            if self.symmetric:
+                self._measure_energy(load, x, progress)
+                return dot(left, correction)
+            # For a singular matrix the residual may be small, but corrections never become so.
+            progress.reference = dot(x, x)
+            return dot(correction, correction) / 100
+
+        return refine(self.factors, rhs, residual, error, progress)
+
+    def invert(self, rhs: Array, tol: float) -> Array:
+        """Solve a symmetric system for any right-hand side."""
+        load = Load(rhs, np.empty(0), np.zeros_like(rhs), 0.0)
+        return self.iterative.solve(load, Progress("cg", tol, 500, quiet=True))
 
     @lazy
-    def _iterative(self) -> IterativeSolver:
+    def iterative(self) -> SymmetricSolver:
         return self._make_iterative()
 
     @lazy
-    def _factors(self) -> Callable[[Array], Array]:
-        return factorise(self.formed())
+    def preconditioner(self) -> Operator:
+        return self._make_preconditioner()
+
+    @lazy
+    def factors(self) -> Callable[..., Array]:
+        return factorise(self.formed(), symmetric=self.symmetric)
+
+    def _conforming_solver(self) -> ConformingSolver:
+        return ConformingSolver(
+            self.stiffness, Multigrid(self.stiffness.csr, linear_injection(self.forms))
+        )
+
+    def _make_iterative(self) -> SymmetricSolver:
+        return self._conforming_solver()
+
+    def _make_preconditioner(self) -> Operator:
+        return self._conforming_solver().multigrid
+
+    def _measure_energy(self, load: Load, x: Array, progress: Progress) -> None:
+        progress.measure(self.stiffness, load, x)
+
+    def _diagonal_size(self) -> Array:
+        return self.stiffness.diagonal

@@ -8,6 +8,7 @@ from ..assembly.conforming import ConformingForms
 from ..spaces.space import ConformingSpace
 from .equations import Equations
 from .method import HIGHEST_DEGREE, Method
+from .transport import GalerkinEquations
 
 
 @dataclass(frozen=True)
@@ -21,4 +22,9 @@ class FEM(Method):
 
     def _discretise(self, problem: BoundProblem) -> Equations:
         self._require_room(problem.topology, self.degree, None)
-        return Equations(ConformingForms(ConformingSpace(problem.topology, self.degree), problem))
+        forms = ConformingForms(ConformingSpace(problem.topology, self.degree), problem)
+        return (
+            Equations(forms)
+            if problem.velocity is None
+            else GalerkinEquations(forms, problem.velocity)
+        )

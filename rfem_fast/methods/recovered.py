@@ -1,39 +1,52 @@
 """The equations (EᵀKE + S) u = Eᵀb."""
 
+import numpy as np
 from scipy.sparse import csr_array
 
-from .._kernels import Array
+from .._kernels import Array, lazy
 from ..assembly.conforming import ConformingForms
-from ..assembly.jumps import JumpStabilisation
 from ..assembly.penalty import Penalty
-from ..assembly.splitting import splitting
+from ..assembly.projection import CellFit
+from ..assembly.recovery.average import Recovery
+from ..assembly.splitting import Stabilisation, splitting
+from ..solvers.algebra import dot
 from ..solvers.control import Load, Progress
-from ..solvers.recovered import RecoveredOperator, RecoveredSolver
+from ..solvers.krylov import Operator
+from ..solvers.recovered import (
+    RecoveredOperator,
+    RecoveredSolver,
+    SmoothingRecoverySolver,
+    Splitting,
+)
 from ..spaces.function import Function
-from ..spaces.space import Space
-from .equations import Answer, Equations, IterativeSolver
+from ..spaces.polynomials import Unknowns
+from ..spaces.space import BrokenSpace
+from .equations import Answer, Equations, Source, SymmetricSolver
 
 
 class RecoveredEquations(Equations):
+    """`recovery.matrix` acts on the unknowns."""
+
     def __init__(
         self,
         forms: ConformingForms,
-        broken: Space,
-        recovery: csr_array,
-        stabilisation: JumpStabilisation,
+        unknowns: Unknowns,
+        recovery: Recovery,
+        stabilisation: Stabilisation,
         penalty: Penalty,
     ) -> None:
         super().__init__(forms)
-        self.broken, self.penalty, self._stabilisation = broken, penalty, stabilisation
-        self.operator = RecoveredOperator(recovery, self.stiffness, stabilisation.matrix)
+        self.unknowns, self.penalty = unknowns, penalty
+        self._recovery, self._stabilisation = recovery, stabilisation
+        self.operator = RecoveredOperator(recovery.matrix, self.stiffness, stabilisation.operator)
 
     @property
     def size(self) -> int:
-        return self.broken.size
+        return self.unknowns.size
 
     @property
     def unknown_order(self) -> Array:
-        return self.broken.user_order
+        return self.unknowns.user_order
 
     def recovery(self) -> csr_array:
         return self.operator.recover.csr
@@ -47,8 +60,8 @@ class RecoveredEquations(Equations):
     def apply(self, x: Array) -> Array:
         return self.operator(x)
 
-    def load(self, moments: Array) -> Load:
-        return super().load(moments)._replace(broken=self._stabilisation.load)
+    def load(self, source: Source) -> Load:
+        return super().load(source)._replace(broken=self._stabilisation.load)
 
     def rhs(self, load: Load) -> Array:
         return self.operator.joined(load.nodal, load.broken)
@@ -56,30 +69,61 @@ class RecoveredEquations(Equations):
     def residual(self, load: Load, x: Array) -> Array:
         return self.operator.joined(*self.operator.residual_parts(load, x))
 
-    def measure(self, load: Load, x: Array, progress: Progress) -> None:
+    def answer(self, x: Array, source: Source) -> Answer:
+        recovered, _, fluxes = super().answer(self.operator.recover(x), source)
+        fluxes[self.forms.problem.dirichlet_facets] += self._stabilisation.dirichlet_fluxes(x)
+        return Answer(recovered, Function(recovered.mesh, self.unknowns, x), fluxes)
+
+    def invert(self, rhs: Array, tol: float) -> Array:
+        return self.general_solver.invert(rhs, Progress("cg", tol, 500, quiet=True))
+
+    @lazy
+    def general_solver(self) -> RecoveredSolver:
+        """It solves for any right-hand side, not only for those of the form Eᵀb."""
+        solver = SmoothingRecoverySolver if self._damps_continuous() else RecoveredSolver
+
+        def make_splitting() -> Splitting:
+            blocks = self._stabilisation.blocks(len(self.unknowns.element))
+            strengths = self.penalty.strengths if self._stabilisation.couples_cells else None
+            weights = self.forms.diagonal()
+            return splitting(self.unknowns, self.forms, self._recovery, blocks, weights, strengths)
+
+        return solver(self.operator, make_splitting, self._conforming_solver)
+
+    def _damps_continuous(self) -> bool:
+        """Whether E loses much of a rough continuous function, on which the jumps do not act."""
+        forms, unknowns = self.forms, self.unknowns
+        suspect = not self._recovery.keeps_continuous and self._stabilisation.couples_cells
+        same_cells = forms.problem.mesh._polytopes is None
+        if not (suspect and same_cells and unknowns.element.degree == forms.space.element.degree):
+            return False
+        rough = np.random.default_rng(0).standard_normal(len(forms.free))
+        fit = CellFit(unknowns, forms, np.ones(forms.space.size)).projection()[0]
+        return dot(rough, self.operator.recover(fit @ rough)) < 0.8 * dot(rough, rough)
+
+    def _make_iterative(self) -> SymmetricSolver:
+        if self._recovery.keeps_continuous and (
+            isinstance(self.unknowns, BrokenSpace)
+            and self.unknowns.element is self.forms.space.element
+        ):
+            return _Injected(self._conforming_solver(), self.forms)
+        return self.general_solver
+
+    def _make_preconditioner(self) -> Operator:
+        return self.general_solver.precondition
+
+    def _measure_energy(self, load: Load, x: Array, progress: Progress) -> None:
         self.operator.measure(load, x, progress)
 
-    def answer(self, x: Array, moments: Array) -> Answer:
-        recovered, _, fluxes = super().answer(self.operator.recover(x), moments)
-        fluxes[self.forms.problem.dirichlet_facets] += self._stabilisation.dirichlet_fluxes(x)
-        return Answer(recovered, Function(recovered.mesh, self.broken, x), fluxes)
-
-    def _make_iterative(self) -> IterativeSolver:
-        if self.broken.element is self.forms.space.element:
-            return _Injected(self._conforming_solver(), self.forms)
-        return RecoveredSolver(
-            self.operator,
-            lambda: splitting(
-                self.broken, self.forms, self.stabilisation(), self.penalty.strengths
-            ),
-            self._conforming_solver,
-        )
+    def _diagonal_size(self) -> Array:
+        spread = abs(self.operator.spread.csr) @ self.stiffness.diagonal
+        return spread + np.abs(self.operator.stabilise.diagonal)
 
 
 class _Injected:
     """For r = s with averaging, the conforming solution has no jumps and is its own recovery."""
 
-    def __init__(self, conforming: IterativeSolver, forms: ConformingForms) -> None:
+    def __init__(self, conforming: SymmetricSolver, forms: ConformingForms) -> None:
         self._conforming, self._forms = conforming, forms
 
     def solve(self, load: Load, progress: Progress, guess: Array | None = None) -> Array:

@@ -3,7 +3,6 @@
 from itertools import islice
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from .._kernels import Array
 from .algebra import Matrix, add_scaled, dot
@@ -19,11 +18,8 @@ def balance(x: Array, residual_sum: float, constant_energy: float) -> None:
 
 
 class ConformingSolver:
-    """`linear` injects the piecewise linear subspace, as the first coarse level at high order."""
-
-    def __init__(self, stiffness: Matrix, linear: csr_array | None) -> None:
-        self.stiffness = stiffness
-        self.multigrid = Multigrid(stiffness.csr, linear)
+    def __init__(self, stiffness: Matrix, multigrid: Multigrid) -> None:
+        self.stiffness, self.multigrid = stiffness, multigrid
         self._cg = ConjugateGradients(stiffness, self.multigrid, stiffness.csr.shape[0])
 
     def approximate(self, rhs: Array, steps: int, out: Array) -> Array:
@@ -47,6 +43,8 @@ class ConformingSolver:
             residual = add_scaled(load.nodal, -1.0, stiffness.precisely(x), np.empty_like(x))
             estimates = self._cg.estimates(x, residual)
             square = next(estimates)
+            if square < 0:
+                progress.fail("found that the matrix is not positive definite")
             if x.any() or square == 0:
                 progress.measure(stiffness, load, x)
                 if progress.verify(square):

@@ -55,6 +55,14 @@ class Progress:
                 "the solution's energy is out of the range of double precision: rescale the data"
             )
 
+    def measure_residual(self, rhs: Array, terms: Array) -> None:
+        """Take the right-hand side as the reference, with a floor set by the product's `terms`."""
+        floor = (_ROUNDING / max(self.tol, _SMALLEST_TOLERANCE)) ** 2 * dot(terms, terms)
+        # A solution that has blown up must not raise the floor with it.
+        self.reference = min(max(dot(rhs, rhs), floor), 1e8 * dot(rhs, rhs))
+        if not math.isfinite(self.reference) or (self.reference < 1e-250 and rhs.any()):
+            raise ConvergenceError("the load is out of the range of double precision: rescale it")
+
     def record(self, error_energy: float) -> bool:
         """Note the state after the latest iteration. Returns whether it meets the tolerance."""
         if error_energy == 0:
@@ -73,11 +81,11 @@ class Progress:
             self.fail("reached its iteration limit")
         self.iterations += 1
 
-    def verify(self, error_energy: float) -> bool:
+    def verify(self, error_energy: float, patience: float = 0.7) -> bool:
         """Like `record`, for a residual computed afresh. Raises if restarts no longer help."""
         if self.record(error_energy):
             return True
-        if self.residuals[-1] > 0.7 * self._verified:
+        if self.residuals[-1] > patience * self._verified:
             self.fail("stalled")
         self._verified = self.residuals[-1]
         return False

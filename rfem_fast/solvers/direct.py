@@ -7,11 +7,10 @@ from scipy.sparse import csr_array
 
 from .._errors import ConvergenceError
 from .._kernels import Array
-from .algebra import dot
 from .control import Progress
 
 
-def factorise(matrix: csr_array, *, symmetric: bool = True) -> Callable[[Array], Array]:
+def factorise(matrix: csr_array, *, symmetric: bool = True) -> Callable[..., Array]:
     from scipy.sparse.linalg import splu
 
     if matrix.shape[0] == 0:
@@ -31,7 +30,7 @@ def refine(
     inverse: Callable[[Array], Array],
     rhs: Array,
     residual_of: Callable[[Array], Array],
-    measure: Callable[[Array], None],
+    error: Callable[[Array, Array, Array], float],
     progress: Progress,
 ) -> Array:
     """Solve, then correct with residuals that are formed factor by factor.
@@ -42,8 +41,7 @@ def refine(
     while True:
         residual = residual_of(x)
         correction = inverse(residual)
-        measure(x)
-        done = progress.verify(dot(residual, correction))
+        done = progress.verify(error(x, residual, correction))
         x += correction
         if done:
             return x

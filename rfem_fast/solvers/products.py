@@ -71,6 +71,10 @@ def product(left: csr_array, right: csr_array) -> csr_array:
     return stack_bands(bands, (height, width))
 
 
+def galerkin(matrix: csr_array, basis: csr_array) -> csr_array:
+    return product(transposed(basis), product(matrix, basis))
+
+
 def transposed(matrix: csr_array) -> csr_array:
     return matrix.T.tocsr()
 
@@ -109,6 +113,12 @@ def add_diagonal(matrix: csr_array, values: Array) -> csr_array:
     if _add_diagonal(raw_arrays(matrix), left_over) == len(values):
         return matrix
     return matrix + block_diagonal(left_over.reshape(-1, 1, 1))
+
+
+def block_sums(size: int, width: int) -> csr_array:
+    """Column j has ones in the rows of block j."""
+    rows = np.arange(size + 1, dtype=np.int32)
+    return csr_array((np.ones(size), rows[:-1] // width, rows))
 
 
 def block_diagonal(blocks: Array) -> csr_array:

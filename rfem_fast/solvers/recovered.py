@@ -16,22 +16,23 @@ from .conforming import ConformingSolver, balance
 from .control import Load, Progress
 from .direct import factorise
 from .lift import Mirror, NodalSolver
-from .products import product, transposed
+from .products import add_diagonal, galerkin, product, transposed
 
 _SPLIT_REDUCTION = 0.2
 _LIFT_ACCURACY = 0.2
 _CONFORMING_STEPS = 2
 _KEPT_DIRECTIONS = 2
 _KEPT_DIRECTIONS_WHEN_SLOW = 12
+_MOST_SPLITS = 20
 _SLOW_AFTER = 10
 
 
 class RecoveredOperator:
     """E, K and S."""
 
-    def __init__(self, recovery: csr_array, stiffness: Matrix, stabilisation: csr_array) -> None:
+    def __init__(self, recovery: csr_array, stiffness: Matrix, stabilisation: Matrix) -> None:
         self.recover, self.spread = Matrix(recovery), Matrix(transposed(recovery))
-        self.stiffness, self.stabilise = stiffness, Matrix(stabilisation)
+        self.stiffness, self.stabilise = stiffness, stabilisation
 
     def __call__(self, x: Array) -> Array:
         result = self.stabilise(x)
@@ -85,11 +86,12 @@ class RecoveredSolver:
         make_conforming: Callable[[], ConformingSolver],
     ) -> None:
         self._operator = operator
-        # Parts of either set-up are serial, so they run side by side.
+        # Parts of either set-up are serial, so they run side by side. The one that may factorise
+        # comes first: SuperLU leaks unless the thread that made its factors also frees them.
         stages = [lambda: self._prepare(make_splitting()), make_conforming]
         self._conforming: ConformingSolver = parallel_map(lambda stage: stage(), stages)[1]
         nodes, unknowns = operator.recover.csr.shape
-        self._nodal_work = [np.empty(nodes) for _ in range(4)]
+        self._nodal_work = [np.zeros(nodes) for _ in range(4)]
         self._broken_work = [np.empty(unknowns) for _ in range(2)]
 
     def _prepare(self, splitting: Splitting) -> None:
@@ -107,7 +109,7 @@ class RecoveredSolver:
             recovered = product(recovery, basis)
             # Lifting these functions costs a few times what the diagonal bound suggests.
             energies = 4 * recovered.T @ (recovered * self._nodal.inverse_bound[:, None])
-            energies += basis.T @ self._operator.stabilise.csr @ basis
+            energies += galerkin(self._operator.stabilise.csr, basis)
             self._interface = (Matrix(basis), factorise(energies), Matrix(transposed(basis)))
 
     def _work_done(self) -> int:
@@ -150,6 +152,10 @@ class RecoveredSolver:
         self._conforming.approximate(consumed, _CONFORMING_STEPS, smooth)
         return abs(dot(broken, self._relax(broken, local))) + abs(dot(rhs, smooth))
 
+    def _extend(self, local: Array, smooth: Array, energy: float) -> Array:
+        """Join the two parts of a correction in `local`. Returns the lift's multiplier."""
+        return self._lift(self._fit.add_to(local, 1.0, smooth, local), smooth, energy)
+
     def _lift(self, x: Array, values: Array, energy: float) -> Array:
         """Change `x` as little as possible so that its recovery meets `values`."""
         rhs, multiplier = self._nodal_work[:2]
@@ -158,6 +164,34 @@ class RecoveredSolver:
         spread = self._operator.spread(multiplier, self._broken_work[0])
         self._block_inverse.add_to(x, 1.0, spread, x)
         return multiplier
+
+    def _parts(self, residual: Array) -> tuple[Array, Array]:
+        """Split a residual that comes in one piece."""
+        nodal, broken, work = (
+            np.zeros_like(self._nodal_work[0]),
+            residual.copy(),
+            self._broken_work[1],
+        )
+        # The part in the range of Eᵀ may dwarf the rest, so it takes several splits to remove.
+        after = dot(broken, self._block_inverse(broken, work))
+        for _ in range(_MOST_SPLITS):
+            self._split(nodal, broken, self._nodal_work[3])
+            before, after = after, dot(broken, self._block_inverse(broken, work))
+            if after >= 0.5 * before:
+                break
+        return nodal, broken
+
+    def precondition(self, residual: Array, out: Array) -> Array:
+        smooth = self._nodal_work[2]
+        self._extend(out, smooth, self._estimate(*self._parts(residual), out, smooth))
+        return out
+
+    def invert(self, rhs: Array, progress: Progress) -> Array:
+        """Solve for any right-hand side, whose solution may lie mostly in the kernel of E."""
+        x, (nodal, broken) = np.zeros_like(rhs), self._parts(rhs)
+        progress.reference = self._estimate(nodal, broken, np.empty_like(x), self._nodal_work[2])
+        self._iterate(x, nodal, broken, np.zeros_like(nodal), progress)
+        return x
 
     def _start(self, load: Load, progress: Progress, guess: Array | None) -> Array:
         """The conforming solution, lifted. It differs from the answer only through S."""
@@ -209,8 +243,7 @@ class RecoveredSolver:
                 return fresh
             progress.step()
 
-            self._fit.add_to(new.broken, 1.0, smooth, new.broken)
-            multiplier = self._lift(new.broken, smooth, energy)
+            multiplier = self._extend(new.broken, smooth, energy)
             self._move(multiplier, nodal, broken)
             add_scaled(moved, 1.0, multiplier)
 
@@ -232,3 +265,28 @@ class RecoveredSolver:
             slow = progress.iterations > _SLOW_AFTER
             room = _KEPT_DIRECTIONS_WHEN_SLOW if slow else _KEPT_DIRECTIONS
             spare = kept.popleft()[0] if len(kept) > room else None
+
+
+class SmoothingRecoverySolver(RecoveredSolver):
+    """For r = s with a recovery that damps continuous functions, as Clément's does.
+
+    Oscillating continuous functions then escape both E and S, and K says nothing about them. The
+    system's own restriction to the continuous functions is factorised in its place.
+    """
+
+    def _prepare(self, splitting: Splitting) -> None:
+        super()._prepare(splitting._replace(interface=None))
+        operator, fit = self._operator, splitting.projection
+        coarse = galerkin(operator.stiffness.csr, product(operator.recover.csr, fit))
+        coarse += galerkin(operator.stabilise.csr, fit)
+        self._coarse = factorise(add_diagonal(coarse, 1e-14 * splitting.weights))
+
+    def _estimate(self, nodal: Array, broken: Array, local: Array, smooth: Array) -> float:
+        rhs = self._fit_transposed(self._operator.joined(nodal, broken))
+        smooth[:] = self._coarse(rhs)
+        energy = dot(broken, self._block_inverse(broken, local)) + abs(dot(rhs, smooth))
+        return energy + dot(nodal, nodal * self._nodal.inverse_weights)
+
+    def _extend(self, local: Array, smooth: Array, energy: float) -> Array:
+        self._fit.add_to(local, 1.0, smooth, local)
+        return np.zeros_like(smooth)

@@ -54,6 +54,9 @@ class Element:
         """Basis values (..., nodes) and reference gradients (..., nodes, d)."""
         return self.cell_type.lagrange(self.degree, self.nodes, points)
 
+    def values(self, points: Array) -> Array:
+        return self.cell_type.lagrange_values(self.degree, self.nodes, points)
+
     def nodes_at(self, points: Array) -> Array:
         """The index of the node nearest to each reference point."""
         distances = np.abs(points[..., None, :] - self.nodes).sum(axis=-1)
@@ -70,6 +73,22 @@ class Element:
         cell_type = self.cell_type
         on_facets = cell_type.points_on(cell_type.side, cell_type.facet_views, self.trace.nodes)
         return self.nodes_at(on_facets)
+
+
+class CrouzeixRaviart(Element):
+    """P₁ on a simplex, with its nodes at the midpoints of the facets."""
+
+    def __init__(self, cell_type: CellType) -> None:
+        self.cell_type, self.degree = cell_type, 1
+        self.nodes = cell_type.corners[cell_type.facets].mean(axis=1)
+        self.trace = lagrange(cell_type.side, 0)
+
+    def tabulate(self, points: Array) -> tuple[Array, Array]:
+        values, gradients = self.cell_type.shape_functions(points)
+        return 1 - self.cell_type.dimension * values, -self.cell_type.dimension * gradients
+
+    def values(self, points: Array) -> Array:
+        return self.tabulate(points)[0]
 
 
 @cache

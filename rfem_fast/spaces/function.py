@@ -14,6 +14,7 @@ from ..mesh.geometry import jacobians
 from ..mesh.mesh import Mesh
 from .callables import call_at, real_array
 from .evaluation import Evaluator, push_forward
+from .polynomials import PolynomialSpace
 from .sampling import Samples, cell_rule
 from .space import BrokenSpace, Space
 
@@ -26,8 +27,13 @@ _POINTS_PER_CHUNK = 16_384
 class Function:
     """A piecewise polynomial on a mesh, as found in `solution.recovered` and `solution.broken`."""
 
-    def __init__(self, mesh: Mesh, space: Space, values: Array) -> None:
-        self._mesh, self._space, self._values = mesh, space, values
+    def __init__(self, mesh: Mesh, space: Space | PolynomialSpace, values: Array) -> None:
+        self._mesh, self._listed_space, self._listed_values = mesh, space, values
+        # Evaluation works on the fine cells.
+        if isinstance(space, PolynomialSpace):
+            space, values = space.fine, space.embedding @ values
+        self._space: Space = space
+        self._values = values
 
     @property
     def mesh(self) -> Mesh:
@@ -88,11 +94,11 @@ class Function:
 
     @lazy
     def _user_values(self) -> Array:
-        return self._values[self._space.user_order]
+        return self._listed_values[self._listed_space.user_order]
 
     @lazy
     def _user_nodes(self) -> Array:
-        return self._space.coordinates()[self._space.user_order]
+        return self._listed_space.coordinates()[self._listed_space.user_order]
 
     def _error(self, name: str, exact: Any, *, gradient: bool) -> float:
         topology = self._space.topology
@@ -134,9 +140,9 @@ class Function:
         """Values (n, 1) or gradients (n, d) at one reference point in each of n cells."""
         topology = self._space.topology
         nodal = self._values[self._space.cell_nodes[cells]]
-        values, gradients = self._space.element.tabulate(local)
         if not gradient:
-            return np.einsum("nk,nk->n", nodal, values)[:, None]
+            return np.einsum("nk,nk->n", nodal, self._space.element.values(local))[:, None]
+        gradients = self._space.element.tabulate(local)[1]
         shapes = topology.cell_type.shape_functions(local[:, None])[1]
         own_table = np.arange(len(cells), dtype=np.int32)
         inverses = jacobians(topology.points, topology.cells, cells, own_table, shapes)[0]

@@ -23,6 +23,11 @@ class Rule:
         # A simplex has one Jacobian.
         self.gradients = gradients[:, :1].copy() if cell_type.is_simplex else gradients
 
+    def just_inside(self) -> Rule:
+        """The points moved a hair into the cell, to sample a coefficient that jumps at facets."""
+        points = self.points + 1e-9 * (self.topology.cell_type.centre - self.points)
+        return Rule(self.topology, points, self.weights, self.on_facets)
+
     def at(self, items: Array) -> Samples:
         """The rule on these cells or, for a facet rule, on these slots."""
         return Samples(self, items)

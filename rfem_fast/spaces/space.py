@@ -7,7 +7,7 @@ from ..mesh.geometry import mapped_points
 from ..mesh.matching import first_slots, shared_views
 from ..mesh.ordering import inverse_permutation, number_by_first_use
 from ..mesh.topology import CHUNK_POINTS, Topology
-from .element import Element, inner_lattice, lagrange, parts_of
+from .element import CrouzeixRaviart, Element, inner_lattice, lagrange, parts_of
 
 
 @kernel
@@ -54,13 +54,10 @@ class Space:
         chunks = map_chunks(locate, len(topology.cells), CHUNK_POINTS // len(self.element))
         coordinates = np.empty((self.size, topology.dimension))
         coordinates[self.cell_nodes] = np.concatenate(chunks, axis=1).transpose(1, 2, 0)
-        if self.element.degree > 0:  # Vertices to the last bit.
-            coordinates[self.vertex_nodes] = topology.points[topology.cells]
+        corners = topology.cell_type.corners
+        if np.array_equal(self.element.nodes[: len(corners)], corners):  # To the last bit.
+            coordinates[self.cell_nodes[:, : len(corners)]] = topology.points[topology.cells]
         return coordinates
-
-    @property
-    def vertex_nodes(self) -> Array:
-        return self.cell_nodes[:, : self.topology.cells.shape[1]]
 
 
 class BrokenSpace(Space):
@@ -91,6 +88,20 @@ def _number_part_nodes(
     return size
 
 
+def _first_facet_slots(topology: Topology) -> Array:
+    slots = np.arange(len(topology.partners), dtype=np.int32)
+    return np.where(topology.partners < 0, slots, np.minimum(slots, topology.partners))
+
+
+class CrouzeixRaviartSpace(Space):
+    """Piecewise linear functions that are continuous at the midpoints of facets."""
+
+    def __init__(self, topology: Topology) -> None:
+        cell_nodes = _first_facet_slots(topology).reshape(-1, topology.sides)
+        size = len(number_by_first_use(cell_nodes, cell_nodes.size))
+        super().__init__(topology, CrouzeixRaviart(topology.cell_type), cell_nodes, size)
+
+
 class ConformingSpace(Space):
     """Continuous functions that are polynomials on each cell."""
 
@@ -108,8 +119,7 @@ class ConformingSpace(Space):
             if table.size == 0:
                 continue
             if part is cell_type.side:
-                slots = np.arange(len(topology.partners), dtype=np.int32)
-                first = np.where(topology.partners < 0, slots, np.minimum(slots, topology.partners))
+                first = _first_facet_slots(topology)
                 chosen = topology.views
             else:
                 first = first_slots(cells, cell_type.edges, len(topology.points))
@@ -126,7 +136,7 @@ class ConformingSpace(Space):
         """The vertices in the order of the user's points, then the other nodes."""
         topology = self.topology
         vertices = np.empty(len(topology.points), dtype=np.int32)
-        vertices[topology.cells] = self.vertex_nodes
+        vertices[topology.cells] = self.cell_nodes[:, : topology.cells.shape[1]]
         vertices = vertices[np.argsort(topology.user_points)]
         others = np.flatnonzero(inverse_permutation(vertices, self.size) < 0).astype(np.int32)
         return np.concatenate([vertices, others])

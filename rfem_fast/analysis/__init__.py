@@ -1,0 +1,1 @@
+"""Internal: the error estimator, adaptivity, conditioning and convergence studies."""

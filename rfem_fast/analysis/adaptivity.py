@@ -1,0 +1,143 @@
+"""Solve, estimate, mark, refine."""
+
+import dataclasses
+import logging
+from collections.abc import Iterator
+from time import perf_counter
+
+import numpy as np
+
+from .._errors import MeshError, require_choice, require_integer, require_number, warn
+from .._kernels import Array, map_chunks
+from ..mesh.mesh import Mesh
+from ..mesh.topology import CHUNK_POINTS
+from ..methods.method import Method
+from ..problem import Problem
+from ..solution import Solution
+from ..spaces.function import Function
+from ..spaces.sampling import cell_rule
+from ..system import System, check_options
+from .estimator import estimate, require_estimable
+
+_log = logging.getLogger("rfem_fast")
+
+MARKINGS = ("maximum", "bulk")
+# Cells are not refined below this size, relative to their coordinates.
+_SMALLEST_CELL = 1e-11
+# Indicators this close count as equal, so that rounding does not break a symmetric mesh.
+_TIE = 1e-6
+
+
+def mark(indicators: Array, marking: str, theta: float) -> Array:
+    """A mask of the cells with η ≥ θ · max η, or of the fewest that hold a share θ of Σ η²."""
+    if marking == "maximum":
+        return indicators >= (1 - _TIE) * theta * indicators.max()
+    falling = np.sort(indicators)[::-1]
+    sums = np.cumsum(falling**2)
+    return indicators >= (1 - _TIE) * falling[np.searchsorted(sums, theta * sums[-1])]
+
+
+def _carried_over(old: Function, system: System) -> Array:
+    """The old solution at the free nodes of a system on a refinement of its mesh."""
+    forms, mesh = system._equations.forms, system.mesh
+    space, coarse = forms.space, old._space.topology
+    cell_of_node = np.empty(space.size, dtype=np.int32)
+    cell_of_node[space.cell_nodes] = np.arange(len(space.cell_nodes), dtype=np.int32)[:, None]
+    parents = coarse.internal_cells[
+        mesh._ancestry[-1][1][space.topology.user_cells[cell_of_node[forms.free]]]
+    ]
+    x = space.coordinates()[forms.free]
+    rule = cell_rule(coarse, 0)
+
+    def interpolate(nodes: Array) -> Array:
+        cells = parents[nodes]
+        offsets = x[nodes] - coarse.points[coarse.cells[cells, 0]]
+        local = np.einsum("nab,nb->na", rule.at(cells).jacobians()[0][:, 0], offsets)
+        return old._in_cells(cells, local)[:, 0]
+
+    return np.concatenate([np.empty(0), *map_chunks(interpolate, len(x), CHUNK_POINTS)])
+
+
+def _steps(
+    system: System,
+    tol: float,
+    max_cells: int,
+    marking: str,
+    theta: float,
+    solver: str,
+    solver_tol: float,
+) -> Iterator[Solution]:
+    guess, refining = None, 0.0
+    while True:
+        solution = system._solve(None, solver, solver_tol, guess=guess)
+        mesh, problem, method = system.mesh, system.problem, system.method
+        del system  # Its matrices are large, and the next ones larger.
+        started = perf_counter()
+        found = estimate(solution)
+        timings = solution.info.timings | {"refine": refining, "estimate": perf_counter() - started}
+        solution._info = dataclasses.replace(solution.info, timings=timings, estimate=found.total)
+        _log.info("%s: estimated error %.3g", mesh._size(), found.total)
+        yield solution
+
+        started, topology = perf_counter(), mesh._topology
+        # Past the solver's own error, the indicators are noise.
+        noise = 10 * solver_tol * solution._energy_norm
+        if found.total <= max(tol, noise):
+            if found.total > tol > 0:
+                warn(
+                    f"adaptation stopped at the solver's accuracy, with the estimate {found.total:.3g} above tol"
+                )
+            return
+        marked = mark(found.indicators, marking, theta)
+        cells = topology.internal_cells[marked]
+        distances = np.abs(topology.points[topology.cells[cells, 0]]).max(axis=1)
+        if (
+            topology.diameters[cells]
+            < _SMALLEST_CELL * np.maximum(distances, 1e-9 * topology.diameters.max())
+        ).any():
+            warn("adaptation stopped: cells have become too small for their coordinates' precision")
+            return
+        finer = mesh.refined(marked)
+        if len(finer.cells) > max_cells:
+            if tol > 0:
+                warn(
+                    f"adaptation stopped at max_cells, with the estimate {found.total:.3g} above tol = {tol:g}"
+                )
+            return
+        refining = perf_counter() - started
+        system = System(finer, problem, method)
+        guess = _carried_over(solution.recovered, system)
+
+
+def adapt(
+    mesh: Mesh,
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    tol: float = 0.0,
+    max_cells: int = 1_000_000,
+    marking: str = "maximum",
+    theta: float = 0.25,
+    solver: str = "auto",
+    solver_tol: float = 1e-8,
+) -> Iterator[Solution]:
+    """Yield the solution on each mesh, until the estimate is at most `tol`.
+
+    It also ends before a mesh would have more than `max_cells` cells, with a warning if a `tol`
+    was missed. "maximum" marks the cells with η ≥ θ · max η, and "bulk" the fewest that hold a
+    share θ of Σ η². Each solution's `info.estimate` is its estimated error.
+    """
+    if require_number("tol", tol) < 0:
+        raise ValueError(f"tol must not be negative, not {tol!r}")
+    if isinstance(max_cells, float) and max_cells.is_integer():
+        max_cells = int(max_cells)
+    require_integer("max_cells", max_cells, 1)
+    require_choice("marking", marking, MARKINGS)
+    if require_number("theta", theta, positive=True) > 1:
+        raise ValueError(f"theta must lie in (0, 1], not {theta!r}")
+    check_options(solver, solver_tol, 1)
+    system = System(mesh, problem, method)
+    require_estimable(mesh, problem, system.method)
+    if not mesh._topology.cell_type.is_simplex:
+        raise MeshError(f"adaptation needs triangles or tetrahedra, not {mesh._size()}")
+    return _steps(system, tol, max_cells, marking, theta, solver, solver_tol)

@@ -1,0 +1,1 @@
+"""Internal: the recovery operators E, from the broken space to the free recovered nodes."""

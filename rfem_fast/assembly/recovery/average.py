@@ -1,0 +1,84 @@
+"""Recoveries that take a weighted mean, at each node, of the values of the cells there."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..._kernels import Array
+from ...mesh.ordering import inverse_permutation
+from ...solvers.products import scale_rows
+from ...spaces.element import lagrange, transition_matrix
+from ...spaces.space import ConformingSpace, Space
+from ..conforming import ConformingForms
+from ..triplets import assemble_matrix, assemble_vector
+
+
+class Recovery(NamedTuple):
+    """E on the fine broken space.
+
+    `keeps_continuous` says that continuous functions are their own recovery. `cell_weights` is
+    set for a mean in which each cell has one weight, which the preconditioner can exploit.
+    """
+
+    matrix: csr_array
+    keeps_continuous: bool = False
+    cell_weights: Array | None = None
+
+
+def weighted_mean(
+    forms: ConformingForms, columns: Array, transition: Array, width: int, weights: Array | None
+) -> csr_array:
+    """`weights` has one entry for each cell, or for each of its nodes; None stands for ones."""
+
+    def local_matrices(cells: Array) -> Array:
+        return (
+            transition if weights is None else weights.take(cells, axis=0)[..., None] * transition
+        )
+
+    summed = assemble_matrix(forms.cell_rows, columns, local_matrices, (len(forms.free), width))
+    totals = assemble_vector(forms.cell_rows, 1.0 if weights is None else weights, len(forms.free))
+    return scale_rows(summed, 1 / totals)
+
+
+def mean_recovery(broken: Space, forms: ConformingForms, weights: Array | None) -> Recovery:
+    transition = transition_matrix(broken.element, forms.space.element)
+    matrix = weighted_mean(forms, broken.cell_nodes, transition, broken.size, weights)
+    uniform = np.ones((1, 1)) if weights is None else weights
+    continuous = isinstance(forms.space, ConformingSpace)
+    return Recovery(matrix, continuous, uniform if continuous and uniform.shape[1] == 1 else None)
+
+
+def _once_per_polytope(forms: ConformingForms) -> Array | None:
+    """Weights under which the fine cells of one polytope count as one at each node."""
+    if (polytopes := forms.problem.mesh._polytopes) is None:
+        return None
+    pairs = polytopes.of_cell.astype(np.int64)[:, None] << 31 | forms.space.cell_nodes
+    _, labels, counts = np.unique(pairs, return_inverse=True, return_counts=True)
+    return 1 / counts[labels].reshape(pairs.shape)
+
+
+def average(broken: Space, forms: ConformingForms) -> Recovery:
+    """The plain mean. On the Crouzeix–Raviart space, the nodes are the facets' midpoints."""
+    return mean_recovery(broken, forms, _once_per_polytope(forms))
+
+
+def weighted(broken: Space, forms: ConformingForms) -> Recovery:
+    """The mean weighted by the cells' volumes."""
+    polytopes, shares = forms.problem.mesh._polytopes, _once_per_polytope(forms)
+    volumes = broken.topology.volumes if polytopes is None else polytopes.volumes[polytopes.of_cell]
+    weights = (volumes / volumes.mean())[:, None]
+    return mean_recovery(broken, forms, weights if shares is None else weights * shares)
+
+
+def linear_injection(forms: ConformingForms) -> csr_array | None:
+    """The hat functions of the free vertices, at the free nodes. None if they are the same."""
+    space, topology = forms.space, forms.space.topology
+    if space.cell_nodes is topology.cells:
+        return None
+    transition = transition_matrix(lagrange(topology.cell_type, 1), space.element)
+    is_free = np.ones(len(topology.points), dtype=bool)
+    if len(forms.fixed):
+        is_free[topology.slot_vertices(forms.problem.dirichlet_slots)] = False
+    columns = inverse_permutation(np.flatnonzero(is_free), len(is_free))[topology.cells]
+    return weighted_mean(forms, columns, transition, int(is_free.sum()), None)
