@@ -13,7 +13,7 @@ from ..spaces.sampling import Rule, Samples
 
 
 @vector_kernel
-def _contract(factors: Array, views: Array, table: Array) -> Array:
+def contract(factors: Array, views: Array, table: Array) -> Array:
     result = np.zeros((len(factors), table.shape[2]))
     for item in range(len(factors)):
         view = np.uint32(views[item])
@@ -39,7 +39,7 @@ class Integrand:
         """Local matrices or vectors, flattened, for factors (n, q or 1, terms)."""
         table = self._summed if factors.shape[1] == 1 else self._by_point
         flat = np.ascontiguousarray(factors).reshape(len(samples), -1)
-        return _contract(flat, samples.views, table)
+        return contract(flat, samples.views, table)
 
     def weighted(self, samples: Samples, coefficient: Array) -> Array:
         """The integrals of the table times a scalar coefficient (n or 1, q or 1, 1)."""

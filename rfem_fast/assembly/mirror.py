@@ -33,13 +33,14 @@ def mirror_graph(forms: ConformingForms, cell_weights: Array) -> csr_array:
     outer = topology.partners[inner]
     links = np.empty((len(inner) * table.shape[1], 2), dtype=np.int32)
     for end, slots in enumerate((inner, outer)):
-        links[:, end] = forms.free_index.take(space.gather(slots, table).ravel())
-    resistances = 1 / cell_weights
-    weights = 2 / (resistances[inner // topology.sides] + resistances[outer // topology.sides])
+        links[:, end] = space.gather(slots, table, forms.cell_rows).ravel()
     difference = np.array([1.0, -1.0, -1.0, 1.0])
-    return assemble_matrix(
-        links,
-        links,
-        lambda chunk: weights.take(chunk // table.shape[1])[:, None] * difference,
-        (len(forms.free),) * 2,
-    )
+
+    def local_matrices(chunk: Array) -> Array:
+        facets = chunk // table.shape[1]
+        first, second = (
+            cell_weights.take(slots.take(facets) // topology.sides) for slots in (inner, outer)
+        )
+        return np.multiply.outer(2 / (1 / first + 1 / second), difference)
+
+    return assemble_matrix(links, links, local_matrices, (len(forms.free),) * 2)

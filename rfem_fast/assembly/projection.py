@@ -5,10 +5,15 @@ from scipy.sparse import csr_array
 
 from .._kernels import Array, kernel, map_chunks
 from ..mesh.topology import CHUNK_POINTS
-from ..solvers.products import invert_blocks
+from ..solvers.algebra import Matrix
+from ..solvers.cellwise import Blocks, Composed, Gather
+from ..solvers.products import invert_blocks, transposed
+from ..solvers.recovered import Fit
+from ..solvers.sliced import Sliced
 from ..spaces.element import transition_matrix
 from ..spaces.polynomials import PolynomialSpace, Unknowns, fine_space, sum_by
 from .conforming import ConformingForms
+from .recovery.average import Recovery
 from .triplets import assemble_matrix, assemble_vector
 
 
@@ -57,33 +62,44 @@ class CellFit:
         nodes = self._forms.space.cell_nodes.take(cells, axis=0)
         return _weighted_fit(self._weights.take(nodes), transitions)
 
-    def normal_matrices(self, owners: Array) -> Array:
+    def normal_matrices(self) -> Array:
         """TᵀΛT, summed over the fine cells of each polytope."""
-        chunks = map_chunks(lambda cells: self._terms(cells)[0], len(owners), CHUNK_POINTS // 8)
-        return sum_by(owners, np.concatenate(chunks))
+        count = len(self._forms.cell_rows)
+        normal = np.concatenate(
+            map_chunks(lambda cells: self._terms(cells)[0], count, CHUNK_POINTS // 4)
+        )
+        return (
+            sum_by(self._unknowns.owners, normal)
+            if isinstance(self._unknowns, PolynomialSpace)
+            else normal
+        )
 
-    def projection(self) -> tuple[csr_array, Array]:
-        """P on the free nodes, and the fit of the Dirichlet values."""
+    def fit(self, recovery: Recovery | None = None) -> Fit:
+        """P on the free nodes. For the plain mean it is applied through E, and takes no memory."""
         unknowns, forms = self._unknowns, self._forms
-        if isinstance(unknowns, PolynomialSpace):
-            rows, inverses = (
-                unknowns.cell_unknowns,
-                invert_blocks(self.normal_matrices(unknowns.owners)),
-            )
-        else:
-            rows = unknowns.cell_nodes
+        inverses = invert_blocks(self.normal_matrices())
+        grouped = isinstance(unknowns, PolynomialSpace)
+        rows = (
+            unknowns.cell_unknowns if isinstance(unknowns, PolynomialSpace) else unknowns.cell_nodes
+        )
 
         def fits(cells: Array) -> Array:
-            normal, moments = self._terms(cells)
-            if isinstance(unknowns, PolynomialSpace):
-                return multiply_blocks(inverses[unknowns.owners[cells]], moments)
-            return multiply_blocks(invert_blocks(normal), moments)
+            owners = rows[cells, 0] // rows.shape[1]
+            return multiply_blocks(inverses.take(owners, axis=0), self._terms(cells)[1])
 
-        boundary_fit = np.zeros(unknowns.size)
+        def matrix() -> csr_array:
+            return assemble_matrix(rows, forms.cell_rows, fits, (unknowns.size, len(forms.free)))
+
+        of_boundary = np.zeros(unknowns.size)
         if forms.fixed_values.any():
             data, cell_nodes = forms.all_values(np.zeros(len(forms.free))), forms.space.cell_nodes
             cells = np.flatnonzero((data != 0)[cell_nodes].any(axis=1))
             local = np.einsum("nka,na->nk", fits(cells), data[cell_nodes[cells]])
-            boundary_fit = assemble_vector(rows[cells], local, unknowns.size)
-        shape = (unknowns.size, len(forms.free))
-        return assemble_matrix(rows, forms.cell_rows, fits, shape), boundary_fit
+            of_boundary = assemble_vector(rows[cells], local, unknowns.size)
+        if grouped or recovery is None or recovery.totals is None or not recovery.is_plain_mean:
+            formed = matrix()
+            return Fit(Sliced(formed), Sliced(transposed(formed)), lambda: formed, of_boundary)
+        weights, solve = self._weights[forms.free], Blocks(inverses)
+        scale = Blocks((weights * recovery.totals).reshape(-1, 1, 1))
+        forward = Composed(solve, Gather(forms.cell_rows, self._transition[0], weights))
+        return Fit(forward, Composed(scale, Matrix(recovery.matrix), solve), matrix, of_boundary)

@@ -1,5 +1,6 @@
 """The cell-wise pieces of the recovered preconditioner. docs/solver.md explains each."""
 
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -8,13 +9,15 @@ from scipy.sparse import csr_array
 from .._kernels import Array, kernel, run_ranges
 from ..mesh.ordering import inverse_permutation
 from ..solvers.algebra import Matrix
-from ..solvers.lift import JACOBI_RATIO, Mirror
-from ..solvers.products import add_diagonal, block_diagonal, invert_blocks
+from ..solvers.cellwise import Blocks
+from ..solvers.lift import JACOBI_RATIO, Gram, plain_gram
+from ..solvers.products import add_diagonal, invert_blocks
 from ..solvers.recovered import Splitting
 from ..spaces.element import transition_matrix
 from ..spaces.polynomials import PolynomialSpace, Unknowns
 from ..spaces.space import ConformingSpace, Space
 from .conforming import ConformingForms
+from .integrals import contract
 from .mirror import mirror_graph
 from .projection import CellFit
 from .recovery.average import Recovery
@@ -84,13 +87,11 @@ def _tight_bounds(inverses: Array, transition: Array) -> Array:
     return diagonals * np.linalg.eigvalsh(local * scale[:, :, None] * scale[:, None, :])[:, -1:]
 
 
-def _mirror(forms: ConformingForms, counts: Array, cell_weights: Array, bound: Array) -> Mirror:
-    topology = forms.space.topology
-    held = np.unique(forms.problem.dirichlet_slots // topology.sides)
+def _scaled_mirror_graph(forms: ConformingForms, cell_weights: Array) -> csr_array:
+    held = np.unique(forms.problem.dirichlet_slots // forms.space.topology.sides)
+    cell_weights = cell_weights / _MIRROR_SCALE
     anchors = assemble_vector(forms.cell_rows[held], cell_weights[held, None], len(forms.free))
-    laplacian = add_diagonal(mirror_graph(forms, cell_weights), anchors)
-    laplacian.data /= _MIRROR_SCALE
-    return Mirror(counts, bound, laplacian)
+    return add_diagonal(mirror_graph(forms, cell_weights), anchors)
 
 
 def _sizes(blocks: Array, gram: Array, forms: ConformingForms) -> Array:
@@ -101,46 +102,58 @@ def _sizes(blocks: Array, gram: Array, forms: ConformingForms) -> Array:
     return sizes
 
 
-def _mapped_blocks(
-    broken: Space,
-    forms: ConformingForms,
-    recovery: Recovery,
-    blocks: Array,
-    strengths: Array | None,
-    weights: Array,
-) -> tuple[Array, Array, Mirror | None]:
-    """D⁻¹ for a mapped basis, the multiples of TᵀT that are in D, and the mirror graph.
+class _MappedBlocks:
+    """D = ε TᵀT for a mapped basis, except beside a much better conductor.
 
-    D = ε TᵀT, except beside a much better conductor, where S is large on one facet only.
+    There S is large on one facet only, and D follows it.
     """
-    topology = broken.topology
-    transition = transition_matrix(broken.element, forms.space.element)
-    gram = transition.T @ transition
-    sizes, ratios = _sizes(blocks, gram, forms), np.ones(len(blocks))
-    if strengths is not None and len(gram) > 1:
-        run_ranges(
-            _unevenness, len(blocks), topology.partners, strengths, ratios, work=8 * len(blocks)
-        )
-    uneven = np.flatnonzero(ratios > _UNEVEN)
-    sizes[uneven] /= ratios[uneven]
-    inverses = np.linalg.inv(gram) / sizes[:, None, None]
-    excess = (1 - 1 / ratios[uneven, None, None]) * blocks[uneven]
-    inverses[uneven] = invert_blocks(excess + sizes[uneven, None, None] * gram)
 
-    mirror = None
-    raises_degree = broken.element.degree == forms.space.element.degree - 1
-    if recovery.cell_weights is not None and raises_degree and topology.cell_type.is_simplex:
+    def __init__(
+        self, broken: Space, forms: ConformingForms, blocks: Array, strengths: Array | None
+    ) -> None:
+        self._forms = forms
+        self._transition = transition_matrix(broken.element, forms.space.element)
+        self.gram = gram = self._transition.T @ self._transition
+        self.sizes, ratios = _sizes(blocks, gram, forms), np.ones(len(blocks))
+        if strengths is not None and len(gram) > 1:
+            partners = broken.topology.partners
+            run_ranges(_unevenness, len(blocks), partners, strengths, ratios, work=8 * len(blocks))
+        self._uneven = uneven = np.flatnonzero(ratios > _UNEVEN)
+        self.sizes[uneven] /= ratios[uneven]
+        self.inverses = np.linalg.inv(gram) / self.sizes[:, None, None]
+        excess = (1 - 1 / ratios[uneven, None, None]) * blocks[uneven]
+        self.inverses[uneven] = invert_blocks(excess + self.sizes[uneven, None, None] * gram)
+
+    def mean_gram(self, cell_weights: Array, totals: Array, weights: Array) -> Gram:
+        """G and its mirror graph, for a mean that raises the degree by one on simplices."""
+        forms, transition, uneven = self._forms, self._transition, self._uneven
         count, rows = len(forms.free), forms.cell_rows
-        squares = np.broadcast_to(recovery.cell_weights[:, 0] ** 2, len(sizes))
-        counts, even = assemble_vector(rows, recovery.cell_weights, count), squares / sizes
+        squares = np.broadcast_to(cell_weights[:, 0] ** 2, len(rows))
+        even = squares / self.sizes
         even[uneven] = 0
-        tight = squares[uneven, None] * _tight_bounds(inverses[uneven], transition)
+        tight = squares[uneven, None] * _tight_bounds(self.inverses[uneven], transition)
         bound = assemble_vector(rows, even[:, None], count) + assemble_vector(
             rows[uneven], tight, count
         )
-        if (bound * weights > JACOBI_RATIO * counts**2).any():
-            mirror = _mirror(forms, counts, squares / sizes, bound)
-    return inverses, sizes[:, None, None] * gram, mirror
+        table = np.einsum("ai,bj->ijab", transition, transition).reshape(1, len(self.gram) ** 2, -1)
+
+        def local_matrices(cells: Array) -> Array:
+            factors = (
+                self.inverses.take(cells, axis=0).reshape(len(cells), -1) * squares[cells, None]
+            )
+            return contract(
+                factors, np.zeros(len(cells), dtype=np.int32), np.ascontiguousarray(table)
+            )
+
+        laplacian = None
+        if (bound * weights > JACOBI_RATIO * totals**2).any():
+            laplacian = partial(_scaled_mirror_graph, forms, squares / self.sizes)
+        return Gram(
+            partial(assemble_matrix, rows, rows, local_matrices, (count, count)),
+            totals,
+            bound,
+            laplacian,
+        )
 
 
 def splitting(
@@ -153,27 +166,32 @@ def splitting(
 ) -> Splitting:
     """`blocks` are those of S, and `weights` is Λ. `strengths` is 𝒜 if S penalises jumps."""
     free_weights = weights[forms.free]
-    mirror = smoothing = interface = None
+    smoothing = interface = None
     if isinstance(unknowns, PolynomialSpace):
-        gram = CellFit(unknowns, forms, np.ones(len(weights))).normal_matrices(unknowns.owners)
+        gram = CellFit(unknowns, forms, np.ones(len(weights))).normal_matrices()
         inverses = invert_blocks(blocks + 0.1 * _sizes(blocks, gram, forms)[:, None, None] * gram)
+        make_gram = partial(plain_gram, recovery.matrix, inverses)
     else:
-        inverses, scaled_gram, mirror = _mapped_blocks(
-            unknowns, forms, recovery, blocks, strengths, free_weights
-        )
+        mapped = _MappedBlocks(unknowns, forms, blocks, strengths)
+        inverses, make_gram = mapped.inverses, partial(plain_gram, recovery.matrix, mapped.inverses)
+        raises_degree = unknowns.element.degree == forms.space.element.degree - 1
+        if (
+            raises_degree
+            and unknowns.topology.cell_type.is_simplex
+            and recovery.cell_weights is not None
+            and recovery.totals is not None
+        ):
+            make_gram = partial(
+                mapped.mean_gram, recovery.cell_weights, recovery.totals, free_weights
+            )
         if strengths is not None and unknowns.topology.dimension == 3:
             # S has a wider spectrum on the kernel of E here.
-            blocks += (0.05 if blocks.shape[1] == 1 else 0.3) * scaled_gram
-            smoothing = block_diagonal(invert_blocks(blocks))
+            blocks += (
+                (0.05 if blocks.shape[1] == 1 else 0.3) * mapped.sizes[:, None, None] * mapped.gram
+            )
+            smoothing = Blocks(invert_blocks(blocks))
             interface = _interface_basis(unknowns, strengths)
     # Weights of the size of K's diagonal make a cell beside a good conductor follow its value.
-    projection, boundary_fit = CellFit(unknowns, forms, weights).projection()
-    return Splitting(
-        block_diagonal(inverses),
-        smoothing,
-        projection,
-        boundary_fit,
-        free_weights,
-        mirror,
-        interface,
-    )
+    del blocks
+    fit = CellFit(unknowns, forms, weights).fit(recovery)
+    return Splitting(Blocks(inverses), smoothing, fit, free_weights, make_gram, interface)

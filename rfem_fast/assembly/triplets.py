@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._kernels import Array, kernel, parallel_map
+from .._kernels import Array, kernel
 from ..solvers.products import stack_bands
 
 _TRIPLETS_PER_BAND = 2**17
@@ -119,7 +119,7 @@ def assemble_matrix(
         triplets = _write_triplets(rows, columns, elements, matrices, first, height)
         return compress(*triplets, height, shape[1])
 
-    return stack_bands(parallel_map(build, range(len(counts))), shape)
+    return stack_bands(build, len(counts), shape)
 
 
 @kernel

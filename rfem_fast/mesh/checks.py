@@ -7,7 +7,7 @@ from .._errors import MeshError, describe_point, describe_some, warn
 from .._kernels import Array, kernel
 from .._limits import require_room
 from .cell_types import CELL_TYPES, CellType
-from .location import REACH
+from .location import REACH, Locator
 from .topology import Topology
 
 _BYTES_PER_CORNER = 45
@@ -131,7 +131,9 @@ def check_boundary(topology: Topology) -> None:
     Each would otherwise pass for boundary, and take the boundary condition.
     """
     vertices = np.unique(topology.slot_vertices(topology.boundary_slots))
-    cells, local = topology.locator.nearest(topology.points[vertices], vertices)
+    cells, local = Locator(topology.cell_type, topology.points, topology.cells).nearest(
+        topology.points[vertices], vertices
+    )
     heights = topology.cell_type.heights(local)
     # Files round their coordinates, so a small gap across a boundary facet counts as contact.
     exposed = topology.partners.reshape(-1, topology.sides)[cells] < 0

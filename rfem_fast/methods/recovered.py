@@ -10,14 +10,15 @@ from ..assembly.projection import CellFit
 from ..assembly.recovery.average import Recovery
 from ..assembly.splitting import Stabilisation, splitting
 from ..solvers.algebra import dot
+from ..solvers.cellwise import Gather
 from ..solvers.control import Load, Progress
 from ..solvers.krylov import Operator
 from ..solvers.recovered import (
     RecoveredOperator,
     RecoveredSolver,
     SmoothingRecoverySolver,
-    Splitting,
 )
+from ..spaces.element import transition_matrix
 from ..spaces.function import Function
 from ..spaces.polynomials import Unknowns
 from ..spaces.space import BrokenSpace
@@ -38,7 +39,17 @@ class RecoveredEquations(Equations):
         super().__init__(forms)
         self.unknowns, self.penalty = unknowns, penalty
         self._recovery, self._stabilisation = recovery, stabilisation
-        self.operator = RecoveredOperator(recovery.matrix, self.stiffness, stabilisation.operator)
+        spread = None
+        if (
+            recovery.is_plain_mean
+            and recovery.totals is not None
+            and isinstance(unknowns, BrokenSpace)
+        ):
+            transition = transition_matrix(unknowns.element, forms.space.element)
+            spread = Gather(forms.cell_rows, transition, 1 / recovery.totals)
+        self.operator = RecoveredOperator(
+            recovery.matrix, self.stiffness, stabilisation.operator, spread
+        )
 
     @property
     def size(self) -> int:
@@ -81,14 +92,13 @@ class RecoveredEquations(Equations):
     def general_solver(self) -> RecoveredSolver:
         """It solves for any right-hand side, not only for those of the form Eᵀb."""
         solver = SmoothingRecoverySolver if self._damps_continuous() else RecoveredSolver
-
-        def make_splitting() -> Splitting:
-            blocks = self._stabilisation.blocks(len(self.unknowns.element))
-            strengths = self.penalty.strengths if self._stabilisation.couples_cells else None
-            weights = self.forms.diagonal()
-            return splitting(self.unknowns, self.forms, self._recovery, blocks, weights, strengths)
-
-        return solver(self.operator, make_splitting, self._conforming_solver)
+        strengths = self.penalty.strengths if self._stabilisation.couples_cells else None
+        blocks = self._stabilisation.blocks(len(self.unknowns.element))
+        pieces = splitting(
+            self.unknowns, self.forms, self._recovery, blocks, self.forms.diagonal(), strengths
+        )
+        del blocks
+        return solver(self.operator, pieces, self._conforming_solver)
 
     def _damps_continuous(self) -> bool:
         """Whether E loses much of a rough continuous function, on which the jumps do not act."""
@@ -98,8 +108,8 @@ class RecoveredEquations(Equations):
         if not (suspect and same_cells and unknowns.element.degree == forms.space.element.degree):
             return False
         rough = np.random.default_rng(0).standard_normal(len(forms.free))
-        fit = CellFit(unknowns, forms, np.ones(forms.space.size)).projection()[0]
-        return dot(rough, self.operator.recover(fit @ rough)) < 0.8 * dot(rough, rough)
+        fit = CellFit(unknowns, forms, np.ones(forms.space.size)).fit().apply
+        return dot(rough, self.operator.recover(fit(rough))) < 0.8 * dot(rough, rough)
 
     def _make_iterative(self) -> SymmetricSolver:
         if self._recovery.keeps_continuous and (
@@ -116,7 +126,7 @@ class RecoveredEquations(Equations):
         self.operator.measure(load, x, progress)
 
     def _diagonal_size(self) -> Array:
-        spread = abs(self.operator.spread.csr) @ self.stiffness.diagonal
+        spread = np.abs(self.operator.spread(self.stiffness.diagonal))
         return spread + np.abs(self.operator.stabilise.diagonal)
 
 

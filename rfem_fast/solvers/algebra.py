@@ -4,6 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._kernels import BLOCK, Array, kernel, lazy, run_ranges, vector_kernel
+from .sliced import raw_arrays
 
 _EPSILON = float(np.finfo(float).eps)
 
@@ -38,15 +39,6 @@ def _multiply_differences(
             row_sum += entries[entry]
             size += abs(entries[entry])
         out[row] = total + row_sum * x[row] if abs(row_sum) > 16 * _EPSILON * size else total
-
-
-def raw_arrays(matrix: csr_array) -> tuple[Array, Array, Array]:
-    """CSR arrays with unsigned indices, which spare Numba its test for negative ones."""
-    starts, columns = (
-        np.ascontiguousarray(indices, dtype=np.int32).view(np.uint32)
-        for indices in (matrix.indptr, matrix.indices)
-    )
-    return starts, columns, np.ascontiguousarray(matrix.data, dtype=np.float64)
 
 
 class Matrix:
@@ -97,6 +89,21 @@ def _block_sums(start: int, stop: int, x: Array, y: Array, sums: Array) -> None:
 def dot(x: Array, y: Array) -> float:
     sums = np.empty(-(-len(x) // BLOCK))
     run_ranges(_block_sums, len(x), x, y, sums, work=len(x) // 2)
+    return float(sums.sum())
+
+
+@vector_kernel
+def _weighted_block_sums(start: int, stop: int, x: Array, weights: Array, sums: Array) -> None:
+    for first in range(start, stop, BLOCK):
+        total = 0.0
+        for index in range(np.uint64(first), np.uint64(min(first + BLOCK, stop))):
+            total += x[index] * x[index] * weights[index]
+        sums[first // BLOCK] = total
+
+
+def weighted_square(x: Array, weights: Array) -> float:
+    sums = np.empty(-(-len(x) // BLOCK))
+    run_ranges(_weighted_block_sums, len(x), x, weights, sums, work=len(x) // 2)
     return float(sums.sum())
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import ConvergenceError
 from .._kernels import Array
-from .algebra import Matrix, dot
+from .algebra import Matrix, dot, weighted_square
 
 _log = logging.getLogger("rfem_fast")
 
@@ -47,7 +47,7 @@ class Progress:
         `squares` is the diagonal-weighted sum of squares of any further unknowns.
         """
         energy = dot(values, stiffness.precisely(values)) + 2 * dot(values, load.coupling)
-        squares += dot(values, stiffness.diagonal * values)
+        squares += weighted_square(values, stiffness.diagonal)
         floor = (_ROUNDING / max(self.tol, _SMALLEST_TOLERANCE)) ** 2 * squares
         self.reference = max(energy + load.energy, floor)
         if not math.isfinite(self.reference) or (squares < 1e-250 and values.any()):

@@ -110,9 +110,8 @@ class UpwindPreconditioner:
             linear,
         )
         recovery, local = operator.recover.csr, jumps + transport.csr
-        self._fit = Matrix(splitting.projection)
-        self._fit_transposed = Matrix(transposed(splitting.projection))
-        self._block_inverse = Matrix(splitting.block_inverse)
+        self._fit, self._fit_transposed = splitting.fit[:2]
+        self._block_inverse, fit = splitting.block_inverse, splitting.fit.matrix()
         # The share of K that the sweep takes on: it resists Eu no more firmly than anything else.
         give = (recovery * recovery) @ (1 / np.abs(local.diagonal()))
         shares = np.minimum(1, 1 / (give * splitting.weights))
@@ -122,16 +121,15 @@ class UpwindPreconditioner:
 
         def prepare_lift() -> None:
             if shares.min(initial=1) < 0.5:
-                self._nodal = NodalSolver(
-                    recovery, splitting.block_inverse, splitting.weights, splitting.mirror
-                )
+                self._nodal = NodalSolver(splitting.gram(), splitting.weights)
 
         stages: list[Callable[[], None]] = [
             prepare_lift,
             lambda: self._prepare_sweep(local, shares, splitting.weights, negligible),
-            lambda: self._prepare_multigrid(local),
-            lambda: self._prepare_strips(local, jumps),
+            lambda: self._prepare_multigrid(local, fit),
+            lambda: self._prepare_strips(local, jumps, fit),
         ]
+        # The lift may factorise, and SuperLU leaks unless that happens on the calling thread.
         parallel_map(lambda stage: stage(), stages)
 
     def _prepare_sweep(
@@ -145,23 +143,22 @@ class UpwindPreconditioner:
             couplings = scale_rows(transposed(scale_rows(operator.stiffness.csr, kept)), kept)
             couplings.eliminate_zeros()
             nodal = add_diagonal(couplings, shares * weights - couplings.diagonal())
-            swept = local + product(operator.spread.csr, product(nodal, recovery))
+            swept = local + galerkin(nodal, recovery)
         self._sweep = DownwindSweep(
             swept, flow_order(self._transport.csr, self._width), self._width
         )
 
-    def _prepare_multigrid(self, local: csr_array) -> None:
-        nodal = product(self._fit_transposed.csr, product(local, self._fit.csr))
+    def _prepare_multigrid(self, local: csr_array, fit: csr_array) -> None:
+        nodal = galerkin(local, fit)
         self._multigrid = UpwindMultigrid(
             upwinded(self._operator.stiffness.csr + nodal)[0], self._linear
         )
 
-    def _prepare_strips(self, local: csr_array, jumps: csr_array) -> None:
+    def _prepare_strips(self, local: csr_array, jumps: csr_array, basis: csr_array) -> None:
         signs = alternating_signs(self._transport.csr, jumps, self._width)
         if signs is None:
             return
-        stiffness, basis = self._operator.stiffness.csr, self._fit.csr
-        smooth = stiffness
+        smooth = stiffness = self._operator.stiffness.csr
         if self._linear is not None:
             basis, smooth = product(basis, self._linear), galerkin(stiffness, self._linear)
         basis = scale_rows(product(basis, smoothed_aggregation(smooth)), signs)

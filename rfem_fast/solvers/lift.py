@@ -3,6 +3,8 @@
 The work is done on G = V H V, where V holds the denominators of the averaging.
 """
 
+from collections.abc import Callable
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -10,11 +12,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._kernels import Array
-from .algebra import Matrix, add_scaled, dot, multiply
+from .algebra import add_scaled, multiply, weighted_square
 from .direct import factorise
-from .krylov import ConjugateGradients
+from .krylov import ConjugateGradients, Operator
 from .multigrid import Multigrid
-from .products import add_diagonal, product, scale_rows, transposed
+from .products import add_diagonal, block_diagonal, galerkin, transposed
+from .sliced import Sliced
 
 # Beyond this ratio of its two terms, the second is lost to rounding in G.
 _LARGEST_RATIO = 1e12
@@ -23,80 +26,80 @@ JACOBI_RATIO = 30.0
 _MOST_STEPS = 300
 
 
-class Mirror(NamedTuple):
-    """The denominators V, a diagonal bound W on G, and the scaled mirror-graph Laplacian."""
+class Gram(NamedTuple):
+    """V E D⁻¹ Eᵀ V, with V, a diagonal bound W on it, and perhaps its scaled mirror graph.
 
+    The matrices are built on demand, so that the solver need hold only one at a time.
+    """
+
+    matrix: Callable[[], csr_array]
     valences: Array
     bound: Array
-    laplacian: csr_array
+    laplacian: Callable[[], csr_array] | None
+
+
+def plain_gram(recovery: csr_array, block_inverses: Array) -> Gram:
+    """For any E."""
+    matrix = galerkin(block_diagonal(block_inverses), transposed(recovery))
+    return Gram(lambda: matrix, np.ones(matrix.shape[0]), matrix.diagonal(), None)
+
+
+def _through_mirror_graph(gram: Sliced, jacobi: Array, multigrid: Multigrid) -> Operator:
+    residual, correction = np.empty_like(jacobi), np.empty_like(jacobi)
+
+    def apply(rhs: Array, out: Array) -> None:
+        # The Jacobi steps must be undamped: they remove exactly those smooth vectors of the
+        # graph that are not near-null vectors of G, and which the V-cycle would blow up.
+        gram.add_to(rhs, -1.0, multiply(rhs, jacobi, out), residual)
+        add_scaled(out, 1.0, multigrid(residual, correction))
+        multiply(gram.add_to(rhs, -1.0, out, residual), jacobi, out, base=out)
+
+    return apply
+
+
+def _by_factors(factors: Callable[[Array], Array], rhs: Array, out: Array) -> None:
+    out[:] = factors(rhs)
 
 
 class NodalSolver:
-    """With no mirror graph, it takes Jacobi's preconditioner if that will do, or else factorises."""
+    """With no mirror graph, it takes Jacobi's preconditioner if that will do, or else factors."""
 
-    def __init__(
-        self, recovery: csr_array, block_inverse: csr_array, weights: Array, mirror: Mirror | None
-    ) -> None:
-        size = recovery.shape[0]
-        self._valences = np.ones(size) if mirror is None else mirror.valences
-        summed = scale_rows(recovery, self._valences)
-        gram = product(product(summed, block_inverse), transposed(summed))
-        bound = gram.diagonal() if mirror is None else mirror.bound
-        shift = np.maximum(self._valences**2 / weights, bound / _LARGEST_RATIO)
-        self.inverse_weights = shift / self._valences**2
-        self.inverse_bound = self._valences**2 / (bound + shift)
-        self._gram = Matrix(add_diagonal(gram, shift))
-        self._jacobi = 1 / (bound + shift)
-        self._work = [np.empty(size) for _ in range(3)]
-        self._weights = {
-            "energy": weights / self._valences**2,
-            "residual": self._jacobi,
-        }
+    def __init__(self, pieces: Gram, weights: Array) -> None:
+        make_gram, self._valences, bound, laplacian = pieces
+        size, squares = len(weights), self._valences**2
+        shift = np.maximum(squares / weights, bound / _LARGEST_RATIO)
+        self.inverse_weights, self._energies = shift / squares, weights / squares
+        multigrid = None if laplacian is None else Multigrid(add_diagonal(laplacian(), shift))
+        gram = add_diagonal(make_gram(), shift)
+        self._gram, self._jacobi = Sliced(gram), 1 / (bound + shift)
         self.steps = 0
-        if mirror is not None:
-            self._multigrid = Multigrid(add_diagonal(mirror.laplacian, shift))
-            preconditioner = self._through_mirror_graph
+        if multigrid is not None:
+            preconditioner = _through_mirror_graph(self._gram, self._jacobi, multigrid)
         elif (bound <= JACOBI_RATIO * shift).all():
-            preconditioner = self._by_diagonal
+            preconditioner = partial(multiply, self._jacobi)
         else:
-            self._factors = factorise(self._gram.csr)
-            preconditioner = self._by_factors
+            preconditioner = partial(_by_factors, factorise(gram))
         self._cg = ConjugateGradients(self._gram, preconditioner, size)
+
+    @property
+    def inverse_bound(self) -> Array:
+        """A diagonal that H⁻¹ exceeds."""
+        return self._valences**2 * self._jacobi
 
     def solve_roughly(self, rhs: Array, reduction: float, out: Array) -> Array:
         """Reduce the residual by a factor. Overwrites `rhs`."""
-        multiply(rhs, self._valences, rhs)
-        limit = reduction**2 * self._square(rhs, "residual")
-        return self._solve(rhs, "residual", limit, out)
+        limit = reduction**2 * weighted_square(multiply(rhs, self._valences, rhs), self._jacobi)
+        return self._solve(rhs, self._jacobi, limit, out)
 
     def solve_to_energy(self, rhs: Array, limit: float, out: Array) -> Array:
-        """Stop when the residual, as nodal values, has an energy below `limit`. Overwrites `rhs`."""
-        return self._solve(multiply(rhs, self._valences, rhs), "energy", limit, out)
+        """Stop when the residual, as nodal values, has less energy than this. Overwrites `rhs`."""
+        return self._solve(multiply(rhs, self._valences, rhs), self._energies, limit, out)
 
-    def _square(self, residual: Array, norm: str) -> float:
-        return dot(residual, multiply(residual, self._weights[norm], self._work[0]))
-
-    def _solve(self, residual: Array, norm: str, limit: float, out: Array) -> Array:
+    def _solve(self, residual: Array, weights: Array, limit: float, out: Array) -> Array:
         out[:] = 0
-        if self._square(residual, norm) > limit:
+        if weighted_square(residual, weights) > limit:
             for _ in islice(self._cg.steps(out, residual), _MOST_STEPS):
                 self.steps += 1
-                if self._square(residual, norm) <= limit:
+                if weighted_square(residual, weights) <= limit:
                     break
         return multiply(out, self._valences, out)
-
-    def _by_diagonal(self, rhs: Array, out: Array) -> None:
-        multiply(rhs, self._jacobi, out)
-
-    def _by_factors(self, rhs: Array, out: Array) -> None:
-        out[:] = self._factors(rhs)
-
-    def _through_mirror_graph(self, rhs: Array, out: Array) -> None:
-        # The Jacobi steps must be undamped: they remove exactly those smooth vectors of the
-        # graph that are not near-null vectors of G, and which the V-cycle would blow up.
-        _, residual, correction = self._work
-        multiply(rhs, self._jacobi, out)
-        self._gram.add_to(rhs, -1.0, out, residual)
-        add_scaled(out, 1.0, self._multigrid(residual, correction))
-        self._gram.add_to(rhs, -1.0, out, residual)
-        multiply(residual, self._jacobi, out, base=out)

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._kernels import Array
-from .algebra import Matrix
 from .coarsening import smoothed_aggregation
 from .products import product, transposed
+from .sliced import Sliced
 from .smoother import GaussSeidel
 
 _COARSEST = 100
@@ -16,8 +16,8 @@ _COARSEST = 100
 
 class _Level(NamedTuple):
     smoother: GaussSeidel
-    prolongation: Matrix
-    restriction: Matrix
+    prolongation: Sliced
+    restriction: Sliced
     iterate: Array
     residual: Array
     coarse_rhs: Array
@@ -48,11 +48,10 @@ class Multigrid:
             restriction = transposed(prolongation)
             coarse = prolongation.shape[1]
             work = (np.empty(length) for length in (size, size, coarse, coarse))
-            self._levels.append(
-                _Level(GaussSeidel(matrix), Matrix(prolongation), Matrix(restriction), *work)
-            )
+            transfers = (Sliced(part, np.float32) for part in (prolongation, restriction))
+            self._levels.append(_Level(GaussSeidel(matrix), *transfers, *work))
             matrix = product(restriction, product(matrix, prolongation))
-        self._coarsest = Matrix(_dense_inverse(matrix))
+        self._coarsest = Sliced(_dense_inverse(matrix))
 
     def __call__(self, rhs: Array, out: Array) -> Array:
         self.cycles += 1

@@ -1,13 +1,13 @@
 """Sparse matrix products and transposes for the set-up phase."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._kernels import BLOCK, Array, kernel, parallel_map, run_ranges
+from .._kernels import BLOCK, Array, get_num_threads, kernel, parallel_map, run_ranges
 from .._limits import require_room
-from .algebra import raw_arrays
-
-Csr = tuple[Array, Array, Array]
+from .sliced import Csr, raw_arrays
 
 
 @kernel
@@ -41,21 +41,46 @@ def _multiply_band(start: int, stop: int, left: Csr, right: Csr, width: int) -> 
     return starts, columns[:size].copy(), entries[:size].copy()
 
 
-def stack_bands(bands: list[Csr], shape: tuple[int, int]) -> csr_array:
-    """One matrix from the CSR arrays of consecutive bands of its rows."""
-    offsets = np.cumsum([0] + [len(entries) for _, _, entries in bands])
-    rows = np.cumsum([1] + [len(starts) - 1 for starts, _, _ in bands])
-    require_room("the matrix", indices=offsets[-1], memory=24 * offsets[-1])
+def stack_bands(build: Callable[[int], Csr], count: int, shape: tuple[int, int]) -> csr_array:
+    """One matrix from `count` consecutive bands of its rows, each as CSR arrays.
+
+    Bands are built a few at a time and copied out while they are in the cache.
+    """
     starts = np.zeros(shape[0] + 1, dtype=np.int32)
-    columns, entries = np.empty(offsets[-1], dtype=np.int32), np.empty(offsets[-1])
+    columns, entries = np.empty(0, dtype=np.int32), np.empty(0)
+    size = rows = 0
 
-    def copy(band: int) -> None:
-        span = slice(offsets[band], offsets[band + 1])
-        band_starts, columns[span], entries[span] = bands[band]
-        starts[rows[band] : rows[band + 1]] = band_starts[1:] + offsets[band]
+    def copy(job: tuple[Csr, int, int]) -> None:
+        (band_starts, band_columns, band_entries), row, offset = job
+        span = slice(offset, offset + len(band_entries))
+        columns[span], entries[span] = band_columns, band_entries
+        np.add(
+            band_starts[1:], offset, out=starts[row + 1 : row + len(band_starts)], casting="unsafe"
+        )
 
-    parallel_map(copy, range(len(bands)))
-    return csr_array((entries, columns, starts), shape=shape)
+    wave = 16 * get_num_threads()
+    for first in range(0, count, wave):
+        jobs, filled = [], size
+        for band in parallel_map(build, range(first, min(first + wave, count))):
+            jobs.append((band, rows, size))
+            rows, size = rows + len(band[0]) - 1, size + len(band[2])
+        if size > len(entries):
+            require_room("the matrix", indices=size, memory=12 * size)
+            # Room that is never written to costs no memory.
+            room = (
+                size
+                if rows == shape[0]
+                else int(size * min(1.3 * shape[0] / rows, 2**29 / size + 2))
+            )
+            columns, entries = (_enlarged(array[:filled], room) for array in (columns, entries))
+        parallel_map(copy, jobs)
+    return csr_array((entries[:size], columns[:size], starts), shape=shape)
+
+
+def _enlarged(array: Array, size: int) -> Array:
+    larger = np.empty(size, dtype=array.dtype)
+    larger[: len(array)] = array
+    return larger
 
 
 def product(left: csr_array, right: csr_array) -> csr_array:
@@ -63,12 +88,12 @@ def product(left: csr_array, right: csr_array) -> csr_array:
     height, width = left.shape[0], right.shape[1]
     operands = (raw_arrays(left), raw_arrays(right), width)
     per_row = left.nnz / max(height, 1) * right.nnz / max(right.shape[0], 1)
-    step = int(np.clip(2**18 / max(per_row, 1), 64, 8 * BLOCK))
-    bands = parallel_map(
-        lambda start: _multiply_band(start, min(start + step, height), *operands),
-        range(0, height, step),
+    step = int(np.clip(2**18 / max(per_row, 1), 64, 4 * BLOCK))
+    return stack_bands(
+        lambda band: _multiply_band(band * step, min((band + 1) * step, height), *operands),
+        -(-height // step),
+        (height, width),
     )
-    return stack_bands(bands, (height, width))
 
 
 def galerkin(matrix: csr_array, basis: csr_array) -> csr_array:
@@ -87,11 +112,12 @@ def _scale_rows(start: int, stop: int, matrix: Csr, factors: Array, out: Array) 
             out[entry] = entries[entry] * factors[row]
 
 
-def scale_rows(matrix: csr_array, factors: Array) -> csr_array:
-    """A new matrix that shares the index arrays."""
-    entries = np.empty(matrix.nnz)
+def scale_rows(matrix: csr_array, factors: Array, *, in_place: bool = False) -> csr_array:
+    entries = matrix.data if in_place else np.empty(matrix.nnz)
     run_ranges(_scale_rows, matrix.shape[0], raw_arrays(matrix), factors, entries, work=matrix.nnz)
-    return csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+    if in_place:
+        return matrix
+    return csr_array((entries, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
 
 
 @kernel

@@ -10,28 +10,36 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._kernels import Array, parallel_map
-from .algebra import Matrix, add_scaled, dot, multiply
+from .._kernels import Array
+from .algebra import Matrix, add_scaled, dot, multiply, weighted_square
+from .cellwise import Blocks, LinearMap
 from .conforming import ConformingSolver, balance
 from .control import Load, Progress
 from .direct import factorise
-from .lift import Mirror, NodalSolver
+from .lift import Gram, NodalSolver
 from .products import add_diagonal, galerkin, product, transposed
+from .sliced import Sliced
 
 _SPLIT_REDUCTION = 0.2
 _LIFT_ACCURACY = 0.2
 _CONFORMING_STEPS = 2
-_KEPT_DIRECTIONS = 2
+_KEPT_DIRECTIONS = 1
 _KEPT_DIRECTIONS_WHEN_SLOW = 12
 _MOST_SPLITS = 20
 _SLOW_AFTER = 10
 
 
 class RecoveredOperator:
-    """E, K and S."""
+    """E, K and S. `spread` is Eᵀ, if there is a leaner form of it than the matrix."""
 
-    def __init__(self, recovery: csr_array, stiffness: Matrix, stabilisation: Matrix) -> None:
-        self.recover, self.spread = Matrix(recovery), Matrix(transposed(recovery))
+    def __init__(
+        self,
+        recovery: csr_array,
+        stiffness: Matrix,
+        stabilisation: Matrix,
+        spread: LinearMap | None,
+    ) -> None:
+        self.recover, self.spread = Matrix(recovery), spread or Sliced(transposed(recovery))
         self.stiffness, self.stabilise = stiffness, stabilisation
 
     def __call__(self, x: Array) -> Array:
@@ -46,23 +54,30 @@ class RecoveredOperator:
         return self.spread.add_to(broken, 1.0, nodal, np.empty_like(broken))
 
     def formed(self) -> csr_array:
-        inner = product(self.stiffness.csr, self.recover.csr)
-        return product(self.spread.csr, inner) + self.stabilise.csr
+        return galerkin(self.stiffness.csr, self.recover.csr) + self.stabilise.csr
 
     def measure(self, load: Load, x: Array, progress: Progress) -> None:
-        squares = dot(x, self.stabilise.diagonal * x)
+        squares = weighted_square(x, self.stabilise.diagonal)
         progress.measure(self.stiffness, load, self.recover(x), squares)
+
+
+class Fit(NamedTuple):
+    """P, the cell-wise fit of a conforming function."""
+
+    apply: LinearMap
+    transposed: LinearMap
+    matrix: Callable[[], csr_array]
+    of_boundary: Array  # the fit of the Dirichlet values
 
 
 class Splitting(NamedTuple):
     """What the preconditioner needs to know about the spaces."""
 
-    block_inverse: csr_array  # D⁻¹, where D is block diagonal and of the size of S
-    smoothing: csr_array | None  # blocks for two Jacobi steps on S in place of D⁻¹
-    projection: csr_array  # P, the cell-wise fit of a conforming function
-    boundary_fit: Array  # the fit of the Dirichlet values
+    block_inverse: Blocks  # D⁻¹, where D is block diagonal and of the size of S
+    smoothing: Blocks | None  # for two Jacobi steps on S in place of D⁻¹
+    fit: Fit
     weights: Array  # Λ, the diagonal of K
-    mirror: Mirror | None
+    gram: Callable[[], Gram]
     interface: csr_array | None  # continuous functions along high-contrast interfaces
 
 
@@ -82,28 +97,24 @@ class RecoveredSolver:
     def __init__(
         self,
         operator: RecoveredOperator,
-        make_splitting: Callable[[], Splitting],
+        splitting: Splitting,
         make_conforming: Callable[[], ConformingSolver],
     ) -> None:
         self._operator = operator
-        # Parts of either set-up are serial, so they run side by side. The one that may factorise
-        # comes first: SuperLU leaks unless the thread that made its factors also frees them.
-        stages = [lambda: self._prepare(make_splitting()), make_conforming]
-        self._conforming: ConformingSolver = parallel_map(lambda stage: stage(), stages)[1]
+        self._prepare(splitting)
+        self._conforming = make_conforming()
         nodes, unknowns = operator.recover.csr.shape
         self._nodal_work = [np.zeros(nodes) for _ in range(4)]
         self._broken_work = [np.empty(unknowns) for _ in range(2)]
 
     def _prepare(self, splitting: Splitting) -> None:
         recovery = self._operator.recover.csr
-        self._block_inverse = Matrix(splitting.block_inverse)
-        self._smoothing = None if splitting.smoothing is None else Matrix(splitting.smoothing)
-        self._fit = Matrix(splitting.projection)
-        self._fit_transposed = Matrix(transposed(splitting.projection))
-        self._boundary_fit = splitting.boundary_fit
-        self._nodal = NodalSolver(
-            recovery, splitting.block_inverse, splitting.weights, splitting.mirror
-        )
+        self._block_inverse, self._smoothing = splitting.block_inverse, splitting.smoothing
+        self._fit, self._fit_transposed, _, self._boundary_fit = splitting.fit
+        self._nodal = NodalSolver(splitting.gram(), splitting.weights)
+        # The conforming solution is off by about D/Λ, so the start needs no more accuracy.
+        ratios = self._nodal.inverse_bound / splitting.weights
+        self._start_accuracy = min(0.1 * ratios.mean(), 1e-3) if len(ratios) else 0.0
         self._interface = None
         if (basis := splitting.interface) is not None:
             recovered = product(recovery, basis)
@@ -196,7 +207,9 @@ class RecoveredSolver:
     def _start(self, load: Load, progress: Progress, guess: Array | None) -> Array:
         """The conforming solution, lifted. It differs from the answer only through S."""
         values = np.zeros_like(load.nodal) if guess is None else guess.copy()
-        self._conforming.reduce(load.nodal, values, progress.tol, limit=100)
+        self._conforming.reduce(
+            load.nodal, values, max(progress.tol, self._start_accuracy), limit=100
+        )
         x = self._fit.add_to(self._boundary_fit, 1.0, values, np.empty_like(load.broken))
         self._operator.measure(load, x, progress)
         left = self._operator.stabilise.add_to(load.broken, -1.0, x, self._broken_work[1])
@@ -276,7 +289,7 @@ class SmoothingRecoverySolver(RecoveredSolver):
 
     def _prepare(self, splitting: Splitting) -> None:
         super()._prepare(splitting._replace(interface=None))
-        operator, fit = self._operator, splitting.projection
+        operator, fit = self._operator, splitting.fit.matrix()
         coarse = galerkin(operator.stiffness.csr, product(operator.recover.csr, fit))
         coarse += galerkin(operator.stabilise.csr, fit)
         self._coarse = factorise(add_diagonal(coarse, 1e-14 * splitting.weights))
@@ -285,7 +298,7 @@ class SmoothingRecoverySolver(RecoveredSolver):
         rhs = self._fit_transposed(self._operator.joined(nodal, broken))
         smooth[:] = self._coarse(rhs)
         energy = dot(broken, self._block_inverse(broken, local)) + abs(dot(rhs, smooth))
-        return energy + dot(nodal, nodal * self._nodal.inverse_weights)
+        return energy + weighted_square(nodal, self._nodal.inverse_weights)
 
     def _extend(self, local: Array, smooth: Array, energy: float) -> Array:
         self._fit.add_to(local, 1.0, smooth, local)

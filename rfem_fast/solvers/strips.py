@@ -8,8 +8,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._kernels import Array, kernel
-from .algebra import raw_arrays
 from .products import Csr, block_sums, galerkin, transposed
+from .sliced import raw_arrays
 
 # A facet with less than this share of its cell's flow counts as running along the flow.
 _ALIGNED = 0.02

@@ -33,15 +33,15 @@ class Space:
         """Nodes as they first occur in the user's cells."""
         return number_by_first_use(self.cell_nodes[self.topology.internal_cells], self.size)
 
-    def gather(self, slots: Array, table: Array) -> Array:
-        """The nodes that `table` lists for the view of each slot."""
+    def gather(self, slots: Array, table: Array, cell_nodes: Array) -> Array:
+        """The entries of `cell_nodes` that `table` lists for the view of each slot."""
         nodes = np.empty((len(slots), table.shape[1]), dtype=np.int32)
-        arguments = (self.cell_nodes, slots, self.topology.views, table, nodes)
+        arguments = (cell_nodes, slots, self.topology.views, table, nodes)
         run_ranges(_gather_by_view, len(slots), *arguments, work=2 * nodes.size)
         return nodes
 
     def facet_nodes(self, slots: Array) -> Array:
-        return self.gather(slots, self.element.facet_nodes)
+        return self.gather(slots, self.element.facet_nodes, self.cell_nodes)
 
     def coordinates(self) -> Array:
         topology = self.topology

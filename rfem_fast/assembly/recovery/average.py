@@ -17,13 +17,23 @@ from ..triplets import assemble_matrix, assemble_vector
 class Recovery(NamedTuple):
     """E on the fine broken space.
 
-    `keeps_continuous` says that continuous functions are their own recovery. `cell_weights` is
-    set for a mean in which each cell has one weight, which the preconditioner can exploit.
+    `keeps_continuous` says that continuous functions are their own recovery. For a mean in which
+    each cell has one weight, the preconditioner can exploit `cell_weights` (a single one if all
+    are equal) and their `totals` at the nodes.
     """
 
     matrix: csr_array
     keeps_continuous: bool = False
     cell_weights: Array | None = None
+    totals: Array | None = None
+
+    @property
+    def is_plain_mean(self) -> bool:
+        return (
+            self.cell_weights is not None
+            and self.cell_weights.shape == (1, 1)
+            and self.cell_weights[0, 0] == 1
+        )
 
 
 def weighted_mean(
@@ -38,15 +48,19 @@ def weighted_mean(
 
     summed = assemble_matrix(forms.cell_rows, columns, local_matrices, (len(forms.free), width))
     totals = assemble_vector(forms.cell_rows, 1.0 if weights is None else weights, len(forms.free))
-    return scale_rows(summed, 1 / totals)
+    return scale_rows(summed, 1 / totals, in_place=True)
 
 
 def mean_recovery(broken: Space, forms: ConformingForms, weights: Array | None) -> Recovery:
     transition = transition_matrix(broken.element, forms.space.element)
     matrix = weighted_mean(forms, broken.cell_nodes, transition, broken.size, weights)
-    uniform = np.ones((1, 1)) if weights is None else weights
     continuous = isinstance(forms.space, ConformingSpace)
-    return Recovery(matrix, continuous, uniform if continuous and uniform.shape[1] == 1 else None)
+    weights = np.ones((1, 1)) if weights is None else weights
+    if not continuous or weights.shape[1] > 1:
+        return Recovery(matrix, continuous)
+    return Recovery(
+        matrix, True, weights, assemble_vector(forms.cell_rows, weights, len(forms.free))
+    )
 
 
 def _once_per_polytope(forms: ConformingForms) -> Array | None:

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from ..._kernels import Array, kernel, map_chunks
+from ..._kernels import Array, kernel
 from ...mesh.matching import group_by
 from ...mesh.topology import CHUNK_POINTS
 from ...solvers.products import Csr, invert_blocks, stack_bands
@@ -51,7 +51,10 @@ def clement(broken: Space, forms: ConformingForms) -> Recovery:
     nodes = space.coordinates()[forms.free]
     starts, slots = group_by(forms.cell_rows.ravel() + 1, count + 1)
 
-    def band(rows: Array) -> Csr:
+    size = max(CHUNK_POINTS * count // (len(slots) * len(rule.weights)), 1)
+
+    def band(index: int) -> Csr:
+        rows = np.arange(index * size, min((index + 1) * size, count))
         span = starts[rows[0] + 1 : rows[-1] + 3]
         cells, patches = slots[span[0] : span[-1]] // len(space.element), span - span[0]
         patch_of_cell = np.arange(len(rows)).repeat(np.diff(patches))
@@ -68,5 +71,4 @@ def clement(broken: Space, forms: ConformingForms) -> Recovery:
         entries = np.einsum("nq,qk->nk", kernels, basis)
         return patches * basis.shape[1], broken.cell_nodes[cells].ravel(), entries.ravel()
 
-    size = CHUNK_POINTS * max(count, 1) // (len(slots) * len(rule.weights))
-    return Recovery(stack_bands(map_chunks(band, count, size), (count, broken.size)))
+    return Recovery(stack_bands(band, -(-count // size), (count, broken.size)))

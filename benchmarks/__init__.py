@@ -1,0 +1,1 @@
+"""Benchmarks. They check answers and report ratios, and never fail on a time."""

@@ -1,0 +1,174 @@
+import numpy as np
+import pytest
+
+import rfem_fast as rf
+from examples.paper.problems import CORNER, corner_gradient, fichera
+from rfem_fast.analysis.adaptivity import mark
+from tests.support import (
+    FAMILIES,
+    SINES,
+    TORSION,
+    polynomial_case,
+    rotation,
+    sines_gradient,
+    unstructured,
+)
+
+
+def test_uniform_refinement_of_the_l_shape():
+    solutions = [rf.solve(rf.l_shape(n), CORNER) for n in (4, 8, 32, 64)]
+    errors = np.array([solution.recovered.h1_error(corner_gradient) for solution in solutions])
+    effectivities = [rf.estimate(solution).total for solution in solutions] / errors
+    assert np.log2(errors[::2] / errors[1::2]) == pytest.approx([0.91, 0.79], abs=0.015)
+    assert effectivities[[1, 3]] == pytest.approx([4.9, 4.1], abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("method", "marking", "cells", "rate", "effectivity"),
+    [
+        (rf.RFEM(), "maximum", 33_000, 0.5, (4.6, 5.6)),
+        (rf.RFEM(), "bulk", 10_000, 0.5, (4.6, 5.6)),
+        (rf.RFEM(1, 2), "maximum", 6_000, 1.0, (4, 14)),
+    ],
+    ids=repr,
+)
+def test_adaptation_reaches_the_optimal_rate(method, marking, cells, rate, effectivity):
+    rows = [
+        (
+            len(s.mesh.cells),
+            s.recovered.h1_error(corner_gradient),
+            s.info.estimate,
+            s.info.iterations,
+        )
+        for s in rf.adapt(rf.l_shape(2), CORNER, method, max_cells=cells, marking=marking)
+    ]
+    counts, errors, estimates, iterations = np.array([row for row in rows if row[0] > 400]).T
+    assert cells / 2 < counts[-1] <= cells
+    assert -np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(rate, abs=0.08)
+    assert (
+        effectivity[0] < (estimates / errors).min() <= (estimates / errors).max() < effectivity[1]
+    )
+    assert iterations.max() <= 20
+    if rate == 0.5:
+        assert (errors * np.sqrt(counts)).max() < 4.8
+
+
+def test_the_fichera_corner_beats_uniform_refinement():
+    """With f = 1 the energy error falls as the integral rises."""
+    uniform = rf.solve(fichera(8), TORSION)
+    *_, adapted = rf.adapt(fichera(2), TORSION, max_cells=len(uniform.mesh.cells))
+    assert adapted.recovered.integral() > uniform.recovered.integral()
+    assert adapted.info.estimate < 0.9 * rf.estimate(uniform).total
+
+
+@pytest.mark.parametrize("family", ["unstructured", "tetrahedra"])
+@pytest.mark.parametrize(
+    "method", [rf.RFEM(2, 3), rf.RFEM(2, 3, stabilisation="volume"), rf.FEM(2)], ids=repr
+)
+def test_an_exact_solution_has_no_estimated_error(family, method):
+    mesh = FAMILIES[family](3)
+    assert (
+        rf.estimate(rf.solve(mesh, polynomial_case(mesh.dimension, 2)[0], method, tol=1e-12)).total
+        < 1e-8
+    )
+
+
+def test_indicators_by_hand():
+    """Two triangles with no free node: u is the interpolant of xy, which is y or x."""
+    problem = rf.Problem(source=np.array([1.0, 2.0]), dirichlet=lambda x: x[0] * x[1])
+    found = rf.estimate(rf.solve(rf.unit_square(1, "triangle"), problem, rf.FEM()))
+    cell_terms, jump_term = 2 * np.array([1, 4]) / 2, np.sqrt(2) * 2 * np.sqrt(2) / 2
+    assert found.indicators**2 == pytest.approx(cell_terms + jump_term)
+    assert found.total == pytest.approx(np.linalg.norm(found.indicators))
+
+
+def test_an_insulated_side_counts_as_neumann_data_of_zero():
+    mesh = unstructured(6)
+    held = {"left": 0.0, "right": 0.0, "bottom": 0.0}
+    implied, stated = (
+        rf.estimate(
+            rf.solve(mesh, rf.Problem(source=SINES.source, dirichlet=held, neumann=neumann))
+        )
+        for neumann in (None, {"top": 0.0})
+    )
+    assert implied.indicators == pytest.approx(stated.indicators)
+
+
+@pytest.mark.parametrize(
+    ("family", "method"),
+    [
+        *(("unstructured", rf.RFEM(s - 1, s)) for s in (1, 2, 3, 4)),
+        ("tetrahedra", rf.RFEM()),
+        ("quadrilaterals", None),
+    ],
+    ids=repr,
+)
+def test_the_estimate_falls_with_the_error(family, method):
+    def diffusion(x):
+        return np.multiply.outer(np.eye(len(x)), np.exp(x[0]))
+
+    problem = rf.Problem(
+        diffusion, lambda x: np.exp(x[0]) * (SINES.source(x) - sines_gradient(x)[0])
+    )
+    solutions = [rf.solve(FAMILIES[family](n), problem, method, tol=1e-11) for n in (6, 12)]
+    coarse, fine = (rf.estimate(s).total / s.recovered.h1_error(sines_gradient) for s in solutions)
+    assert 2 < fine < 40
+    assert fine == pytest.approx(coarse, rel=0.25)
+    assert rf.estimate(solutions[0]).oscillation > 0
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_the_estimate_has_the_units_of_the_energy_norm(dimension):
+    mesh, turn, scale, strength = unstructured(4, dimension), rotation(dimension, 0), 1e3, 1e-4
+    moved = rf.Mesh(
+        scale * mesh.points @ turn,
+        mesh.cells,
+        boundaries={"top": mesh.facets[mesh.boundaries["top"]]},
+    )
+    first = rf.estimate(rf.solve(mesh, rf.Problem(1.0, 1.0, robin={"top": (1.0, 1.0)})))
+    robin = {"top": (strength / scale, strength / scale)}
+    second = rf.estimate(rf.solve(moved, rf.Problem(strength, strength / scale**2, robin=robin)))
+    assert first.stabilisation > 0
+    assert second.indicators == pytest.approx(
+        np.sqrt(strength * scale ** (dimension - 2)) * first.indicators, rel=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("mesh", "problem", "method"),
+    [
+        ("crisscross", TORSION, rf.InteriorPenalty()),
+        ("crisscross", TORSION, rf.RFEM(1, 1, recovery="crouzeix-raviart")),
+        ("crisscross", TORSION, rf.RFEM(recovery="clement")),
+        ("crisscross", rf.Problem(velocity=(1, 0)), None),
+        ("voronoi", TORSION, None),
+    ],
+)
+def test_what_the_theory_does_not_cover_is_refused(mesh, problem, method):
+    mesh = FAMILIES[mesh](2)
+    with pytest.raises(ValueError, match="does not cover"):
+        rf.estimate(rf.solve(mesh, problem, method))
+    with pytest.raises(ValueError, match="does not cover"):
+        rf.adapt(mesh, problem, method)
+
+
+def test_marking():
+    indicators = np.array([1.0, 4.0, 2.0, 3.0, 0.5])
+    assert mark(indicators, "maximum", 0.5).tolist() == [False, True, True, True, False]
+    assert mark(indicators, "bulk", 0.6).tolist() == [False, True, False, True, False]
+    assert mark(indicators, "bulk", 1.0).all()
+
+
+def test_when_adaptation_stops():
+    mesh = rf.l_shape(1)
+    *_, before, last = rf.adapt(mesh, TORSION, tol=0.2)
+    assert last.info.estimate <= 0.2 < before.info.estimate
+    with pytest.warns(UserWarning, match="stopped at max_cells"):
+        list(rf.adapt(mesh, TORSION, tol=1e-3, max_cells=100))
+    assert len(list(rf.adapt(mesh, rf.Problem(dirichlet=lambda x: x[0]), rf.RFEM(1, 2)))) == 1
+
+
+def test_each_solve_starts_from_the_last():
+    *_, last = rf.adapt(rf.l_shape(2), TORSION, rf.FEM(2), max_cells=2000)
+    assert last.info.residuals[0] < 0.02
+    assert last.info.iterations < rf.solve(last.mesh, TORSION, rf.FEM(2)).info.iterations

@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+from scipy import sparse
+
+import rfem_fast as rf
+from rfem_fast.solvers.downwind import DownwindSweep, flow_order
+from rfem_fast.solvers.multigrid import Multigrid
+from rfem_fast.solvers.products import product
+from rfem_fast.solvers.sliced import Sliced
+from tests.support import TORSION, unstructured
+
+
+def random_matrix(shape, entries, seed):
+    generator = np.random.default_rng(seed)
+    # Squaring the draws makes some rows far longer than others.
+    indices = [(size * generator.random(entries) ** 2).astype(np.int32) for size in shape]
+    return sparse.csr_array((generator.standard_normal(entries), indices), shape=shape)
+
+
+@pytest.mark.parametrize("rows", [1, 5, 257, 60_001])
+def test_products_agree_with_scipy(rows):
+    left, right = random_matrix((rows, 900), 5 * rows, 0), random_matrix((900, 70), 2000, 1)
+    x = np.random.default_rng(2).standard_normal(900)
+    assert Sliced(left)(x) == pytest.approx(left @ x)
+    assert abs(product(left, right) - left @ right).max() < 1e-11
+
+
+def test_the_v_cycle_is_symmetric_and_contracts():
+    matrix = rf.assemble(unstructured(120), TORSION, rf.FEM())._equations.forms.stiffness
+    cycle = Multigrid(matrix)
+    x, y = np.random.default_rng(0).standard_normal((2, matrix.shape[0]))
+    assert y @ cycle(x, np.empty_like(x)) == pytest.approx(
+        x @ cycle(y, np.empty_like(x)), rel=1e-10
+    )
+    for _ in range(15):
+        x /= np.sqrt(x @ matrix @ x)
+        x -= cycle(matrix @ x, y)
+    assert np.sqrt(x @ matrix @ x) < 0.65
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_the_downwind_sweep_inverts_pure_transport(degree):
+    system = rf.assemble(
+        unstructured(10), rf.Problem(0.0, velocity=(1, -0.6)), rf.InteriorPenalty(degree)
+    )
+    matrix, width = system.matrix(), 3 * degree
+    x = np.random.default_rng(0).standard_normal(system.unknowns)
+    rhs = matrix @ x
+    assert DownwindSweep(matrix, flow_order(matrix, width), width)(rhs, rhs) == pytest.approx(x)

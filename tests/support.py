@@ -1,0 +1,139 @@
+"""Meshes and exact solutions that the tests share."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.spatial import Delaunay, KDTree
+from scipy.stats import special_ortho_group
+
+import rfem_fast as rf
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+TORSION = rf.Problem(source=1.0)
+
+
+def public_mesh(name):
+    """Mesh files of other projects, which lie beside the checkout if anywhere."""
+    path = ROOT.parent / "shared" / "meshes" / name
+    if not path.exists():
+        pytest.skip("the public mesh files are not present")
+    return path
+
+
+def sides(dimension):
+    names = ["left", "right", "bottom", "top", "front", "back"][: 2 * dimension]
+    return {name: lambda x, i=i: np.abs(x[i // 2] - i % 2) < 1e-12 for i, name in enumerate(names)}
+
+
+def _shaken(points, amount, seed):
+    """Points on the boundary of the unit box slide along it."""
+    noise = np.random.default_rng(seed).uniform(-amount, amount, points.shape)
+    return points + noise * ((points > 0) & (points < 1))
+
+
+def jittered(mesh, seed=0):
+    dimension = mesh.dimension
+    step = np.linalg.norm(mesh.points[mesh.cells[0, 0]] - mesh.points[mesh.cells[0, 1]])
+    return rf.Mesh(_shaken(mesh.points, 0.15 * step, seed), mesh.cells, boundaries=sides(dimension))
+
+
+@functools.cache
+def unstructured(n, dimension=2, seed=0):
+    """The Delaunay mesh of a shaken grid. In 3D it has slivers."""
+    points = _shaken(np.indices((n + 1,) * dimension).reshape(dimension, -1).T / n, 0.3 / n, seed)
+    return rf.Mesh(points, Delaunay(points).simplices, boundaries=sides(dimension))
+
+
+def centres(mesh):
+    return mesh.points[mesh.cells].mean(axis=1)
+
+
+def agglomerated(mesh, groups):
+    """About `groups` irregular polytopes along each axis."""
+    grid = np.indices((groups,) * mesh.dimension).reshape(mesh.dimension, -1).T + 0.5
+    sites = (grid + np.random.default_rng(0).uniform(-0.25, 0.25, grid.shape)) / groups
+    return mesh.agglomerated(KDTree(sites).query(centres(mesh))[1])
+
+
+# Meshes of the unit square or cube with named sides, n cells across.
+FAMILIES = {
+    "crisscross": rf.unit_square,
+    "diagonal": lambda n: rf.unit_square(n, "triangle"),
+    "unstructured": unstructured,
+    "tetrahedra": lambda n: jittered(rf.unit_cube(n)),
+    "quadrilaterals": lambda n: jittered(rf.unit_square(n, "quad")),
+    "hexahedra": lambda n: jittered(rf.unit_cube(n, "hexahedron")),
+    "voronoi": lambda n: rf.voronoi_square(n * n),
+    "agglomerates": lambda n: agglomerated(unstructured(3 * n), n),
+    "polyhedra": lambda n: agglomerated(rf.unit_cube(2 * n), n),
+}
+
+
+def rotation(dimension, seed):
+    return special_ortho_group.rvs(dimension, random_state=np.random.default_rng(seed))
+
+
+def sines(x):
+    return np.sin(np.pi * x).prod(axis=0)
+
+
+def sines_gradient(x):
+    others = [np.delete(np.sin(np.pi * x), axis, axis=0).prod(axis=0) for axis in range(len(x))]
+    return np.pi * np.cos(np.pi * x) * others
+
+
+SINES = rf.Problem(source=lambda x: len(x) * np.pi**2 * sines(x))
+
+
+def study(family, ns, method, problem=SINES, exact=sines, gradient=sines_gradient):
+    return rf.convergence_study(map(FAMILIES[family], ns), problem, method, exact, gradient)
+
+
+def mixed_problem(dimension, exact, gradient, diffusion, source, **more):
+    """Dirichlet data on the left and the right, Robin data on top, and Neumann data elsewhere."""
+
+    def flux(axis, sign):
+        return lambda x: sign * (diffusion(x)[axis] * gradient(x)).sum(axis=0)
+
+    natural = {"bottom": flux(1, -1)} | (
+        {"front": flux(2, -1), "back": flux(2, 1)} if dimension == 3 else {}
+    )
+    return rf.Problem(
+        diffusion,
+        source,
+        dirichlet={"left": exact, "right": exact},
+        neumann=natural,
+        robin={"top": (2.0, lambda x: flux(1, 1)(x) + 2 * exact(x))},
+        **more,
+    )
+
+
+def polynomial_case(dimension, degree, velocity=None):
+    """u = (1 + a·x)^degree under a full tensor: the problem, u and its gradient."""
+    slope = np.array([0.7, -0.4, 0.3][:dimension])
+    tensor = np.eye(dimension) + 0.3
+
+    def power(x, drop):
+        return (1 + slope @ x) ** max(degree - drop, 0)
+
+    def gradient(x):
+        return degree * slope[:, None] * power(x, 1)
+
+    def source(x):
+        curvature = degree * (degree - 1) * (slope @ tensor @ slope) * power(x, 2)
+        return 3 * power(x, 0) - curvature + (0 if velocity is None else velocity @ gradient(x))
+
+    exact = functools.partial(power, drop=0)
+    problem = mixed_problem(
+        dimension,
+        exact,
+        gradient,
+        lambda x: tensor[..., None],
+        source,
+        reaction=3.0,
+        velocity=velocity,
+    )
+    return problem, exact, gradient

@@ -1,0 +1,177 @@
+import json
+import os
+import pty
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import rfem_fast as rf
+from rfem_fast.cli import main
+from rfem_fast.io.expressions import parse_expression
+from tests.support import DATA, ROOT
+
+PLATE = str(DATA / "plate_4.1_ascii.msh")
+
+
+def facts(capsys, *arguments):
+    assert main([*arguments, "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def test_with_no_data_it_solves_for_a_unit_source_and_says_so(capsys):
+    assert main(["solve", "square:16", "--json"]) == 0
+    out, err = capsys.readouterr()
+    found = json.loads(out)
+    assert (found["cells"], found["unknowns"]) == (1024, 1024)
+    assert found["integral"] == pytest.approx(0.0348754014)
+    assert "f = 1" in err
+    assert facts(capsys, "solve", "square:4", "--dirichlet", "2")["integral"] == pytest.approx(2)
+
+
+def test_flags_state_the_same_problem_as_python(capsys):
+    found = facts(
+        capsys, "solve", PLATE, "--degrees", "1", "2", "--refine", "1",
+        "--diffusion", "béton=[2, 0.5], [0.5, 1+x]", "--diffusion", "3",
+        "--source", "-sin(pi*x)*y^2", "--reaction", "x<=1=4", "--reaction", "0",
+        "--dirichlet", "hot side=1", "--robin", "4=25,-max(125, y)", "--neumann", "x>=1",
+    )  # fmt: skip
+    problem = rf.Problem(
+        {"béton": lambda x: [[2, 0.5], [0.5, 1 + x[0]]], "steel": 3},
+        lambda x: -np.sin(np.pi * x[0]) * x[1] ** 2,
+        reaction={"béton": 4, "steel": 0},
+        dirichlet={"hot side": 1},
+        robin={4: (25, -125)},
+        neumann={lambda x: (x[0] > 0) & (x[0] < 2): lambda x: x[0] >= 1},
+    )
+    solution = rf.solve(rf.read_mesh(PLATE).refined(), problem, rf.RFEM(1, 2))
+    assert found["integral"] == pytest.approx(solution.recovered.integral())
+    assert found["fluxes"]["hot side"] == pytest.approx(solution.flux("hot side"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "method"),
+    [
+        ("cube:2:hexahedron", "RFEM(1, 1)"),
+        ("voronoi:9 --recovery clement --penalty 2", "RFEM(1, 1, recovery='clement', penalty=2.0)"),
+        ("lshape:2 --fem 2 --solver direct", "FEM(degree=2)"),
+        (
+            "square:4:quad --dg 1 --velocity -y,x",
+            "InteriorPenalty(degree=1, penalty=None, theta=1.0)",
+        ),
+    ],
+)
+def test_meshes_and_methods(capsys, arguments, method):
+    assert facts(capsys, "solve", *arguments.split())["method"] == method
+
+
+def test_adaptation_keeps_the_regions_of_flags(capsys):
+    arguments = [
+        "--diffusion",
+        "steel=5",
+        "--diffusion",
+        "1",
+        "--dirichlet",
+        "ends=0",
+        "--neumann",
+        "1",
+    ]
+    found = facts(capsys, "solve", PLATE, "--adapt", "0.3", *arguments)
+    assert found["estimate"] <= 0.3
+    assert found["cells"] > 100
+    assert found["fluxes"]["ends"] == pytest.approx(-4)
+
+
+def test_files_are_written(tmp_path, capsys):
+    assert (
+        main(["solve", PLATE, "-o", str(tmp_path / "u.vtu"), "--plot", str(tmp_path / "u.png")])
+        == 0
+    )
+    assert (tmp_path / "u.png").read_bytes().startswith(b"\x89PNG")
+    capsys.readouterr()
+    assert (
+        facts(capsys, "info", str(tmp_path / "u.vtu"))["subdomains"]
+        == facts(capsys, "info", PLATE)["subdomains"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("absent.msh", "no such file"),
+        ("square:x", "no built-in mesh"),
+        ("square:99999999", "too large"),
+        ("square:2 --dirichlet lft=0", "unknown boundary 'lft'"),
+        ("square:2 --dirichlet left=0 --dirichlet left=1", "given twice"),
+        ("square:2 --dirichlet 0 --neumann 1", "only one boundary condition"),
+        ("square:2 --robin left=1", "2 parts"),
+        ("square:2 --source z", "unknown name 'z'"),
+        ("square:2 --source 9^9^9^9", "NaN or infinite"),
+        ("square:2 --diffusion -1", "positive definite"),
+        ("square:2 --degrees 2 1", "broken_degree"),
+        ("square:2 --fem 1 --recovery clement", "does not apply"),
+        ("square:8 --tol 1e-30", "stalled"),
+        ("square:2 -o u.txt", "formats that hold"),
+        ("square:2 --plot absent/u.png", "folder does not exist"),
+        (f"{PLATE} -o {PLATE}", "would overwrite the mesh"),
+    ],
+)
+def test_errors_are_one_line(capsys, arguments, message):
+    assert main(["solve", *arguments.split(), "--json"]) == 1
+    out, err = capsys.readouterr()
+    lines = [line for line in err.splitlines() if "compiling" not in line]
+    assert out == ""
+    assert len(lines) == 1
+    assert message in lines[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("-x^2", -4),
+        ("2^3^2", 512),
+        ("2*x^-1", 1),
+        ("1 < x < y", 1),
+        ("where(x > y or y > 9, 1, atan2(0, -1))", np.pi),
+        ("1e-3*y", 0.003),
+    ],
+)
+def test_arithmetic(text, expected):
+    value = parse_expression(text, 2)
+    assert (value(np.array([2.0, 3.0])) if callable(value) else value) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "__import__('os')",
+        "x.real",
+        "x[0]",
+        "(lambda: 1)()",
+        "'a'",
+        "[x for x in y]",
+        "sin(x, y)",
+        "sin(x=1)",
+        "1j",
+        "",
+        "(" * 999,
+        "+".join("x" * 9999),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_nothing_but_arithmetic_is_accepted(text):
+    with pytest.raises(ValueError, match="cannot read the expression"):
+        parse_expression(text, 2)
+
+
+def test_progress_shows_on_a_terminal_only():
+    command = [sys.executable, "-m", "rfem_fast", "solve", "square:8", "--json"]
+    assert (
+        "iteration" not in subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stderr
+    )
+    screen, terminal = pty.openpty()
+    done = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, stderr=terminal, check=True)
+    assert b"iteration 1: residual" in os.read(screen, 65536)
+    assert json.loads(done.stdout)["cells"] == 256
+    os.close(screen), os.close(terminal)

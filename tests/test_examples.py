@@ -1,0 +1,75 @@
+import csv
+import re
+import runpy
+import sys
+
+import numpy as np
+import pytest
+
+from tests.support import ROOT
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    def run(name, *arguments):
+        path = ROOT / "examples" / name
+        monkeypatch.syspath_prepend(path.parent)
+        monkeypatch.setattr(sys, "argv", [str(path), str(tmp_path), *arguments])
+        runpy.run_path(str(path), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+def number_after(label, text):
+    return float(re.search(rf"{label} (-?[\d.]+)", text)[1])
+
+
+def test_insulated_pipe(run):
+    """In series: the shape factor of eccentric cylinders, and the film outside."""
+    foam = np.arccosh((0.09**2 + 0.05**2 - 0.015**2) / (2 * 0.09 * 0.05)) / (2 * np.pi * 0.04)
+    film = 1 / (10 * 2 * np.pi * 0.09)
+    assert number_after("heat loss:", run("insulated_pipe.py")) == pytest.approx(
+        75 / (foam + film), rel=0.01
+    )
+
+
+def test_heat_sink(run):
+    """The metal is nearly isothermal, so the film's resistance is nearly all there is."""
+    output = run("heat_sink.py")
+    area = 40 * 30 + 2 * (40 + 30) * 5 + 4 * 2 * (30 + 4) * 20
+    assert number_after("air:", output) == 10
+    assert 1 < number_after("resistance:", output) * 50e-6 * area < 1.07
+
+
+def test_own_recovery(run):
+    row = run("own_recovery.py").splitlines()[-1].split()
+    assert (float(row[4]), float(row[6])) == pytest.approx((2, 1), abs=0.1)
+
+
+def test_interior_layer(run):
+    output = run("interior_layer.py")
+    assert re.search(r"R-FEM: from -?0.000 to 1.000", output)
+    assert number_after(r"dG: from \S+ to", output) > 1.05
+
+
+def test_the_papers_experiments(run, tmp_path):
+    run("paper/reproduce.py", "--quick")
+    assert len(list(tmp_path.glob("*.png"))) == len(list(tmp_path.glob("*.csv"))) == 8
+    with (tmp_path / "sparsity.csv").open(encoding="utf-8") as file:
+        assert [int(row["x"]) for row in csv.DictReader(file)] == [113, 113, 481, 256, 113, 768]
+
+
+@pytest.mark.parametrize(
+    "page",
+    ["README.md", "docs/guide.md", "docs/methods.md", "docs/analysis.md", "docs/convection.md"],
+)
+def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    blocks = re.findall(
+        r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL
+    )
+    names = {}
+    exec("\n".join(blocks), names)
+    assert names["solution"].info.residual <= 1e-8
