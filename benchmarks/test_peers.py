@@ -34,7 +34,9 @@ def contenders(workload):
     yield "rfem_fast FEM", "rfem_fast", ["FEM"], {}
     yield "rfem_fast R-FEM", "rfem_fast", ["RFEM"], {}
     if importlib.util.find_spec("ngsolve"):
-        yield "NGSolve", "ngsolve", ["Jacobi CG" if solid else "Cholesky", "AMG CG"], {}
+        # Its AMG is meant for the lowest order, and takes minutes on C.
+        solvers = ["Jacobi CG" if solid else "Cholesky", "AMG CG"][: 1 + (workload != "C")]
+        yield "NGSolve", "ngsolve", solvers, {}
     if has_dolfinx():
         launch = {"launcher": ("mpiexec", "-n", 2, DEBIAN_PYTHON), "environment": MPI_ENVIRONMENT}
         yield "DOLFINx", "dolfinx", ["hypre CG", "Jacobi CG"][: 1 + solid], launch
@@ -50,7 +52,10 @@ def race(workload):
     results = {}
     for name, script, variants, launch in contenders(workload):
         runs = [
-            run_peer(script, *WORKLOADS[workload](), variant, 3, **launch) | {"solver": variant}
+            run_peer(
+                script, *WORKLOADS[workload](), variant, 1 if script == "skfem" else 3, **launch
+            )
+            | {"solver": variant}
             for variant in variants
         ]
         results[name] = min(runs, key=total)

@@ -18,7 +18,7 @@ from numba.core import event
 
 from . import __version__
 from ._errors import ConvergenceError
-from ._kernels import set_num_threads
+from ._kernels import get_num_threads, set_num_threads
 from .analysis.adaptivity import adapt
 from .io.arguments import build_problem, load_mesh
 from .io.results import check_result_path, replacing, require_folder
@@ -85,6 +85,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--penalty", type=float, help="the penalty factor of R-FEM or dG")
     run.add_argument("--adapt", type=float, metavar="TOL", help="refine to this estimated error")
     run.add_argument("--max-cells", type=int, default=1_000_000, help="the limit for --adapt")
+    run.add_argument("--mpi", action="store_true", help="share the work among MPI ranks")
     run.add_argument("--solver", choices=SOLVERS, default="auto")
     run.add_argument("--tol", type=float, default=1e-8, help="relative error in the energy norm")
     run.add_argument("-o", "--output", metavar="FILE", help="write the solution, such as to a VTU")
@@ -150,24 +151,37 @@ def _reporting() -> Iterator[None]:
             print("\r\x1b[K", end="", file=sys.stderr, flush=True)
 
 
+def _refuse_overwriting(options: argparse.Namespace) -> None:
+    paths = (options.output or "", options.mesh)
+    if all(map(os.path.exists, paths)) and os.path.samefile(*paths):
+        raise ValueError(f"the output {options.output!r} would overwrite the mesh")
+
+
 def _check_outputs(options: argparse.Namespace) -> None:
     """Fail before the solve, not after it."""
     if output := getattr(options, "output", None):
         check_result_path(output)
-        if (
-            os.path.exists(output)
-            and os.path.exists(options.mesh)
-            and os.path.samefile(output, options.mesh)
-        ):
-            raise ValueError(f"the output {output!r} would overwrite the mesh")
+        _refuse_overwriting(options)
     if options.plot:
         from matplotlib.backend_bases import FigureCanvasBase
 
         require_folder(options.plot)
         if Path(options.plot).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
             raise ValueError(f"cannot write {options.plot!r}: use a format such as .png or .pdf")
-    if options.refine < 0:
-        raise ValueError("--refine must not be negative")
+
+
+def _prepare_ranks(options: argparse.Namespace, comm: Any) -> None:
+    from .parallel.communication import MPI, together
+    from .parallel.solution import check_parallel_path
+
+    neighbours = comm.Split_type(MPI.COMM_TYPE_SHARED).size
+    set_num_threads(max(min(get_num_threads(), (os.cpu_count() or 1) // neighbours), 1))
+    with together(comm):
+        if options.plot or options.adapt is not None:
+            raise ValueError("--plot and --adapt are not supported with --mpi")
+        if options.output:
+            check_parallel_path(options.output)
+        _refuse_overwriting(options)
 
 
 def _draw(subject: Mesh | Solution, path: str) -> None:
@@ -180,7 +194,12 @@ def _draw(subject: Mesh | Solution, path: str) -> None:
         figure.savefig(draft, dpi=150, bbox_inches="tight")
 
 
-def _mesh_facts(mesh: Mesh) -> dict[str, Any]:
+def _mesh_facts(mesh: Any) -> dict[str, Any]:
+    if not isinstance(mesh, Mesh):
+        names = ("cell_type", "dimension", "measure")
+        return {"cells": mesh.cell_count, "ranks": mesh.comm.size} | {
+            name: getattr(mesh, name) for name in names
+        }
     return {
         "cells": len(mesh.cells),
         "points": len(mesh._topology.points),
@@ -208,8 +227,9 @@ def _method(options: argparse.Namespace, mesh: Mesh) -> Method:
 
 
 def _solve(options: argparse.Namespace, mesh: Mesh) -> tuple[Solution, dict[str, Any], str]:
-    problem, no_data = build_problem(options, mesh)
-    method = _method(options, mesh)
+    local = getattr(mesh, "_piece", mesh)
+    problem, no_data = build_problem(options, local)
+    method = _method(options, local)
     if options.adapt is None:
         solution = solve(mesh, problem, method, solver=options.solver, tol=options.tol)
     else:
@@ -224,13 +244,8 @@ def _solve(options: argparse.Namespace, mesh: Mesh) -> tuple[Solution, dict[str,
     if options.output:
         _log.info("writing")
         solution.save(options.output)
-    outer = len(mesh.boundary_facets)
-    fluxes = {
-        label: solution.flux(label)
-        for label, facets in mesh.boundaries.items()
-        if len(facets) and facets.max() < outer
-    }
-    info, values = solution.info, solution.recovered._values
+    fluxes = {label: solution.flux(label) for label in mesh._outer_labels()}
+    info = solution.info
     facts = {
         "method": repr(solution.method),
         "unknowns": info.unknowns,
@@ -238,8 +253,8 @@ def _solve(options: argparse.Namespace, mesh: Mesh) -> tuple[Solution, dict[str,
         "iterations": info.iterations,
         "residual": info.residual,
         "integral": solution.recovered.integral(),
-        "minimum": float(values.min()),
-        "maximum": float(values.max()),
+        "minimum": solution._range[0],
+        "maximum": solution._range[1],
         "fluxes": {str(label): flux for label, flux in fluxes.items()},
         "timings": info.timings,
     } | ({} if info.estimate is None else {"estimate": info.estimate})
@@ -250,12 +265,17 @@ def _solve(options: argparse.Namespace, mesh: Mesh) -> tuple[Solution, dict[str,
     return solution, facts, "\n".join(lines)
 
 
-def _run(options: argparse.Namespace) -> str:
-    _check_outputs(options)
+def _run(options: argparse.Namespace, comm: Any) -> str:
+    if comm is None:
+        _check_outputs(options)
+    else:
+        _prepare_ranks(options, comm)
+    if options.refine < 0:
+        raise ValueError("--refine must not be negative")
     if options.threads is not None:
         set_num_threads(options.threads)
     _log.info("loading the mesh")
-    mesh = load_mesh(options.mesh, options.merge_points)
+    mesh = load_mesh(options.mesh, options.merge_points, comm)
     for _ in range(options.refine):
         mesh = mesh.refined()
     subject: Mesh | Solution = mesh
@@ -270,18 +290,34 @@ def _run(options: argparse.Namespace) -> str:
     return json.dumps(_mesh_facts(mesh) | facts) if options.json else text
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status."""
-    options = _parser().parse_args(_joined(sys.argv[1:] if arguments is None else arguments))
+def _report(options: argparse.Namespace, comm: Any) -> int:
     try:
         with _reporting():
-            text = _run(options)
+            text = _run(options, comm)
         encoding = sys.stdout.encoding or "utf-8"
         print(text.encode(encoding, errors="backslashreplace").decode(encoding), flush=True)
     except (ValueError, ConvergenceError, OSError, MemoryError) as error:
+        if comm is not None and not getattr(
+            error, "on_all_ranks", isinstance(error, ValueError | ConvergenceError)
+        ):
+            raise
         _say(f"error: {str(error) or 'out of memory'}")
         return 1
     except KeyboardInterrupt:
         _say("interrupted")
         return 130
     return 0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    words = _joined(sys.argv[1:] if arguments is None else arguments)
+    if "--mpi" not in words:
+        return _report(_parser().parse_args(words), None)
+    try:
+        from .parallel.communication import MPI, one_voice
+    except ImportError as error:
+        _say(f"error: {error}")
+        return 1
+    with one_voice(MPI.COMM_WORLD):
+        return _report(_parser().parse_args(words), MPI.COMM_WORLD)

@@ -12,6 +12,7 @@ from .mesh.regions import Where
 from .methods.equations import Answer
 from .methods.method import Method
 from .problem import Problem
+from .solvers.control import Progress
 from .spaces.function import Function
 
 if TYPE_CHECKING:
@@ -36,6 +37,18 @@ class SolveInfo:
     unknowns: int
     timings: dict[str, float]
     estimate: float | None = None
+
+    @classmethod
+    def _of(cls, progress: Progress, unknowns: int, timings: dict[str, float]) -> SolveInfo:
+        return cls(
+            solver=progress.solver,
+            iterations=progress.iterations,
+            residual=progress.residuals[-1],
+            residuals=tuple(progress.residuals),
+            cycles=progress.cycles,
+            unknowns=unknowns,
+            timings=timings,
+        )
 
 
 class Solution:
@@ -98,14 +111,25 @@ class Solution:
         return f"<Solution of {self._method!r} on {self.mesh._size()}>"
 
     def __str__(self) -> str:
-        info, values = self._info, self.recovered._values
-        stages = ", ".join(f"{stage} {seconds:.2f} s" for stage, seconds in info.timings.items())
-        return (
-            f"Solution of {self._method!r} on {self.mesh._size()}\n"
-            f"  unknowns  {info.unknowns:,}\n"
-            f"  range     {values.min():.6g} to {values.max():.6g}\n"
-            f"  integral  {self.recovered.integral():.10g}\n"
-            f"  solver    {info.solver}, {info.iterations} iterations, "
-            f"residual {info.residual:.1e}\n"
-            f"  time      {stages}"
+        size = self.mesh._size()
+        return describe_solution(
+            self._method, size, self._range, self.recovered.integral(), self._info
         )
+
+    @property
+    def _range(self) -> tuple[float, float]:
+        return float(self.recovered._values.min()), float(self.recovered._values.max())
+
+
+def describe_solution(
+    method: Method, size: str, span: tuple[float, float], integral: float, info: SolveInfo
+) -> str:
+    stages = ", ".join(f"{stage} {seconds:.2f} s" for stage, seconds in info.timings.items())
+    return (
+        f"Solution of {method!r} on {size}\n"
+        f"  unknowns  {info.unknowns:,}\n"
+        f"  range     {span[0]:.6g} to {span[1]:.6g}\n"
+        f"  integral  {integral:.10g}\n"
+        f"  solver    {info.solver}, {info.iterations} iterations, residual {info.residual:.1e}\n"
+        f"  time      {stages}"
+    )

@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable, Iterator
 from functools import partial
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -30,14 +30,14 @@ if TYPE_CHECKING:
 _log = logging.getLogger("rfem_fast")
 
 SOLVERS = ("auto", "cg", "gmres", "direct")
-_MOST_ITERATIONS = 500
-# Up to this many unknowns, by dimension, "auto" factorises a system on which GMRES has failed.
+_MOST_ITERATIONS = 1000
+# Up to this many unknowns, by dimension, "auto" factorises a system on which iteration has failed.
 _LARGEST_FALLBACK = {2: 500_000, 3: 50_000}
 _BEFORE_FALLBACK = 150
 
 
 @contextlib.contextmanager
-def _timed(timings: dict[str, float], stage: str) -> Iterator[None]:
+def timed(timings: dict[str, float], stage: str) -> Iterator[None]:
     started = perf_counter()
     try:
         yield
@@ -45,16 +45,17 @@ def _timed(timings: dict[str, float], stage: str) -> Iterator[None]:
         timings[stage] += perf_counter() - started
 
 
-def _require_type(name: str, value: object, kind: type, example: str) -> None:
+def require_type(name: str, value: object, kind: type, example: str) -> None:
     if not isinstance(value, kind):
         raise ValueError(f"{name} must be {example}, not {value!r}")
 
 
-def check_options(solver: str, tol: float, max_iterations: int) -> None:
+def check_options(solver: str, tol: float, max_iterations: int | None) -> None:
     require_choice("solver", solver, SOLVERS)
     if require_number("tol", tol, positive=True) >= 1:
         raise ValueError(f"tol is relative, so it must be below 1, not {tol!r}")
-    require_integer("max_iterations", max_iterations, 1)
+    if max_iterations is not None:
+        require_integer("max_iterations", max_iterations, 1)
 
 
 def _reordered(matrix: csr_array, rows: Array, columns: Array) -> csr_array:
@@ -71,10 +72,10 @@ class System:
     """
 
     def __init__(self, mesh: Mesh, problem: Problem, method: Method | None = None) -> None:
-        _require_type("mesh", mesh, Mesh, "a Mesh, as from read_mesh or unit_square")
-        _require_type("problem", problem, Problem, "a Problem")
+        require_type("mesh", mesh, Mesh, "a Mesh, as from read_mesh or unit_square")
+        require_type("problem", problem, Problem, "a Problem")
         method = default_method(mesh) if method is None else method
-        _require_type("method", method, Method, "a method such as RFEM(0, 1) or FEM(1)")
+        require_type("method", method, Method, "a method such as RFEM(0, 1) or FEM(1)")
         _log.info("assembling %r", method)
         started = perf_counter()
         self._method, self._bound = method, BoundProblem(mesh, problem)
@@ -181,7 +182,7 @@ class System:
         *,
         solver: str = "auto",
         tol: float = 1e-8,
-        max_iterations: int = _MOST_ITERATIONS,
+        max_iterations: int | None = None,
     ) -> Solution:
         """Solve, for the problem's source or a new one. The solver's set-up is done only once.
 
@@ -196,7 +197,7 @@ class System:
         source: Coefficient | None,
         solver: str,
         tol: float,
-        max_iterations: int = _MOST_ITERATIONS,
+        max_iterations: int | None = None,
         guess: Array | None = None,
     ) -> Solution:
         """`guess` holds values at the free nodes."""
@@ -212,36 +213,26 @@ class System:
             _log.info(
                 "setting up the %s solver for %s unknowns", progress.solver, f"{equations.size:,}"
             )
-            with _timed(timings, "setup"):
+            with timed(timings, "setup"):
                 equations.prepare(progress.solver)
-            with _timed(timings, "solve"):
+            with timed(timings, "solve"):
                 return equations.solve(equations.load(moments), progress, guess)
 
         chosen = self._chosen(solver)
-        may_factorise = (solver, chosen, max_iterations) == (
-            "auto",
-            "gmres",
-            _MOST_ITERATIONS,
-        ) and equations.size <= _LARGEST_FALLBACK[self.mesh.dimension]
-        progress = Progress(chosen, tol, _BEFORE_FALLBACK if may_factorise else max_iterations)
+        small = equations.size <= _LARGEST_FALLBACK[self.mesh.dimension]
+        may_factorise = small and solver == "auto" and max_iterations is None and chosen != "direct"
+        limit = max_iterations or (_BEFORE_FALLBACK if may_factorise else _MOST_ITERATIONS)
+        progress = Progress(chosen, tol, limit)
         with self._solving:  # The solvers keep work arrays.
             try:
                 x = attempt(progress)
             except ConvergenceError:
                 if not may_factorise:
                     raise
-                x = attempt(progress := Progress("direct", tol, max_iterations))
-        with _timed(timings, "solve"):
+                x = attempt(progress := Progress("direct", tol, limit))
+        with timed(timings, "solve"):
             answer = equations.answer(x, moments)
-        info = SolveInfo(
-            solver=progress.solver,
-            iterations=progress.iterations,
-            residual=progress.residuals[-1],
-            residuals=tuple(progress.residuals),
-            cycles=progress.cycles,
-            unknowns=equations.size,
-            timings=timings,
-        )
+        info = SolveInfo._of(progress, equations.size, timings)
         return Solution(problem, self._method, answer, info, progress.reference**0.5)
 
     def _chosen(self, solver: str) -> str:
@@ -275,9 +266,18 @@ class System:
         )
 
 
-def assemble(mesh: Mesh, problem: Problem, method: Method | None = None) -> System:
-    """Build the system. The default is `RFEM(0, 1)` on simplices, and `RFEM(1, 1)` on other cells."""
-    return System(mesh, problem, method)
+def assemble(
+    mesh: Mesh, problem: Problem, method: Method | None = None, *, comm: Any = None
+) -> System:
+    """Build the system. The default is `RFEM(0, 1)` on simplices, and `RFEM(1, 1)` otherwise.
+
+    With an MPI communicator `comm`, or a mesh that was made with one, it is distributed.
+    """
+    if comm is None and not hasattr(mesh, "comm"):
+        return System(mesh, problem, method)
+    from .parallel.system import DistributedSystem
+
+    return cast(System, DistributedSystem(mesh, problem, method, comm))
 
 
 def solve(
@@ -287,9 +287,10 @@ def solve(
     *,
     solver: str = "auto",
     tol: float = 1e-8,
-    max_iterations: int = _MOST_ITERATIONS,
+    max_iterations: int | None = None,
+    comm: Any = None,
 ) -> Solution:
     """`assemble(mesh, problem, method).solve(...)`."""
     check_options(solver, tol, max_iterations)
-    system = assemble(mesh, problem, method)
+    system = assemble(mesh, problem, method, comm=comm)
     return system.solve(solver=solver, tol=tol, max_iterations=max_iterations)

@@ -47,6 +47,20 @@ def unstructured(n, dimension=2, seed=0):
     return rf.Mesh(points, Delaunay(points).simplices, boundaries=sides(dimension))
 
 
+def unstructured_quadrilaterals(n):
+    """Each triangle cut into three."""
+    mesh = unstructured(n // 2)
+    corners = mesh.points[mesh.cells]
+    after, before = ((corners + np.roll(corners, shift, axis=1)) / 2 for shift in (-1, 1))
+    middle = np.broadcast_to(corners.mean(axis=1, keepdims=True), corners.shape)
+    points, cells = np.unique(
+        np.stack([corners, after, middle, before], axis=2).reshape(-1, 2),
+        axis=0,
+        return_inverse=True,
+    )
+    return rf.Mesh(points, cells.reshape(-1, 4), boundaries=sides(2))
+
+
 def centres(mesh):
     return mesh.points[mesh.cells].mean(axis=1)
 
@@ -65,6 +79,7 @@ FAMILIES = {
     "unstructured": unstructured,
     "tetrahedra": lambda n: jittered(rf.unit_cube(n)),
     "quadrilaterals": lambda n: jittered(rf.unit_square(n, "quad")),
+    "split triangles": unstructured_quadrilaterals,
     "hexahedra": lambda n: jittered(rf.unit_cube(n, "hexahedron")),
     "voronoi": lambda n: rf.voronoi_square(n * n),
     "agglomerates": lambda n: agglomerated(unstructured(3 * n), n),

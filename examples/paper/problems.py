@@ -56,3 +56,14 @@ def fichera(n):
     cube = rf.unit_cube(2 * n)
     points = 2 * cube.points - 1
     return rf.Mesh(points, cube.cells[(points[cube.cells].mean(axis=1) < 0).any(axis=1)])
+
+
+def spike_gradient(x):
+    """Of r^(1/2), the customary singular solution at the Fichera corner."""
+    return 0.5 * x * (x**2).sum(axis=0) ** -0.75
+
+
+SPIKE = rf.Problem(
+    source=lambda x: -0.75 * (x**2).sum(axis=0) ** -0.75,
+    dirichlet=lambda x: (x**2).sum(axis=0) ** 0.25,
+)

@@ -7,7 +7,17 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from problems import CORNER, SMOOTH, convected, corner_gradient, fichera, sines, sines_gradient
+from problems import (
+    CORNER,
+    SMOOTH,
+    SPIKE,
+    convected,
+    corner_gradient,
+    fichera,
+    sines,
+    sines_gradient,
+    spike_gradient,
+)
 from report import Report
 
 import rfem_fast as rf
@@ -121,17 +131,14 @@ def adaptivity(folder, quick):
         mesh.plot(panel).set_title(f"step {index}: {len(mesh.cells):,} triangles")
     rf.solve(meshes[step], CORNER).plot(picture).set_title(f"E(u_h) at step {step}")
 
-    solid.set(title="Fichera corner, f = 1", xlabel="unknowns", ylabel="estimate")
-    torsion = rf.Problem(source=1.0)
+    solid.set(title="Fichera corner, u = √r", xlabel="unknowns", ylabel="H¹ error")
     runs = {
-        "uniform": (rf.solve(fichera(n), torsion) for n in sizes(2, 16, quick)),
-        "adaptive": rf.adapt(
-            fichera(2), torsion, max_cells=3000 if quick else 200_000, marking="bulk"
-        ),
+        "uniform": (rf.solve(fichera(n), SPIKE) for n in sizes(2, 16, quick)),
+        "adaptive": rf.adapt(fichera(2), SPIKE, max_cells=1000 if quick else 100_000),
     }
     for name, solutions in runs.items():
-        rows = [(solution.info.unknowns, rf.estimate(solution).total) for solution in solutions]
-        report.curve(solid, name, *np.transpose(rows), last=2 if name == "uniform" else 6)
+        rows = [(s.info.unknowns, s.recovered.h1_error(spike_gradient)) for s in solutions]
+        report.curve(solid, name, *np.transpose(rows), last=2 if name == "uniform" else 8)
     report.save()
 
 
@@ -192,7 +199,7 @@ def conditioning(folder, quick):
         "2D, uniform": [rf.unit_square(n) for n in sizes(4, 64, quick)],
         "2D, adapted": adapted_meshes(rf.l_shape(2), CORNER, 100 if quick else 15_000),
         "3D, uniform": [rf.unit_cube(n) for n in ((2, 3) if quick else (3, 5, 8, 12, 16))],
-        "3D, adapted": adapted_meshes(fichera(1), rf.Problem(source=1.0), 150 if quick else 20_000),
+        "3D, adapted": adapted_meshes(fichera(1), SPIKE, 150 if quick else 20_000),
     }
     methods = {
         "1→1, α = 0": rf.RFEM(1, 1),

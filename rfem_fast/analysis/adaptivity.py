@@ -135,7 +135,7 @@ def adapt(
     require_choice("marking", marking, MARKINGS)
     if require_number("theta", theta, positive=True) > 1:
         raise ValueError(f"theta must lie in (0, 1], not {theta!r}")
-    check_options(solver, solver_tol, 1)
+    check_options(solver, solver_tol, None)
     system = System(mesh, problem, method)
     require_estimable(mesh, problem, system.method)
     if not mesh._topology.cell_type.is_simplex:

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from .._errors import describe_point
 from .._kernels import Array
 from ..mesh.mesh import Mesh
-from ..mesh.regions import describe_where
+from ..mesh.regions import ELSEWHERE, describe_where
 from ..problem import Problem
 from ..spaces.sampling import Rule, cell_rule, facet_rule
 from .fields import Field, Kind
@@ -25,7 +25,7 @@ class Condition(NamedTuple):
 
 
 class BoundProblem:
-    def __init__(self, mesh: Mesh, problem: Problem) -> None:
+    def __init__(self, mesh: Mesh, problem: Problem, *, is_whole: bool = True) -> None:
         self.mesh, self.problem, self.topology = mesh, problem, mesh._topology
         self.velocity: Field | None = None
         if problem.velocity is not None:
@@ -35,21 +35,17 @@ class BoundProblem:
         self.diffusion = Field("diffusion", problem.diffusion, kind, mesh)
         self.reaction = Field("reaction", problem.reaction, Kind.NON_NEGATIVE, mesh)
         self.source = self.bind_source(problem.source)
-        self._claims: list[str] = []
-        self._claim_of_facet = np.full(len(self.topology.boundary_slots), -1)
-        self.natural = [
-            self._condition("neumann", where, data)
-            for where, data in (problem.neumann or {}).items()
-        ] + [
-            self._condition("robin", where, data, transfer)
-            for where, (transfer, data) in (problem.robin or {}).items()
-        ]
-        self.dirichlet = self._dirichlet_conditions(problem.dirichlet)
+        conditions = self._conditions(problem)
+        self.dirichlet = [condition for kind, condition in conditions if kind == "dirichlet"]
+        self.natural = [condition for kind, condition in conditions if kind != "dirichlet"]
         self.dirichlet_facets = np.concatenate(
             [np.empty(0, dtype=np.int32), *(condition.facets for condition in self.dirichlet)]
         )
         self.dirichlet_slots = self.topology.boundary_slots[self.dirichlet_facets]
-        self._check_every_body_is_held()
+        if is_whole and len(self.dirichlet_slots) < len(self.topology.boundary_slots):
+            body_of_cell, held = self.bodies()
+            if not held.all():
+                self.refuse_loose_body(np.flatnonzero(body_of_cell == held.argmin()), len(held))
 
     def bind_source(self, source: Any) -> Field:
         return Field("source", source, Kind.SCALAR, self.mesh)
@@ -66,39 +62,44 @@ class BoundProblem:
 
         return np.concatenate([np.empty((0, points)), *map(sampled, self.dirichlet)])
 
-    def _dirichlet_conditions(self, data: Any) -> list[Condition]:
-        if data is None or isinstance(data, Mapping):
-            return [self._condition("dirichlet", *entry) for entry in (data or {}).items()]
-        field = Field("dirichlet", data, Kind.SCALAR, self.mesh)
-        rest = np.flatnonzero(self._claim_of_facet < 0).astype(np.int32)
-        return [Condition(rest, self.topology.boundary_slots[rest], field)] if len(rest) else []
+    def _conditions(self, problem: Problem) -> list[tuple[str, Condition]]:
+        mesh, given = self.mesh, problem.dirichlet
+        dirichlet = given if given is None or isinstance(given, Mapping) else {ELSEWHERE: given}
+        stated = {"neumann": problem.neumann, "robin": problem.robin, "dirichlet": dirichlet}
+        entries = [
+            (kind, *entry) for kind, table in stated.items() for entry in (table or {}).items()
+        ]
+        entries.sort(key=lambda entry: entry[1] is ELSEWHERE)
+        names = [
+            kind if where is ELSEWHERE else f"{kind} on {describe_where(where)}"
+            for kind, where, _ in entries
+        ]
+        claims, conditions = np.full(len(self.topology.boundary_slots), -1), []
+        for index, (kind, where, data) in enumerate(entries):
+            if where is ELSEWHERE:
+                facets = mesh._outer_facets()[claims[mesh._outer_facets()] < 0]
+            else:
+                facets = mesh._select_boundary(where)
+            if len(taken := facets[claims[facets] >= 0]):
+                raise ValueError(
+                    f"two conditions on one facet: {names[claims[taken[0]]]} and {names[index]} "
+                    f"overlap, as at {describe_point(mesh._boundary_midpoints[taken[0]])}"
+                )
+            claims[facets], transfer = index, None
+            if kind == "robin":
+                factor, data = data
+                transfer = Field(f"the factor a of {names[index]}", factor, Kind.NON_NEGATIVE, mesh)
+            field = Field(names[index], data, Kind.SCALAR, mesh)
+            if len(facets):
+                slots = self.topology.boundary_slots[facets]
+                conditions.append((kind, Condition(facets, slots, field, transfer)))
+        return conditions
 
-    def _condition(self, kind: str, where: Any, data: Any, transfer: Any = None) -> Condition:
-        name = f"{kind} on {describe_where(where)}"
-        facets = self.mesh._select_boundary(where)
-        taken = facets[self._claim_of_facet[facets] >= 0]
-        if len(taken):
-            raise ValueError(
-                f"two conditions on one facet: {self._claims[self._claim_of_facet[taken[0]]]} and "
-                f"{name} overlap, as at {describe_point(self.mesh._boundary_midpoints[taken[0]])}"
-            )
-        self._claim_of_facet[facets] = len(self._claims)
-        self._claims.append(name)
-        return Condition(
-            facets,
-            self.topology.boundary_slots[facets],
-            Field(name, data, Kind.SCALAR, self.mesh),
-            Field(f"the factor a of {name}", transfer, Kind.NON_NEGATIVE, self.mesh)
-            if kind == "robin"
-            else None,
-        )
-
-    def _check_every_body_is_held(self) -> None:
-        topology = self.topology
-        if len(self.dirichlet_slots) == len(topology.boundary_slots):
-            return
+    def bodies(self) -> tuple[Array, Array]:
+        """The connected body of each cell, and whether each body's solution is held in place."""
         from scipy.sparse.csgraph import connected_components
 
+        topology = self.topology
         count = len(topology.cells)
         own = np.repeat(np.arange(count, dtype=np.int32), topology.sides)
         neighbours = np.where(topology.partners < 0, own, topology.partners // topology.sides)
@@ -120,10 +121,11 @@ class BoundProblem:
                 hold_where_positive(condition.transfer, condition.slots)
         if not held.all() and not self.reaction.is_zero:
             hold_where_positive(self.reaction, None)
-        if not held.all():
-            loose = np.flatnonzero(body_of_cell == held.argmin())
-            body = "the problem" if bodies == 1 else f"one of the mesh's {bodies} separate bodies"
-            raise ValueError(
-                f"{body} has no Dirichlet condition, Robin condition or reaction term, so its "
-                f"solution is not unique. It holds {topology.describe_cells(loose)}"
-            )
+        return body_of_cell, held
+
+    def refuse_loose_body(self, cells: Array, bodies: int) -> None:
+        body = "the problem" if bodies == 1 else f"one of the mesh's {bodies} separate bodies"
+        raise ValueError(
+            f"{body} has no Dirichlet condition, Robin condition or reaction term, so its "
+            f"solution is not unique. It holds {self.topology.describe_cells(cells)}"
+        )

@@ -11,7 +11,7 @@ import numpy as np
 from .._errors import describe_point, describe_some
 from .._kernels import Array, kernel
 from ..mesh.mesh import Mesh
-from ..mesh.regions import describe_where
+from ..mesh.regions import ELSEWHERE, describe_where
 from ..spaces.callables import call_at, real_array
 from ..spaces.sampling import Samples
 
@@ -81,6 +81,10 @@ def _checked(name: str, kind: Kind, values: Array, place: Callable[[int], str]) 
 def as_tensors(values: Array, dimension: int) -> Array:
     """Widen multiples of the identity, with 1 component, to d² components."""
     return values * np.eye(dimension).ravel() if values.shape[-1] == 1 else values
+
+
+def _same(first: Any, second: Any) -> bool:
+    return first is second or (not callable(first) and np.array_equal(first, second))
 
 
 class Field:
@@ -170,16 +174,19 @@ class Field:
 
     def _by_subdomain(self, values: Mapping[Any, Any]) -> Array:
         mesh, topology = self._mesh, self._mesh._topology
-        entries = list(values.items())
+        entries = sorted(values.items(), key=lambda entry: entry[0] is ELSEWHERE)
         entry_of_cell = np.full(len(topology.cells), -1, dtype=np.int32)
         self._callable_of_cell = entry_of_cell.copy()
         parts = []
         for index, (where, value) in enumerate(entries):
             name = f"{self._name} in {describe_where(where)}"
-            cells = topology.internal_cells[mesh._select_cells(where)]
+            if where is ELSEWHERE:
+                cells = np.flatnonzero(entry_of_cell < 0)
+            else:
+                cells = topology.internal_cells[mesh._select_cells(where)]
             earlier = entry_of_cell[cells]
             for other in np.unique(earlier[earlier >= 0]):
-                if not np.array_equal(entries[other][1], value):
+                if not _same(entries[other][1], value):
                     raise ValueError(
                         f"{self._name} is given twice, for {describe_where(entries[other][0])} "
                         f"and for {describe_where(where)}, in "

@@ -7,17 +7,17 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._kernels import Array, kernel, run_ranges
-from ..mesh.ordering import inverse_permutation
 from ..solvers.algebra import Matrix
 from ..solvers.cellwise import Blocks
-from ..solvers.lift import JACOBI_RATIO, Gram, plain_gram
+from ..solvers.lift import Gram, plain_gram
 from ..solvers.products import add_diagonal, invert_blocks
 from ..solvers.recovered import Splitting
 from ..spaces.element import transition_matrix
 from ..spaces.polynomials import PolynomialSpace, Unknowns
-from ..spaces.space import ConformingSpace, Space
+from ..spaces.space import Space
 from .conforming import ConformingForms
 from .integrals import contract
+from .interfaces import interface_basis
 from .mirror import mirror_graph
 from .projection import CellFit
 from .recovery.average import Recovery
@@ -27,7 +27,6 @@ from .triplets import assemble_matrix, assemble_vector
 _MIRROR_SCALE = 8.0
 # A cell lies on an interface if σ on its facets is, on average, this many times the least one.
 _UNEVEN = 3.0
-_HIGH_CONTRAST = 100.0
 
 
 class Stabilisation(Protocol):
@@ -54,29 +53,6 @@ def _unevenness(start: int, stop: int, partners: Array, strengths: Array, result
             total += strengths[cell] + strengths[other]
             least = min(least, strengths[cell] + strengths[other])
         result[cell] = total / (sides * least)
-
-
-def _interface_basis(broken: Space, strengths: Array) -> csr_array | None:
-    """The continuous hat functions of degree r at nodes between very different materials.
-
-    Where a good conductor juts out in three dimensions, some of them cost almost no energy.
-    """
-    degree = broken.element.degree
-    if degree == 0 or strengths.max() < _HIGH_CONTRAST * strengths.min():
-        return None
-    space = ConformingSpace(broken.topology, degree)
-    nodes, repeated = space.cell_nodes.ravel(), np.repeat(strengths, len(broken.element))
-    highest, lowest = np.zeros(space.size), np.full(space.size, np.inf)
-    np.maximum.at(highest, nodes, repeated)
-    np.minimum.at(lowest, nodes, repeated)
-    chosen = np.flatnonzero(highest >= _HIGH_CONTRAST * lowest)
-    if len(chosen) == 0:
-        return None
-    columns = inverse_permutation(chosen, space.size)[space.cell_nodes]
-    identity = np.eye(len(broken.element))
-    return assemble_matrix(
-        broken.cell_nodes, columns, lambda _: identity, (broken.size, len(chosen))
-    )
 
 
 def _tight_bounds(inverses: Array, transition: Array) -> Array:
@@ -124,7 +100,7 @@ class _MappedBlocks:
         excess = (1 - 1 / ratios[uneven, None, None]) * blocks[uneven]
         self.inverses[uneven] = invert_blocks(excess + self.sizes[uneven, None, None] * gram)
 
-    def mean_gram(self, cell_weights: Array, totals: Array, weights: Array) -> Gram:
+    def mean_gram(self, cell_weights: Array, totals: Array) -> Gram:
         """G and its mirror graph, for a mean that raises the degree by one on simplices."""
         forms, transition, uneven = self._forms, self._transition, self._uneven
         count, rows = len(forms.free), forms.cell_rows
@@ -145,9 +121,7 @@ class _MappedBlocks:
                 factors, np.zeros(len(cells), dtype=np.int32), np.ascontiguousarray(table)
             )
 
-        laplacian = None
-        if (bound * weights > JACOBI_RATIO * totals**2).any():
-            laplacian = partial(_scaled_mirror_graph, forms, squares / self.sizes)
+        laplacian = partial(_scaled_mirror_graph, forms, squares / self.sizes)
         return Gram(
             partial(assemble_matrix, rows, rows, local_matrices, (count, count)),
             totals,
@@ -181,16 +155,14 @@ def splitting(
             and recovery.cell_weights is not None
             and recovery.totals is not None
         ):
-            make_gram = partial(
-                mapped.mean_gram, recovery.cell_weights, recovery.totals, free_weights
-            )
+            make_gram = partial(mapped.mean_gram, recovery.cell_weights, recovery.totals)
         if strengths is not None and unknowns.topology.dimension == 3:
             # S has a wider spectrum on the kernel of E here.
             blocks += (
                 (0.05 if blocks.shape[1] == 1 else 0.3) * mapped.sizes[:, None, None] * mapped.gram
             )
             smoothing = Blocks(invert_blocks(blocks))
-            interface = _interface_basis(unknowns, strengths)
+            interface = interface_basis(unknowns, strengths)
     # Weights of the size of K's diagonal make a cell beside a good conductor follow its value.
     del blocks
     fit = CellFit(unknowns, forms, weights).fit(recovery)

@@ -270,4 +270,13 @@ def read_abaqus(data: bytes) -> Contents:
     bodies = _bodies(data)
     if not any(card.keyword == "NODE" for body in bodies for card in body.cards):
         raise MeshError("this is not an Abaqus mesh: it has no *NODE section")
-    return _Reader(bodies).contents
+    contents = _Reader(bodies).contents
+    # The format has no closing keyword, so only stray nodes betray a list that was cut short.
+    if bodies[-1].cards and bodies[-1].cards[-1].keyword == "ELEMENT":
+        used = np.unique(np.concatenate([block.nodes.ravel() for block in contents.blocks]))
+        if stray := len(contents.points) - len(used):
+            message = f"the file ends within *ELEMENT, and {stray} nodes belong to no element"
+            if not data[-1:].isspace() and stray > len(used) // 10:
+                raise MeshError(f"it is truncated: {message}")
+            warn(f"{message}: it may be truncated")
+    return contents

@@ -11,7 +11,7 @@ import numpy as np
 from .._kernels import Array
 from ..mesh.generators import l_shape, unit_cube, unit_square
 from ..mesh.mesh import Mesh
-from ..mesh.regions import Label, Where
+from ..mesh.regions import ELSEWHERE, Label, Where
 from ..mesh.voronoi import voronoi_square
 from ..problem import Problem
 from .expressions import parse_expression
@@ -27,16 +27,20 @@ _BUILT_IN: dict[str, Callable[..., Mesh]] = {
 _NAMED = re.compile(r"(.*[^<>=!])=(?!=)(.*)", re.DOTALL)
 
 
-def load_mesh(text: str, merge_points: bool) -> Mesh:
+def load_mesh(text: str, merge_points: bool, comm: Any) -> Mesh:
     name, *details = text.split(":")
     if name not in _BUILT_IN or not details or Path(text).exists():
-        return read_mesh(text, merge_points)
+        return read_mesh(text, merge_points, comm=comm)
     if not details[0].isdecimal() or len(details) > (2 if name in ("square", "cube") else 1):
         raise ValueError(
             f"{text!r} is no built-in mesh: use square:N[:triangle|quad], "
             "cube:N[:hexahedron], lshape:N or voronoi:N"
         )
-    return _BUILT_IN[name](int(details[0]), *details[1:])
+    if comm is None:
+        return _BUILT_IN[name](int(details[0]), *details[1:])
+    if name == "voronoi":
+        raise ValueError("MPI runs need triangles or tetrahedra, not polygons")
+    return _BUILT_IN[name](int(details[0]), *details[1:], comm=comm)
 
 
 def _where(text: str, regions: Mapping[Label, Array], dimension: int) -> Where:
@@ -59,32 +63,18 @@ def _where(text: str, regions: Mapping[Label, Array], dimension: int) -> Where:
 
 def _entries(
     flag: str, texts: list[str] | None, regions: Mapping[Label, Array], dimension: int
-) -> dict[Where | None, Any]:
-    """Values by region, where None stands for all that no region covers."""
-    entries: dict[Where | None, Any] = {}
+) -> dict[Where, Any]:
+    entries: dict[Where, Any] = {}
     for text in texts or []:
         # A name may itself end in < or >, which would pass for a comparison.
         name, _, value = text.rpartition("=")
         if name not in regions:
             name, value = match.groups() if (match := _NAMED.fullmatch(text)) else ("", text)
-        where = _where(name, regions, dimension) if name else None
+        where = _where(name, regions, dimension) if name else ELSEWHERE
         if where in entries:
             raise ValueError(f"--{flag} is given twice" + (f" for {where!r}" if name else ""))
         entries[where] = parse_expression(value, dimension, parts=2 if flag == "robin" else None)
     return entries
-
-
-def _cover_the_rest(entries: dict[Where | None, Any], taken: list[Array], count: int) -> None:
-    if None not in entries:
-        return
-    value, mask = entries.pop(None), np.ones(count, dtype=bool)
-    mask[np.concatenate([np.empty(0, dtype=int), *taken])] = False
-
-    def elsewhere(_: Array) -> Array:
-        return mask
-
-    if mask.any():
-        entries[elsewhere] = value
 
 
 def build_problem(options: argparse.Namespace, mesh: Mesh) -> tuple[Problem, bool]:
@@ -92,22 +82,14 @@ def build_problem(options: argparse.Namespace, mesh: Mesh) -> tuple[Problem, boo
     arguments: dict[str, Any] = {}
     for flag in ("diffusion", "source", "reaction", "velocity"):
         entries = _entries(flag, getattr(options, flag), mesh._subdomains, mesh.dimension)
-        if list(entries) == [None]:
-            arguments[flag] = entries[None]
-        elif entries:
-            taken = [mesh._select_cells(where) for where in entries if where is not None]
-            _cover_the_rest(entries, taken, len(mesh._cells))
-            arguments[flag] = entries
+        if entries:
+            arguments[flag] = entries[ELSEWHERE] if list(entries) == [ELSEWHERE] else entries
     conditions = {
         flag: entries
         for flag in ("dirichlet", "neumann", "robin")
         if (entries := _entries(flag, getattr(options, flag), mesh._boundaries, mesh.dimension))
     }
-    if sum(None in entries for entries in conditions.values()) > 1:
+    if sum(ELSEWHERE in entries for entries in conditions.values()) > 1:
         raise ValueError("only one boundary condition may be given without a NAME=")
-    named = [where for entries in conditions.values() for where in entries if where is not None]
-    taken = [mesh._select_boundary(where) for where in named]
-    for entries in conditions.values():
-        _cover_the_rest(entries, taken, len(mesh._topology.boundary_slots))
     no_data = "source" not in arguments and not conditions
     return Problem(**arguments, **conditions, **({"source": 1.0} if no_data else {})), no_data

@@ -73,7 +73,7 @@ def read_vtk(data: bytes) -> Contents:
     claims = {}
     for match in re.finditer(counted, data):
         name, counts = match[1].decode(), [int(word) for word in match[2].split()]
-        claims[name] = counts[0]
+        claims[name] = counts
         if name == "DIMENSIONS":
             require_room_for_mesh(math.prod(counts), math.prod(counts), 8)
         else:
@@ -84,8 +84,13 @@ def read_vtk(data: bytes) -> Contents:
     if remarks.getvalue():
         raise MeshError(" ".join(remarks.getvalue().split()))
     contents = _contents(mesh)
-    if contents.count != claims.get("CELL_TYPES", contents.count):
-        raise MeshError(f"the file is truncated: it claims {claims['CELL_TYPES']:,} cells")
+    if "CELLS" in claims:
+        # Before version 5, each cell's row starts with its length.
+        listed = sum(block.data.size for block in mesh.cells) + contents.count * (
+            b"\nOFFSETS" not in data
+        )
+        if [contents.count, listed] != [*claims.get("CELL_TYPES", []), claims["CELLS"][-1]]:
+            raise MeshError("the file is truncated or corrupt: its cells do not match their header")
     return contents
 
 

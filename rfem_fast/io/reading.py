@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any, cast
 
 from .._errors import MeshError
 from .._limits import require_room
@@ -48,12 +49,19 @@ def _contents(path: Path) -> Contents:
         raise MeshError(f"it is truncated, corrupt or not a {suffix} file ({detail})") from error
 
 
-def read_mesh(path: str | os.PathLike[str], merge_points: bool = False) -> Mesh:
+def read_mesh(
+    path: str | os.PathLike[str], merge_points: bool = False, *, comm: Any = None
+) -> Mesh:
     """Read a Gmsh, VTK, VTU, XDMF, Medit or Abaqus file, with its boundaries and subdomains.
 
     `merge_points` joins points that coincide, for meshes whose parts were saved unconnected.
-    Any fault in the file raises `MeshError`.
+    Any fault in the file raises `MeshError`. With an MPI communicator `comm`, the first rank
+    reads the file and deals the mesh out.
     """
+    if comm is not None:
+        from ..parallel.mesh import distribute
+
+        return cast(Mesh, distribute(lambda: read_mesh(path, merge_points), comm))
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must be a string or a Path, not {path!r}")
     try:

@@ -77,7 +77,7 @@ def _array_name(label: Label, *, plain: bool) -> str:
     )
 
 
-def _subdomain_arrays(mesh: Mesh, *, plain: bool) -> dict[str, Array]:
+def _subdomain_arrays(mesh: Mesh, *, plain: bool, all_masks: bool) -> dict[str, Array]:
     """One array of tags, and a mask for each name and for each tag that overlaps another."""
     count, regions = len(mesh._cells), mesh._subdomains
     tags = [label for label in regions if isinstance(label, int)]
@@ -91,7 +91,7 @@ def _subdomain_arrays(mesh: Mesh, *, plain: bool) -> dict[str, Array]:
     for label in sorted(numbered, key=lambda label: -len(regions[label])):
         arrays[TAG_ARRAY][regions[label]] = numbered[label]
     for label, cells in regions.items():
-        if isinstance(label, str) or (arrays[TAG_ARRAY][cells] != label).any():
+        if all_masks or isinstance(label, str) or (arrays[TAG_ARRAY][cells] != label).any():
             mask = arrays[_array_name(label, plain=plain)] = np.zeros(count, dtype=np.int32)
             mask[cells] = 1
     return arrays
@@ -116,12 +116,18 @@ def _cells(space: Space, local: Array) -> Array:
     return cells.reshape(-1, local.shape[1])
 
 
-def save_solution(recovered: Function, broken: Function, path: str | os.PathLike[str]) -> None:
+def save_solution(
+    recovered: Function, broken: Function, path: str | os.PathLike[str], owned: Array | None = None
+) -> None:
+    """`owned` picks the cells of one piece of a parallel VTU file."""
     check_result_path(path)
     suffix = Path(path).suffix.lower()
     mesh, space = recovered.mesh, recovered._space
     topology, degree = space.topology, space.element.degree
-    fields, cell_data = {"recovered": recovered}, _subdomain_arrays(mesh, plain=suffix != ".vtu")
+    fields, cell_data = (
+        {"recovered": recovered},
+        _subdomain_arrays(mesh, plain=suffix != ".vtu", all_masks=owned is not None),
+    )
     if mesh._polytopes is not None:
         cell_data["cell"] = mesh.labels
     if broken._space.element.degree == 0:
@@ -141,7 +147,13 @@ def save_solution(recovered: Function, broken: Function, path: str | os.PathLike
     with replacing(path) as draft:
         if suffix == ".vtu":
             number, local = vtk_cell(topology.cell_type, degree)
-            write_vtu(draft, points, _cells(space, local[None]), number, point_data, cell_data)
+            cells = _cells(space, local[None])
+            if owned is not None:
+                used, renumbered = np.unique(cells[owned], return_inverse=True)
+                points, cells = points[used], renumbered.reshape(-1, cells.shape[1])
+                point_data = {name: values[used] for name, values in point_data.items()}
+                cell_data = {name: values[owned] for name, values in cell_data.items()}
+            write_vtu(draft, points, cells, number, point_data, cell_data)
             return
         import meshio
 

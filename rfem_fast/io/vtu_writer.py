@@ -7,6 +7,7 @@ import base64
 from collections.abc import Mapping
 from pathlib import Path
 from typing import BinaryIO
+from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from .._kernels import Array
 from ..mesh.cell_types import CellType
 
+_CLOSING = b"</UnstructuredGrid>\n</VTKFile>\n"
 # VTK's numbers for the linear, the quadratic and the general Lagrange cell.
 _CELL_NUMBERS = {
     "triangle": (5, 22, 69),
@@ -62,6 +64,13 @@ def vtk_cell(cell_type: CellType, degree: int) -> tuple[int, Array]:
     return number, np.vstack(nodes)
 
 
+def _opening(kind: str) -> bytes:
+    return (
+        f'<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="{kind}" version="1.0" '
+        f'byte_order="LittleEndian" header_type="UInt64">\n<{kind}>\n'
+    ).encode()
+
+
 def _write_arrays(file: BinaryIO, tag: str, arrays: Mapping[str, Array], extra: str = "") -> None:
     file.write(f"<{tag}{extra}>\n".encode())
     for name, values in arrays.items():
@@ -90,13 +99,37 @@ def write_vtu(
         "types": np.full(len(cells), number, dtype=np.uint8),
     }
     with path.open("wb") as file:
+        file.write(_opening("UnstructuredGrid"))
         file.write(
-            '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" '
-            'version="1.0" byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid>\n'
             f'<Piece NumberOfPoints="{len(points)}" NumberOfCells="{len(cells)}">\n'.encode()
         )
         _write_arrays(file, "Points", {"Points": points})
         _write_arrays(file, "Cells", layout)
         _write_arrays(file, "PointData", point_data, ' Scalars="recovered"')
         _write_arrays(file, "CellData", cell_data)
-        file.write(b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
+        file.write(b"</Piece>\n" + _CLOSING)
+
+
+def join_pieces(path: Path, pieces: list[Path]) -> None:
+    """One file with the pieces of several that `write_vtu` wrote."""
+    opening = _opening("UnstructuredGrid")
+    with path.open("wb") as file:
+        file.write(opening)
+        for piece in pieces:
+            file.write(piece.read_bytes()[len(opening) : -len(_CLOSING)])
+        file.write(_CLOSING)
+
+
+def write_pvtu(path: Path, pieces: list[Path]) -> None:
+    """The index of pieces that `write_vtu` wrote, and that will lie beside it."""
+    lines = []
+    for part in ElementTree.parse(pieces[0]).iterfind("*/Piece/*"):
+        if part.tag != "Cells":
+            part.tag = f"P{part.tag}"
+            for array in part:
+                array.tag, array.text = "PDataArray", None
+                del array.attrib["format"]
+            lines.append(ElementTree.tostring(part, encoding="unicode"))
+    lines += [f"<Piece Source={quoteattr(piece.name)}/>\n" for piece in pieces]
+    body = "".join(lines).encode()
+    path.write_bytes(_opening("PUnstructuredGrid") + body + _CLOSING.replace(b"/Un", b"/PUn"))

@@ -1,7 +1,9 @@
 """Built-in meshes of the square, the cube and the L-shaped domain."""
 
 import itertools
+import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,24 +34,6 @@ _SQUARE_CUTS = {
 _CUBE_CUTS = {"tetra": _around_main_diagonal(), "hexahedron": [list(range(8))]}
 
 
-def _grid(n: int, box: CellType, cuts: list[list[int]]) -> tuple[Array, Array]:
-    """Integer points and boxes of a grid with n boxes a side; x runs fastest."""
-    dimension = box.dimension
-    require_room_for_mesh((n + 1) ** dimension, len(cuts) * n**dimension, len(cuts[0]))
-    points = np.indices((n + 1,) * dimension, dtype=float).reshape(dimension, -1)[::-1].T
-    numbers = np.arange(len(points), dtype=np.int32).reshape((n + 1,) * dimension)
-    offsets = (box.corners @ (n + 1) ** np.arange(dimension)).astype(np.int32)
-    return points, numbers[(slice(n),) * dimension].reshape(-1, 1) + offsets
-
-
-def _cut(points: Array, boxes: Array, cuts: list[list[int]]) -> tuple[Array, Array]:
-    if np.max(cuts) == boxes.shape[1]:
-        centres = np.arange(len(points), len(points) + len(boxes), dtype=np.int32)
-        points = np.vstack([points, points[boxes[:, 0]] + 0.5])
-        boxes = np.column_stack([boxes, centres])
-    return points, boxes.take(np.ravel(cuts), axis=1).reshape(-1, len(cuts[0]))
-
-
 def _side(axis: int, position: float) -> Callable[[Array], Array]:
     return lambda x: x[axis] == position
 
@@ -62,39 +46,103 @@ def named_sides(dimension: int, low: float) -> dict[str, Callable[[Array], Array
     }
 
 
-def _unit_box(n: int, box: CellType, cell: str, cuts: dict[str, list[list[int]]]) -> Mesh:
-    n = require_integer("n", n, 1)
-    require_choice("cell", cell, cuts)
-    points, cells = _cut(*_grid(n, box, cuts[cell]), cuts[cell])
-    return Mesh(points / n, cells, boundaries=named_sides(box.dimension, 0.0))
+def _on_notch(x: Array) -> Array:
+    return ((x[0] == 0) & (x[1] <= 0)) | ((x[1] == 0) & (x[0] >= 0))
 
 
-def unit_square(n: int, cell: str = "crisscross") -> Mesh:
+def _lattice(start: Array, stop: Array) -> Array:
+    """Integer points, with x running fastest."""
+    return np.indices((stop - start)[::-1], dtype=np.int32).reshape(len(start), -1)[::-1].T + start
+
+
+class Grid(NamedTuple):
+    """n boxes a side. With a notch it covers (−1, 1)² but for the lower right quarter."""
+
+    n: int
+    box: CellType
+    cuts: list[list[int]]
+    notch: bool = False
+
+    @property
+    def dimension(self) -> int:
+        return self.box.dimension
+
+    @property
+    def cell_count(self) -> int:
+        return len(self.cuts) * self.n**self.dimension * (3 if self.notch else 4) // 4
+
+    def sides(self) -> dict[str, Callable[[Array], Array]]:
+        if self.notch:
+            return named_sides(2, -1.0) | {"notch": _on_notch}
+        return named_sides(self.dimension, 0.0)
+
+    def boxes(self, start: Array, stop: Array) -> Array:
+        """The lowest corner of each box in a block."""
+        boxes = _lattice(start, stop)
+        return (
+            boxes[(2 * boxes[:, 0] < self.n) | (2 * boxes[:, 1] >= self.n)] if self.notch else boxes
+        )
+
+    def box_numbers(self, boxes: Array) -> Array:
+        numbers = boxes @ np.int64(self.n) ** np.arange(self.dimension)
+        return numbers - self.notch * np.minimum(boxes[:, 1], self.n // 2) * np.int64(self.n // 2)
+
+    def arrays(self, start: Array, stop: Array) -> tuple[Array, Array]:
+        """The points and cells of a block."""
+        count = math.prod((stop - start).tolist())
+        require_room_for_mesh(2 * count, len(self.cuts) * count, len(self.cuts[0]))
+        points, boxes = _lattice(start, stop + 1).astype(float), self.boxes(start, stop)
+        strides = np.cumprod([1, *(stop + 1 - start)[:-1]])
+        corners = ((boxes - start) @ strides)[:, None] + (self.box.corners @ strides).astype(int)
+        if np.max(self.cuts) == corners.shape[1]:
+            corners = np.column_stack([corners, len(points) + np.arange(len(boxes))])
+            points = np.vstack([points, boxes + 0.5])
+        cells = (
+            corners.astype(np.int32)
+            .take(np.ravel(self.cuts), axis=1)
+            .reshape(-1, len(self.cuts[0]))
+        )
+        if not self.notch:
+            return points / self.n, cells
+        used, renumbered = np.unique(cells, return_inverse=True)
+        return (2 * points[used] - self.n) / self.n, renumbered.reshape(cells.shape).astype(
+            np.int32
+        )
+
+
+def _mesh(grid: Grid, comm: Any) -> Any:
+    if comm is not None:
+        from ..parallel.mesh import generate
+
+        return generate(grid, comm)
+    require_room_for_mesh(0, grid.cell_count, len(grid.cuts[0]))
+    start = np.zeros(grid.dimension, dtype=int)
+    return Mesh(*grid.arrays(start, start + grid.n), boundaries=grid.sides())
+
+
+def unit_square(n: int, cell: str = "crisscross", *, comm: Any = None) -> Mesh:
     """(0, 1)² in n × n squares, with sides `left`, `right` (x), `bottom` and `top` (y).
 
-    `cell` is "crisscross" (4n² triangles), "triangle" (2n²) or "quad" (n²).
+    `cell` is "crisscross" (4n² triangles), "triangle" (2n²) or "quad" (n²). With an MPI
+    communicator `comm`, each rank makes only its own piece.
     """
-    return _unit_box(n, QUAD, cell, _SQUARE_CUTS)
+    require_choice("cell", cell, _SQUARE_CUTS)
+    return _mesh(Grid(require_integer("n", n, 1), QUAD, _SQUARE_CUTS[cell]), comm)
 
 
-def unit_cube(n: int, cell: str = "tetra") -> Mesh:
+def unit_cube(n: int, cell: str = "tetra", *, comm: Any = None) -> Mesh:
     """(0, 1)³ in n × n × n boxes, with the square's sides and `front`, `back` (z).
 
     `cell` is "tetra" (six around each box's main diagonal) or "hexahedron".
     """
-    return _unit_box(n, HEXAHEDRON, cell, _CUBE_CUTS)
+    require_choice("cell", cell, _CUBE_CUTS)
+    return _mesh(Grid(require_integer("n", n, 1), HEXAHEDRON, _CUBE_CUTS[cell]), comm)
 
 
-def l_shape(n: int) -> Mesh:
+def l_shape(n: int, *, comm: Any = None) -> Mesh:
     """(−1, 1)² without [0, 1) × (−1, 0], in 12n² criss-cross triangles.
 
     The outer sides are named as the square's, and the two at the re-entrant corner `notch`.
     """
-    n = require_integer("n", n, 1)
-    cuts = _SQUARE_CUTS["crisscross"]
-    points, boxes = _grid(2 * n, QUAD, cuts)
-    x, y = points[boxes[:, 0]].T
-    points, cells = _cut(points, boxes[(x < n) | (y >= n)], cuts)
-    used, renumbered = np.unique(cells, return_inverse=True)
-    sides = named_sides(2, -1.0) | {"notch": lambda x: np.abs(x).max(axis=0) < 1}
-    return Mesh((points[used] - n) / n, renumbered.reshape(cells.shape), boundaries=sides)
+    grid = Grid(2 * require_integer("n", n, 1), QUAD, _SQUARE_CUTS["crisscross"], notch=True)
+    return _mesh(grid, comm)

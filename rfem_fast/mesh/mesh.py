@@ -16,7 +16,7 @@ from .bisection import bisect
 from .checks import check_boundary, check_no_folds, checked_arrays, require_room_for_mesh
 from .plane import Plane, flatten
 from .regions import Label, Where
-from .subdivision import refine_uniformly
+from .subdivision import Refinement, refine_uniformly
 from .topology import Topology
 
 if TYPE_CHECKING:
@@ -137,10 +137,16 @@ class Mesh:
             raise MeshError(
                 f"local refinement needs triangles or tetrahedra, not {topology.cell_type.plural}"
             )
-        mesh = Mesh.__new__(Mesh)
+        mesh = self._from_refinement(finer)
+        mesh._marks = marks
+        return mesh
+
+    def _from_refinement(self, finer: Refinement) -> Mesh:
+        """Refinement keeps a mesh sound, so this skips the constructor's checks."""
+        topology, mesh = self._topology, Mesh.__new__(Mesh)
         mesh._points, mesh._cells, mesh._plane = finer.points, finer.cells, self._plane
         mesh._topology = Topology(topology.cell_type, finer.points, finer.cells)
-        mesh._marks, mesh._ancestry = marks, (*self._ancestry, (len(self._cells), finer.parents))
+        mesh._ancestry = (*self._ancestry, (len(self._cells), finer.parents))
         mesh._boundaries = regions.inherited_facets(
             self._boundaries, topology, finer, mesh._topology
         )
@@ -255,14 +261,29 @@ class Mesh:
         if callable(where):
             return regions.satisfying(where, self._boundary_midpoints, "boundary facet")
         facets = regions.look_up(self._boundaries, where, "boundary")
-        inside = facets[facets >= len(self._topology.boundary_slots)]
+        self._refuse_interface(where, facets[facets >= len(self._topology.boundary_slots)])
+        return facets
+
+    def _refuse_interface(self, where: Where, inside: Array) -> None:
         if len(inside):
             place = self._points[self._facets[inside[0]]].mean(axis=0)
             raise ValueError(
                 f"{where!r} has {len(inside)} interior facets, one at {describe_point(place)}: "
                 "conditions and fluxes are defined on the outer boundary, not on an interface"
             )
-        return facets
+
+    def _outer_facets(self) -> Array:
+        """The boundary facets, without those that only end an MPI rank's piece."""
+        return np.arange(len(self._topology.boundary_slots), dtype=np.int32)
+
+    def _outer_labels(self) -> list[Label]:
+        """The boundaries that have facets, and none inside."""
+        outer = len(self._topology.boundary_slots)
+        return [
+            label
+            for label, facets in self._boundaries.items()
+            if 0 <= facets.max(initial=-1) < outer
+        ]
 
     def _select_cells(self, where: Where) -> Array:
         """Indices of fine cells, in the user's numbering."""

@@ -16,6 +16,15 @@ Label: TypeAlias = str | int
 Where: TypeAlias = Label | Callable[[Array], Any]
 
 
+class _Elsewhere:
+    def __repr__(self) -> str:
+        return "the rest"
+
+
+# As a key of a coefficient or a condition, it stands for all that the other keys leave.
+ELSEWHERE: Any = _Elsewhere()
+
+
 def checked_label(label: object) -> Label:
     if isinstance(label, str):
         return str(label)
@@ -34,23 +43,33 @@ def describe_labels(regions: Mapping[Label, Array]) -> str:
     return describe_some(map(repr, regions), most=60) or "none"
 
 
-def satisfying(predicate: Callable[[Array], Any], midpoints: Array, kind: str) -> Array:
-    """Indices of the midpoints (n, d) at which a predicate holds; there must be some."""
+def holding(predicate: Callable[[Array], Any], midpoints: Array, kind: str) -> Array:
+    """Indices of the midpoints (n, d) at which a predicate holds."""
+    if len(midpoints) == 0:
+        return np.empty(0, dtype=np.int32)
     mask = np.asarray(predicate(np.ascontiguousarray(midpoints.T)))
     if mask.dtype != bool or mask.shape not in ((), (len(midpoints),)):
         raise ValueError(
             f"{describe_where(predicate)} must return one True or False for each {kind} "
             f"midpoint, but gave {mask.dtype} values of shape {mask.shape}"
         )
-    if not mask.any():
-        raise ValueError(
-            f"{describe_where(predicate)} selects no {kind}: it is false at all midpoints, which "
-            f"span {describe_point(midpoints.min(axis=0))} to {describe_point(midpoints.max(axis=0))}"
-        )
     return np.flatnonzero(np.broadcast_to(mask, len(midpoints))).astype(np.int32)
 
 
-def look_up(regions: Mapping[Label, Array], label: object, kind: str) -> Array:
+def satisfying(predicate: Callable[[Array], Any], midpoints: Array, kind: str) -> Array:
+    """Like `holding`, but there must be some."""
+    if len(chosen := holding(predicate, midpoints, kind)) == 0:
+        low, high = describe_point(midpoints.min(axis=0)), describe_point(midpoints.max(axis=0))
+        raise ValueError(
+            f"{describe_where(predicate)} selects no {kind}: it is false at all midpoints, "
+            f"which span {low} to {high}"
+        )
+    return chosen
+
+
+def look_up(
+    regions: Mapping[Label, Array], label: object, kind: str, *, may_be_empty: bool = False
+) -> Array:
     if isinstance(label, bool) or not isinstance(label, str | Integral):
         raise ValueError(f"a {kind} is a name, an integer tag or a predicate, not {label!r}")
     if label not in regions:
@@ -58,7 +77,7 @@ def look_up(regions: Mapping[Label, Array], label: object, kind: str) -> Array:
             f"unknown {kind} {label!r}; the mesh's known ones are: {describe_labels(regions)}"
         )
     members = regions[checked_label(label)]
-    if len(members) == 0:
+    if len(members) == 0 and not may_be_empty:
         raise ValueError(f"the {kind} {label!r} is empty")
     return members
 

@@ -22,6 +22,9 @@ class Topology:
     first.
     """
 
+    # For a piece of a larger mesh, the cells' indices in that.
+    cell_names: Array | None = None
+
     def __init__(self, cell_type: CellType, points: Array, cells: Array) -> None:
         self.cell_type = cell_type
         self.sides = len(cell_type.facets)
@@ -79,10 +82,11 @@ class Topology:
 
     def describe_cells(self, cells: Array) -> str:
         """Name cells by the user's numbers and by where they are."""
-        shown = cells[np.argsort(self.user_cells[cells])[:3]]
+        numbers = self.user_cells if self.cell_names is None else self.cell_names[self.user_cells]
+        shown = cells[np.argsort(numbers[cells])[:3]]
         centres = self.points[self.cells[shown]].mean(axis=1)
         names = [
-            f"cell {self.user_cells[cell]} at {describe_point(centre)}"
+            f"cell {numbers[cell]} at {describe_point(centre)}"
             for cell, centre in zip(shown, centres, strict=True)
         ]
         return describe_some(names, len(cells), most=3)

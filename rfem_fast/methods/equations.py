@@ -14,7 +14,7 @@ from ..assembly.fluxes import boundary_fluxes
 from ..assembly.recovery.average import linear_injection
 from ..solvers.algebra import Matrix, dot
 from ..solvers.conforming import ConformingSolver
-from ..solvers.control import Load, Progress
+from ..solvers.control import Load, Progress, require_in_range
 from ..solvers.direct import factorise, refine
 from ..solvers.gmres import gmres
 from ..solvers.krylov import Operator
@@ -108,6 +108,7 @@ class Equations:
 
     def solve(self, load: Load, progress: Progress, guess: Array | None = None) -> Array:
         """`guess` holds values at the free nodes to start from."""
+        require_in_range(load)
         if progress.solver == "cg":
             return self.iterative.solve(load, progress, guess)
         rhs = self.rhs(load)

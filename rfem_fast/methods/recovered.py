@@ -5,18 +5,24 @@ from scipy.sparse import csr_array
 
 from .._kernels import Array, lazy
 from ..assembly.conforming import ConformingForms
+from ..assembly.interfaces import interface_slots
+from ..assembly.jumps import jump_matrix
 from ..assembly.penalty import Penalty
 from ..assembly.projection import CellFit
-from ..assembly.recovery.average import Recovery
+from ..assembly.recovery.average import Recovery, linear_injection
 from ..assembly.splitting import Stabilisation, splitting
-from ..solvers.algebra import dot
+from ..solvers.algebra import Matrix, dot
 from ..solvers.cellwise import Gather
+from ..solvers.conforming import ConformingSolver
 from ..solvers.control import Load, Progress
 from ..solvers.krylov import Operator
+from ..solvers.multigrid import Multigrid
+from ..solvers.products import galerkin
 from ..solvers.recovered import (
     RecoveredOperator,
     RecoveredSolver,
     SmoothingRecoverySolver,
+    Splitting,
 )
 from ..spaces.element import transition_matrix
 from ..spaces.function import Function
@@ -92,13 +98,37 @@ class RecoveredEquations(Equations):
     def general_solver(self) -> RecoveredSolver:
         """It solves for any right-hand side, not only for those of the form Eᵀb."""
         solver = SmoothingRecoverySolver if self._damps_continuous() else RecoveredSolver
+        pieces = self.splitting()
+        return solver(self.operator, pieces, lambda: self._coarse_solver(pieces))
+
+    @property
+    def is_conforming(self) -> bool:
+        """Whether the conforming solution, which has no jumps, is its own recovery."""
+        unknowns = self.unknowns
+        same = isinstance(unknowns, BrokenSpace) and unknowns.element is self.forms.space.element
+        return same and self._recovery.keeps_continuous
+
+    def splitting(self) -> Splitting:
         strengths = self.penalty.strengths if self._stabilisation.couples_cells else None
         blocks = self._stabilisation.blocks(len(self.unknowns.element))
-        pieces = splitting(
+        return splitting(
             self.unknowns, self.forms, self._recovery, blocks, self.forms.diagonal(), strengths
         )
-        del blocks
-        return solver(self.operator, pieces, self._conforming_solver)
+
+    def _coarse_solver(self, pieces: Splitting) -> ConformingSolver:
+        """For K, with the penalty at interfaces: it ties conductors that one cell separates."""
+        slots = interface_slots(self.forms.space.topology, self.penalty.strengths)
+        if not (
+            len(slots)
+            and self._stabilisation.couples_cells
+            and isinstance(self.unknowns, BrokenSpace)
+        ):
+            return self._conforming_solver()
+        ties = galerkin(
+            jump_matrix(self.unknowns, self.penalty, slots, slots[:0]), pieces.fit.matrix()
+        )
+        matrix = self.stiffness.csr + ties
+        return ConformingSolver(Matrix(matrix), Multigrid(matrix, linear_injection(self.forms)))
 
     def _damps_continuous(self) -> bool:
         """Whether E loses much of a rough continuous function, on which the jumps do not act."""
@@ -112,10 +142,7 @@ class RecoveredEquations(Equations):
         return dot(rough, self.operator.recover(fit(rough))) < 0.8 * dot(rough, rough)
 
     def _make_iterative(self) -> SymmetricSolver:
-        if self._recovery.keeps_continuous and (
-            isinstance(self.unknowns, BrokenSpace)
-            and self.unknowns.element is self.forms.space.element
-        ):
+        if self.is_conforming:
             return _Injected(self._conforming_solver(), self.forms)
         return self.general_solver
 
@@ -131,7 +158,7 @@ class RecoveredEquations(Equations):
 
 
 class _Injected:
-    """For r = s with averaging, the conforming solution has no jumps and is its own recovery."""
+    """Solves for the conforming function, and copies it into the broken space."""
 
     def __init__(self, conforming: SymmetricSolver, forms: ConformingForms) -> None:
         self._conforming, self._forms = conforming, forms

@@ -29,6 +29,15 @@ class Load(NamedTuple):
     energy: float
 
 
+def require_in_range(load: Load) -> None:
+    """Solvers square the load, so a tiny one would pass for zero."""
+    size = max(np.abs(part).max(initial=0) for part in (load.nodal, load.broken))
+    if size != 0 and not 1e-110 < size < 1e110:
+        raise ConvergenceError(
+            f"a load of size {size:.1e} is beyond what double precision can solve for: rescale it"
+        )
+
+
 class Progress:
     """Counts iterations, and compares estimates of the error's energy with the solution's."""
 
@@ -48,23 +57,22 @@ class Progress:
         """
         energy = dot(values, stiffness.precisely(values)) + 2 * dot(values, load.coupling)
         squares += weighted_square(values, stiffness.diagonal)
-        floor = (_ROUNDING / max(self.tol, _SMALLEST_TOLERANCE)) ** 2 * squares
-        self.reference = max(energy + load.energy, floor)
-        if not math.isfinite(self.reference) or (squares < 1e-250 and values.any()):
-            raise ConvergenceError(
-                "the solution's energy is out of the range of double precision: rescale the data"
-            )
+        self.reference = max(energy + load.energy, self.floor(squares))
+
+    def floor(self, squares: float) -> float:
+        """The reference under which rounding of values with these squares meets the tolerance."""
+        return (_ROUNDING / max(self.tol, _SMALLEST_TOLERANCE)) ** 2 * squares
 
     def measure_residual(self, rhs: Array, terms: Array) -> None:
         """Take the right-hand side as the reference, with a floor set by the product's `terms`."""
-        floor = (_ROUNDING / max(self.tol, _SMALLEST_TOLERANCE)) ** 2 * dot(terms, terms)
+        floor = self.floor(dot(terms, terms))
         # A solution that has blown up must not raise the floor with it.
         self.reference = min(max(dot(rhs, rhs), floor), 1e8 * dot(rhs, rhs))
-        if not math.isfinite(self.reference) or (self.reference < 1e-250 and rhs.any()):
-            raise ConvergenceError("the load is out of the range of double precision: rescale it")
 
     def record(self, error_energy: float) -> bool:
         """Note the state after the latest iteration. Returns whether it meets the tolerance."""
+        if not math.isfinite(self.reference):
+            self.fail("overflowed")
         if error_energy == 0:
             residual = 0.0
         else:

@@ -86,7 +86,7 @@ def _factorise(matrix: Csr, pivots: Array, inverses: Array) -> None:
         size = 0.0
         for entry in range(starts[row], starts[row + 1]):
             work[columns[entry]] = entries[entry]
-            size = max(size, abs(entries[entry]))
+            size = abs(entries[entry]) if columns[entry] == row else size
         pivot = starts[row]
         while pivot < starts[row + 1] and columns[pivot] < row:
             earlier = columns[pivot]
@@ -97,7 +97,8 @@ def _factorise(matrix: Csr, pivots: Array, inverses: Array) -> None:
             pivot += np.uint32(1)
         for entry in range(starts[row], starts[row + 1]):
             entries[entry] = work[columns[entry]]
-        pivots[row], inverses[row] = pivot, 1 / max(work[row], 1e-3 * size)
+        # Dropped fill can ruin a pivot. The row's own diagonal is a safe stand-in.
+        pivots[row], inverses[row] = pivot, 1 / (work[row] if work[row] > 0.1 * size else size)
 
 
 @kernel

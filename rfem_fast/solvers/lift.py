@@ -44,6 +44,11 @@ def plain_gram(recovery: csr_array, block_inverses: Array) -> Gram:
     return Gram(lambda: matrix, np.ones(matrix.shape[0]), matrix.diagonal(), None)
 
 
+def regularisation(gram: Gram, weights: Array) -> Array:
+    """The diagonal V Λ⁻¹ V that makes G definite."""
+    return np.maximum(gram.valences**2 / weights, gram.bound / _LARGEST_RATIO)
+
+
 def _through_mirror_graph(gram: Sliced, jacobi: Array, multigrid: Multigrid) -> Operator:
     residual, correction = np.empty_like(jacobi), np.empty_like(jacobi)
 
@@ -62,20 +67,23 @@ def _by_factors(factors: Callable[[Array], Array], rhs: Array, out: Array) -> No
 
 
 class NodalSolver:
-    """With no mirror graph, it takes Jacobi's preconditioner if that will do, or else factors."""
+    """It takes Jacobi's preconditioner if that will do, or the mirror graph, or else factors."""
 
     def __init__(self, pieces: Gram, weights: Array) -> None:
         make_gram, self._valences, bound, laplacian = pieces
         size, squares = len(weights), self._valences**2
-        shift = np.maximum(squares / weights, bound / _LARGEST_RATIO)
+        shift = regularisation(pieces, weights)
+        simple = (bound <= JACOBI_RATIO * shift).all()
         self.inverse_weights, self._energies = shift / squares, weights / squares
-        multigrid = None if laplacian is None else Multigrid(add_diagonal(laplacian(), shift))
+        multigrid = (
+            None if simple or laplacian is None else Multigrid(add_diagonal(laplacian(), shift))
+        )
         gram = add_diagonal(make_gram(), shift)
         self._gram, self._jacobi = Sliced(gram), 1 / (bound + shift)
         self.steps = 0
         if multigrid is not None:
             preconditioner = _through_mirror_graph(self._gram, self._jacobi, multigrid)
-        elif (bound <= JACOBI_RATIO * shift).all():
+        elif simple:
             preconditioner = partial(multiply, self._jacobi)
         else:
             preconditioner = partial(_by_factors, factorise(gram))

@@ -24,9 +24,11 @@ _SPLIT_REDUCTION = 0.2
 _LIFT_ACCURACY = 0.2
 _CONFORMING_STEPS = 2
 _KEPT_DIRECTIONS = 1
-_KEPT_DIRECTIONS_WHEN_SLOW = 12
+# A slow solve has outlying eigenvalues, which come back unless its directions are kept.
+_KEPT_DIRECTIONS_WHEN_SLOW = 60
+_BYTES_FOR_DIRECTIONS = 2**30
 _MOST_SPLITS = 20
-_SLOW_AFTER = 10
+_SLOW_AFTER = 8
 
 
 class RecoveredOperator:
@@ -202,6 +204,8 @@ class RecoveredSolver:
         x, (nodal, broken) = np.zeros_like(rhs), self._parts(rhs)
         progress.reference = self._estimate(nodal, broken, np.empty_like(x), self._nodal_work[2])
         self._iterate(x, nodal, broken, np.zeros_like(nodal), progress)
+        if progress.residuals[-1] > progress.tol:
+            progress.fail("broke down")
         return x
 
     def _start(self, load: Load, progress: Progress, guess: Array | None) -> Array:
@@ -268,7 +272,7 @@ class RecoveredSolver:
                     add_scaled(mine, -overlap, theirs)
             curvature = new.energy_with(new)
             if not curvature > 0:
-                progress.fail("broke down")
+                return False
             length = (dot(nodal, new.nodal) + dot(broken, new.broken)) / curvature
             add_scaled(x, length, new.broken)
             add_scaled(nodal, -length, new.nodal_image)
@@ -276,7 +280,8 @@ class RecoveredSolver:
 
             kept.append((new, curvature))
             slow = progress.iterations > _SLOW_AFTER
-            room = _KEPT_DIRECTIONS_WHEN_SLOW if slow else _KEPT_DIRECTIONS
+            affordable = min(_KEPT_DIRECTIONS_WHEN_SLOW, _BYTES_FOR_DIRECTIONS // (32 * len(x)) + 2)
+            room = affordable if slow else _KEPT_DIRECTIONS
             spare = kept.popleft()[0] if len(kept) > room else None
 
 

@@ -67,17 +67,15 @@ class Function:
 
     def integral(self) -> float:
         """The integral over the mesh."""
-        rule = cell_rule(self._space.topology, self._space.element.degree)
-        evaluator = Evaluator(self._space, self._values, rule)
-        return math.fsum(rule.map(lambda at: (evaluator.values(at) * at.weights()).sum()))
+        return self._integral(None)
 
     def l2_error(self, u: Callable[[Array], Any] | float) -> float:
         """The L² norm of the difference from u."""
-        return self._error("the exact solution", u, gradient=False)
+        return math.sqrt(self._squared_error(u, None, gradient=False))
 
     def h1_error(self, grad_u: Callable[[Array], Any] | ArrayLike) -> float:
         """The L² norm of the difference between the cell-wise gradient and `grad_u`."""
-        return self._error("the exact gradient", grad_u, gradient=True)
+        return math.sqrt(self._squared_error(grad_u, None, gradient=True))
 
     def plot(self, ax: Axes | None = None, *, plane: tuple[Any, Any] | None = None) -> Axes:
         """Draw the function in colour. In 3D, draw a slice through `plane = (point, normal)`."""
@@ -100,7 +98,13 @@ class Function:
     def _user_nodes(self) -> Array:
         return self._listed_space.coordinates()[self._listed_space.user_order]
 
-    def _error(self, name: str, exact: Any, *, gradient: bool) -> float:
+    def _integral(self, cells: Array | None) -> float:
+        rule = cell_rule(self._space.topology, self._space.element.degree)
+        evaluator = Evaluator(self._space, self._values, rule)
+        return math.fsum(rule.map(lambda at: (evaluator.values(at) * at.weights()).sum(), cells))
+
+    def _squared_error(self, exact: Any, cells: Array | None, *, gradient: bool) -> float:
+        name = "the exact gradient" if gradient else "the exact solution"
         topology = self._space.topology
         rule = cell_rule(topology, 2 * self._space.element.degree + 4, symmetric=False)
         evaluator = Evaluator(self._space, self._values, rule)
@@ -114,9 +118,10 @@ class Function:
             error = error.reshape(*found.shape[:2], -1)
             return np.einsum("nqc,nqc,nq->", error, error, samples.weights())
 
-        return math.sqrt(math.fsum(rule.map(squared_error)))
+        return math.fsum(rule.map(squared_error, cells))
 
-    def _at_points(self, x: ArrayLike, *, gradient: bool) -> Array:
+    def _at_points(self, x: ArrayLike, *, gradient: bool, trusted: Array | None = None) -> Array:
+        """Points in cells that are not `trusted` count as outside."""
         topology = self._space.topology
         x = real_array("x", x)
         if x.ndim == 0 or len(x) != topology.dimension:
@@ -131,7 +136,10 @@ class Function:
         def evaluate(chunk: Array) -> None:
             chosen = order[chunk]
             inside, cells, local = topology.locate(targets.take(chosen, axis=0))
-            result[:, chosen[inside]] = self._in_cells(cells, local, gradient=gradient).T
+            values = self._in_cells(cells, local, gradient=gradient).T
+            result[:, chosen[inside]] = (
+                values if trusted is None else np.where(trusted[cells], values, np.nan)
+            )
 
         map_chunks(evaluate, len(order), _POINTS_PER_CHUNK)
         return result.reshape(len(result), *x.shape[1:])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import rfem_fast as rf
-from examples.paper.problems import CORNER, corner_gradient, fichera
+from examples.paper.problems import CORNER, SPIKE, corner_gradient, fichera, spike_gradient
 from rfem_fast.analysis.adaptivity import mark
 from tests.support import (
     FAMILIES,
@@ -54,11 +54,9 @@ def test_adaptation_reaches_the_optimal_rate(method, marking, cells, rate, effec
 
 
 def test_the_fichera_corner_beats_uniform_refinement():
-    """With f = 1 the energy error falls as the integral rises."""
-    uniform = rf.solve(fichera(8), TORSION)
-    *_, adapted = rf.adapt(fichera(2), TORSION, max_cells=len(uniform.mesh.cells))
-    assert adapted.recovered.integral() > uniform.recovered.integral()
-    assert adapted.info.estimate < 0.9 * rf.estimate(uniform).total
+    uniform = rf.solve(fichera(12), SPIKE)
+    *_, adapted = rf.adapt(fichera(2), SPIKE, max_cells=len(uniform.mesh.cells) // 2)
+    assert adapted.recovered.h1_error(spike_gradient) < uniform.recovered.h1_error(spike_gradient)
 
 
 @pytest.mark.parametrize("family", ["unstructured", "tetrahedra"])

@@ -91,9 +91,9 @@ def test_interior_penalty(family, degree, theta):
     )
     load = skfem.LinearForm(lambda v, w: source(w.x) * v).assemble(cells)
     weak = skfem.LinearForm(lambda v, w: data(w.x) * (w.sigma * v - theta * dot(grad(v), w.n)))
-    expected = cells.interpolate(
-        skfem.solve(matrix, load + weak.assemble(outer, sigma=sigma(outer)))
-    )
+    values = skfem.solve(matrix, load + weak.assemble(outer, sigma=sigma(outer)))
+    cells = skfem.Basis(other, element, intorder=2)  # This rule has no points on facets.
+    expected = cells.interpolate(values)
 
     method = rf.InteriorPenalty(degree, penalty=80.0, theta=theta)
     found = rf.solve(mesh, rf.Problem(source=source, dirichlet=data), method, tol=1e-12).recovered

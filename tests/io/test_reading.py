@@ -75,7 +75,7 @@ def test_gmsh_keeps_names_tags_and_overlapping_groups(path):
     assert_is_plate(mesh)
     problem = rf.Problem({"béton": 1.0, 2: 3.0}, dirichlet={"hot side": 4.0, 4: 0.0})
     assert rf.solve(mesh, problem, rf.RFEM(1, 2)).flux(1) == pytest.approx(3)
-    with pytest.raises(ValueError, match="'seam' has .* interior facets"):
+    with pytest.raises(ValueError, match=r"'seam' has .* interior facets"):
         rf.solve(mesh, rf.Problem(dirichlet={"seam": 0}))
 
 

@@ -96,7 +96,8 @@ def test_gmres_is_robust(family, velocity, diffusion):
     solution = system.solve(solver="gmres")
     assert solution.info.iterations <= (60 if velocity is vortex else 30)
     residual = system.rhs - system.operator @ solution.broken.values
-    assert np.linalg.norm(residual) <= 1.01e-8 * np.linalg.norm(system.rhs)
+    rounding = 1e-14 * np.linalg.norm(abs(system.matrix()) @ solution.broken.values)
+    assert np.linalg.norm(residual) <= max(1e-8 * np.linalg.norm(system.rhs), rounding)
     direct = system.solve(solver="direct").broken.values
     assert solution.broken.values == pytest.approx(direct, abs=1e-5 * direct.max())
 

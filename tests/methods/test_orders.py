@@ -31,6 +31,7 @@ TRIANGLES = ("crisscross", "diagonal", "unstructured")
             for family in ("quadrilaterals", "voronoi", "agglomerates")
             for s in (1, 2)
         ),
+        ("split triangles", (32, 64), None, 1),
         ("hexahedra", (6, 12), None, 1),
         ("hexahedra", (4, 8), rf.RFEM(2, 2), 2),
         ("polyhedra", (6, 12), None, 1),
@@ -65,7 +66,7 @@ def test_one_to_three_beats_linear_fem():
         ("unstructured", rf.RFEM(1, 2, recovery="scott-zhang"), 1.3),
         ("quadrilaterals", rf.RFEM(0, 1), 0.85),
         ("quadrilaterals", rf.RFEM(1, 2), 1.3),
-        ("quadrilaterals", rf.RFEM(1, 2, basis="tensor"), 1.8),
+        ("split triangles", rf.RFEM(1, 2, basis="tensor"), 1.5),
         ("voronoi", rf.RFEM(0, 1), 0.3),
     ],
     ids=repr,

@@ -1,0 +1,153 @@
+"""Run under mpiexec. Every rank solves each problem both with the others and alone."""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+import rfem_fast as rf
+from tests.support import DATA, ROOT, TORSION, centres, sines, sines_gradient
+
+world, folder = MPI.COMM_WORLD, Path(sys.argv[1])
+METHODS = [rf.RFEM(0, 1), rf.RFEM(1, 2), rf.FEM(2)]
+
+
+def compare(make, problem, methods=METHODS):
+    shared, whole = make(comm=world), make()
+    assert shared.cell_count == len(whole.cells)
+    assert np.array_equal(
+        np.sort(np.concatenate(world.allgather(shared.owned_cells))), np.arange(len(whole.cells))
+    )
+    x = centres(whole)[::7].T
+    for method in methods:
+        found, expected = (rf.solve(mesh, problem, method) for mesh in (shared, whole))
+        size = np.abs(expected.broken.values).max()
+        assert found.info.unknowns == expected.info.unknowns
+        assert found.recovered.integral() == pytest.approx(expected.recovered.integral(), rel=1e-7)
+        assert found.recovered(x) == pytest.approx(expected.recovered(x), abs=1e-7 * size)
+        assert found.broken(x) == pytest.approx(expected.broken(x), abs=1e-5 * size)
+        assert found.broken.l2_error(sines) == pytest.approx(
+            expected.broken.l2_error(sines), rel=1e-7
+        )
+        assert found.recovered.h1_error(sines_gradient) == pytest.approx(
+            expected.recovered.h1_error(sines_gradient), rel=1e-7
+        )
+        assert world.allreduce(len(found.recovered.values)) == len(expected.recovered.values)
+        for where in (None, *whole._outer_labels()):
+            assert found.flux(where) == pytest.approx(expected.flux(where), rel=1e-6, abs=1e-7)
+
+
+def mixed(cells):
+    return rf.Problem(
+        diffusion=lambda x: np.multiply.outer(np.eye(len(x)) + 0.3, 2 + x[0]),
+        source=np.cos(np.arange(cells)),
+        reaction={lambda x: x[0] < 0.43: 1.0, lambda x: x[0] >= 0.43: 0.0},
+        dirichlet=lambda x: 1 + x[1] ** 2,
+        neumann={"left": 1.0},
+        robin={lambda x: x[1] == 1: (2.0, lambda x: x[0])},
+    )
+
+
+def matches_the_serial_results():
+    compare(
+        lambda **on: rf.unit_square(20, **on),
+        mixed(1600),
+        [*METHODS, rf.RFEM(2, 3), rf.RFEM(1, 3), rf.RFEM(2, 2)],
+    )
+    compare(
+        lambda **on: rf.unit_square(18, "triangle", **on),
+        rf.Problem(source=1.0, dirichlet={}, robin={"left": (1, 0)}),
+    )
+    compare(lambda **on: rf.l_shape(8, **on), mixed(768))
+    compare(lambda **on: rf.unit_cube(9, **on), mixed(6 * 9**3), METHODS[:2])
+    compare(lambda **on: rf.unit_cube(2, **on).refined().refined(), mixed(48), METHODS[:1])
+    plate = rf.Problem(
+        {"béton": 1.0, 2: 30.0}, 1.0, dirichlet={"hot side": 4.0}, robin={4: (1.0, 0.0)}
+    )
+    compare(
+        lambda **on: rf.read_mesh(DATA / "plate_4.1_binary.msh", **on).refined().refined(), plate
+    )
+    public = ROOT.parent / "shared" / "meshes"
+    for name in (
+        "skfem_annulus.msh",
+        "skfem_cuubat.msh",
+        "sfepy_unit_ball.mesh",
+        "sfepy_abaqus_tet.inp",
+    ):
+        if (public / name).exists():
+            compare(lambda name=name, **on: rf.read_mesh(public / name, **on), TORSION)
+
+
+def some_ranks_have_no_cells():
+    compare(lambda **on: rf.unit_square(1, "triangle", **on), mixed(2))
+    compare(lambda **on: rf.l_shape(1, **on), TORSION)
+    mesh = rf.unit_square(1, "triangle") if world.rank == 0 else None
+    system = rf.assemble(mesh, TORSION, rf.FEM(2), comm=world)
+    assert system.solve(3.0).flux() == pytest.approx(-3)
+
+
+def errors_reach_every_rank():
+    mesh = rf.unit_square(24, comm=world)
+
+    def broken_in_one_corner(x):
+        if x.min(axis=0).max() > 0.95:
+            raise KeyError("mine")
+        return 1.0
+
+    with pytest.raises(KeyError, match="mine"):
+        rf.solve(mesh, rf.Problem(source=broken_in_one_corner))
+    for problem, method, message in [
+        (rf.Problem(source=lambda x: np.sqrt(1.9 - x.sum(axis=0))), None, "NaN"),
+        (rf.Problem(dirichlet={"lft": 0}), None, "unknown boundary"),
+        (
+            rf.Problem(
+                dirichlet={lambda x: x[0] == 0.5: 0, "top": 1}, neumann={lambda x: x[0] > 1: 0}
+            ),
+            None,
+            "selects no",
+        ),
+        (rf.Problem(dirichlet={}), None, "not unique"),
+        (rf.Problem(velocity=(1, 0)), None, "not supported on MPI"),
+        (TORSION, rf.InteriorPenalty(), "not supported on MPI"),
+        (TORSION, rf.RFEM(recovery="clement"), "not supported on MPI"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            rf.solve(mesh, problem, method)
+    with pytest.raises(rf.ConvergenceError):
+        rf.solve(mesh, TORSION, tol=1e-25)
+    with pytest.raises(rf.MeshError, match="no such file"):
+        rf.read_mesh("absent.msh", comm=world)
+    with pytest.raises(rf.MeshError, match="triangles or tetrahedra"):
+        rf.solve(rf.unit_square(2, "quad"), TORSION, comm=world)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        rf.assemble(mesh, TORSION, rf.RFEM(0, 2))
+    assert len(caught) == (world.rank == 0)
+
+
+def counts_and_output():
+    square = rf.unit_square(128, comm=world)
+    assert len(square._piece.cells) < 1.2 * square.cell_count / world.size
+    meshes = [
+        square,
+        rf.unit_cube(16, comm=world),
+        rf.read_mesh(ROOT / "examples" / "meshes" / "pipe.msh", comm=world).refined(),
+    ]
+    solutions = [
+        rf.solve(mesh, TORSION, method) for mesh in meshes for method in (rf.FEM(), rf.RFEM())
+    ]
+    solutions[-1].save(folder / "u.pvtu")
+    solutions[-1].save(folder / "u.vtu")
+    return [solution.info.iterations for solution in solutions]
+
+
+matches_the_serial_results()
+some_ranks_have_no_cells()
+errors_reach_every_rank()
+iterations = counts_and_output()
+if world.rank == 0:
+    print(json.dumps(iterations))

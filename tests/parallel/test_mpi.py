@@ -1,0 +1,84 @@
+import functools
+import importlib.util
+import json
+import os
+import shutil
+import subprocess
+import sys
+from xml.etree import ElementTree
+
+import meshio
+import pytest
+
+import rfem_fast as rf
+from benchmarks.support import MPI_ENVIRONMENT
+from rfem_fast.cli import main
+from tests.support import ROOT, TORSION
+
+AVAILABLE = shutil.which("mpiexec") and all(map(importlib.util.find_spec, ("mpi4py", "petsc4py")))
+# CI sets this, so that a broken set-up fails there and is not skipped.
+REQUIRED = bool(os.environ.get("RFEM_FAST_REQUIRE_MPI"))
+needs_mpi = pytest.mark.skipif(
+    not (AVAILABLE or REQUIRED), reason="PETSc and MPI are not installed"
+)
+
+
+def mpiexec(ranks, *arguments):
+    command = ["mpiexec", "-n", ranks, sys.executable, *arguments]
+    environment = os.environ | MPI_ENVIRONMENT | {"PYTHONPATH": str(ROOT), "NUMBA_NUM_THREADS": "1"}
+    return subprocess.run(
+        list(map(str, command)), env=environment, capture_output=True, text=True, timeout=600
+    )
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    @functools.cache
+    def run(ranks):
+        folder = tmp_path_factory.mktemp("ranks")
+        done = mpiexec(ranks, "-m", "mpi4py", ROOT / "tests" / "parallel" / "on_ranks.py", folder)
+        assert done.returncode == 0, done.stderr[:6000]
+        return json.loads(done.stdout), folder
+
+    return run
+
+
+@needs_mpi
+@pytest.mark.parametrize("ranks", [1, 2, 3, 4])
+def test_results_errors_and_output(run, ranks):
+    _, folder = run(ranks)
+    whole = rf.read_mesh(ROOT / "examples" / "meshes" / "pipe.msh").refined()
+    expected = rf.solve(whole, TORSION).recovered
+    sources = [piece.get("Source") for piece in ElementTree.parse(folder / "u.pvtu").iter("Piece")]
+    pieces = [meshio.read(folder / source) for source in sources]
+    assert len(pieces) == ranks
+    assert sum(len(piece.cells[0]) for piece in pieces) == len(whole.cells)
+    for piece in pieces:
+        assert piece.point_data["recovered"] == pytest.approx(
+            expected(piece.points.T[:2]), abs=1e-10
+        )
+    assert rf.read_mesh(folder / "u.vtu", merge_points=True).measure == pytest.approx(whole.measure)
+
+
+@needs_mpi
+def test_iteration_counts_hardly_depend_on_the_ranks(run):
+    assert run(4)[0] == pytest.approx(run(1)[0], rel=0.3)
+
+
+@needs_mpi
+def test_the_command_prints_once(tmp_path):
+    done = mpiexec(
+        3, "-m", "rfem_fast", "solve", "square:16", "--mpi", "--json", "-o", tmp_path / "u.pvtu"
+    )
+    assert json.loads(done.stdout)["integral"] == pytest.approx(0.0348754014, rel=1e-7)
+    assert done.stderr.count("f = 1") == 1
+    done = mpiexec(3, "-m", "rfem_fast", "solve", "square:16", "--mpi", "--source", "sqrt(1.9-x-y)")
+    assert done.returncode != 0
+    assert done.stderr.count("source is NaN") == 1
+
+
+def test_without_petsc_the_command_says_what_it_needs(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "mpi4py", None)
+    monkeypatch.delitem(sys.modules, "rfem_fast.parallel.communication", raising=False)
+    assert main(["solve", "square:2", "--mpi"]) == 1
+    assert "needs mpi4py and petsc4py" in capsys.readouterr().err
