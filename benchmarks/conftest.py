@@ -4,7 +4,9 @@ import re
 
 import pytest
 
-from .support import CACHE, ROOT
+from tests.support import ROOT
+
+from .support import CACHE
 
 _TABLES = {}
 

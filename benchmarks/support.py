@@ -8,21 +8,12 @@ from pathlib import Path
 from time import perf_counter
 
 import numpy as np
-import pytest
 
 import rfem_fast as rf
+from tests.support import ROOT
+from tests.support import unstructured as shaken_delaunay
 
-ROOT = Path(__file__).parent.parent
 CACHE = ROOT / ".benchmarks"
-TORSION = rf.Problem(source=1.0)
-MPI_ENVIRONMENT = {
-    "OMPI_ALLOW_RUN_AS_ROOT": "1",
-    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-    "OMPI_MCA_rmaps_base_oversubscribe": "1",
-    "OMPI_MCA_btl": "self,vader",
-    "OMP_NUM_THREADS": "1",
-    "OPENBLAS_NUM_THREADS": "1",
-}
 
 
 def mesh_file(name, make):
@@ -47,24 +38,23 @@ def cube_file(n):
     return mesh_file(f"cube-{n}", lambda: arrays_of(rf.unit_cube(n)))
 
 
-def unstructured_file(dimension, size):
-    """Netgen's mesh of the unit square or cube, in its own order."""
+def netgen_file(size):
+    """Netgen's mesh of the unit square, in its own order."""
 
     def make():
-        pytest.importorskip("netgen")
-        from netgen import csg, geom2d
+        from netgen.geom2d import unit_square
 
-        mesh = (geom2d.unit_square if dimension == 2 else csg.unit_cube).GenerateMesh(maxh=size)
-        cells = (mesh.Elements2D() if dimension == 2 else mesh.Elements3D()).NumPy()["nodes"]
-        return np.array(mesh.Coordinates()), cells[:, : dimension + 1] - 1
+        mesh = unit_square.GenerateMesh(maxh=size)
+        return np.array(mesh.Coordinates()), mesh.Elements2D().NumPy()["nodes"][:, :3] - 1
 
-    return mesh_file(f"netgen-{dimension}d-{size:.6f}", make)
+    return mesh_file(f"netgen-2d-{size:.6f}", make)
 
 
 def unstructured(dimension, cells):
-    """About this many cells."""
+    """About this many cells: the Delaunay mesh of a shaken grid, which in 3D has slivers."""
+    n = round((cells / {2: 2, 3: 6.5}[dimension]) ** (1 / dimension))
     with np.load(
-        unstructured_file(dimension, ({2: 2.31, 3: 5.5}[dimension] / cells) ** (1 / dimension))
+        mesh_file(f"delaunay-{dimension}d-{n}", lambda: arrays_of(shaken_delaunay(n, dimension)))
     ) as arrays:
         return rf.Mesh(arrays["points"], arrays["cells"])
 

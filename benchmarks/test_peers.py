@@ -8,14 +8,16 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from .support import MPI_ENVIRONMENT, cube_file, run_peer, square_file, unstructured_file
+from tests.support import MPI_ENVIRONMENT
+
+from .support import cube_file, netgen_file, run_peer, square_file
 
 DEBIAN_PYTHON = "/usr/bin/python3"
 STAGES = ("mesh", "assembly", "solve")
 # A small mesh to warm up on, the mesh, and the degree.
 WORKLOADS = {
     "A": lambda: (square_file(16), square_file(512), 1),
-    "B": lambda: (square_file(16), unstructured_file(2, 0.00149), 1),
+    "B": lambda: (square_file(16), netgen_file(0.00149), 1),
     "C": lambda: (square_file(16), square_file(256), 2),
     "D": lambda: (cube_file(8), cube_file(64), 1),
 }

@@ -13,6 +13,15 @@ import rfem_fast as rf
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 TORSION = rf.Problem(source=1.0)
+# Lets Open MPI run as root, with more ranks than cores, over shared memory alone.
+MPI_ENVIRONMENT = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "OMPI_MCA_btl": "self,vader",
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+}
 
 
 def public_mesh(name):

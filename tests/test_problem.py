@@ -95,8 +95,8 @@ def test_polynomials_of_the_broken_degree_are_exact(family, method, degree):
 
 @pytest.mark.parametrize(
     ("family", "ns", "s", "iterations"),
-    [("unstructured", (12, 24), s, 20) for s in (1, 2, 3)]
-    + [("tetrahedra", (6, 12), 1, 35), ("tetrahedra", (4, 8), 2, 35)],
+    [("unstructured", (48, 96), s, 20) for s in (1, 2, 3)]
+    + [("tetrahedra", (6, 12), 1, 35), ("tetrahedra", (12, 24), 2, 35)],
 )
 def test_full_order_with_mixed_conditions_and_a_variable_tensor(family, ns, s, iterations):
     dimension = 2 if family == "unstructured" else 3
@@ -120,8 +120,9 @@ def test_full_order_with_mixed_conditions_and_a_variable_tensor(family, ns, s, i
         rf.RFEM(s - 1, s),
     )
     found = study(family, ns, method, problem, exact, gradient)
-    assert found.h1_orders[0] > s - 0.15
-    assert found.l2_orders[0] > s + 0.7
+    slack = 0.1 if dimension == 2 else 0.25  # Tetrahedra approach their order slowly.
+    assert found.h1_orders[0] > s - slack
+    assert found.l2_orders[0] > s + 1 - 2 * slack
     assert rf.solve(FAMILIES[family](ns[1]), problem, method).info.iterations <= iterations
 
 

@@ -122,12 +122,9 @@ class _MappedBlocks:
             )
 
         laplacian = partial(_scaled_mirror_graph, forms, squares / self.sizes)
-        return Gram(
-            partial(assemble_matrix, rows, rows, local_matrices, (count, count)),
-            totals,
-            bound,
-            laplacian,
-        )
+        matrix = partial(assemble_matrix, rows, rows, local_matrices, (count, count))
+        interface = np.unique(rows[uneven])
+        return Gram(matrix, totals, bound, laplacian, interface[interface >= 0])
 
 
 def splitting(

@@ -5,19 +5,14 @@ from scipy.sparse import csr_array
 
 from .._kernels import Array, lazy
 from ..assembly.conforming import ConformingForms
-from ..assembly.interfaces import interface_slots
-from ..assembly.jumps import jump_matrix
 from ..assembly.penalty import Penalty
 from ..assembly.projection import CellFit
-from ..assembly.recovery.average import Recovery, linear_injection
+from ..assembly.recovery.average import Recovery
 from ..assembly.splitting import Stabilisation, splitting
-from ..solvers.algebra import Matrix, dot
+from ..solvers.algebra import dot
 from ..solvers.cellwise import Gather
-from ..solvers.conforming import ConformingSolver
 from ..solvers.control import Load, Progress
 from ..solvers.krylov import Operator
-from ..solvers.multigrid import Multigrid
-from ..solvers.products import galerkin
 from ..solvers.recovered import (
     RecoveredOperator,
     RecoveredSolver,
@@ -98,8 +93,7 @@ class RecoveredEquations(Equations):
     def general_solver(self) -> RecoveredSolver:
         """It solves for any right-hand side, not only for those of the form Eᵀb."""
         solver = SmoothingRecoverySolver if self._damps_continuous() else RecoveredSolver
-        pieces = self.splitting()
-        return solver(self.operator, pieces, lambda: self._coarse_solver(pieces))
+        return solver(self.operator, self.splitting(), self._conforming_solver)
 
     @property
     def is_conforming(self) -> bool:
@@ -114,21 +108,6 @@ class RecoveredEquations(Equations):
         return splitting(
             self.unknowns, self.forms, self._recovery, blocks, self.forms.diagonal(), strengths
         )
-
-    def _coarse_solver(self, pieces: Splitting) -> ConformingSolver:
-        """For K, with the penalty at interfaces: it ties conductors that one cell separates."""
-        slots = interface_slots(self.forms.space.topology, self.penalty.strengths)
-        if not (
-            len(slots)
-            and self._stabilisation.couples_cells
-            and isinstance(self.unknowns, BrokenSpace)
-        ):
-            return self._conforming_solver()
-        ties = galerkin(
-            jump_matrix(self.unknowns, self.penalty, slots, slots[:0]), pieces.fit.matrix()
-        )
-        matrix = self.stiffness.csr + ties
-        return ConformingSolver(Matrix(matrix), Multigrid(matrix, linear_injection(self.forms)))
 
     def _damps_continuous(self) -> bool:
         """Whether E loses much of a rough continuous function, on which the jumps do not act."""

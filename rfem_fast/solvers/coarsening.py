@@ -7,20 +7,20 @@ results vary and move the caller's random state. Row sums give a bound without i
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._kernels import Array, kernel
+from .._kernels import Array, kernel, run_ranges
 from .products import Csr, product, stack_bands
 from .sliced import raw_arrays
 
 _STRENGTH = 0.2
+_STIFFER = 10.0
 _DAMPING = 1.5
 # The smoother alone deals with a row whose couplings sum to less than this share of its diagonal.
 _NEGLIGIBLE = 0.3
 
 
 @kernel
-def _strongest_couplings(start: int, stop: int, matrix: Csr) -> Array:
+def _strongest_couplings(start: int, stop: int, matrix: Csr, strongest: Array) -> None:
     starts, columns, entries = matrix
-    strongest = np.empty(stop - start)
     for row in range(start, stop):
         largest = total = diagonal = 0.0
         for entry in range(starts[row], starts[row + 1]):
@@ -30,15 +30,13 @@ def _strongest_couplings(start: int, stop: int, matrix: Csr) -> Array:
                 largest = max(largest, -entries[entry])
                 total += abs(entries[entry])
         coupled = total > _NEGLIGIBLE * diagonal and largest > 0
-        strongest[row - start] = largest if coupled else np.inf
-    return strongest
+        strongest[row] = largest if coupled else np.inf
 
 
 @kernel
-def _filtered_jacobi(start: int, stop: int, matrix: Csr) -> Csr:
+def _filtered_jacobi(start: int, stop: int, matrix: Csr, strongest: Array) -> Csr:
     """One damped Jacobi step over the strong couplings; weak ones join the diagonal."""
     starts, columns, entries = matrix
-    strongest = _strongest_couplings(start, stop, matrix)
     room = np.int64(starts[stop] - starts[start]) + stop - start
     new_starts = np.zeros(stop - start + 1, dtype=np.int32)
     new_columns, new_entries = np.empty(room, dtype=np.uint32), np.empty(room)
@@ -47,7 +45,7 @@ def _filtered_jacobi(start: int, stop: int, matrix: Csr) -> Csr:
         begin, lumped, strong = size, 0.0, 0.0
         for entry in range(starts[row], starts[row + 1]):
             column, value = columns[entry], entries[entry]
-            keep = (column != row) & (-value >= _STRENGTH * strongest[row - start])
+            keep = (column != row) & (-value >= _STRENGTH * strongest[row])
             new_columns[size], new_entries[size] = column, -value
             size += np.uint64(keep)
             strong -= value * keep
@@ -62,19 +60,46 @@ def _filtered_jacobi(start: int, stop: int, matrix: Csr) -> Csr:
     return new_starts, new_columns[:size], new_entries[:size]
 
 
+@kernel
+def _links_among_equals(start: int, stop: int, jacobi: Csr, strongest: Array, links: Array) -> None:
+    """A row gathers none that are far stiffer: it could tie two conductors that are apart."""
+    starts, columns, _ = jacobi
+    for row in range(start, stop):
+        for entry in range(starts[row], starts[row + 1]):
+            stiffer = _STIFFER * strongest[row] < strongest[columns[entry]] < np.inf
+            links[entry] = row if stiffer else columns[entry]
+
+
+@kernel
+def _attach_the_rest(jacobi: Csr, aggregates: Array) -> None:
+    """A row that hangs only on stiffer ones joins the aggregate that pulls hardest."""
+    starts, columns, entries = jacobi
+    for row in range(len(aggregates)):
+        if aggregates[row] < 0:
+            pull = 0.0
+            for entry in range(starts[row], starts[row + 1]):
+                if columns[entry] != row and entries[entry] > pull:
+                    aggregates[row], pull = aggregates[columns[entry]], entries[entry]
+
+
 def smoothed_aggregation(matrix: csr_array) -> csr_array:
     """A prolongation for a symmetric matrix whose smooth vectors are locally constant."""
     from pyamg.amg_core import standard_aggregation
 
     size, arrays = matrix.shape[0], raw_arrays(matrix)
+    strongest = np.empty(size)
+    run_ranges(_strongest_couplings, size, arrays, strongest, work=matrix.nnz)
     step = 2**17 * size // max(matrix.nnz, size) + 1
     jacobi = stack_bands(
-        lambda band: _filtered_jacobi(band * step, min((band + 1) * step, size), arrays),
+        lambda band: _filtered_jacobi(band * step, min((band + 1) * step, size), arrays, strongest),
         -(-size // step),
         matrix.shape,
     )
     aggregates, roots = np.empty(size, dtype=np.int32), np.empty(size, dtype=np.int32)
-    count = standard_aggregation(size, jacobi.indptr, jacobi.indices, aggregates, roots)
+    links = np.empty(jacobi.nnz, dtype=np.int32)
+    run_ranges(_links_among_equals, size, raw_arrays(jacobi), strongest, links, work=jacobi.nnz)
+    count = standard_aggregation(size, jacobi.indptr, links, aggregates, roots)
+    _attach_the_rest(raw_arrays(jacobi), aggregates)
     joined = aggregates >= 0
     rows = np.concatenate([[0], np.cumsum(joined)]).astype(np.int32)
     tentative = csr_array((np.ones(rows[-1]), aggregates[joined], rows), shape=(size, count))

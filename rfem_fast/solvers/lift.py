@@ -36,6 +36,8 @@ class Gram(NamedTuple):
     valences: Array
     bound: Array
     laplacian: Callable[[], csr_array] | None
+    # Nodes at interfaces between materials, where the mirror graph is a poor guide.
+    interface: Array | None = None
 
 
 def plain_gram(recovery: csr_array, block_inverses: Array) -> Gram:
@@ -62,6 +64,23 @@ def _through_mirror_graph(gram: Sliced, jacobi: Array, multigrid: Multigrid) -> 
     return apply
 
 
+def _exact_on(nodes: Array, gram: csr_array, inner: Operator) -> Operator:
+    """Solve for these nodes exactly, before and after `inner`."""
+    rows = gram[nodes]
+    solve, apply_rows, apply_columns = (
+        factorise(rows[:, nodes]),
+        Sliced(rows),
+        Sliced(transposed(rows)),
+    )
+
+    def apply(rhs: Array, out: Array) -> None:
+        first = solve(rhs[nodes])
+        inner(apply_columns.add_to(rhs, -1.0, first, np.empty_like(rhs)), out)
+        out[nodes] += solve(rhs[nodes] - apply_rows(out))
+
+    return apply
+
+
 def _by_factors(factors: Callable[[Array], Array], rhs: Array, out: Array) -> None:
     out[:] = factors(rhs)
 
@@ -70,7 +89,7 @@ class NodalSolver:
     """It takes Jacobi's preconditioner if that will do, or the mirror graph, or else factors."""
 
     def __init__(self, pieces: Gram, weights: Array) -> None:
-        make_gram, self._valences, bound, laplacian = pieces
+        make_gram, self._valences, bound, laplacian, interface = pieces
         size, squares = len(weights), self._valences**2
         shift = regularisation(pieces, weights)
         simple = (bound <= JACOBI_RATIO * shift).all()
@@ -83,6 +102,8 @@ class NodalSolver:
         self.steps = 0
         if multigrid is not None:
             preconditioner = _through_mirror_graph(self._gram, self._jacobi, multigrid)
+            if interface is not None and len(interface):
+                preconditioner = _exact_on(interface, gram, preconditioner)
         elif simple:
             preconditioner = partial(multiply, self._jacobi)
         else:

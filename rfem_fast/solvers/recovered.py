@@ -27,6 +27,7 @@ _KEPT_DIRECTIONS = 1
 # A slow solve has outlying eigenvalues, which come back unless its directions are kept.
 _KEPT_DIRECTIONS_WHEN_SLOW = 60
 _BYTES_FOR_DIRECTIONS = 2**30
+_LIFT_COST = 10.0
 _MOST_SPLITS = 20
 _SLOW_AFTER = 8
 
@@ -121,7 +122,7 @@ class RecoveredSolver:
         if (basis := splitting.interface) is not None:
             recovered = product(recovery, basis)
             # Lifting these functions costs a few times what the diagonal bound suggests.
-            energies = 4 * recovered.T @ (recovered * self._nodal.inverse_bound[:, None])
+            energies = _LIFT_COST * recovered.T @ (recovered * self._nodal.inverse_bound[:, None])
             energies += galerkin(self._operator.stabilise.csr, basis)
             self._interface = (Matrix(basis), factorise(energies), Matrix(transposed(basis)))
 

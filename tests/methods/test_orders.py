@@ -18,7 +18,7 @@ TRIANGLES = ("crisscross", "diagonal", "unstructured")
         ("unstructured", (12, 24), rf.RFEM(1, 4), 1),
         ("unstructured", (12, 24), rf.RFEM(2, 4), 2),
         *(
-            ("unstructured", (16, 32), rf.RFEM(r, 1, recovery=recovery), 1)
+            ("unstructured", (32, 64), rf.RFEM(r, 1, recovery=recovery), 1)
             for r in (0, 1)
             for recovery in ("clement", "weighted")
         ),

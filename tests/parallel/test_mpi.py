@@ -11,9 +11,8 @@ import meshio
 import pytest
 
 import rfem_fast as rf
-from benchmarks.support import MPI_ENVIRONMENT
 from rfem_fast.cli import main
-from tests.support import ROOT, TORSION
+from tests.support import MPI_ENVIRONMENT, ROOT, TORSION
 
 AVAILABLE = shutil.which("mpiexec") and all(map(importlib.util.find_spec, ("mpi4py", "petsc4py")))
 # CI sets this, so that a broken set-up fails there and is not skipped.

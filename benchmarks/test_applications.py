@@ -1,0 +1,134 @@
+"""Convection, adaptivity and conditioning at a million cells, and MPI at four million."""
+
+import importlib.util
+import os
+import shutil
+import sys
+from collections import Counter
+from time import perf_counter
+
+import pytest
+
+import rfem_fast as rf
+from examples.paper.problems import CORNER, field_a
+from tests.support import MPI_ENVIRONMENT, ROOT, TORSION
+
+from .support import best_time, run_json
+
+DIFFUSIONS = (1, 1e-2, 1e-4, 1e-8)
+
+
+def timed_solve(mesh, problem):
+    started = perf_counter()
+    info = rf.solve(mesh, problem).info
+    return info, perf_counter() - started
+
+
+def test_convection(once, publish):
+    def rows(name, small, large, fields):
+        diffusion = min(timed_solve(large, TORSION)[1] for _ in range(2))
+        for field, velocity in fields.items():
+            entries = []
+            for problem in (rf.Problem(epsilon, 1.0, velocity) for epsilon in DIFFUSIONS):
+                (first, _), (last, seconds) = (
+                    timed_solve(small, problem),
+                    timed_solve(large, problem),
+                )
+                assert first.solver == last.solver == "gmres"
+                entries.append(f"{first.iterations}, {last.iterations}; {seconds / diffusion:.1f}×")
+            yield [name, field, *entries]
+
+    def table():
+        yield from rows(
+            "criss-cross",
+            rf.unit_square(64),
+            rf.unit_square(512),
+            {"(a)": field_a, "(1, 1)": (1, 1)},
+        )
+        yield from rows(
+            "cube", rf.unit_cube(14), rf.unit_cube(55), {"(1, 0.5, 0.3)": (1, 0.5, 0.3)}
+        )
+
+    publish(
+        "convection",
+        ["Mesh", "Velocity", *(f"ε = {epsilon:g}" for epsilon in DIFFUSIONS)],
+        once(lambda: list(table())),
+    )
+
+
+def test_adapting_to_a_million_triangles(once, publish):
+    def run():
+        list(rf.adapt(rf.l_shape(2), CORNER, max_cells=3000))
+        started, stages, iterations = perf_counter(), Counter(), []
+        for solution in rf.adapt(rf.l_shape(2), CORNER, max_cells=1_500_000):
+            stages.update(solution.info.timings)
+            iterations.append(solution.info.iterations)
+            if solution.info.unknowns >= 1_000_000:
+                break
+        total = perf_counter() - started
+        assert max(iterations) <= 40
+        share = (stages["estimate"] + stages["refine"]) / total
+        return [
+            f"{solution.info.unknowns:,}",
+            len(iterations),
+            f"{total:.0f}",
+            f"{share:.0%}",
+            max(iterations),
+        ]
+
+    publish(
+        "adaptivity",
+        ["Triangles", "Steps", "Seconds", "Estimate, mark, refine", "Most iterations"],
+        [once(run)],
+    )
+
+
+def test_a_condition_number_at_a_million_unknowns(once, publish):
+    mesh, found = rf.unit_square(512), []
+
+    def condition():
+        found.append(rf.condition_number(rf.assemble(mesh, TORSION)))
+
+    solve, seconds = once(
+        lambda: (best_time(lambda: rf.solve(mesh, TORSION), 2), best_time(condition, 1))
+    )
+    # It grows like n², so a small mesh predicts it.
+    small = rf.condition_number(rf.assemble(rf.unit_square(32), TORSION))
+    assert found[0] == pytest.approx(small * 16**2, rel=0.01)
+    publish(
+        "conditioning",
+        ["Condition number", "Seconds", "In solves"],
+        [[f"{found[0]:.4g}", f"{seconds:.1f}", f"{seconds / solve:.1f}"]],
+    )
+
+
+def test_mpi(once, publish):
+    python = os.environ.get("RFEM_FAST_MPI_PYTHON", sys.executable)
+    if not shutil.which("mpiexec") or (
+        python == sys.executable and not importlib.util.find_spec("petsc4py")
+    ):
+        pytest.skip("PETSc and MPI are not installed")
+    script = ROOT / "benchmarks" / "peers" / "run_on_ranks.py"
+    runs = once(
+        lambda: {
+            ranks: run_json(["mpiexec", "-n", ranks, python, script, 1024], MPI_ENVIRONMENT)
+            for ranks in (1, 2, 4)
+        }
+    )
+    assert [run["integral"] for run in runs.values()] == pytest.approx(
+        [runs[1]["integral"]] * 3, rel=1e-7
+    )
+    rows = [
+        [
+            ranks,
+            run["iterations"],
+            f"{run['seconds']:.0f}",
+            f"{runs[1]['seconds'] / run['seconds']:.2f}",
+            f"{run['memory'] / 1e9:.2f}",
+            f"{run['memory'] / runs[1]['memory']:.0%}",
+        ]
+        for ranks, run in runs.items()
+    ]
+    publish(
+        "mpi", ["Ranks", "Iterations", "Seconds", "Speed-up", "Peak GB of a rank", "Share"], rows
+    )

@@ -1,0 +1,117 @@
+"""Threads, memory bandwidth, and time against error."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import rfem_fast as rf
+from rfem_fast.solvers.algebra import dot
+from rfem_fast.solvers.products import product
+from tests.support import SINES, TORSION, sines_gradient
+
+from .support import arrays_of, best_time
+
+
+def test_assembly_on_two_threads(once, publish):
+    def row(name, mesh, method):
+        times, default = {1: [], 2: []}, rf.get_num_threads()
+        for threads in (1, 2) * 4:
+            rf.set_num_threads(threads)
+            times[threads].append(best_time(lambda: rf.assemble(mesh, TORSION, method), 1))
+        rf.set_num_threads(default)
+        one, two = map(min, times.values())
+        return [name, repr(method), f"{one:.3f}", f"{two:.3f}", f"{one / two:.2f}"]
+
+    meshes = {"`unit_square(512)`": rf.unit_square(512), "`unit_cube(64)`": rf.unit_cube(64)}
+    rows = once(
+        lambda: [row(*item, method) for item in meshes.items() for method in (rf.FEM(), rf.RFEM())]
+    )
+    publish("threads", ["Mesh", "Method", "One thread", "Two threads", "Ratio"], rows)
+
+
+def cycle_bytes(multigrid):
+    """The smoother's arrays are read twice. Vectors count once for each pass over them."""
+    return sum(
+        2 * level.smoother.nbytes
+        + level.prolongation.nbytes
+        + level.restriction.nbytes
+        + 9 * level.iterate.nbytes
+        + 2 * level.coarse_rhs.nbytes
+        for level in multigrid._levels
+    )
+
+
+def operator_bytes(equations):
+    matrices = (equations.recovery(), equations.forms.stiffness, equations.stabilisation())
+    stored = sum(12 * matrix.nnz + 4 * matrix.shape[0] for matrix in matrices)
+    return (
+        stored
+        + equations.forms.cell_rows.nbytes
+        + 8 * (5 * equations.size + 7 * len(equations.forms.free))
+    )
+
+
+def test_bandwidth(once, publish):
+    """The mesh is large enough that nothing stays in the cache."""
+    equations = rf.assemble(rf.unit_square(1024), TORSION)._equations
+    multigrid = equations._conforming_solver().multigrid
+    x, y = np.ones((2, 40_000_000))
+    broken, nodal, out = (
+        np.ones(size) for size in (equations.size, *[len(equations.forms.free)] * 2)
+    )
+    kernels = {
+        "streaming two vectors": (lambda: dot(x, y), x.nbytes + y.nbytes),
+        "V-cycle on K": (lambda: multigrid(nodal, out), cycle_bytes(multigrid)),
+        "operator EᵀKE + S": (lambda: equations.apply(broken), operator_bytes(equations)),
+    }
+
+    def rates():
+        rounds = [[size / best_time(run, 3) for run, size in kernels.values()] for _ in range(10)]
+        return np.max(rounds, axis=0)
+
+    found = once(rates)
+    rows = [
+        [name, f"{rate / 1e9:.0f}", f"{rate / found[0]:.0%}"]
+        for name, rate in zip(kernels, found, strict=True)
+    ]
+    publish("bandwidth", ["Kernel", "GB/s", "Share"], rows)
+
+
+def test_sparse_products_beside_scipy(once, publish):
+    equations = rf.assemble(rf.unit_square(512), TORSION)._equations
+    left, right = equations.forms.stiffness, equations.recovery()
+    assert abs(product(left, right) - left @ right).max() < 1e-12
+    ours, theirs = once(
+        lambda: (best_time(lambda: product(left, right)), best_time(lambda: left @ right))
+    )
+    publish(
+        "products",
+        ["K·E by SciPy", "By our kernel", "Ratio"],
+        [[f"{theirs:.3f}", f"{ours:.3f}", f"{theirs / ours:.1f}"]],
+    )
+
+
+def test_time_against_error(once, figures):
+    def point(n, method):
+        arrays, found = arrays_of(rf.unit_square(n)), []
+        seconds = best_time(lambda: found.append(rf.solve(rf.Mesh(*arrays), SINES, method)), 2)
+        return seconds, found[0].recovered.h1_error(sines_gradient)
+
+    def draw():
+        figure = Figure(figsize=(10, 3.2), layout="constrained")
+        for degree, ax in enumerate(figure.subplots(1, 3), start=1):
+            methods = {
+                "R-FEM": rf.RFEM(degree - 1, degree),
+                "FEM": rf.FEM(degree),
+                "dG": rf.InteriorPenalty(degree),
+            }
+            for name, method in methods.items():
+                seconds, errors = np.transpose(
+                    [point(n // degree, method) for n in (32, 64, 128, 256)]
+                )
+                assert (np.diff(errors) < 0).all()
+                ax.loglog(seconds, errors, "o-", label=name)
+            ax.set(title=f"degree {degree}", xlabel="seconds", ylabel="H¹ error")
+            ax.legend()
+        figure.savefig(figures / "time_against_error.png", dpi=100)
+
+    once(draw)
