@@ -7,148 +7,30 @@ import json
 import logging
 import os
 import sys
-import warnings
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from time import perf_counter
-from typing import Any, NoReturn
+from typing import Any
 
-from numba.core import event
-
-from . import __version__
 from ._errors import ConvergenceError
 from ._kernels import get_num_threads, set_num_threads
 from .analysis.adaptivity import adapt
 from .io.arguments import build_problem, load_mesh
+from .io.flags import build_parser, join_expressions
 from .io.results import check_result_path, replacing, require_folder
+from .io.terminal import reporting, say
+from .mesh import regions
 from .mesh.mesh import Mesh
 from .methods.fem import FEM
 from .methods.interior_penalty import InteriorPenalty
 from .methods.method import Method
-from .methods.rfem import LOADS, RECOVERIES, RFEM, STABILISATIONS, default_method
+from .methods.rfem import RFEM, default_method
 from .solution import Solution
-from .system import SOLVERS, solve
+from .system import solve
 
 __all__ = ["main"]
 
 _log = logging.getLogger("rfem_fast")
-
-_DATA_FLAGS = {
-    "--source": ("[NAME=]EXPR", "f"),
-    "--diffusion": ("[NAME=]EXPR", "A: a number, a diagonal 'a, b' or a tensor '[a, b], [b, c]'"),
-    "--reaction": ("[NAME=]EXPR", "c"),
-    "--velocity": ("[NAME=]EXPR", "w, such as '1, 1' or '-y, x'"),
-    "--dirichlet": ("[NAME=]EXPR", "u = g; with names only, the rest is insulated"),
-    "--neumann": ("[NAME=]EXPR", "A grad u . n = g"),
-    "--robin": ("[NAME=]A,G", "A grad u . n + a u = g"),
-}
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        _say(f"error: {message} (see {self.prog} --help)")
-        raise SystemExit(2)
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="rfem-fast", description="Recovered finite element methods.")
-    parser.add_argument("--version", action="version", version=f"rfem-fast {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-    info = commands.add_parser("info", help="describe a mesh", allow_abbrev=False)
-    run = commands.add_parser(
-        "solve",
-        help="solve -div(A grad u) + w . grad u + c u = f",
-        epilog="EXPR is arithmetic in x, y and z, such as 'sin(pi*x)*y^2'. NAME is a name, a tag or "
-        "a test such as 'x<0.01'. Repeat a flag for each region; without NAME it covers the rest.",
-        allow_abbrev=False,
-    )
-    for command in (info, run):
-        add = command.add_argument
-        add("mesh", metavar="MESH", help="a file, or square:N, cube:N, lshape:N or voronoi:N")
-        add("--merge-points", action="store_true", help="join points that coincide")
-        add("--refine", type=int, default=0, metavar="N", help="refine uniformly N times first")
-        add("--plot", metavar="FILE", help="draw a picture, such as a PNG, PDF or SVG")
-        add("--json", action="store_true", help="print one JSON object")
-        add("--threads", type=int, metavar="N", help="by default, one for each core")
-    for flag, (form, meaning) in _DATA_FLAGS.items():
-        run.add_argument(flag, action="append", metavar=form, help=meaning)
-    methods = run.add_mutually_exclusive_group().add_argument
-    methods("--degrees", type=int, nargs=2, metavar=("R", "S"), help="broken and recovered degree")
-    methods("--fem", type=int, metavar="S", help="use conforming elements of this degree")
-    methods("--dg", type=int, metavar="K", help="use interior penalty dG of this degree")
-    run.add_argument("--recovery", choices=RECOVERIES, help="R-FEM's recovery")
-    run.add_argument("--stabilisation", choices=STABILISATIONS, help="R-FEM's stabilisation")
-    run.add_argument(
-        "--load", choices=LOADS, help="with a velocity, what the source is tested with"
-    )
-    run.add_argument("--penalty", type=float, help="the penalty factor of R-FEM or dG")
-    run.add_argument("--adapt", type=float, metavar="TOL", help="refine to this estimated error")
-    run.add_argument("--max-cells", type=int, default=1_000_000, help="the limit for --adapt")
-    run.add_argument("--mpi", action="store_true", help="share the work among MPI ranks")
-    run.add_argument("--solver", choices=SOLVERS, default="auto")
-    run.add_argument("--tol", type=float, default=1e-8, help="relative error in the energy norm")
-    run.add_argument("-o", "--output", metavar="FILE", help="write the solution, such as to a VTU")
-    return parser
-
-
-def _joined(words: Sequence[str]) -> list[str]:
-    """Attach expressions to their flags, or argparse would take `-sin(x)` for another flag."""
-    joined: list[str] = []
-    for word in words:
-        if joined and joined[-1] in _DATA_FLAGS and not word.startswith("--"):
-            joined[-1] += f"={word}"
-        else:
-            joined.append(word)
-    return joined
-
-
-def _say(message: str) -> None:
-    """One line on standard error, in place of any progress line."""
-    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in " ".join(message.split("\n")))
-    clear = "\r\x1b[K" if sys.stderr.isatty() else ""
-    print(f"{clear}rfem-fast: {text}", file=sys.stderr, flush=True)
-
-
-class _CompileNotice(event.Listener):
-    said = False
-
-    def on_start(self, _: event.Event) -> None:
-        if not self.said:
-            self.said = True
-            _say("compiling kernels; this takes some seconds, and later runs reuse them")
-
-    def on_end(self, _: event.Event) -> None:
-        """Only the start matters."""
-
-
-class _ProgressLine(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__()
-        self._started = perf_counter()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        line = f"[{perf_counter() - self._started:5.1f} s] {record.getMessage()}"
-        print(f"\r\x1b[K{line[:79]}", end="", file=sys.stderr, flush=True)
-
-
-@contextlib.contextmanager
-def _reporting() -> Iterator[None]:
-    """Warnings as single lines, a word about compiling, and on a terminal a progress line."""
-    handler, level = _ProgressLine(), _log.level
-    if sys.stderr.isatty():
-        _log.addHandler(handler)
-        _log.setLevel(logging.INFO)
-    try:
-        with warnings.catch_warnings(), event.install_listener("numba:compile", _CompileNotice()):
-            warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
-            yield
-    finally:
-        _log.removeHandler(handler)
-        _log.setLevel(level)
-        if sys.stderr.isatty():
-            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
 
 
 def _refuse_overwriting(options: argparse.Namespace) -> None:
@@ -240,7 +122,7 @@ def _solve(options: argparse.Namespace, mesh: Mesh) -> tuple[Solution, dict[str,
         solution = deque(steps, maxlen=1).pop()
         mesh = solution.mesh
     if no_data:
-        _say("no source or boundary data given: solved for f = 1 with u = 0 on the boundary")
+        say("no source or boundary data given: solved for f = 1 with u = 0 on the boundary")
     if options.output:
         _log.info("writing")
         solution.save(options.output)
@@ -258,7 +140,7 @@ def _solve(options: argparse.Namespace, mesh: Mesh) -> tuple[Solution, dict[str,
         "fluxes": {str(label): flux for label, flux in fluxes.items()},
         "timings": info.timings,
     } | ({} if info.estimate is None else {"estimate": info.estimate})
-    shown = [label for label in fluxes if isinstance(label, str)] or list(fluxes)
+    shown = regions.preferred_labels(fluxes)
     lines = [str(solution), *(f"  flux      {label!r}: {fluxes[label]:.8g}" for label in shown)]
     lines += [] if info.estimate is None else [f"  estimate  {info.estimate:.3g}"]
     lines += [f"  wrote     {path}" for path in (options.output, options.plot) if path]
@@ -290,34 +172,32 @@ def _run(options: argparse.Namespace, comm: Any) -> str:
     return json.dumps(_mesh_facts(mesh) | facts) if options.json else text
 
 
-def _report(options: argparse.Namespace, comm: Any) -> int:
+def _report(
+    options: argparse.Namespace, comm: Any, guard: contextlib.AbstractContextManager
+) -> int:
     try:
-        with _reporting():
+        with reporting(), guard:
             text = _run(options, comm)
         encoding = sys.stdout.encoding or "utf-8"
         print(text.encode(encoding, errors="backslashreplace").decode(encoding), flush=True)
     except (ValueError, ConvergenceError, OSError, MemoryError) as error:
-        if comm is not None and not getattr(
-            error, "on_all_ranks", isinstance(error, ValueError | ConvergenceError)
-        ):
-            raise
-        _say(f"error: {str(error) or 'out of memory'}")
+        say(f"error: {str(error) or 'out of memory'}")
         return 1
     except KeyboardInterrupt:
-        _say("interrupted")
+        say("interrupted")
         return 130
     return 0
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    words = _joined(sys.argv[1:] if arguments is None else arguments)
+    words = join_expressions(sys.argv[1:] if arguments is None else arguments)
     if "--mpi" not in words:
-        return _report(_parser().parse_args(words), None)
+        return _report(build_parser().parse_args(words), None, contextlib.nullcontext())
     try:
-        from .parallel.communication import MPI, one_voice
+        from .parallel.communication import MPI, aborting, one_voice
     except ImportError as error:
-        _say(f"error: {error}")
+        say(f"error: {error}")
         return 1
     with one_voice(MPI.COMM_WORLD):
-        return _report(_parser().parse_args(words), MPI.COMM_WORLD)
+        return _report(build_parser().parse_args(words), MPI.COMM_WORLD, aborting(MPI.COMM_WORLD))

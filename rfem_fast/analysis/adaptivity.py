@@ -7,7 +7,7 @@ from time import perf_counter
 
 import numpy as np
 
-from .._errors import MeshError, require_choice, require_integer, require_number, warn
+from .._errors import MeshError, require_choice, require_number, warn
 from .._kernels import Array, map_chunks
 from ..mesh.mesh import Mesh
 from ..mesh.topology import CHUNK_POINTS
@@ -80,13 +80,12 @@ def _steps(
         yield solution
 
         started, topology = perf_counter(), mesh._topology
+        missed = f"the estimate {found.total:.3g} is above tol = {tol:g}"
         # Past the solver's own error, the indicators are noise.
         noise = 10 * solver_tol * solution._energy_norm
         if found.total <= max(tol, noise):
             if found.total > tol > 0:
-                warn(
-                    f"adaptation stopped at the solver's accuracy, with the estimate {found.total:.3g} above tol"
-                )
+                warn(f"adaptation stopped at the solver's accuracy: {missed}")
             return
         marked = mark(found.indicators, marking, theta)
         cells = topology.internal_cells[marked]
@@ -100,9 +99,7 @@ def _steps(
         finer = mesh.refined(marked)
         if len(finer.cells) > max_cells:
             if tol > 0:
-                warn(
-                    f"adaptation stopped at max_cells, with the estimate {found.total:.3g} above tol = {tol:g}"
-                )
+                warn(f"adaptation stopped at max_cells: {missed}")
             return
         refining = perf_counter() - started
         system = System(finer, problem, method)
@@ -129,9 +126,7 @@ def adapt(
     """
     if require_number("tol", tol) < 0:
         raise ValueError(f"tol must not be negative, not {tol!r}")
-    if isinstance(max_cells, float) and max_cells.is_integer():
-        max_cells = int(max_cells)
-    require_integer("max_cells", max_cells, 1)
+    require_number("max_cells", max_cells, positive=True)
     require_choice("marking", marking, MARKINGS)
     if require_number("theta", theta, positive=True) > 1:
         raise ValueError(f"theta must lie in (0, 1], not {theta!r}")

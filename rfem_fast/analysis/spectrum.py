@@ -31,7 +31,8 @@ def _largest_eigenvalue(
     """Lanczos without reorthogonalisation, which the extreme eigenvalue does not need.
 
     An `isolated` eigenvalue is done when its residual is small. At the edge of a dense cluster
-    residuals stay large, but the error falls like 1/steps²: it is a third of the latest doubling's gain.
+    residuals stay large, but the error falls like 1/steps², so it is a third of what the latest
+    doubling of the steps has gained.
     """
     from scipy.linalg import eigh_tridiagonal
 

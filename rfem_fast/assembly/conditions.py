@@ -65,9 +65,15 @@ class BoundProblem:
     def _conditions(self, problem: Problem) -> list[tuple[str, Condition]]:
         mesh, given = self.mesh, problem.dirichlet
         dirichlet = given if given is None or isinstance(given, Mapping) else {ELSEWHERE: given}
-        stated = {"neumann": problem.neumann, "robin": problem.robin, "dirichlet": dirichlet}
+        stated: dict[str, Any] = {
+            "neumann": problem.neumann,
+            "robin": problem.robin,
+            "dirichlet": dirichlet,
+        }
         entries = [
-            (kind, *entry) for kind, table in stated.items() for entry in (table or {}).items()
+            (kind, where, data)
+            for kind, table in stated.items()
+            for where, data in (table or {}).items()
         ]
         entries.sort(key=lambda entry: entry[1] is ELSEWHERE)
         names = [

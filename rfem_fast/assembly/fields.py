@@ -61,7 +61,7 @@ def _checked(name: str, kind: Kind, values: Array, place: Callable[[int], str]) 
     rows = values.reshape(len(values), -1)
     if not np.isfinite(rows).all():
         raise ValueError(
-            f"{name} is NaN or infinite{place(np.isfinite(rows).all(axis=1).argmin())}"
+            f"{name} is NaN or infinite{place(int(np.isfinite(rows).all(axis=1).argmin()))}"
         )
     if kind in (Kind.SCALAR, Kind.VECTOR):
         return rows

@@ -128,7 +128,7 @@ class Upwinding:
             if idle.any():
                 raise ValueError(
                     "there is no diffusion, reaction or inflow in "
-                    f"{topology.describe_cells(np.flatnonzero(idle))}, so the solution is not unique"
+                    f"{topology.describe_cells(np.flatnonzero(idle))}: the solution is not unique"
                 )
 
     def _facet_matrix(self) -> csr_array:

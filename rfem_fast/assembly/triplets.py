@@ -101,7 +101,7 @@ def assemble_matrix(
 ) -> csr_array:
     """Sum `local_matrices(elements)`, of shape (n or 1, a, b), into a CSR matrix.
 
-    `rows` (m, a) and `columns` (m, b) give each element's global indices. Negative ones are dropped.
+    `rows` (m, a) and `columns` (m, b) give each element's indices. Negative ones are dropped.
     """
     per_row = max(rows.size * columns.shape[1] / max(shape[0], 1), 1)
     bits = max(int(np.log2(_TRIPLETS_PER_BAND / per_row)), _LEAST_BAND_BITS)

@@ -33,7 +33,7 @@ class _Factored(Matrix):
         self.diagonal = self.local_part.diagonal()
 
     @lazy
-    def csr(self) -> csr_array:  # type: ignore[override]
+    def csr(self) -> csr_array:
         own, gather, recovery, mass = self._factors
         difference = own - product(gather, recovery)
         return product(transposed(difference), product(mass, difference))

@@ -92,4 +92,6 @@ def build_problem(options: argparse.Namespace, mesh: Mesh) -> tuple[Problem, boo
     if sum(ELSEWHERE in entries for entries in conditions.values()) > 1:
         raise ValueError("only one boundary condition may be given without a NAME=")
     no_data = "source" not in arguments and not conditions
-    return Problem(**arguments, **conditions, **({"source": 1.0} if no_data else {})), no_data
+    if no_data:
+        arguments["source"] = 1.0
+    return Problem(**arguments | conditions), no_data

@@ -44,7 +44,8 @@ def _corner_blocks(contents: Contents) -> tuple[list[Block], list[Block]]:
         if SHAPES[block.shape][0] == dimension
     ):
         warn(
-            "the mesh has second- or higher-order cells: only their corners are used, so curved sides become straight"
+            "the mesh has second- or higher-order cells: only their corners are used, so curved "
+            "sides become straight"
         )
     cells, facets = (
         [block for block in cut if SHAPES[block.shape][0] == wanted]

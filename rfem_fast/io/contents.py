@@ -125,7 +125,7 @@ def parse_numbers(text: bytes, where: str, dtype: type = float) -> Array:
         # NumPy before 2.3 stops at a bad word with a mere warning; the added number shows that.
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)
-            numbers = np.fromstring(text + b" 7654321", dtype=dtype, sep=" ")
+            numbers: Array = np.fromstring(text + b" 7654321", dtype=dtype, sep=" ")
         if len(numbers) and numbers[-1] == 7654321:
             return numbers[:-1]
     except ValueError:

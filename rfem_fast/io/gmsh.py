@@ -48,7 +48,7 @@ def _element_type(number: int) -> tuple[str, int]:
 
 
 class _Section:
-    """The numbers of one section, read in turn. `types` maps each kind of them to its binary type."""
+    """The numbers of one section, read in turn. A binary file has `types` for their kinds."""
 
     def __init__(self, name: str, body: bytes, types: dict[str, str] | None) -> None:
         self._name, self._types, self._position = f"${name}", types, 0

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from .._errors import describe_point
 from .._kernels import Array
 from ..mesh.cell_types import TRIANGLE
 from ..mesh.mesh import Mesh
-from ..mesh.regions import Label
+from ..mesh.regions import Label, preferred_labels
 from ..mesh.topology import Topology
 from ..spaces.callables import real_array
 from ..spaces.function import Function
@@ -127,6 +127,8 @@ def _prepared(ax: Axes | None, picture: _Picture) -> Axes:
 
 
 def plot_function(function: Function, ax: Axes | None, plane: tuple[Any, Any] | None) -> Axes:
+    from matplotlib.tri import Triangulation
+
     picture = _picture(function._space.topology, plane)
     degree = function._space.element.degree
     # Colours are blended between corners, so even linear pieces need to be small.
@@ -138,16 +140,17 @@ def plot_function(function: Function, ax: Axes | None, plane: tuple[Any, Any] | 
     x, y = picture.flat().reshape(-1, 2).T
     ax = _prepared(ax, picture)
     triangles = np.arange(len(x)).reshape(-1, 3)
-    colours = ax.tripcolor(x, y, triangles, values, shading="gouraud", rasterized=True)
+    colours = ax.tripcolor(
+        Triangulation(x, y, triangles), values, shading="gouraud", rasterized=True
+    )
     ax.margins(0)
     ax.figure.colorbar(colours, ax=ax)
     return ax
 
 
 def _shown(regions: dict[Label, Array]) -> list[tuple[str, Array]]:
-    """Names if there are any, or else tags; the largest first, so that none is covered."""
-    labels: list[Label] = [label for label in regions if isinstance(label, str)] or list(regions)
-    labels.sort(key=lambda label: -len(regions[label]))
+    """The largest come first, so that none is covered."""
+    labels = sorted(preferred_labels(regions), key=lambda label: -len(regions[label]))
     return [
         (str(label) if str(label).isprintable() else repr(label), regions[label])
         for label in labels
@@ -177,7 +180,9 @@ def plot_mesh(mesh: Mesh, ax: Axes | None, plane: tuple[Any, Any] | None) -> Axe
     entries: list[tuple[Any, str]] = []
     for index, (name, cells) in enumerate(_shown(mesh._subdomains)):
         inside = np.isin(picture.cells, topology.internal_cells[cells])
-        patch = PolyCollection(flat[inside], color=colormaps["Set3"](index % 12), linewidth=0.3)
+        patch = PolyCollection(
+            cast(Any, flat[inside]), color=colormaps["Set3"](index % 12), linewidth=0.3
+        )
         entries.append((ax.add_collection(patch), name))
     width = float(np.clip(25 / np.sqrt(len(picture.cells)), 0.1, 0.7))
     ax.plot(*_broken_line(_outlines(mesh, picture, flat)), color="0.25", linewidth=width)

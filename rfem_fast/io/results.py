@@ -81,11 +81,8 @@ def _subdomain_arrays(mesh: Mesh, *, plain: bool, all_masks: bool) -> dict[str, 
     """One array of tags, and a mask for each name and for each tag that overlaps another."""
     count, regions = len(mesh._cells), mesh._subdomains
     tags = [label for label in regions if isinstance(label, int)]
-    numbered = (
-        dict(zip(tags, tags, strict=True))
-        if tags
-        else {label: number for number, label in enumerate(regions)}
-    )
+    numbered: dict[Label, int] = {tag: tag for tag in tags}
+    numbered = numbered or {label: number for number, label in enumerate(regions)}
     arrays = {TAG_ARRAY: np.full(count, -1)} if regions else {}
     # Where subdomains overlap, the smaller one shows.
     for label in sorted(numbered, key=lambda label: -len(regions[label])):

@@ -8,6 +8,8 @@ tetrahedron, a flag and for each face the corner opposite that face's marked edg
 parent with one end of the refinement edge replaced by the midpoint.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .._kernels import Array, inline_kernel, kernel, run_ranges
@@ -18,7 +20,7 @@ _FLAG, _APEX, _MARKS = 2, 3, 7
 
 
 @inline_kernel
-def _edge_key(first: int, second: int) -> int:
+def _edge_key(first: int, second: int) -> Any:
     return np.int64(min(first, second)) << 31 | max(first, second)
 
 

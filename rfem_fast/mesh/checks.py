@@ -159,7 +159,7 @@ def check_boundary(topology: Topology) -> None:
         )
     if (touching & ~doubled).any():
         raise MeshError(
-            f"cells overlap: boundary points lie inside other cells: {describe(touching & ~doubled)}"
+            f"cells overlap: boundary points lie in other cells: {describe(touching & ~doubled)}"
         )
     if doubled.any():
         _refuse_coincident_bodies(topology, np.unique(cells[doubled]))

@@ -52,7 +52,8 @@ def _on_notch(x: Array) -> Array:
 
 def _lattice(start: Array, stop: Array) -> Array:
     """Integer points, with x running fastest."""
-    return np.indices((stop - start)[::-1], dtype=np.int32).reshape(len(start), -1)[::-1].T + start
+    steps = np.indices((stop - start)[::-1].tolist(), dtype=np.int32)
+    return steps.reshape(len(start), -1)[::-1].T + start
 
 
 class Grid(NamedTuple):

@@ -9,7 +9,7 @@ from .._kernels import Array, inline_kernel, kernel, run_ranges
 
 
 @inline_kernel
-def _three_lowest(cells: Array, cell: int, parts: Array, part: int) -> tuple[int, int, int]:
+def _three_lowest(cells: Array, cell: int, parts: Array, part: int) -> tuple[np.int64, ...]:
     """These identify a facet or an edge."""
     low = middle = high = np.int64(2**31 - 1)
     for corner in range(parts.shape[1]):

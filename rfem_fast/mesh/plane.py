@@ -33,7 +33,7 @@ def flatten(points: Array, cells: Array) -> tuple[Array, Plane]:
     tolerance = min(1e-6 * (extents.max() + np.abs(centre).max()), 1e-4 * extents.max())
     if distances.max() > tolerance:
         raise MeshError(
-            f"the mesh is a curved surface in 3D: the point {describe_point(used[distances.argmax()])}"
+            f"the mesh is a curved surface in 3D: {describe_point(used[distances.argmax()])}"
             f" is {distances.max():.3g} off its plane. Only flat surfaces and volumes can be "
             "solved on; if this is the skin of a body, mesh its volume"
         )

@@ -154,7 +154,7 @@ def polygon_mesh(
 ) -> Mesh:
     """A mesh of simple polygons, convex or not, each a list of point indices in either direction.
 
-    A point on a polygon's side must be in its list. `boundaries` and `subdomains` are as for `Mesh`.
+    A point on a polygon's side must be in its list. The regions are as for `Mesh`.
     """
     try:
         starts = np.cumsum([0, *map(len, polygons)])

@@ -1,6 +1,6 @@
 """Named boundaries and subdomains, and selection by name, tag or predicate."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -41,6 +41,12 @@ def describe_where(where: object) -> str:
 
 def describe_labels(regions: Mapping[Label, Array]) -> str:
     return describe_some(map(repr, regions), most=60) or "none"
+
+
+def preferred_labels(labels: Collection[Label]) -> list[Label]:
+    """For display: the names if there are any, or else the tags."""
+    names: list[Label] = [label for label in labels if isinstance(label, str)]
+    return names or list(labels)
 
 
 def holding(predicate: Callable[[Array], Any], midpoints: Array, kind: str) -> Array:

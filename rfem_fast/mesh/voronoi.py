@@ -67,8 +67,8 @@ def _without_short_sides(
     short = ends[:, lengths < 0.05 * widths[ends].min(axis=0)]
     graph = coo_array((np.ones(short.shape[1]), tuple(short)), shape=(len(corners),) * 2)
     clusters = connected_components(graph, directed=False)[1]
-    points = np.column_stack([np.bincount(clusters, column) for column in corners.T])
-    points /= np.bincount(clusters)[:, None]
+    sums = np.column_stack([np.bincount(clusters, column) for column in corners.T])
+    points = sums / np.bincount(clusters)[:, None]
     for wall in (0, 1):
         on_wall, axes = np.nonzero(np.abs(corners - wall) < 1e-9)
         points[clusters[on_wall], axes] = wall

@@ -48,5 +48,5 @@ def lost_convergence(method: RFEM, mesh: Mesh) -> str | None:
             "Use the default penalty_power"
         )
     if broken < recovered and method._power < -1:
-        return "loses order, because so strong a penalty locks the jumps. Use the default penalty_power"
+        return "loses order: so strong a penalty locks the jumps. Use the default penalty_power"
     return None

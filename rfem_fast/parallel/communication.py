@@ -47,9 +47,9 @@ def _sharing_errors(comm: Any) -> Iterator[None]:
         failure = error
     first = next(filter(None, comm.allgather(failure and _sendable(failure))), None)
     if first is not None:
-        first = failure or first
-        first.on_all_ranks = True
-        raise first
+        shared = failure or first
+        vars(shared)["on_all_ranks"] = True
+        raise shared
 
 
 @contextlib.contextmanager
@@ -68,15 +68,18 @@ def together(comm: Any) -> Iterator[None]:
                 warn(message)
 
 
+def is_on_all_ranks(error: BaseException) -> bool:
+    """Outside `together`, these two kinds follow from quantities that all ranks share."""
+    return "on_all_ranks" in vars(error) or isinstance(error, ValueError | ConvergenceError)
+
+
 @contextlib.contextmanager
 def aborting(comm: Any) -> Iterator[None]:
     """Around collective work. An error that only this rank knows of would hang the others."""
     try:
         yield
     except Exception as error:
-        # These two follow from global quantities, unless `together` has shared them.
-        shared = getattr(error, "on_all_ranks", isinstance(error, ValueError | ConvergenceError))
-        if shared or comm.size == 1:
+        if is_on_all_ranks(error) or comm.size == 1:
             raise
         print(f"rfem-fast: error on rank {comm.rank}: {error!r}", file=sys.__stderr__, flush=True)
         comm.Abort(1)
@@ -90,8 +93,7 @@ def one_voice(comm: Any) -> Iterator[None]:
             stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
             stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
         try:
-            with aborting(comm):
-                yield
+            yield
         finally:
             comm.barrier()
 

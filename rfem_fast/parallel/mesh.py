@@ -171,7 +171,8 @@ def generate(grid: Grid, comm: Any) -> DistributedMesh:
 
 def _walls(grid: Grid, points: Array, cells: Array) -> tuple[Array, dict[Label, Array]]:
     """A facet lies on a side if its midpoint does."""
-    outer, boundaries = np.zeros(cells.shape, dtype=bool), {}
+    outer = np.zeros(cells.shape, dtype=bool)
+    boundaries: dict[Label, Array] = {}
     facets = np.array(
         [np.delete(np.arange(cells.shape[1]), side) for side in range(cells.shape[1])]
     )

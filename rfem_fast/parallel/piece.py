@@ -55,7 +55,7 @@ def share_of(mesh: Mesh, owned: Array, numbers: Array, outer: Array) -> Share:
     for _ in range(GHOST_DEPTH if owned.any() else 0):
         touched = np.zeros(len(mesh._points), dtype=bool)
         touched[mesh._cells[kept]] = True
-        kept = touched[mesh._cells].any(axis=1)
+        kept[:] = touched[mesh._cells].any(axis=1)
     used = np.zeros(len(mesh._points), dtype=bool)
     used[mesh._cells[kept]] = True
     new_cell, topology = np.cumsum(kept) - 1, mesh._topology

@@ -73,7 +73,7 @@ class DistributedFunction:
         with together(mesh.comm):
             # Values are right in the first ring of ghosts, where a point on a seam may be found.
             cells = mesh._piece._topology.cells
-            near = np.isin(cells, cells[mesh._own_cells]).any(axis=1)
+            near = np.isin(cells, cells[mesh._own_cells]).sum(axis=1) > 0
             values = self._local._at_points(x, gradient=gradient, trusted=near)
         values = np.where(np.isnan(values), -np.inf, values)
         mesh.comm.Allreduce(MPI.IN_PLACE, values, MPI.MAX)

@@ -107,11 +107,11 @@ def _solve(
 ) -> None:
     starts, columns, entries = matrix
     one = np.uint64(1)
-    for row in range(np.uint64(len(order))):
-        total = rhs[order[row]]
-        for entry in range(starts[row], pivots[row]):
+    for index in range(np.uint64(len(order))):
+        total = rhs[order[index]]
+        for entry in range(starts[index], pivots[index]):
             total -= entries[entry] * work[columns[entry]]
-        work[row] = total
+        work[index] = total
     for step in range(len(order)):
         row = np.uint64(len(order) - 1 - step)
         total = work[row]

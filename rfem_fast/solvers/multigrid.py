@@ -48,8 +48,8 @@ class Multigrid:
             restriction = transposed(prolongation)
             coarse = prolongation.shape[1]
             work = (np.empty(length) for length in (size, size, coarse, coarse))
-            transfers = (Sliced(part, np.float32) for part in (prolongation, restriction))
-            self._levels.append(_Level(GaussSeidel(matrix), *transfers, *work))
+            up, down = (Sliced(part, np.float32) for part in (prolongation, restriction))
+            self._levels.append(_Level(GaussSeidel(matrix), up, down, *work))
             matrix = product(restriction, product(matrix, prolongation))
         self._coarsest = Sliced(_dense_inverse(matrix))
 

@@ -1,6 +1,7 @@
 """Sparse matrix products and transposes for the set-up phase."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -15,7 +16,7 @@ def _multiply_band(start: int, stop: int, left: Csr, right: Csr, width: int) -> 
     left_starts, left_columns, left_entries = left
     right_starts, right_columns, right_entries = right
     one = np.uint64(1)
-    capacity = 0
+    capacity: Any = 0
     for entry in range(left_starts[start], left_starts[stop]):
         middle = np.uint64(left_columns[entry])
         capacity += np.int64(right_starts[middle + one] - right_starts[middle])

@@ -4,16 +4,20 @@ Finite element rows are short and of uneven length, so a CSR loop spends most of
 mispredicted branches. Here rows of like length advance four at a time, padded with zeros.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._kernels import Array, kernel, run_ranges
+from .._kernels import Array, inline_kernel, kernel, run_ranges
 
 Csr = tuple[Array, Array, Array]
 
 LANES = 4
 # Rows are sorted by length within windows this long, which divide the threads' ranges.
 _WINDOW = 256
+# Rows longer than this are not told apart in the sort.
+_LONG = 63
 
 
 def raw_arrays(matrix: csr_array) -> Csr:
@@ -25,21 +29,26 @@ def raw_arrays(matrix: csr_array) -> Csr:
     return starts, columns, np.ascontiguousarray(matrix.data, dtype=np.float64)
 
 
+@inline_kernel
+def _length(starts: Array, row: int) -> Any:
+    return np.int64(starts[row + 1] - starts[row])
+
+
 @kernel
 def _sort_windows(start: int, stop: int, starts: Array, rows: Array, widths: Array) -> None:
     """`rows` holds offsets within the window, longest first; `widths[i + 1]` is slice i's."""
-    counts = np.empty(65, dtype=np.int64)
+    counts = np.empty(_LONG + 2, dtype=np.int64)
     for first in range(start, stop, _WINDOW):
         size = min(_WINDOW, stop - first)
         counts[:] = 0
         for row in range(first, first + size):
-            counts[64 - min(np.int64(starts[row + 1] - starts[row]), 63)] += 1
-        for key in range(64):
+            counts[_LONG + 1 - min(_length(starts, row), _LONG)] += 1
+        for key in range(_LONG + 1):
             counts[key + 1] += counts[key]
         for row in range(first, first + size):
-            length = np.int64(starts[row + 1] - starts[row])
-            place = first + counts[63 - min(length, 63)]
-            counts[63 - min(length, 63)] += 1
+            length = _length(starts, row)
+            place = first + counts[_LONG - min(length, _LONG)]
+            counts[_LONG - min(length, _LONG)] += 1
             rows[place] = row - first
             widths[place // LANES + 1] = max(widths[place // LANES + 1], length)
 

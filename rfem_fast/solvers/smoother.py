@@ -95,7 +95,7 @@ def _pack(first: int, size: int, matrix: Csr, unit: float) -> tuple[Array, ...]:
             if other == row:
                 diagonal += value
             elif 0 <= other < size and colours[other] != colours[row]:
-                part = np.int64(colours[other] > colours[row])
+                part = 1 if colours[other] > colours[row] else 0
                 targets[cursors[part]], values[cursors[part]] = places[other], value
                 diagonal += value - np.float64(np.float32(value))
                 cursors[part] += LANES
@@ -205,8 +205,8 @@ def _sweep_backward(
         begin, end = np.uint64(firsts[first // BLOCK]), np.uint64(firsts[first // BLOCK + 1])
         for row in range(size):
             work[row] = old[shift + row]
-        for own in range((end - begin) * lanes):
-            local[own] = work[rows[begin * lanes + own]]
+        for slot in range((end - begin) * lanes):
+            local[slot] = work[rows[begin * lanes + slot]]
         for row in range(size):
             work[row] = scale * rhs[shift + row]
         for entry in range(lag_firsts[first // BLOCK], lag_firsts[first // BLOCK + 1]):

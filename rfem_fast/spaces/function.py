@@ -31,7 +31,8 @@ class Function:
         self._mesh, self._listed_space, self._listed_values = mesh, space, values
         # Evaluation works on the fine cells.
         if isinstance(space, PolynomialSpace):
-            space, values = space.fine, space.embedding @ values
+            values = space.embedding @ values
+            space = space.fine
         self._space: Space = space
         self._values = values
 

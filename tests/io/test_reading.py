@@ -160,8 +160,9 @@ def test_abaqus_instances_sets_and_surfaces(tmp_path):
 
 
 def vtu(*pieces):
-    def array(name, kind, values, more=""):
-        return f'<DataArray type="{kind}" Name="{name}" {more}>{" ".join(map(str, values))}</DataArray>'
+    def array(name, kind, values):
+        text = " ".join(map(str, values))
+        return f'<DataArray type="{kind}" Name="{name}">{text}</DataArray>'
 
     body = "".join(
         f'<Piece NumberOfPoints="{len(points)}" NumberOfCells="{len(cells)}"><Points>'
@@ -173,7 +174,8 @@ def vtu(*pieces):
         + "</Cells></Piece>"
         for points, cells, types in pieces
     )
-    return f'<VTKFile type="UnstructuredGrid" version="2.2"><UnstructuredGrid>{body}</UnstructuredGrid></VTKFile>'
+    grid = f"<UnstructuredGrid>{body}</UnstructuredGrid>"
+    return f'<VTKFile type="UnstructuredGrid" version="2.2">{grid}</VTKFile>'
 
 
 def test_vtu_pieces_polygons_and_mixed_cells(tmp_path):
@@ -192,7 +194,10 @@ def test_vtu_pieces_polygons_and_mixed_cells(tmp_path):
 
 def gmsh(elements):
     nodes = "1 0 0 0\n2 1 0 0\n3 0 1 0\n4 0 0 1\n5 1 0 1\n6 0 1 1"
-    return f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n6\n{nodes}\n$EndNodes\n$Elements\n{elements}\n$EndElements\n"
+    return (
+        "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n"
+        + f"$Nodes\n6\n{nodes}\n$EndNodes\n$Elements\n{elements}\n$EndElements\n"
+    )
 
 
 TRIANGLE = gmsh("1\n1 2 0 1 2 3")
@@ -226,7 +231,8 @@ TRIANGLE = gmsh("1\n1 2 0 1 2 3")
         ),
         (
             "a.vtk",
-            "# vtk DataFile Version 2.0\n\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINTS 99999999999 double\n0 0 0",
+            "# vtk DataFile Version 2.0\n\nASCII\nDATASET UNSTRUCTURED_GRID\n"
+            "POINTS 99999999999 double\n0 0 0",
             "claims",
         ),
         (
