@@ -227,7 +227,8 @@ class System:
             try:
                 x = attempt(progress)
             except ConvergenceError:
-                if not may_factorise:
+                # CG that ends early has met an indefinite matrix, or rounding.
+                if not may_factorise or (chosen == "cg" and progress.iterations < limit):
                     raise
                 x = attempt(progress := Progress("direct", tol, limit))
         with timed(timings, "solve"):

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._kernels import Array, lazy
-from ..mesh.ordering import inverse_permutation
+from .._kernels import Array, lazy, parallel_map
+from ..mesh.ordering import inverse_permutation, take_rows
 from ..solvers.control import Load
 from ..spaces.element import Element, lagrange
 from ..spaces.sampling import cell_rule, facet_rule, facet_rule_at
@@ -32,15 +32,21 @@ class ConformingForms:
         is_free[self.fixed] = False
         self.free = np.flatnonzero(is_free).astype(np.int32)
         self.free_index = inverse_permutation(self.free, space.size)
-        self.cell_rows = self.free_index.take(space.cell_nodes)
 
         self._rule = cell_rule(topology, 2 * element.degree)
         self._stiffness = stiffness_integrand(self._rule, element)
         reacts = with_reaction and not problem.reaction.is_zero
         self._mass = mass_integrand(self.data_rule, element) if reacts else None
+        parallel_map(lambda stage: stage(), [self._assemble_free, self._assemble_fixed])
+
+    def _assemble_free(self) -> None:
+        self.cell_rows = take_rows(self.free_index, self.space.cell_nodes)
         self.stiffness = self._matrix(self.cell_rows, self.cell_rows, (len(self.free),) * 2)
-        fixed_rows = inverse_permutation(self.fixed, space.size).take(space.cell_nodes)
-        self.fixed_rows = self._matrix(fixed_rows, space.cell_nodes, (len(self.fixed), space.size))
+
+    def _assemble_fixed(self) -> None:
+        space = self.space
+        rows = take_rows(inverse_permutation(self.fixed, space.size), space.cell_nodes)
+        self.fixed_rows = self._matrix(rows, space.cell_nodes, (len(self.fixed), space.size))
 
     @lazy
     def free_order(self) -> Array:

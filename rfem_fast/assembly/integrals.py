@@ -7,20 +7,28 @@ type and dimension, on cells and on facets.
 
 import numpy as np
 
-from .._kernels import Array, kernel, vector_kernel
+from .._kernels import Array, inline_kernel, kernel, vector_kernel
 from ..spaces.element import Element
 from ..spaces.sampling import Rule, Samples
 
 
 @vector_kernel
 def contract(factors: Array, views: Array, table: Array) -> Array:
+    """Three terms at a time, which cuts the passes over a result that is often short."""
+    terms = factors.shape[1]
     result = np.zeros((len(factors), table.shape[2]))
     for item in range(len(factors)):
         view = np.uint32(views[item])
-        for term in range(factors.shape[1]):
-            factor = factors[item, term]
+        for term in range(0, terms - 2, 3):
+            a, b, c = np.uint32(term), np.uint32(term + 1), np.uint32(term + 2)
+            first, second, third = factors[item, a], factors[item, b], factors[item, c]
             for entry in range(table.shape[2]):
-                result[item, entry] += factor * table[view, term, entry]
+                total = first * table[view, a, entry] + second * table[view, b, entry]
+                result[item, entry] += total + third * table[view, c, entry]
+        for term in range(terms - terms % 3, terms):
+            a = np.uint32(term)
+            for entry in range(table.shape[2]):
+                result[item, entry] += factors[item, a] * table[view, a, entry]
     return result
 
 
@@ -65,6 +73,28 @@ def stiffness_integrand(rule: Rule, element: Element) -> Integrand:
     return Integrand(rule, np.stack(terms, axis=2))
 
 
+@inline_kernel
+def _isotropic_metric(
+    inverses: Array, item: int, at: int, scale: float, result: Array, point: int
+) -> None:
+    a, b, c, d = (
+        inverses[item, at, 0, 0],
+        inverses[item, at, 0, 1],
+        inverses[item, at, 1, 0],
+        inverses[item, at, 1, 1],
+    )
+    e = f = 0.0
+    if inverses.shape[2] == 3:
+        e, f = inverses[item, at, 0, 2], inverses[item, at, 1, 2]
+        g, h, i = inverses[item, at, 2, 0], inverses[item, at, 2, 1], inverses[item, at, 2, 2]
+        result[item, point, 3] = scale * (g * a + h * b + i * e)
+        result[item, point, 4] = scale * (g * c + h * d + i * f)
+        result[item, point, 5] = scale * (g * g + h * h + i * i)
+    result[item, point, 0] = scale * (a * a + b * b + e * e)
+    result[item, point, 1] = scale * (c * a + d * b + f * e)
+    result[item, point, 2] = scale * (c * c + d * d + f * f)
+
+
 @kernel
 def metric(inverses: Array, determinants: Array, diffusion: Array) -> Array:
     """The lower triangle of |det J| · J⁻¹ A J⁻ᵀ: shape (n, q, terms)."""
@@ -75,18 +105,19 @@ def metric(inverses: Array, determinants: Array, diffusion: Array) -> Array:
         source = min(item, len(diffusion) - 1)
         for point in range(points):
             at, sampled = min(point, inverses.shape[1] - 1), min(point, diffusion.shape[1] - 1)
+            if diffusion.shape[2] == 1:  # The usual case, written out.
+                scale = diffusion[source, sampled, 0] * abs(determinants[item, at])
+                _isotropic_metric(inverses, item, at, scale, result, point)
+                continue
             term = np.uint64(0)
             for first in range(dimension):
                 for second in range(first + 1):
                     total = 0.0
                     for row in range(dimension):
-                        if diffusion.shape[2] == 1:
-                            flux = diffusion[source, sampled, 0] * inverses[item, at, second, row]
-                        else:
-                            flux = 0.0
-                            for column in range(dimension):
-                                entry = diffusion[source, sampled, row * dimension + column]
-                                flux += entry * inverses[item, at, second, column]
+                        flux = 0.0
+                        for column in range(dimension):
+                            entry = diffusion[source, sampled, row * dimension + column]
+                            flux += entry * inverses[item, at, second, column]
                         total += inverses[item, at, first, row] * flux
                     result[item, point, term] = total * abs(determinants[item, at])
                     term += np.uint64(1)

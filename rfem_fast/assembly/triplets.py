@@ -22,13 +22,15 @@ def _list_by_band(rows: Array, bits: int, ends: Array, members: Array) -> None:
     """Advance `ends[band]` for each element in the band; note it there unless only counting."""
     last_seen = np.full(len(ends), -1, dtype=np.int32)
     for element in range(len(rows)):
+        previous = -1
         for local in range(rows.shape[1]):
             band = rows[element, local] >> bits
-            if band >= 0 and last_seen[band] != element:
-                last_seen[band] = element
+            if band >= 0 and band != previous and last_seen[np.uint32(band)] != element:
+                at, previous = np.uint32(band), band
+                last_seen[at] = element
                 if len(members):
-                    members[ends[band]] = element
-                ends[band] += 1
+                    members[np.uint64(ends[at])] = element
+                ends[at] += 1
 
 
 @kernel
@@ -41,8 +43,7 @@ def _write_triplets(
     values = np.empty(capacity)
     count = np.uint64(0)
     for item in range(len(elements)):
-        element = elements[item]
-        source = min(item, len(matrices) - 1)
+        element, source = np.uint32(elements[item]), np.uint32(min(item, len(matrices) - 1))
         for local in range(rows.shape[1]):
             row = rows[element, local] - first
             if 0 <= row < height:

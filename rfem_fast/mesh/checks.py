@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import MeshError, describe_point, describe_some, warn
-from .._kernels import Array, kernel
+from .._kernels import Array, kernel, run_ranges
 from .._limits import require_room
 from .cell_types import CELL_TYPES, CellType
 from .location import REACH, Locator
@@ -87,23 +87,32 @@ def checked_arrays(
 
 
 @kernel
-def _first_fold(partners: Array, views: Array, signs: Array, orientations: Array) -> int:
-    sides = np.int32(len(partners) // len(orientations))
-    for cell in range(len(orientations)):
-        for slot in range(cell * sides, (cell + 1) * sides):
-            other = partners[slot]
-            if other > slot:
-                outward = orientations[cell] * signs[views[slot]]
-                if outward == orientations[other // sides] * signs[views[other]]:
-                    return slot
-    return -1
+def _mark_folds(start: int, stop: int, partners: Array, outward: Array, folds: Array) -> None:
+    for slot in range(np.uint64(start), np.uint64(stop)):
+        other = partners[slot]
+        folds[slot] = (other >= 0) & (outward[slot] == outward[np.uint32(max(other, 0))])
+
+
+@kernel
+def _outward(
+    start: int, stop: int, views: Array, signs: Array, orientations: Array, out: Array
+) -> None:
+    sides = np.uint64(len(views) // len(orientations))
+    for cell in range(np.uint64(start), np.uint64(stop)):
+        for slot in range(cell * sides, cell * sides + sides):
+            out[slot] = orientations[cell] * signs[np.uint8(views[slot])]
 
 
 def check_no_folds(topology: Topology) -> None:
     """Cells may have either orientation, but two at one facet must lie on opposite sides."""
+    views, count = topology.views, len(topology.views)
+    outward, folds = np.empty_like(views), np.empty(count, dtype=bool)
     signs = topology.cell_type.view_signs
-    slot = _first_fold(topology.partners, topology.views, signs, topology.orientations)
-    if slot >= 0:
+    run_ranges(
+        _outward, len(topology.cells), views, signs, topology.orientations, outward, work=count
+    )
+    run_ranges(_mark_folds, count, topology.partners, outward, folds, work=count)
+    if folds[slot := folds.argmax()]:
         cells = np.array([slot, topology.partners[slot]]) // topology.sides
         topology.refuse_repeated(cells)
         raise MeshError(

@@ -10,10 +10,21 @@ from .._kernels import Array, inline_kernel, kernel
 
 
 @inline_kernel
-def _jacobian_row(
+def _edges(points: Array, cells: Array, cell: int, axis: int) -> tuple[float, float, float]:
+    """Derivatives of one coordinate on a simplex; the third is meaningless in two dimensions."""
+    origin, last = points[np.uint32(cells[cell, 0]), axis], cells.shape[1] - 1
+    return (
+        points[np.uint32(cells[cell, 1]), axis] - origin,
+        points[np.uint32(cells[cell, 2]), axis] - origin,
+        points[np.uint32(cells[cell, last]), axis] - origin,
+    )
+
+
+@inline_kernel
+def _derivatives(
     points: Array, cells: Array, cell: int, axis: int, gradients: Array, view: int, point: int
 ) -> tuple[float, float, float]:
-    """Derivatives of one coordinate; the third is meaningless in two dimensions."""
+    """The same on a box."""
     last = gradients.shape[3] - 1
     first = second = third = 0.0
     # Differences keep small cells accurate far from the origin.
@@ -35,10 +46,16 @@ def jacobians(
     inverses = np.empty((len(chunk), count, dimension, dimension))
     determinants = np.empty((len(chunk), count))
     for item in range(len(chunk)):
-        cell, view = chunk[item], views[item]
+        cell, view, top = chunk[item], views[item], dimension - 1
         for point in range(count):
-            xa, xb, xc = _jacobian_row(points, cells, cell, 0, gradients, view, point)
-            ya, yb, yc = _jacobian_row(points, cells, cell, 1, gradients, view, point)
+            if cells.shape[1] == dimension + 1:
+                xa, xb, xc = _edges(points, cells, cell, 0)
+                ya, yb, yc = _edges(points, cells, cell, 1)
+                za, zb, zc = _edges(points, cells, cell, top)
+            else:
+                xa, xb, xc = _derivatives(points, cells, cell, 0, gradients, view, point)
+                ya, yb, yc = _derivatives(points, cells, cell, 1, gradients, view, point)
+                za, zb, zc = _derivatives(points, cells, cell, top, gradients, view, point)
             if dimension == 2:
                 determinant = xa * yb - xb * ya
                 scale = 1 / determinant
@@ -47,7 +64,6 @@ def jacobians(
                 inverses[item, point, 1, 0] = -ya * scale
                 inverses[item, point, 1, 1] = xa * scale
             else:
-                za, zb, zc = _jacobian_row(points, cells, cell, 2, gradients, view, point)
                 minor_a, minor_b, minor_c = yb * zc - yc * zb, yc * za - ya * zc, ya * zb - yb * za
                 determinant = xa * minor_a + xb * minor_b + xc * minor_c
                 scale = 1 / determinant
@@ -102,9 +118,11 @@ def diameters(start: int, stop: int, points: Array, cells: Array, result: Array)
         longest = 0.0
         for corner in range(1, cells.shape[1]):
             for other in range(corner):
-                squared = 0.0
-                for axis in range(points.shape[1]):
-                    step = points[cells[cell, corner], axis] - points[cells[cell, other], axis]
-                    squared += step * step
+                one, two = np.uint32(cells[cell, corner]), np.uint32(cells[cell, other])
+                squared = (points[one, 0] - points[two, 0]) ** 2 + (
+                    points[one, 1] - points[two, 1]
+                ) ** 2
+                if points.shape[1] == 3:
+                    squared += (points[one, 2] - points[two, 2]) ** 2
                 longest = max(longest, squared)
         result[cell] = np.sqrt(longest)

@@ -3,43 +3,48 @@
 A *slot* is one cell's use of a facet or edge: `cell * parts_per_cell + local index`.
 """
 
+import itertools
+
 import numpy as np
 
-from .._kernels import Array, inline_kernel, kernel, run_ranges
-
-
-@inline_kernel
-def _three_lowest(cells: Array, cell: int, parts: Array, part: int) -> tuple[np.int64, ...]:
-    """These identify a facet or an edge."""
-    low = middle = high = np.int64(2**31 - 1)
-    for corner in range(parts.shape[1]):
-        vertex = np.int64(cells[cell, parts[part, corner]])
-        high = min(high, max(middle, vertex))
-        middle = min(middle, max(low, vertex))
-        low = min(low, vertex)
-    return low, middle, high
+from .._kernels import Array, kernel, run_ranges
 
 
 @kernel
 def _slot_keys(
     start: int, stop: int, cells: Array, parts: Array, lowest: Array, keys: Array
 ) -> None:
-    for cell in range(start, stop):
-        for part in range(len(parts)):
-            low, middle, high = _three_lowest(cells, cell, parts, part)
-            lowest[cell * len(parts) + part] = low
-            keys[cell * len(parts) + part] = middle << 31 | high
+    """The three lowest vertices identify a facet, and both identify an edge."""
+    count, width = np.uint64(len(parts)), parts.shape[1]
+    for cell in range(np.uint64(start), np.uint64(stop)):
+        for part in range(count):
+            one, two = (
+                cells[cell, np.uint32(parts[part, 0])],
+                cells[cell, np.uint32(parts[part, 1])],
+            )
+            low, middle, high = (
+                np.int64(min(one, two)),
+                np.int64(max(one, two)),
+                np.int64(2**31 - 1),
+            )
+            for corner in range(2, width):
+                vertex = np.int64(cells[cell, np.uint32(parts[part, corner])])
+                high = min(high, max(middle, vertex))
+                middle = min(middle, max(low, vertex))
+                low = min(low, vertex)
+            lowest[cell * count + part], keys[cell * count + part] = low, middle << 31 | high
 
 
 @kernel
 def _bucket(labels: Array, starts: Array, members: Array) -> None:
     for label in labels:
-        starts[label + 2] += 1
+        starts[np.uint32(label + 2)] += 1
     for label in range(2, len(starts)):
         starts[label] += starts[label - 1]
     for index in range(len(labels)):
-        members[starts[labels[index] + 1]] = index
-        starts[labels[index] + 1] += 1
+        bucket = np.uint32(labels[index] + 1)
+        members[np.uint32(starts[bucket])] = index
+        starts[bucket] += 1
 
 
 def group_by(labels: Array, count: int) -> tuple[Array, Array]:
@@ -100,21 +105,35 @@ def pair_slots(first: Array, partners: Array) -> int:
 
 
 @kernel
-def _choose_views(start: int, stop: int, cells: Array, views: Array, chosen: Array) -> None:
-    parts, symmetries = views.shape[0], views.shape[1]
-    for cell in range(start, stop):
-        for part in range(parts):
-            best = np.int64(2**62)
-            for symmetry in range(symmetries):
-                leading = np.int64(cells[cell, views[part, symmetry, 0]])
-                key = leading << 31 | cells[cell, views[part, symmetry, 1]]
-                if key < best:
-                    best = key
-                    chosen[cell * parts + part] = part * symmetries + symmetry
+def _choose_views(
+    start: int, stop: int, cells: Array, parts: Array, by_order: Array, chosen: Array
+) -> None:
+    count, width = np.uint64(len(parts)), parts.shape[1]
+    for cell in range(np.uint64(start), np.uint64(stop)):
+        for part in range(count):
+            a, b = cells[cell, np.uint32(parts[part, 0])], cells[cell, np.uint32(parts[part, 1])]
+            code = 1 * (a < b)
+            if width > 2:
+                c = cells[cell, np.uint32(parts[part, 2])]
+                code += 2 * (a < c) + 4 * (b < c)
+                if width > 3:
+                    d = cells[cell, np.uint32(parts[part, 3])]
+                    code += 8 * (a < d) + 16 * (b < d) + 32 * (c < d)
+            chosen[cell * count + part] = by_order[part, np.uint32(code)]
 
 
 def shared_views(cells: Array, views: Array) -> Array:
     """For each slot, the view that lists its vertices in the lexicographically lowest order."""
-    chosen = np.empty(len(cells) * len(views), dtype=np.int8)
-    run_ranges(_choose_views, len(cells), cells, views, chosen, work=len(cells) * views.size)
+    parts, symmetries, width = views.shape
+    # The first view is the part as it is defined. Comparisons of its vertices pick the best one.
+    orders = (views[0, :, :, None] == views[0, 0]).argmax(axis=2)
+    by_order = np.zeros((parts, 64), dtype=np.int8)
+    for ranks in map(np.array, itertools.permutations(range(width))):
+        later, earlier = np.tril_indices(width, -1)
+        code = (ranks[earlier] < ranks[later]) @ (1 << np.arange(len(later)))
+        by_order[:, code] = symmetries * np.arange(parts) + np.lexsort(ranks[orders].T[::-1])[0]
+    chosen = np.empty(len(cells) * parts, dtype=np.int8)
+    run_ranges(
+        _choose_views, len(cells), cells, views[:, 0].copy(), by_order, chosen, work=2 * len(chosen)
+    )
     return chosen

@@ -1,8 +1,13 @@
 """Renumber cells and nodes so that neighbours in space are neighbours in memory."""
 
+import math
+
 import numpy as np
 
 from .._kernels import Array, inline_kernel, kernel, run_ranges
+from .matching import group_by
+
+_LARGEST_BUCKET = 48
 
 
 @inline_kernel
@@ -38,7 +43,7 @@ def _morton_keys(
         for axis in range(dimension):
             total = 0.0
             for corner in range(corners):
-                total += points[cells[cell, corner], axis] - origin[axis]
+                total += points[np.uint32(cells[cell, corner]), axis] - origin[axis]
             key |= _spread_bits(int(max(total, 0.0) * scale / corners), dimension) << axis
         keys[cell] = key << index_bits | cell
 
@@ -58,6 +63,17 @@ def bounding_box(points: Array, cells: Array) -> tuple[Array, Array]:
     return low, high
 
 
+@kernel
+def _sort_buckets(start: int, stop: int, starts: Array, keys: Array, order: Array) -> None:
+    for bucket in range(start, stop):
+        for place in range(starts[bucket] + 1, starts[bucket + 1]):
+            cell = order[place]
+            while place > starts[bucket] and keys[order[place - 1]] > keys[cell]:
+                order[place] = order[place - 1]
+                place -= 1
+            order[place] = cell
+
+
 def curve_order(points: Array, cells: Array) -> Array:
     """The cells' indices along the Morton curve through their centres."""
     # The index rides in the key's low bits: a plain sort is several times faster than argsort.
@@ -69,6 +85,13 @@ def curve_order(points: Array, cells: Array) -> Array:
     run_ranges(
         _morton_keys, len(cells), points, cells, low, scale, index_bits, keys, work=8 * cells.size
     )
+    # On an even mesh, a counting sort on the leading bits leaves only a few cells in each bucket.
+    bits = max(index_bits - 2, 1)
+    unsorted_bits = index_bits + points.shape[1] * (steps.bit_length() - 1) - bits
+    starts, order = group_by((keys >> unsorted_bits).astype(np.int32), 1 << bits)
+    if np.diff(starts).max() <= _LARGEST_BUCKET:
+        run_ranges(_sort_buckets, 1 << bits, starts, keys, order, work=8 * len(keys))
+        return order
     keys.sort()
     keys &= (1 << index_bits) - 1
     return keys.astype(np.int32)
@@ -92,6 +115,22 @@ def number_by_first_use(table: Array, count: int) -> Array:
     old_index = np.empty(count, dtype=np.int32)
     used = _number_by_first_use(table.reshape(-1), np.full(count, -1, dtype=np.int32), old_index)
     return old_index[:used]
+
+
+@kernel
+def _take_rows(start: int, stop: int, table: Array, rows: Array, result: Array) -> None:
+    for index in range(np.uint64(start), np.uint64(stop)):
+        for column in range(table.shape[1]):
+            result[index, column] = table[np.uint32(rows[index]), column]
+
+
+def take_rows(table: Array, rows: Array) -> Array:
+    """`table[rows]` on threads, for indices of any shape that are not negative."""
+    result = np.empty((*rows.shape, *table.shape[1:]), dtype=table.dtype)
+    width = math.prod(table.shape[1:])
+    arrays = (table.reshape(-1, width), rows.reshape(-1), result.reshape(-1, width))
+    run_ranges(_take_rows, rows.size, *arrays, work=2 * result.size)
+    return result
 
 
 def inverse_permutation(order: Array, count: int | None = None) -> Array:

@@ -3,12 +3,12 @@
 import numpy as np
 
 from .._errors import MeshError, describe_point, describe_some
-from .._kernels import Array, lazy, map_chunks, run_ranges
+from .._kernels import Array, lazy, map_chunks, parallel_map, run_ranges
 from . import geometry
 from .cell_types import CellType
 from .location import Locator
 from .matching import first_slots, pair_slots, shared_views
-from .ordering import curve_order, inverse_permutation, number_by_first_use
+from .ordering import curve_order, inverse_permutation, number_by_first_use, take_rows
 
 # Points in one chunk of geometry or quadrature data, which keeps a chunk in the cache.
 CHUNK_POINTS = 32_768
@@ -29,16 +29,11 @@ class Topology:
         self.cell_type = cell_type
         self.sides = len(cell_type.facets)
         self.user_cells = curve_order(points, cells)
-        self.cells = cells.take(self.user_cells, axis=0)
+        self.cells = take_rows(cells, self.user_cells)
         self.user_points = number_by_first_use(self.cells, len(points))
-        self.points = points.take(self.user_points, axis=0)
-        self.diameters = np.empty(len(cells))
-        run_ranges(
-            geometry.diameters, len(cells), self.points, self.cells, self.diameters, work=cells.size
-        )
-        self.volumes, self.orientations = self._measure_cells()
-        self.partners = self._find_partners()
-        self.views = shared_views(self.cells, cell_type.facet_views)
+        self.points = take_rows(points, self.user_points)
+        # Both have serial stretches, so they run side by side. A bad cell is reported first.
+        parallel_map(lambda stage: stage(), [self._measure, self._find_partners])
         self.boundary_slots = np.flatnonzero(self.partners < 0).astype(np.int32)
 
     @property
@@ -91,8 +86,13 @@ class Topology:
         ]
         return describe_some(names, len(cells), most=3)
 
-    def _measure_cells(self) -> tuple[Array, Array]:
-        cell_type = self.cell_type
+    def _measure(self) -> None:
+        cell_type, count = self.cell_type, len(self.cells)
+        self.views = shared_views(self.cells, cell_type.facet_views)
+        self.diameters = np.empty(count)
+        run_ranges(
+            geometry.diameters, count, self.points, self.cells, self.diameters, work=self.cells.size
+        )
         if cell_type.is_simplex:
             samples, weights = cell_type.centre, np.array([cell_type.measure])
         else:  # The corners show a fold, and the Gauss points after them give the volume.
@@ -110,7 +110,7 @@ class Topology:
             signed = np.einsum("nq,q->n", determinants, weights)
             volumes[span], orientations[span] = np.abs(signed), np.sign(signed)
             size = self.diameters[span]
-            distance = np.abs(self.points.take(self.cells[span, 0], axis=0)).max()
+            distance = np.abs(self.points.take(self.cells[span, 0][::16], axis=0)).max()
             noise = 4e-15 * size ** (self.dimension - 1) * (size + distance)
             folded = (determinants * orientations[span, None]).min(axis=1) < -noise
             return chunk[folded], chunk[volumes[span] <= noise * cell_type.measure]
@@ -127,14 +127,14 @@ class Topology:
                 f"tangled or non-convex {cell_type.plural} (check the order of their corners): "
                 f"{self.describe_cells(folded)}"
             )
-        return volumes, orientations
+        self.volumes, self.orientations = volumes, orientations
 
-    def _find_partners(self) -> Array:
+    def _find_partners(self) -> None:
         first = first_slots(self.cells, self.cell_type.facets, len(self.points))
-        partners = np.empty_like(first)
+        self.partners = partners = np.empty_like(first)
         third = pair_slots(first, partners)
         if third < 0:
-            return partners
+            return
         cells = np.flatnonzero(first == first[third]) // self.sides
         self.refuse_repeated(cells)
         corners = self.cells[third // self.sides, self.cell_type.facets[third % self.sides]]
