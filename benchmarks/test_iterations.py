@@ -100,7 +100,7 @@ CELLS = {
 }
 # Cells, method, unknowns in a cell, and when to use it.
 COMBINATIONS = [
-    ("triangles", rf.RFEM(0, 1), 1, "the default; monotone with a velocity"),
+    ("triangles", rf.RFEM(0, 1), 1, "the default"),
     ("triangles", rf.RFEM(1, 2), 3, "smooth solutions"),
     ("triangles", rf.RFEM(2, 3), 6, "very smooth solutions"),
     ("triangles", rf.RFEM(1, 3), 3, "study only: order r, with a smaller constant"),

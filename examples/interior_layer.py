@@ -33,7 +33,8 @@ for ax, (name, method) in zip(panels, methods.items(), strict=True):
     solution = rf.solve(mesh, problem, method)
     values = solution.recovered.values
     print(f"{name}: from {values.min():.3f} to {values.max():.3f}")
-    solution.plot(ax).set_title(name)
+    solution.plot(ax).set_title(f"{name}: {values.min():.2f} to {values.max():.2f}")
+    ax.collections[0].set(cmap="coolwarm", clim=(-0.35, 1.35))
     cut.plot(x, solution.recovered([x, np.full_like(x, 0.3)]), label=name)
 
 # 3. R-FEM stays within the bounds. dG's layer is sharper, and overshoots.

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullFormatter
 
 
 def slope(x, y, last=2):
@@ -27,6 +27,9 @@ class Report:
     def curve(self, ax, label, x, y, style="o-", last=2):
         """A log–log curve whose legend entry gives its final slope."""
         ax.loglog(x, y, style, markersize=3.5, label=f"{label}: slope {slope(x, y, last):.2f}")
+        low, high = ax.dataLim.intervalx
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 3) if high < 100 * low else (1,)))
+        ax.xaxis.set_major_formatter(LogFormatterSciNotation(minor_thresholds=(9, 9)))
         ax.xaxis.set_minor_formatter(NullFormatter())
         ax.legend(fontsize=7.5)
         for point in zip(np.asarray(x).tolist(), np.asarray(y).tolist(), strict=True):

@@ -221,6 +221,7 @@ def conditioning(folder, quick):
             ]
             if len({unknowns for unknowns, _ in rows}) > 1:
                 report.curve(ax, name, *np.transpose(rows), "o-" if "α" in name else "+--", last=3)
+        ax.set_ylim(top=ax.get_ylim()[1] ** 1.3)  # Room for the legend.
     report.save()
 
 

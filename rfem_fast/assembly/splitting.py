@@ -136,15 +136,18 @@ def splitting(
     strengths: Array | None,
 ) -> Splitting:
     """`blocks` are those of S, and `weights` is Λ. `strengths` is 𝒜 if S penalises jumps."""
-    free_weights = weights[forms.free]
+    free_weights, dimension = weights[forms.free], forms.space.topology.dimension
     smoothing = interface = None
     if isinstance(unknowns, PolynomialSpace):
         gram = CellFit(unknowns, forms, np.ones(len(weights))).normal_matrices()
         inverses = invert_blocks(blocks + 0.1 * _sizes(blocks, gram, forms)[:, None, None] * gram)
-        make_gram = partial(plain_gram, recovery.matrix, inverses)
+        make_gram = partial(plain_gram, recovery.matrix, inverses, dimension)
     else:
         mapped = _MappedBlocks(unknowns, forms, blocks, strengths)
-        inverses, make_gram = mapped.inverses, partial(plain_gram, recovery.matrix, mapped.inverses)
+        inverses, make_gram = (
+            mapped.inverses,
+            partial(plain_gram, recovery.matrix, mapped.inverses, dimension),
+        )
         raises_degree = unknowns.element.degree == forms.space.element.degree - 1
         if (
             raises_degree
@@ -153,7 +156,7 @@ def splitting(
             and recovery.totals is not None
         ):
             make_gram = partial(mapped.mean_gram, recovery.cell_weights, recovery.totals)
-        if strengths is not None and unknowns.topology.dimension == 3:
+        if strengths is not None and dimension == 3:
             # S has a wider spectrum on the kernel of E here.
             blocks += (
                 (0.05 if blocks.shape[1] == 1 else 0.3) * mapped.sizes[:, None, None] * mapped.gram

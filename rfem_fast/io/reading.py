@@ -40,6 +40,8 @@ def _contents(path: Path) -> Contents:
     data = without_byte_order_mark(path.read_bytes())
     if not data or data.isspace():
         raise MeshError("the file is empty")
+    if b"\n" not in data and b"\0" not in data:  # Text whose lines end in CR alone.
+        data = data.replace(b"\r", b"\n")
     try:
         return read_xdmf(data, path) if suffix in _XDMF else _READERS[suffix](data)
     except (MeshError, Warning):

@@ -113,7 +113,8 @@ class RecoveredEquations(Equations):
         """Whether E loses much of a rough continuous function, on which the jumps do not act."""
         forms, unknowns = self.forms, self.unknowns
         suspect = not self._recovery.keeps_continuous and self._stabilisation.couples_cells
-        same_cells = forms.problem.mesh._polytopes is None
+        # On hexahedra the loss is mild, and the factorisation that would mend it is dear.
+        same_cells = forms.problem.mesh.cell_type in ("triangle", "tetra", "quad")
         if not (suspect and same_cells and unknowns.element.degree == forms.space.element.degree):
             return False
         rough = np.random.default_rng(0).standard_normal(len(forms.free))

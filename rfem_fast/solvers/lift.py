@@ -24,6 +24,8 @@ _LARGEST_RATIO = 1e12
 # Up to this ratio, Jacobi's preconditioner is the quickest.
 JACOBI_RATIO = 30.0
 _MOST_STEPS = 300
+_MOST_JACOBI_STEPS = 20_000
+_LARGEST_FACTORISED_IN_3D = 35_000
 
 
 class Gram(NamedTuple):
@@ -38,12 +40,14 @@ class Gram(NamedTuple):
     laplacian: Callable[[], csr_array] | None
     # Nodes at interfaces between materials, where the mirror graph is a poor guide.
     interface: Array | None = None
+    may_factorise: bool = True
 
 
-def plain_gram(recovery: csr_array, block_inverses: Array) -> Gram:
+def plain_gram(recovery: csr_array, block_inverses: Array, dimension: int) -> Gram:
     """For any E."""
     matrix = galerkin(block_diagonal(block_inverses), transposed(recovery))
-    return Gram(lambda: matrix, np.ones(matrix.shape[0]), matrix.diagonal(), None)
+    affordable = dimension == 2 or matrix.shape[0] <= _LARGEST_FACTORISED_IN_3D
+    return Gram(lambda: matrix, np.ones(matrix.shape[0]), matrix.diagonal(), None, None, affordable)
 
 
 def regularisation(gram: Gram, weights: Array) -> Array:
@@ -89,7 +93,7 @@ class NodalSolver:
     """It takes Jacobi's preconditioner if that will do, or the mirror graph, or else factors."""
 
     def __init__(self, pieces: Gram, weights: Array) -> None:
-        make_gram, self._valences, bound, laplacian, interface = pieces
+        make_gram, self._valences, bound, laplacian, interface, may_factorise = pieces
         size, squares = len(weights), self._valences**2
         shift = regularisation(pieces, weights)
         simple = (bound <= JACOBI_RATIO * shift).all()
@@ -99,12 +103,12 @@ class NodalSolver:
         )
         gram = add_diagonal(make_gram(), shift)
         self._gram, self._jacobi = Sliced(gram), 1 / (bound + shift)
-        self.steps = 0
+        self.steps, self._most_steps = 0, _MOST_STEPS if may_factorise else _MOST_JACOBI_STEPS
         if multigrid is not None:
             preconditioner = _through_mirror_graph(self._gram, self._jacobi, multigrid)
             if interface is not None and len(interface):
                 preconditioner = _exact_on(interface, gram, preconditioner)
-        elif simple:
+        elif simple or not may_factorise:
             preconditioner = partial(multiply, self._jacobi)
         else:
             preconditioner = partial(_by_factors, factorise(gram))
@@ -127,7 +131,7 @@ class NodalSolver:
     def _solve(self, residual: Array, weights: Array, limit: float, out: Array) -> Array:
         out[:] = 0
         if weighted_square(residual, weights) > limit:
-            for _ in islice(self._cg.steps(out, residual), _MOST_STEPS):
+            for _ in islice(self._cg.steps(out, residual), self._most_steps):
                 self.steps += 1
                 if weighted_square(residual, weights) <= limit:
                     break

@@ -116,6 +116,7 @@ def test_other_formats(tmp_path, name, options):
 
 VARIANTS = {
     "crlf": lambda data: data.replace(b"\n", b"\r\n"),
+    "cr": lambda data: data.replace(b"\n", b"\r"),
     "mark": lambda data: codecs.BOM_UTF8 + data,
     "utf-16": lambda data: data.decode().encode("utf-16"),
     "latin-1": lambda data: data.decode().encode("latin-1"),
