@@ -14,7 +14,7 @@ from .support import arrays_of, best_time
 def test_assembly_on_two_threads(once, publish):
     def row(name, mesh, method):
         times, default = {1: [], 2: []}, rf.get_num_threads()
-        for threads in (1, 2) * 4:
+        for threads in (1, 2) * 8:
             rf.set_num_threads(threads)
             times[threads].append(best_time(lambda: rf.assemble(mesh, TORSION, method), 1))
         rf.set_num_threads(default)
@@ -46,7 +46,7 @@ def operator_bytes(equations):
     return (
         stored
         + equations.forms.cell_rows.nbytes
-        + 8 * (5 * equations.size + 7 * len(equations.forms.free))
+        + 8 * (5 * equations.size + 6 * len(equations.forms.free))
     )
 
 

@@ -117,10 +117,10 @@ class BoundProblem:
 
         def hold_where_positive(field: Field, slots: Array | None) -> None:
             rule = cell_rule(topology, 4) if slots is None else facet_rule(topology, 4)
-            cells = rule.collect(
+            cells = rule.map(
                 lambda at: at.cells[np.broadcast_to(field(at).any(axis=(1, 2)), len(at))], slots
             )
-            held[body_of_cell[cells]] = True
+            held[body_of_cell[np.concatenate(cells)]] = True
 
         for condition in self.natural:
             if condition.transfer is not None:

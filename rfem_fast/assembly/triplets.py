@@ -129,7 +129,9 @@ def _scatter(nodes: Array, local: Array, total: Array) -> None:
         source = min(element, len(local) - 1)
         for node in range(nodes.shape[1]):
             if nodes[element, node] >= 0:
-                total[nodes[element, node]] += local[source, min(node, local.shape[1] - 1)]
+                total[np.uint32(nodes[element, node])] += local[
+                    source, min(node, local.shape[1] - 1)
+                ]
 
 
 def assemble_vector(nodes: Array, local: Array | float, size: int) -> Array:

@@ -21,10 +21,18 @@ def _multiply_add(
     base: Array,
     out: Array,
 ) -> None:
+    one, entry = np.uint64(1), np.uint64(starts[start])
     for row in range(np.uint64(start), np.uint64(stop)):
-        total = 0.0
-        for entry in range(starts[row], starts[row + np.uint64(1)]):
+        total = other = 0.0  # Two sums, so that each addition need not wait for the last.
+        end = np.uint64(starts[row + one])
+        while entry + one < end:
             total += entries[entry] * x[columns[entry]]
+            other += entries[entry + one] * x[columns[entry + one]]
+            entry += np.uint64(2)
+        if entry < end:
+            total += entries[entry] * x[columns[entry]]
+            entry += one
+        total += other
         out[row] = base[row] + factor * total if len(base) else total
 
 

@@ -73,9 +73,14 @@ def _gather(
     last, local = np.uint32(len(x) - 1), np.empty(transition.shape[0])
     for cell in range(np.uint64(start), np.uint64(stop)):
         if width == 1:
-            total = 0.0
-            for node in range(nodes):
-                total += x[min(rows[cell, node], last)]
+            total = (
+                x[min(rows[cell, 0], last)]
+                + x[min(rows[cell, 1], last)]
+                + x[min(rows[cell, 2], last)]
+            )
+            if nodes > 3:
+                for node in range(np.uint64(3), nodes):
+                    total += x[min(rows[cell, node], last)]
             out[cell] = base[cell] + factor * total if len(base) else total
             continue
         for node in range(nodes):

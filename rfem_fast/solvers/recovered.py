@@ -46,8 +46,8 @@ class RecoveredOperator:
         self.stiffness, self.stabilise = stiffness, stabilisation
 
     def __call__(self, x: Array) -> Array:
-        result = self.stabilise(x)
-        return self.spread.add_to(result, 1.0, self.stiffness(self.recover(x)), result)
+        result = self.spread(self.stiffness(self.recover(x)))
+        return self.stabilise.add_to(result, 1.0, x, result)
 
     def residual_parts(self, load: Load, x: Array) -> tuple[Array, Array]:
         nodal = load.nodal - self.stiffness.precisely(self.recover(x))

@@ -9,7 +9,7 @@ in single precision, and the diagonal absorbs the rounding so that row sums stay
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._kernels import BLOCK, Array, inline_kernel, kernel, parallel_map, run_ranges
+from .._kernels import BLOCK, Array, kernel, parallel_map, run_ranges
 from .sliced import LANES, Csr, raw_arrays
 
 _COLOURS = 62
@@ -17,15 +17,15 @@ _PLACES = BLOCK + LANES * (_COLOURS + 1)
 
 # Slice offsets (two for each slice), places within the block, and entries.
 _Slices = tuple[Array, Array, Array]
-# For each block its first slice; and for each place its row within the block and inverse diagonal.
+# Each block's first slice, each row's place in its block, and the inverse diagonal by place.
 _Layout = tuple[Array, Array, Array]
 # Couplings that lag behind: the first of each block, and their rows, columns and entries.
 _Lagging = tuple[Array, Array, Array, Array]
 
 
 @kernel
-def _arrange(first: int, size: int, matrix: Csr) -> tuple[Array, Array, Array, Array]:
-    """Colours; each row's place; the slices' widths; and the row at each place, or `BLOCK`."""
+def _arrange(first: int, size: int, matrix: Csr) -> tuple[Array, Array, Array]:
+    """Each row's colour and place, and the widths of the slices' two parts."""
     starts, columns, _ = matrix
     colours, counts = np.empty(size, dtype=np.int64), np.zeros((size, 2), dtype=np.int64)
     for row in range(size):
@@ -57,31 +57,30 @@ def _arrange(first: int, size: int, matrix: Csr) -> tuple[Array, Array, Array, A
     for key in range(len(ends)):
         total += -total % LANES if key % 256 == 0 else 0
         total, ends[key] = total + ends[key], total
-    places, rows = np.empty(size, dtype=np.int64), np.full(total, BLOCK, dtype=np.uint16)
+    places = np.empty(size, dtype=np.int64)
     widths = np.zeros(2 * total // LANES, dtype=np.int64)
     for row in range(size):
         places[row] = place = ends[keys[row]]
         ends[keys[row]] += 1
-        rows[place] = row
         for part in range(2):
             widths[place // LANES * 2 + part] = max(
                 widths[place // LANES * 2 + part], counts[row, part]
             )
-    return colours, places, widths, rows
+    return colours, places, widths
 
 
 @kernel
 def _pack(first: int, size: int, matrix: Csr, unit: float) -> tuple[Array, ...]:
     """One block's share of the smoother's arrays, for the matrix divided by `unit`."""
     starts, columns, entries = matrix
-    colours, places, widths, rows = _arrange(first, size, matrix)
+    colours, places, widths = _arrange(first, size, matrix)
     offsets = np.empty(len(widths), dtype=np.int64)
     total = 0
     for part in range(len(widths)):
         offsets[part] = total
         total += LANES * widths[part]
     targets, values = np.zeros(total, dtype=np.uint16), np.zeros(total, dtype=np.float32)
-    inverses = np.zeros(len(rows))
+    inverses = np.zeros(LANES * len(widths) // 2)
     room = np.int64(starts[first + size] - starts[first]) + size
     lag_rows, lag_columns = np.empty(room, dtype=np.uint16), np.empty(room, dtype=np.uint32)
     lag_values, lagging, cursors = np.empty(room), 0, np.empty(2, dtype=np.int64)
@@ -115,22 +114,59 @@ def _pack(first: int, size: int, matrix: Csr, unit: float) -> tuple[Array, ...]:
             diagonal += extra
         inverses[place] = 1 / diagonal if diagonal > 0 else 0.0
     lagged = (lag_rows[:lagging].copy(), lag_columns[:lagging].copy(), lag_values[:lagging].copy())
-    return (widths, targets, values, rows, inverses, *lagged)
+    return (widths, targets, values, places.astype(np.uint16), inverses, *lagged)
 
 
-@inline_kernel
-def _four_sums(
-    begin: int, end: int, targets: Array, values: Array, local: Array
-) -> tuple[float, float, float, float]:
-    a = b = c = d = 0.0
-    at = np.uint64(begin)
-    while at < end:
-        a += values[at] * local[targets[at]]
-        b += values[at + np.uint64(1)] * local[targets[at + np.uint64(1)]]
-        c += values[at + np.uint64(2)] * local[targets[at + np.uint64(2)]]
-        d += values[at + np.uint64(3)] * local[targets[at + np.uint64(3)]]
-        at += np.uint64(LANES)
-    return a, b, c, d
+@kernel
+def _relax(
+    pieces: tuple[int, int, int],
+    parts: tuple[int, int],
+    slices: _Slices,
+    inverses: Array,
+    rhs: Array,
+    local: Array,
+    out: Array,
+) -> None:
+    """out = (rhs − couplings · local) · inverses, by places, over a range of one block's slices.
+
+    `parts` is (0, 1) for the earlier couplings, (1, 2) for the later ones, and (0, 2) for both.
+    """
+    offsets, targets, values = slices
+    one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
+    for piece in range(pieces[0], pieces[1], pieces[2]):
+        place = np.uint64(LANES * piece)
+        a, b, c, d = rhs[place], rhs[place + one], rhs[place + two], rhs[place + three]
+        at = np.uint64(offsets[np.uint64(2 * piece + parts[0])])
+        end = np.uint64(offsets[np.uint64(2 * piece + parts[1])])
+        while at < end:
+            a -= values[at] * local[targets[at]]
+            b -= values[at + one] * local[targets[at + one]]
+            c -= values[at + two] * local[targets[at + two]]
+            d -= values[at + three] * local[targets[at + three]]
+            at += np.uint64(LANES)
+        a, b, c, d = (
+            a * inverses[place],
+            b * inverses[place + one],
+            c * inverses[place + two],
+            d * inverses[place + three],
+        )
+        out[place], out[place + one], out[place + two], out[place + three] = a, b, c, d
+
+
+@kernel
+def _block(
+    first: int, stop: int, slices: _Slices, layout: _Layout
+) -> tuple[int, _Slices, Array, Array]:
+    """The number of slices of the block at row `first`, and its share of the arrays."""
+    firsts, places, inverses = layout
+    begin, end = np.int64(firsts[first // BLOCK]), np.int64(firsts[first // BLOCK + 1])
+    own = (slices[0][2 * begin :], slices[1], slices[2])
+    return (
+        int(end - begin),
+        own,
+        places[first : min(first + BLOCK, stop)],
+        inverses[LANES * begin :],
+    )
 
 
 @kernel
@@ -144,33 +180,17 @@ def _sweep_forward(
     x: Array,
     residual: Array,
 ) -> None:
-    offsets, targets, values = slices
-    firsts, rows, inverses = layout
-    local, work = np.zeros(_PLACES), np.zeros(BLOCK + 1)
-    one, two, lanes, scale = np.uint64(1), np.uint64(2), np.uint64(LANES), 1 / unit
+    local, work = np.zeros(_PLACES), np.zeros(_PLACES)
+    zeros, units = np.zeros(_PLACES), np.full(_PLACES, unit)
     for first in range(start, stop, BLOCK):
-        size, shift = np.uint64(min(BLOCK, stop - first)), np.uint64(first)
-        begin, end = np.uint64(firsts[first // BLOCK]), np.uint64(firsts[first // BLOCK + 1])
-        for row in range(size):
-            work[row] = scale * rhs[shift + row]
-        for piece in range(begin, end):
-            place, own = piece * lanes, (piece - begin) * lanes
-            for total in _four_sums(
-                offsets[two * piece], offsets[two * piece + one], targets, values, local
-            ):
-                work[rows[place]] = local[own] = (work[rows[place]] - total) * inverses[place]
-                place, own = place + one, own + one
-        for row in range(size):
-            x[shift + row] = work[row]
-        for piece in range(begin, end):
-            place = piece * lanes
-            for total in _four_sums(
-                offsets[two * piece + one], offsets[two * piece + two], targets, values, local
-            ):
-                work[rows[place]] = total
-                place += one
-        for row in range(size):
-            residual[shift + row] = -unit * work[row]
+        count, own, places, inverses = _block(first, stop, slices, layout)
+        shift, scale = np.uint64(first), 1 / unit
+        for row in range(np.uint64(len(places))):
+            work[places[row]] = scale * rhs[shift + row]
+        _relax((0, count, 1), (0, 1), own, inverses, work, local, local)
+        _relax((0, count, 1), (1, 2), own, units, zeros, local, work)
+        for row in range(np.uint64(len(places))):
+            x[shift + row], residual[shift + row] = local[places[row]], work[places[row]]
 
 
 @kernel
@@ -195,32 +215,19 @@ def _sweep_backward(
     old: Array,
     new: Array,
 ) -> None:
-    offsets, targets, values = slices
-    firsts, rows, inverses = layout
     lag_firsts, lag_rows, lag_columns, lag_values = lagging
-    local, work = np.zeros(_PLACES), np.zeros(BLOCK + 1)
-    one, two, lanes, scale = np.uint64(1), np.uint64(2), np.uint64(LANES), 1 / unit
+    local, work = np.zeros(_PLACES), np.zeros(_PLACES)
     for first in range(start, stop, BLOCK):
-        size, shift = np.uint64(min(BLOCK, stop - first)), np.uint64(first)
-        begin, end = np.uint64(firsts[first // BLOCK]), np.uint64(firsts[first // BLOCK + 1])
-        for row in range(size):
-            work[row] = old[shift + row]
-        for slot in range((end - begin) * lanes):
-            local[slot] = work[rows[begin * lanes + slot]]
-        for row in range(size):
-            work[row] = scale * rhs[shift + row]
+        count, own, places, inverses = _block(first, stop, slices, layout)
+        shift, scale = np.uint64(first), 1 / unit
+        for row in range(np.uint64(len(places))):
+            place = places[row]
+            local[place], work[place] = old[shift + row], scale * rhs[shift + row]
         for entry in range(lag_firsts[first // BLOCK], lag_firsts[first // BLOCK + 1]):
-            work[lag_rows[entry]] -= lag_values[entry] * old[lag_columns[entry]]
-        for step in range(end - begin):
-            piece = end - one - step
-            place, own = piece * lanes, (piece - begin) * lanes
-            for total in _four_sums(
-                offsets[two * piece], offsets[two * piece + two], targets, values, local
-            ):
-                work[rows[place]] = local[own] = (work[rows[place]] - total) * inverses[place]
-                place, own = place + one, own + one
-        for row in range(size):
-            new[shift + row] = work[row]
+            work[places[lag_rows[entry]]] -= lag_values[entry] * old[lag_columns[entry]]
+        _relax((count - 1, -1, -1), (0, 2), own, inverses, work, local, local)
+        for row in range(np.uint64(len(places))):
+            new[shift + row] = local[places[row]]
 
 
 def _offsets(lengths: Array | list[int]) -> Array:
@@ -240,11 +247,11 @@ class GaussSeidel:
             lambda first: _pack(first, min(BLOCK, count - first), arrays, self._unit),
             range(0, count, BLOCK),
         )
-        widths, targets, values, rows, inverses, *lagging = map(
+        widths, targets, values, places, inverses, *lagging = map(
             np.concatenate, zip(*blocks, strict=True)
         )
         self._slices = (_offsets(LANES * widths), targets, values)
-        self._layout = (_offsets([len(block[0]) // 2 for block in blocks]), rows, inverses)
+        self._layout = (_offsets([len(block[0]) // 2 for block in blocks]), places, inverses)
         self._lagging = (_offsets([len(block[-1]) for block in blocks]), *lagging)
 
     @property

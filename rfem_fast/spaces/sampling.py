@@ -41,7 +41,17 @@ class Rule:
 
     def collect(self, task: Callable[[Samples], Array], items: Array | None = None) -> Array:
         """Like `map`, for a task that gives one row for each item."""
-        return np.concatenate(self.map(task, items) or [np.empty(0)])
+        count = len(self.topology.cells if items is None else items)
+        shared: dict[str, Array] = {}
+
+        def fill(chunk: Array) -> None:
+            rows = task(self.at(chunk if items is None else items[chunk]))
+            if "rows" not in shared:  # Of two threads that get here, the first one's array counts.
+                shared.setdefault("rows", np.empty((count, *rows.shape[1:]), dtype=rows.dtype))
+            shared["rows"][chunk[0] : chunk[-1] + 1] = rows
+
+        map_chunks(fill, count, CHUNK_POINTS // len(self.weights))
+        return shared.get("rows", np.empty(0))
 
 
 def cell_rule(topology: Topology, degree: int, *, symmetric: bool = True) -> Rule:
