@@ -10,6 +10,8 @@ from .control import Load, Progress
 from .krylov import ConjugateGradients
 from .multigrid import Multigrid
 
+_INDEFINITE = "found that the matrix is not positive definite (is the dG penalty too small?)"
+
 
 def balance(x: Array, residual_sum: float, constant_energy: float) -> None:
     """The Galerkin correction along the constant vector. It makes the fluxes sum to the source."""
@@ -44,7 +46,7 @@ class ConformingSolver:
             estimates = self._cg.estimates(x, residual)
             square = next(estimates)
             if square < 0:
-                progress.fail("found that the matrix is not positive definite")
+                progress.fail(_INDEFINITE)
             if x.any() or square == 0:
                 progress.measure(stiffness, load, x)
                 if progress.verify(square):
@@ -54,11 +56,15 @@ class ConformingSolver:
                 progress.record(square)
             progress.step()
             for square in estimates:
+                if square < 0:
+                    progress.fail(_INDEFINITE)
                 if progress.record(square):
                     progress.measure(stiffness, load, x)
                     if progress.record(square):
                         break
                 progress.step()
+            else:  # CG met a direction of no positive energy.
+                progress.fail(_INDEFINITE)
         balance(x, residual.sum(), stiffness.constant_energy)
         progress.cycles += self.multigrid.cycles - cycles
         return x
