@@ -24,7 +24,10 @@ def _amg(matrix: Any, prefix: str, dimension: int) -> Any:
             "pc_hypre_boomeramg_interp_type": "ext+i",
             "pc_hypre_boomeramg_P_max": "4",
             "pc_hypre_boomeramg_strong_threshold": "0.25" if dimension == 2 else "0.5",
-            "pc_hypre_boomeramg_relax_type_all": "l1scaled-SOR/Jacobi",
+            # Gauss–Seidel weakens at the seams between ranks, which in 3D hold many nodes.
+            "pc_hypre_boomeramg_relax_type_all": "l1scaled-SOR/Jacobi"
+            if dimension == 2
+            else "Chebyshev",
             "pc_hypre_boomeramg_relax_type_coarse": "l1scaled-SOR/Jacobi",
             "pc_hypre_boomeramg_no_CF": "true",
         }
