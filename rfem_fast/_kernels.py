@@ -126,6 +126,11 @@ def parallel_map(task: Callable[[Item], Result], items: Sequence[Item]) -> list[
     return results
 
 
+def side_by_side(*stages: Callable[[], object]) -> None:
+    """Run independent stages on the pool, the first on the calling thread."""
+    parallel_map(lambda stage: stage(), stages)
+
+
 def run_ranges(function: Callable[..., None], count: int, *arguments: Any, work: int) -> None:
     """Cover `range(count)` with calls `function(start, stop, *arguments)`, one for each thread.
 

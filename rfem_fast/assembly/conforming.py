@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._kernels import Array, lazy, parallel_map
+from .._kernels import Array, lazy, side_by_side
 from ..mesh.ordering import inverse_permutation, take_rows
 from ..solvers.control import Load
 from ..spaces.element import Element, lagrange
@@ -37,7 +37,7 @@ class ConformingForms:
         self._stiffness = stiffness_integrand(self._rule, element)
         reacts = with_reaction and not problem.reaction.is_zero
         self._mass = mass_integrand(self.data_rule, element) if reacts else None
-        parallel_map(lambda stage: stage(), [self._assemble_free, self._assemble_fixed])
+        side_by_side(self._assemble_free, self._assemble_fixed)
 
     def _assemble_free(self) -> None:
         self.cell_rows = take_rows(self.free_index, self.space.cell_nodes)

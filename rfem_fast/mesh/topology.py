@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._errors import MeshError, describe_point, describe_some
-from .._kernels import Array, lazy, map_chunks, parallel_map, run_ranges
+from .._kernels import Array, lazy, map_chunks, run_ranges, side_by_side
 from . import geometry
 from .cell_types import CellType
 from .location import Locator
@@ -33,7 +33,7 @@ class Topology:
         self.user_points = number_by_first_use(self.cells, len(points))
         self.points = take_rows(points, self.user_points)
         # Both have serial stretches, so they run side by side. A bad cell is reported first.
-        parallel_map(lambda stage: stage(), [self._measure, self._find_partners])
+        side_by_side(self._measure, self._find_partners)
         self.boundary_slots = np.flatnonzero(self.partners < 0).astype(np.int32)
 
     @property

@@ -16,7 +16,7 @@ from ..solvers.algebra import Matrix, dot
 from ..solvers.conforming import ConformingSolver
 from ..solvers.control import Load, Progress, require_in_range
 from ..solvers.direct import factorise, refine
-from ..solvers.gmres import gmres
+from ..solvers.gmres import Form, PlainForm, gmres
 from ..solvers.krylov import Operator
 from ..solvers.multigrid import Multigrid
 from ..solvers.products import block_diagonal
@@ -120,10 +120,7 @@ class Equations:
             progress.measure_residual(rhs, self._diagonal_size() * x)
 
         if progress.solver == "gmres":
-            start = np.zeros(self.size)
-            return gmres(
-                self.apply, residual, self.preconditioner, measure_residual, start, progress
-            )
+            return gmres(self._form(), residual, measure_residual, np.zeros(self.size), progress)
 
         def error(x: Array, left: Array, correction: Array) -> float:
             if self.symmetric:
@@ -151,6 +148,9 @@ class Equations:
     @lazy
     def factors(self) -> Callable[..., Array]:
         return factorise(self.formed(), symmetric=self.symmetric)
+
+    def _form(self) -> Form:
+        return PlainForm(self.apply, self.preconditioner)
 
     def _conforming_solver(self) -> ConformingSolver:
         return ConformingSolver(

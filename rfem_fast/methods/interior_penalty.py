@@ -19,10 +19,10 @@ from ..solvers.algebra import Matrix
 from ..solvers.blocks import BlockMultigrid
 from ..solvers.conforming import ConformingSolver
 from ..solvers.control import Load
-from ..solvers.convection import UpwindMultigrid
 from ..solvers.krylov import Operator
 from ..solvers.multigrid import Multigrid
 from ..solvers.products import block_sums, transposed
+from ..solvers.upwind_multigrid import UpwindMultigrid, stable_as_it_is
 from ..spaces.function import Function
 from ..spaces.polynomials import PolynomialSpace, Unknowns, fine_space, fine_values
 from ..spaces.space import BrokenSpace
@@ -131,5 +131,5 @@ class DiscontinuousEquations(Equations):
             return self._multigrid((matrix + transposed(matrix)) / 2)
         width = len(self.unknowns.element)
         if isinstance(self.unknowns, PolynomialSpace):
-            return UpwindMultigrid(matrix, block_sums(self.size, width), width)
-        return UpwindMultigrid(matrix, linear_injection(self.forms), width)
+            return UpwindMultigrid(stable_as_it_is(matrix), block_sums(self.size, width), width)
+        return UpwindMultigrid(stable_as_it_is(matrix), linear_injection(self.forms), width)

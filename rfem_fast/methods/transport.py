@@ -1,22 +1,27 @@
 """The equations with a velocity: upwinded R-FEM, and plain Galerkin for comparison."""
 
+from functools import partial
+
 import numpy as np
 from scipy.sparse import csr_array
 
 from .._errors import warn
-from .._kernels import Array
+from .._kernels import Array, lazy
 from ..assembly.conforming import ConformingForms
 from ..assembly.embedding import restricted, restricted_load
 from ..assembly.fields import Field
+from ..assembly.fronts import front_ranks
 from ..assembly.penalty import Penalty
 from ..assembly.recovery.average import Recovery, linear_injection
 from ..assembly.splitting import Stabilisation, splitting
 from ..assembly.transport import Upwinding, convection_matrix, peclet_numbers
 from ..solvers.algebra import Matrix
 from ..solvers.control import Load
-from ..solvers.convection import UpwindMultigrid, UpwindPreconditioner, upwinded
+from ..solvers.convection import UpwindPreconditioner
+from ..solvers.gmres import Form
 from ..solvers.krylov import Operator
 from ..solvers.products import block_diagonal, diagonal_blocks
+from ..solvers.upwind_multigrid import UpwindMultigrid, upwinded
 from ..spaces.polynomials import Unknowns, fine_space
 from .equations import Answer, Equations, Source
 from .recovered import RecoveredEquations
@@ -58,7 +63,7 @@ class GalerkinEquations(Equations):
         return super().answer(x, Source(nodal))
 
     def _make_preconditioner(self) -> Operator:
-        return UpwindMultigrid(upwinded(self.stiffness.csr)[0], linear_injection(self.forms))
+        return UpwindMultigrid(upwinded(self.stiffness.csr), linear_injection(self.forms))
 
 
 class UpwindEquations(RecoveredEquations):
@@ -81,7 +86,7 @@ class UpwindEquations(RecoveredEquations):
         upwinding = Upwinding(fine_space(unknowns), forms.problem, velocity)
         self._transport = Matrix(restricted(unknowns, upwinding.matrix(with_reaction=True)))
         self._inflow = restricted_load(unknowns, upwinding.load())
-        self._tests_with_broken = load == "broken"
+        self._velocity, self._tests_with_broken = velocity, load == "broken"
 
     def transport(self) -> csr_array:
         return self._transport.csr
@@ -111,6 +116,13 @@ class UpwindEquations(RecoveredEquations):
         return super().residual(load, x) - self._transport.precisely(x)
 
     def _make_preconditioner(self) -> Operator:
+        return self._upwind
+
+    def _form(self) -> Form:
+        return self._upwind
+
+    @lazy
+    def _upwind(self) -> UpwindPreconditioner:
         forms, unknowns, width = self.forms, self.unknowns, len(self.unknowns.element)
         blocks = self._stabilisation.blocks(width)
         local = (
@@ -125,7 +137,12 @@ class UpwindEquations(RecoveredEquations):
         weights = np.maximum(forms.diagonal(), 1e-10 * blocks.max())
         pieces = splitting(unknowns, forms, self._recovery, blocks, weights, None)
         return UpwindPreconditioner(
-            self.operator, self._transport, local, pieces, width, linear_injection(forms)
+            self.operator,
+            self._transport.csr,
+            local,
+            pieces,
+            linear_injection(forms),
+            partial(front_ranks, unknowns, self._velocity),
         )
 
     def _diagonal_size(self) -> Array:

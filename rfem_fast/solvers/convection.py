@@ -1,204 +1,162 @@
-"""Preconditioners for convection–diffusion, from diffusion-dominated to pure transport."""
+"""The preconditioner for EᵀKE + S + B, from diffusion-dominated to pure transport.
+
+Where diffusion dominates, the least error in Eu shows as a huge residual, so a correction would
+have to be lifted very accurately. GMRES therefore carries what the lift has left undone as a
+further unknown δ, and solves (S + B) u + EᵀK (Eu + δ) = rhs with δ = 0. Rough lifts then suffice.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._kernels import Array, parallel_map
-from .algebra import Matrix, add_scaled, dot
-from .coarsening import smoothed_aggregation
-from .downwind import DownwindSweep, flow_order
+from .._kernels import Array, side_by_side
+from .algebra import Matrix, add_scaled, dot, multiply
+from .gmres import PlainForm, solve_roughly
 from .lift import NodalSolver
-from .products import add_diagonal, galerkin, product, scale_rows, transposed
+from .limited import LimitedDiffusion
+from .products import galerkin
 from .recovered import RecoveredOperator, Splitting
-from .strips import alternating_signs
+from .strips import StripCorrection, alternating_signs
+from .upwind_multigrid import UpwindMultigrid, upwinded
 
-_COARSEST = 100
-_SPLIT_REDUCTION = 0.03
-_LIFT_ACCURACY = 0.01
-_LEAST_COUPLED_SHARE = 0.3
-# The sweep sees only the diagonal of EᵀKE where nodes have more cells than this, as on tetrahedra,
-# or where diffusion is this much weaker than convection.
-_WIDEST_PATCH = 7
-_NEGLIGIBLE = 1e-4
-
-
-def upwinded(matrix: csr_array) -> tuple[csr_array, csr_array]:
-    """The matrix with just the diffusion added that keeps its skew part from oscillating.
-
-    Also returns the symmetric part of the result.
-    """
-    mirrored = transposed(matrix)
-    symmetric, skew = (matrix + mirrored) / 2, abs(matrix - mirrored) / 2
-    extra = (skew + symmetric.minimum(0)).maximum(0)
-    extra = add_diagonal(-extra, extra.sum(axis=1))
-    return matrix + extra, symmetric + extra
-
-
-class _Level(NamedTuple):
-    matrix: Matrix
-    sweep: DownwindSweep
-    prolongation: Matrix
-    restriction: Matrix
-
-
-class UpwindMultigrid:
-    """A V-cycle with downwind ILU smoothing, whose coarse matrices are upwinded anew.
-
-    `first` prescribes the first prolongation. The given matrix must be stable as it is.
-    """
-
-    def __init__(
-        self,
-        matrix: csr_array,
-        first: csr_array | None = None,
-        width: int = 1,
-    ) -> None:
-        self._levels: list[_Level] = []
-        symmetric = None
-        while matrix.shape[0] > _COARSEST:
-            if first is None:
-                if symmetric is None:
-                    symmetric = (matrix + transposed(matrix)) / 2
-                first = smoothed_aggregation(symmetric)
-            restriction = transposed(first)
-            sweep = DownwindSweep(matrix, flow_order(matrix, width), width)
-            self._levels.append(_Level(Matrix(matrix), sweep, Matrix(first), Matrix(restriction)))
-            matrix, symmetric = upwinded(product(restriction, product(matrix, first)))
-            first, width = None, 1
-        dense = matrix.toarray()
-        scale = 1 / np.maximum(np.abs(dense).max(axis=1, initial=0), 1e-300)
-        self._coarsest = Matrix(csr_array(np.linalg.pinv(dense * scale[:, None], 1e-13) * scale))
-
-    def __call__(self, rhs: Array, out: Array) -> Array:
-        out[:] = self._cycle(0, rhs)
-        return out
-
-    def _cycle(self, depth: int, rhs: Array) -> Array:
-        if depth == len(self._levels):
-            return self._coarsest(rhs)
-        level = self._levels[depth]
-        x = level.sweep(rhs, np.empty_like(rhs))
-        residual = level.matrix.add_to(rhs, -1.0, x, np.empty_like(rhs))
-        level.prolongation.add_to(x, 1.0, self._cycle(depth + 1, level.restriction(residual)), x)
-        level.matrix.add_to(rhs, -1.0, x, residual)
-        return add_scaled(x, 1.0, level.sweep(residual, residual))
+_LIFT_ABOVE_DOMINANCE = 2.0
+# For constants. The split must be tighter for larger blocks, on which B is further from D.
+_REDUCTION = 0.25
+# The first residual is smooth, and one V-cycle would not make it smaller.
+_FIRST_REDUCTION = 0.03
+_MOST_FIRST_CYCLES = 12
 
 
 class UpwindPreconditioner:
-    """For EᵀKE + S + B: a correction in the recovered space, and a downwind sweep.
+    """A correction in the recovered space, and then a downwind sweep. It is a `Form` for GMRES.
 
     Where diffusion dominates, both are lifted as in the symmetric solver, so that the sweep
-    deals with the kernel of E alone. `jumps` is S, or the local part of it.
+    deals with the kernel of E alone. `jumps` is S, or the local part of it. `linear` injects the
+    hat functions, and `ranks` numbers the cells by fronts across the flow.
     """
 
     def __init__(
         self,
         operator: RecoveredOperator,
-        transport: Matrix,
+        transport: csr_array,
         jumps: csr_array,
         splitting: Splitting,
-        width: int,
         linear: csr_array | None,
+        ranks: Callable[[], Array],
     ) -> None:
-        self._operator, self._transport, self._width, self._linear = (
-            operator,
-            transport,
-            width,
-            linear,
-        )
-        recovery, local = operator.recover.csr, jumps + transport.csr
+        self._operator, self._block_inverse = operator, splitting.block_inverse
         self._fit, self._fit_transposed = splitting.fit[:2]
-        self._block_inverse, fit = splitting.block_inverse, splitting.fit.matrix()
-        # The share of K that the sweep takes on: it resists Eu no more firmly than anything else.
-        give = (recovery * recovery) @ (1 / np.abs(local.diagonal()))
-        shares = np.minimum(1, 1 / (give * splitting.weights))
-        negligible = bool(np.median(give * splitting.weights) < _NEGLIGIBLE) if len(give) else True
+        width, fit = splitting.block_inverse.blocks.shape[1], splitting.fit.matrix()
+        stabilisation, local = operator.stabilise.csr, jumps + transport
+        self._broken = Matrix(local if jumps is stabilisation else stabilisation + transport)
+        limited = LimitedDiffusion(operator, local, splitting.weights, width)
+        self._unlifted, self._split_reduction = limited.unlifted, _REDUCTION / width**2
+        self._defect_scales = splitting.weights / (1 + limited.dominance)
         self._nodal: NodalSolver | None = None
-        self._strips: tuple[Matrix, UpwindMultigrid, Matrix] | None = None
+        self._strips: StripCorrection | None = None
 
         def prepare_lift() -> None:
-            if shares.min(initial=1) < 0.5:
+            if limited.dominance.max(initial=0) > _LIFT_ABOVE_DOMINANCE:
                 self._nodal = NodalSolver(splitting.gram(), splitting.weights)
 
-        stages: list[Callable[[], None]] = [
-            prepare_lift,
-            lambda: self._prepare_sweep(local, shares, splitting.weights, negligible),
-            lambda: self._prepare_multigrid(local, fit),
-            lambda: self._prepare_strips(local, jumps, fit),
-        ]
+        def prepare_sweep() -> None:
+            self._sweep = limited.sweep(transport, ranks)
+
+        def prepare_multigrid() -> None:
+            level = upwinded(galerkin(local, fit, plus=operator.stiffness.csr))
+            self._coarse = PlainForm(Matrix(level.matrix), UpwindMultigrid(level, linear))
+
+        def prepare_strips() -> None:
+            if (signs := alternating_signs(transport, jumps, width)) is not None:
+                self._strips = StripCorrection(operator, local, fit, linear, signs, limited.typical)
+
         # The lift may factorise, and SuperLU leaks unless that happens on the calling thread.
-        parallel_map(lambda stage: stage(), stages)
+        side_by_side(prepare_lift, prepare_strips, prepare_sweep, prepare_multigrid)
+        nodes, self._size = operator.recover.csr.shape
+        self._nodal_work, self._broken_work = np.empty((4, nodes)), np.empty((3, self._size))
+        self._is_first = True
 
-    def _prepare_sweep(
-        self, local: csr_array, shares: Array, weights: Array, negligible: bool
-    ) -> None:
-        operator, recovery = self._operator, self._operator.recover.csr
-        if recovery.nnz > _WIDEST_PATCH * recovery.shape[0] * self._width or negligible:
-            swept = add_diagonal(local.copy(), (shares * weights) @ (recovery * recovery))
+    def extended(self, residual: Array) -> Array:
+        self._is_first = True
+        extra = 0 if self._nodal is None else len(self._unlifted)
+        return np.concatenate([residual, np.zeros(extra)])
+
+    def apply(self, x: Array) -> Array:
+        size, out = self._size, np.empty_like(x)
+        self._add_image(x[:0], 1.0, x[:size], x[size:], out[:size])
+        multiply(x[size:], self._defect_scales, out[size:])
+        return out
+
+    def _add_image(self, base: Array, factor: float, x: Array, defect: Array, out: Array) -> Array:
+        operator, (values, forces) = self._operator, self._nodal_work[:2]
+        operator.stiffness(operator.recover.add_to(defect, 1.0, x, values), forces)
+        operator.spread.add_to(base, factor, forces, out)
+        return self._broken.add_to(out, factor, x, out)
+
+    def precondition(self, residual: Array, out: Array) -> Array:
+        size, (left, first, _), values = self._size, self._broken_work, self._nodal_work[2]
+        broken, x, no_defect = residual[:size], out[:size], out[:0]
+        if self._strips is not None:
+            broken = self._add_image(broken, -1.0, self._strips(broken, first), no_defect, left)
+        if self._nodal is None:
+            self._coarse.precondition(self._fit_transposed(broken, self._nodal_work[0]), values)
+            self._add_image(broken, -1.0, self._fit(values, x), no_defect, left)
+            add_scaled(x, 1.0, self._sweep(left, left))
         else:
-            kept = np.where(shares < _LEAST_COUPLED_SHARE, 0, shares)
-            couplings = scale_rows(transposed(scale_rows(operator.stiffness.csr, kept)), kept)
-            couplings.eliminate_zeros()
-            nodal = add_diagonal(couplings, shares * weights - couplings.diagonal())
-            swept = local + galerkin(nodal, recovery)
-        self._sweep = DownwindSweep(
-            swept, flow_order(self._transport.csr, self._width), self._width
-        )
+            defect = np.divide(residual[size:], self._defect_scales, out=out[size:])
+            self._lift(self._nodal, x, self._correct(self._nodal, broken, defect, x), defect)
+        if self._strips is not None:
+            add_scaled(x, 1.0, first)
+        self._is_first = False
+        return out
 
-    def _prepare_multigrid(self, local: csr_array, fit: csr_array) -> None:
-        nodal = galerkin(local, fit)
-        self._multigrid = UpwindMultigrid(
-            upwinded(self._operator.stiffness.csr + nodal)[0], self._linear
-        )
+    def _correct(self, nodal: NodalSolver, residual: Array, defect: Array, x: Array) -> Array:
+        """Fill `x` with a correction. Returns the values that Ex + δ should take."""
+        operator, (left, _, work) = self._operator, self._broken_work
+        rhs, multiplier, values, forces = self._nodal_work
+        operator.recover(self._block_inverse(residual, work), rhs)
+        reduction = min(_FIRST_REDUCTION if self._is_first else 1.0, self._split_reduction)
+        nodal.solve_roughly(rhs, reduction, multiplier)
+        operator.spread.add_to(residual, -1.0, multiplier, left)
+        self._fit_transposed.add_to(multiplier, 1.0, left, rhs)
+        if self._is_first:
+            values = solve_roughly(self._coarse, rhs, _FIRST_REDUCTION, _MOST_FIRST_CYCLES)
+        else:
+            self._coarse.precondition(rhs, values)
+        self._broken.add_to(left, -1.0, self._fit(values, x), left)
 
-    def _prepare_strips(self, local: csr_array, jumps: csr_array, basis: csr_array) -> None:
-        signs = alternating_signs(self._transport.csr, jumps, self._width)
-        if signs is None:
-            return
-        smooth = stiffness = self._operator.stiffness.csr
-        if self._linear is not None:
-            basis, smooth = product(basis, self._linear), galerkin(stiffness, self._linear)
-        basis = scale_rows(product(basis, smoothed_aggregation(smooth)), signs)
-        matrix = galerkin(local, basis) + galerkin(
-            stiffness, product(self._operator.recover.csr, basis)
-        )
-        self._strips = (
-            Matrix(basis),
-            UpwindMultigrid(upwinded(matrix)[0]),
-            Matrix(transposed(basis)),
-        )
+        # The sweep answers for the nodal residual as far as the lift will not.
+        operator.recover.add_to(defect, 1.0, x, rhs)
+        operator.stiffness.add_to(multiplier, -1.0, rhs, forces)
+        operator.spread.add_to(left, 1.0, multiply(forces, self._unlifted, forces), left)
+        if self._strips is not None and self._strips.has_softer:
+            add_scaled(x, 1.0, self._strips.softer(left, work))
+            self._broken.add_to(left, -1.0, work, left)
+        add_scaled(x, 1.0, self._sweep(left, left))
+        return values
 
-    def _residual(self, residual: Array, x: Array) -> Array:
-        left = self._operator(x)
-        return self._transport.add_to(add_scaled(residual, -1.0, left, left), -1.0, x, left)
+    def _lift(self, nodal: NodalSolver, x: Array, values: Array, defect: Array) -> None:
+        """Move Ex + δ towards `values`, and add to δ what the rough solve leaves undone."""
+        rhs, multiplier, _, kept = self._nodal_work
+        self._operator.recover.add_to(add_scaled(values, -1.0, defect), -1.0, x, rhs)
+        add_scaled(rhs, -1.0, multiply(rhs, self._unlifted, kept))
+        self._add_lift(x, nodal.solve_roughly(rhs, _REDUCTION, multiplier))
+        add_scaled(defect, 1.0, nodal.left_over(rhs))
+
+    def _add_lift(self, x: Array, multiplier: Array) -> None:
+        spread = self._operator.spread(multiplier, self._broken_work[2])
+        self._block_inverse.add_to(x, 1.0, spread, x)
+
+    def collapsed(self, x: Array, limit: float) -> Array:
+        x, defect = x[: self._size], x[self._size :]
+        if self._nodal is not None:
+            self._add_lift(x, self._nodal.solve_to_forces(defect, limit, self._nodal_work[0]))
+        return x
 
     def __call__(self, residual: Array, out: Array) -> Array:
-        if self._strips is None:
-            return self._correct(residual, out)
-        extend, multigrid, restrict = self._strips
-        coarse = restrict(residual)
-        first = extend(multigrid(coarse, coarse))
-        return add_scaled(self._correct(self._residual(residual, first), out), 1.0, first)
-
-    def _correct(self, residual: Array, out: Array) -> Array:
-        if self._nodal is not None:
-            return self._lifted(self._nodal, residual, out)
-        nodal = self._fit_transposed(residual)
-        left = self._residual(residual, self._fit(self._multigrid(nodal, nodal), out))
-        return add_scaled(out, 1.0, self._sweep(left, left))
-
-    def _lifted(self, nodal: NodalSolver, residual: Array, out: Array) -> Array:
-        operator = self._operator
-        rhs = operator.recover(self._block_inverse(residual, out))
-        multiplier = nodal.solve_roughly(rhs, _SPLIT_REDUCTION, np.empty_like(rhs))
-        broken = operator.spread.add_to(residual, -1.0, multiplier, np.empty_like(out))
-        self._fit_transposed.add_to(multiplier, 1.0, broken, rhs)
-        smooth = self._multigrid(rhs, np.empty_like(rhs))
-        energy = abs(dot(rhs, smooth)) + abs(dot(broken, self._sweep(broken, out)))
-        self._fit.add_to(out, 1.0, smooth, out)
-        operator.recover.add_to(smooth, -1.0, out, rhs)
-        nodal.solve_to_energy(rhs, _LIFT_ACCURACY**2 * energy, multiplier)
-        return self._block_inverse.add_to(out, 1.0, operator.spread(multiplier, broken), out)
+        """The preconditioner for the system as it stands, for solvers other than ours."""
+        extended = self.extended(residual)
+        x = self.precondition(extended, np.empty_like(extended))
+        out[:] = self.collapsed(x, _FIRST_REDUCTION**2 * dot(residual, residual))
+        return out

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,28 +16,45 @@ _RESTART = 50
 _CORRECTION_SLACK = 100.0
 
 
+class Form(Protocol):
+    """The system that GMRES iterates on, which may have further unknowns after the true ones."""
+
+    def extended(self, residual: Array) -> Array: ...
+
+    def apply(self, x: Array, /) -> Array: ...
+
+    def precondition(self, residual: Array, out: Array, /) -> object: ...
+
+    def collapsed(self, x: Array, limit: float) -> Array:
+        """The true unknowns, with an error of square at most `limit` in their image."""
+
+
+class PlainForm(NamedTuple):
+    apply: Callable[[Array], Array]
+    precondition: Operator
+
+    def extended(self, residual: Array) -> Array:
+        return residual
+
+    def collapsed(self, x: Array, limit: float) -> Array:
+        return x
+
+
 def _norm(x: Array) -> float:
     return math.sqrt(dot(x, x))
 
 
 def _cycle(
-    apply: Callable[[Array], Array],
-    precondition: Operator,
-    x: Array,
-    residual: Array,
-    first: Array,
-    target: float,
-    progress: Progress,
-) -> None:
-    """Up to `_RESTART` steps. `first` is the preconditioned residual."""
+    form: Form, residual: Array, first: Array, target: float, progress: Progress, most: int
+) -> Array:
+    """The correction after up to `most` steps. `first` is the preconditioned residual."""
     size = _norm(residual)
     basis, directions = [residual / size], [first / size]
-    hessenberg, rhs = np.zeros((_RESTART + 1, _RESTART)), np.zeros(_RESTART + 1)
-    rhs[0] = size
-    for step in range(1, _RESTART + 1):
+    hessenberg = np.zeros((most + 1, most))
+    for step in range(1, most + 1):
         progress.step()
         progress.cycles += 1
-        image = apply(directions[-1])
+        image = form.apply(directions[-1])
         for row, vector in enumerate(basis):
             hessenberg[row, step - 1] = dot(vector, image)
             add_scaled(image, -hessenberg[row, step - 1], vector)
@@ -46,20 +64,31 @@ def _cycle(
         unitary, triangular = np.linalg.qr(hessenberg[: step + 1, :step], mode="complete")
         left = abs(unitary[0, step]) * size
         progress.record(left**2)
-        if left <= target or step == _RESTART or length == 0:
+        if left <= target or step == most or length == 0:
             break
         basis.append(np.divide(image, length, out=image))
-        directions.append(np.empty_like(x))
-        precondition(basis[-1], directions[-1])
+        directions.append(np.empty_like(first))
+        form.precondition(basis[-1], directions[-1])
     weights = np.linalg.lstsq(triangular[:step], size * unitary[0, :step], rcond=1e-30)[0]
+    correction = np.zeros_like(first)
     for weight, direction in zip(weights, directions, strict=True):
-        add_scaled(x, weight, direction)
+        add_scaled(correction, weight, direction)
+    return form.collapsed(correction, (0.3 * left) ** 2)
+
+
+def solve_roughly(form: Form, rhs: Array, reduction: float, most: int) -> Array:
+    """Reduce the residual by a factor, as far as `most` steps can."""
+    progress = Progress("gmres", reduction, most, quiet=True)
+    progress.reference = square = dot(rhs, rhs)
+    if square == 0:
+        return np.zeros_like(rhs)
+    form.precondition(rhs, first := np.empty_like(rhs))
+    return _cycle(form, rhs, first, reduction * math.sqrt(square), progress, most)
 
 
 def gmres(
-    apply: Callable[[Array], Array],
+    form: Form,
     residual_of: Callable[[Array], Array],
-    precondition: Operator,
     measure: Callable[[Array], None],
     x: Array,
     progress: Progress,
@@ -69,11 +98,11 @@ def gmres(
     A small residual says little about the kernel of E, so the correction that the
     preconditioner proposes must be small too.
     """
-    correction = np.empty_like(x)
     while True:
-        residual = residual_of(x)
+        residual = form.extended(residual_of(x))
         measure(x)
-        precondition(residual, correction)
+        form.precondition(residual, first := np.empty_like(residual))
+        correction = first[: len(x)]
         square, scale = dot(residual, residual), dot(x, x)
         error = square
         if scale > 0:
@@ -82,4 +111,4 @@ def gmres(
         if progress.verify(error, patience=0.98):
             return x
         target = 0.9 * progress.tol * math.sqrt(progress.reference * square / error)
-        _cycle(apply, precondition, x, residual, correction, target, progress)
+        add_scaled(x, 1.0, _cycle(form, residual, first, target, progress, _RESTART))

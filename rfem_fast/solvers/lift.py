@@ -128,6 +128,15 @@ class NodalSolver:
         """Stop when the residual, as nodal values, has less energy than this. Overwrites `rhs`."""
         return self._solve(multiply(rhs, self._valences, rhs), self._energies, limit, out)
 
+    def solve_to_forces(self, rhs: Array, limit: float, out: Array) -> Array:
+        """Stop when Λ times the residual has a square below this. Overwrites `rhs`."""
+        weights = self._energies**2 * self._valences
+        return self._solve(multiply(rhs, self._valences, rhs), weights, limit, out)
+
+    def left_over(self, overwritten: Array) -> Array:
+        """The residual of the last solve, in place, from what that left of its `rhs`."""
+        return np.divide(overwritten, self._valences, out=overwritten)
+
     def _solve(self, residual: Array, weights: Array, limit: float, out: Array) -> Array:
         out[:] = 0
         if weighted_square(residual, weights) > limit:

@@ -1,6 +1,6 @@
 """Algebraic multigrid: a hierarchy of smoothed aggregates, and its V-cycle."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -11,11 +11,18 @@ from .products import product, transposed
 from .sliced import Sliced
 from .smoother import GaussSeidel
 
-_COARSEST = 100
+COARSEST = 100
+
+
+class Smoother(Protocol):
+    def forward(self, rhs: Array, x: Array, residual: Array) -> None:
+        """One sweep from zero into `x`, and the residual that it leaves."""
+
+    def backward(self, rhs: Array, old: Array, new: Array) -> None: ...
 
 
 class _Level(NamedTuple):
-    smoother: GaussSeidel
+    smoother: Smoother
     prolongation: Sliced
     restriction: Sliced
     iterate: Array
@@ -33,25 +40,24 @@ def _dense_inverse(matrix: csr_array) -> csr_array:
     return csr_array(np.einsum("ik,jk->ij", vectors / np.maximum(eigenvalues, 1e-15), vectors))
 
 
-class Multigrid:
-    """A symmetric V(1, 1) cycle. `first` prescribes the first prolongation.
+class VCycle:
+    """A V(1, 1) cycle. It keeps work arrays, so only one thread may apply it at a time."""
 
-    It keeps work arrays, so only one thread may apply it at a time.
-    """
+    _coarsest: Sliced
 
-    def __init__(self, matrix: csr_array, first: csr_array | None = None) -> None:
+    def __init__(self) -> None:
         self._levels: list[_Level] = []
         self.cycles = 0
-        while (size := matrix.shape[0]) > _COARSEST:
-            prolongation = smoothed_aggregation(matrix) if first is None else first
-            first = None
-            restriction = transposed(prolongation)
-            coarse = prolongation.shape[1]
-            work = (np.empty(length) for length in (size, size, coarse, coarse))
-            up, down = (Sliced(part, np.float32) for part in (prolongation, restriction))
-            self._levels.append(_Level(GaussSeidel(matrix), up, down, *work))
-            matrix = product(restriction, product(matrix, prolongation))
-        self._coarsest = Sliced(_dense_inverse(matrix))
+
+    def _add_level(
+        self, matrix: csr_array, smoother: Smoother, prolongation: csr_array
+    ) -> csr_array:
+        """Returns the next coarser matrix."""
+        restriction, (size, coarse) = transposed(prolongation), prolongation.shape
+        work = (np.empty(length) for length in (size, size, coarse, coarse))
+        up, down = (Sliced(part, np.float32) for part in (prolongation, restriction))
+        self._levels.append(_Level(smoother, up, down, *work))
+        return product(restriction, product(matrix, prolongation))
 
     def __call__(self, rhs: Array, out: Array) -> Array:
         self.cycles += 1
@@ -68,3 +74,14 @@ class Multigrid:
         self._cycle(depth + 1, level.coarse_rhs, level.coarse_solution)
         level.prolongation.add_to(level.iterate, 1.0, level.coarse_solution, level.iterate)
         level.smoother.backward(rhs, level.iterate, out)
+
+
+class Multigrid(VCycle):
+    """The symmetric cycle, with Gauss–Seidel. `first` prescribes the first prolongation."""
+
+    def __init__(self, matrix: csr_array, first: csr_array | None = None) -> None:
+        super().__init__()
+        while matrix.shape[0] > COARSEST:
+            prolongation = smoothed_aggregation(matrix) if first is None else first
+            matrix, first = self._add_level(matrix, GaussSeidel(matrix), prolongation), None
+        self._coarsest = Sliced(_dense_inverse(matrix))

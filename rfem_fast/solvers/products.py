@@ -12,11 +12,12 @@ from .sliced import Csr, raw_arrays
 
 
 @kernel
-def _multiply_band(start: int, stop: int, left: Csr, right: Csr, width: int) -> Csr:
+def _multiply_band(start: int, stop: int, left: Csr, right: Csr, plus: Csr, width: int) -> Csr:
     left_starts, left_columns, left_entries = left
     right_starts, right_columns, right_entries = right
-    one = np.uint64(1)
-    capacity: Any = 0
+    plus_starts, plus_columns, plus_entries = plus
+    one, adds = np.uint64(1), len(plus_entries) > 0
+    capacity: Any = np.int64(plus_starts[stop] - plus_starts[start]) if adds else 0
     for entry in range(left_starts[start], left_starts[stop]):
         middle = np.uint64(left_columns[entry])
         capacity += np.int64(right_starts[middle + one] - right_starts[middle])
@@ -28,6 +29,12 @@ def _multiply_band(start: int, stop: int, left: Csr, right: Csr, width: int) -> 
     size = np.uint64(0)
     for row in range(start, stop):
         begin = size
+        if adds:
+            for entry in range(plus_starts[row], plus_starts[row + 1]):
+                column = plus_columns[entry]
+                place_of_column[column], columns[size] = size, column
+                entries[size] = plus_entries[entry]
+                size += one
         for entry in range(left_starts[row], left_starts[row + 1]):
             middle, factor = np.uint64(left_columns[entry]), left_entries[entry]
             for other in range(right_starts[middle], right_starts[middle + one]):
@@ -84,10 +91,11 @@ def _enlarged(array: Array, size: int) -> Array:
     return larger
 
 
-def product(left: csr_array, right: csr_array) -> csr_array:
-    """`left @ right` in one threaded pass, where SciPy takes two on one thread. Unsorted."""
+def product(left: csr_array, right: csr_array, plus: csr_array | None = None) -> csr_array:
+    """`left @ right + plus` in one threaded pass, where SciPy takes several on one. Unsorted."""
     height, width = left.shape[0], right.shape[1]
-    operands = (raw_arrays(left), raw_arrays(right), width)
+    added = csr_array((1, 1)) if plus is None else plus
+    operands = (raw_arrays(left), raw_arrays(right), raw_arrays(added), width)
     per_row = left.nnz / max(height, 1) * right.nnz / max(right.shape[0], 1)
     step = int(np.clip(2**18 / max(per_row, 1), 64, 4 * BLOCK))
     return stack_bands(
@@ -97,8 +105,8 @@ def product(left: csr_array, right: csr_array) -> csr_array:
     )
 
 
-def galerkin(matrix: csr_array, basis: csr_array) -> csr_array:
-    return product(transposed(basis), product(matrix, basis))
+def galerkin(matrix: csr_array, basis: csr_array, plus: csr_array | None = None) -> csr_array:
+    return product(transposed(basis), product(matrix, basis), plus)
 
 
 def transposed(matrix: csr_array) -> csr_array:

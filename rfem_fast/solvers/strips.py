@@ -8,12 +8,16 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._kernels import Array, kernel
-from .products import Csr, block_sums, galerkin, transposed
-from .sliced import raw_arrays
+from .coarsening import smoothed_aggregation
+from .products import Csr, block_sums, galerkin, product, scale_rows, transposed
+from .recovered import RecoveredOperator
+from .sliced import Sliced, raw_arrays
+from .upwind_multigrid import UpwindMultigrid, upwinded
 
 # A facet with less than this share of its cell's flow counts as running along the flow.
 _ALIGNED = 0.02
 _LEAST_ALIGNED_FACETS = 0.1
+_SOFTENING = 3.0
 
 
 @kernel
@@ -52,3 +56,44 @@ def alternating_signs(transport: csr_array, jumps: csr_array, width: int) -> Arr
     signs = np.zeros(graph.shape[0])
     conflicts = _propagate_signs(raw_arrays(graph), signs)
     return signs.repeat(width) if conflicts < 0.25 * aligned else None
+
+
+class StripCorrection:
+    """V-cycles on the smooth multiples of the alternating function.
+
+    Where diffusion dominates, a lift relieves the shorter of these waves of most of their
+    energy in K. `softer` is the correction for those, to be lifted afterwards.
+    """
+
+    def __init__(
+        self,
+        operator: RecoveredOperator,
+        local: csr_array,
+        fit: csr_array,
+        linear: csr_array | None,
+        signs: Array,
+        dominance: float,
+    ) -> None:
+        stiffness = operator.stiffness.csr
+        if linear is None:
+            coarse = smoothed_aggregation(stiffness)
+        else:
+            coarse = product(linear, smoothed_aggregation(galerkin(stiffness, linear)))
+        basis = scale_rows(product(fit, coarse), signs, in_place=True)
+        restriction = transposed(basis)
+        self._extend, self._restrict = Sliced(basis, np.float32), Sliced(restriction, np.float32)
+        broken = product(restriction, product(local, basis))
+        recovered = galerkin(stiffness, product(operator.recover.csr, basis))
+        self.has_softer = dominance > (2 * _SOFTENING) ** 2
+        factors = [1.0, _SOFTENING / dominance**0.5] if self.has_softer else [1.0]
+        self._cycles = [UpwindMultigrid(upwinded(broken + share * recovered)) for share in factors]
+
+    def _through(self, cycle: UpwindMultigrid, residual: Array, out: Array) -> Array:
+        coarse = self._restrict(residual)
+        return self._extend(cycle(coarse, np.empty_like(coarse)), out)
+
+    def __call__(self, residual: Array, out: Array) -> Array:
+        return self._through(self._cycles[0], residual, out)
+
+    def softer(self, residual: Array, out: Array) -> Array:
+        return self._through(self._cycles[1], residual, out)

@@ -3,7 +3,8 @@ import pytest
 from scipy import sparse
 
 import rfem_fast as rf
-from rfem_fast.solvers.downwind import DownwindSweep, flow_order
+from rfem_fast.solvers.downwind import DownwindSweep
+from rfem_fast.solvers.flow_order import flow_order
 from rfem_fast.solvers.multigrid import Multigrid
 from rfem_fast.solvers.products import product
 from rfem_fast.solvers.sliced import Sliced
@@ -23,6 +24,8 @@ def test_products_agree_with_scipy(rows):
     x = np.random.default_rng(2).standard_normal(900)
     assert Sliced(left)(x) == pytest.approx(left @ x)
     assert abs(product(left, right) - left @ right).max() < 1e-11
+    plus = random_matrix((rows, 70), 3 * rows, 3)
+    assert abs(product(left, right, plus) - left @ right - plus).max() < 1e-11
 
 
 def test_the_v_cycle_is_symmetric_and_contracts():
@@ -38,12 +41,25 @@ def test_the_v_cycle_is_symmetric_and_contracts():
     assert np.sqrt(x @ matrix @ x) < 0.65
 
 
+@pytest.mark.parametrize("size", [10, 90], ids=["one pass", "two halves"])
 @pytest.mark.parametrize("degree", [1, 2])
-def test_the_downwind_sweep_inverts_pure_transport(degree):
+def test_the_downwind_sweep_inverts_pure_transport_in_single_precision(degree, size):
     system = rf.assemble(
-        unstructured(10), rf.Problem(0.0, velocity=(1, -0.6)), rf.InteriorPenalty(degree)
+        unstructured(size), rf.Problem(0.0, velocity=(1, -0.6)), rf.InteriorPenalty(degree)
     )
     matrix, width = system.matrix(), 3 * degree
     x = np.random.default_rng(0).standard_normal(system.unknowns)
     rhs = matrix @ x
-    assert DownwindSweep(matrix, flow_order(matrix, width), width)(rhs, rhs) == pytest.approx(x)
+    swept = DownwindSweep(matrix, flow_order(matrix, width), width)(rhs, rhs)
+    assert np.abs(swept - x).max() < 1e-5
+
+
+def test_lumping_makes_the_sweep_exact_on_constants():
+    system = rf.assemble(unstructured(70), rf.Problem(1e-4, velocity=(1, 0.4)))
+    matrix, ones = system.matrix(), np.ones(system.unknowns)
+    order = flow_order(system.transport)
+    plain, lumped = (
+        np.abs(DownwindSweep(matrix, order, 1, share * ones)(matrix @ ones, 0 * ones) - 1).max()
+        for share in (0, 1)
+    )
+    assert lumped < 1e-4 < 1e-2 < plain

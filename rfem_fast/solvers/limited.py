@@ -1,0 +1,66 @@
+"""The share of EᵀKE that a downwind sweep can take on: one that is not much stronger than B."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._kernels import Array
+from .downwind import DownwindSweep
+from .flow_order import flow_order, has_loops
+from .products import add_diagonal, galerkin, scale_rows, transposed
+from .recovered import RecoveredOperator
+
+_MOST_DOMINANCE = 1.5
+_LEAST_COUPLED_SHARE = 0.3
+# The sweep sees only the diagonal of EᵀKE where nodes have more cells than this, as on tetrahedra,
+# or where the dominance is below this.
+_WIDEST_PATCH = 7
+_NEGLIGIBLE = 1e-4
+
+
+class LimitedDiffusion:
+    """`dominance` says, by node, how much more firmly K resists a change in Eu than `local` does.
+
+    It is roughly the inverse of the cell Péclet number. `weights` is the diagonal of K.
+    `unlifted` is the share of the nodal residual for which the sweep answers, and not the lift.
+    """
+
+    def __init__(
+        self, operator: RecoveredOperator, local: csr_array, weights: Array, width: int
+    ) -> None:
+        self._recovery = recovery = operator.recover.csr
+        self._stiffness, self._local, self._weights = operator.stiffness.csr, local, weights
+        self._squares = csr_array(
+            (recovery.data**2, recovery.indices, recovery.indptr), shape=recovery.shape
+        )
+        self.dominance = weights * (self._squares @ (1 / np.abs(local.diagonal())))
+        self.typical = float(np.median(self.dominance)) if len(weights) else 0.0
+        self._width, is_narrow = width, recovery.nnz <= _WIDEST_PATCH * len(weights) * width
+        self._couples = is_narrow and self.typical >= _NEGLIGIBLE
+        self.unlifted = self._shares(_MOST_DOMINANCE if self._couples else 1.0) ** 2
+
+    def _shares(self, most: float) -> Array:
+        return most / np.maximum(self.dominance, most)
+
+    def sweep(self, transport: csr_array, ranks: Callable[[], Array]) -> DownwindSweep:
+        recovery, weights, width = self._recovery, self._weights, self._width
+        # The diagonal of B understates it by more, the larger the blocks are.
+        shares = self._shares(max(_MOST_DOMINANCE, width))
+        if not self._couples:
+            matrix = add_diagonal(self._local.copy(), (shares * weights) @ self._squares)
+            return DownwindSweep(matrix, flow_order(transport, width), width)
+        kept = np.where(shares < _LEAST_COUPLED_SHARE, 0, shares)
+        couplings = scale_rows(transposed(scale_rows(self._stiffness, kept)), kept)
+        couplings.eliminate_zeros()
+        nodal = add_diagonal(couplings, shares * weights - couplings.diagonal())
+        matrix = galerkin(nodal, recovery, plus=self._local)
+        fronts = ranks()
+        lumping = None if width > 1 or has_loops(transport, fronts) else self._lumping()
+        return DownwindSweep(matrix, flow_order(transport, width, fronts), width, lumping)
+
+    def _lumping(self) -> Array:
+        """Lumping makes the sweep exact on smooth functions, but is stable only in open, fast flow."""
+        totals = np.ones(len(self.dominance)) @ self._squares
+        nearby = self.dominance @ self._squares / np.where(totals > 0, totals, 1)
+        return np.maximum(1 - nearby, 0)

@@ -1,0 +1,90 @@
+"""Algebraic multigrid for convection–diffusion."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._kernels import Array, kernel, run_ranges
+from .algebra import Matrix, add_scaled
+from .coarsening import smoothed_aggregation
+from .downwind import DownwindSweep
+from .flow_order import flow_order
+from .multigrid import COARSEST, VCycle
+from .products import Csr, raw_arrays, transposed
+from .sliced import Sliced
+
+
+@kernel
+def _upwind_rows(start: int, stop: int, matrix: Csr, upwinded: Array, symmetric: Array) -> None:
+    starts, columns, entries = matrix
+    for row in range(np.uint32(start), np.uint32(stop)):
+        added, diagonal = 0.0, np.int64(-1)
+        for entry in range(starts[row], starts[row + 1]):
+            column, own, mirrored = columns[entry], entries[entry], 0.0
+            for other in range(starts[column], starts[column + 1]):
+                if columns[other] == row:
+                    mirrored = entries[other]
+                    break
+            mean, spread = (own + mirrored) / 2, abs(own - mirrored) / 2
+            extra = max(spread + min(mean, 0.0), 0.0)
+            upwinded[entry], symmetric[entry] = own - extra, mean - extra
+            added += extra
+            diagonal = np.int64(entry) if column == row else diagonal
+        if diagonal >= 0:
+            upwinded[diagonal] += added
+            symmetric[diagonal] += added
+
+
+class Upwinded(NamedTuple):
+    """A stable matrix, and its symmetric part."""
+
+    matrix: csr_array
+    symmetric: csr_array
+
+
+def upwinded(matrix: csr_array) -> Upwinded:
+    """The matrix with just the diffusion added that keeps its skew part from oscillating."""
+    entries = np.empty(matrix.nnz), np.empty(matrix.nnz)
+    run_ranges(_upwind_rows, matrix.shape[0], raw_arrays(matrix), *entries, work=8 * matrix.nnz)
+    stable, symmetric = (
+        csr_array((part, matrix.indices, matrix.indptr), shape=matrix.shape) for part in entries
+    )
+    return Upwinded(stable, symmetric)
+
+
+def stable_as_it_is(matrix: csr_array) -> Upwinded:
+    return Upwinded(matrix, (matrix + transposed(matrix)) / 2)
+
+
+class _DownwindSmoother:
+    """The downwind sweep, as a `Smoother`."""
+
+    def __init__(self, matrix: csr_array, width: int) -> None:
+        self._sweep = DownwindSweep(matrix, flow_order(matrix, width), width)
+        self._matrix, self._work = Matrix(matrix), np.empty(matrix.shape[0])
+
+    def forward(self, rhs: Array, x: Array, residual: Array) -> None:
+        self._matrix.add_to(rhs, -1.0, self._sweep(rhs, x), residual)
+
+    def backward(self, rhs: Array, old: Array, new: Array) -> None:
+        left = self._matrix.add_to(rhs, -1.0, old, self._work)
+        add_scaled(old, 1.0, self._sweep(left, left), new)
+
+
+class UpwindMultigrid(VCycle):
+    """A cycle with downwind ILU smoothing, whose coarse matrices are upwinded anew.
+
+    `first` prescribes the first prolongation, and `width` is the size of the finest blocks.
+    """
+
+    def __init__(self, level: Upwinded, first: csr_array | None = None, width: int = 1) -> None:
+        super().__init__()
+        while level.matrix.shape[0] > COARSEST:
+            prolongation = smoothed_aggregation(level.symmetric) if first is None else first
+            smoother = _DownwindSmoother(level.matrix, width)
+            level = upwinded(self._add_level(level.matrix, smoother, prolongation))
+            first, width = None, 1
+        dense = level.matrix.toarray()
+        scale = 1 / np.maximum(np.abs(dense).max(axis=1, initial=0), 1e-300)
+        self._coarsest = Sliced(csr_array(np.linalg.pinv(dense * scale[:, None], 1e-13) * scale))
