@@ -18,9 +18,11 @@ from .limited import LimitedDiffusion
 from .products import galerkin
 from .recovered import RecoveredOperator, Splitting
 from .strips import StripCorrection, alternating_signs
-from .upwind_multigrid import UpwindMultigrid, upwinded
+from .upwind_multigrid import UpwindMultigrid, stable_as_it_is, upwinded
 
 _LIFT_ABOVE_DOMINANCE = 2.0
+# Below this, upwinding the recovered space would add far more diffusion than the problem has.
+_BROKEN_CYCLE_BELOW_DOMINANCE = 0.01
 # For constants. The split must be tighter for larger blocks, on which B is further from D.
 _REDUCTION = 0.25
 # The first residual is smooth, and one V-cycle would not make it smaller.
@@ -56,16 +58,26 @@ class UpwindPreconditioner:
         self._nodal: NodalSolver | None = None
         self._strips: StripCorrection | None = None
 
+        lifts = limited.dominance.max(initial=0) > _LIFT_ABOVE_DOMINANCE
+        is_faint = limited.typical < _BROKEN_CYCLE_BELOW_DOMINANCE
+        self._cycles_on_cells = is_faint and not lifts and width == 1 and jumps is stabilisation
+
         def prepare_lift() -> None:
-            if limited.dominance.max(initial=0) > _LIFT_ABOVE_DOMINANCE:
+            if lifts:
                 self._nodal = NodalSolver(splitting.gram(), splitting.weights)
 
         def prepare_sweep() -> None:
             self._sweep = limited.sweep(transport, ranks)
 
         def prepare_multigrid() -> None:
-            level = upwinded(galerkin(local, fit, plus=operator.stiffness.csr))
-            self._coarse = PlainForm(Matrix(level.matrix), UpwindMultigrid(level, linear))
+            if self._cycles_on_cells:
+                level = stable_as_it_is(limited.as_jumps(jumps))
+            else:
+                level = upwinded(galerkin(local, fit, plus=operator.stiffness.csr))
+            self._coarse = PlainForm(
+                Matrix(level.matrix),
+                UpwindMultigrid(level, None if self._cycles_on_cells else linear),
+            )
 
         def prepare_strips() -> None:
             if (signs := alternating_signs(transport, jumps, width)) is not None:
@@ -95,13 +107,12 @@ class UpwindPreconditioner:
         return self._broken.add_to(out, factor, x, out)
 
     def precondition(self, residual: Array, out: Array) -> Array:
-        size, (left, first, _), values = self._size, self._broken_work, self._nodal_work[2]
+        size, (left, first, _) = self._size, self._broken_work
         broken, x, no_defect = residual[:size], out[:size], out[:0]
         if self._strips is not None:
             broken = self._add_image(broken, -1.0, self._strips(broken, first), no_defect, left)
         if self._nodal is None:
-            self._coarse.precondition(self._fit_transposed(broken, self._nodal_work[0]), values)
-            self._add_image(broken, -1.0, self._fit(values, x), no_defect, left)
+            self._add_image(broken, -1.0, self._cycle(broken, x), no_defect, left)
             add_scaled(x, 1.0, self._sweep(left, left))
         else:
             defect = np.divide(residual[size:], self._defect_scales, out=out[size:])
@@ -110,6 +121,14 @@ class UpwindPreconditioner:
             add_scaled(x, 1.0, first)
         self._is_first = False
         return out
+
+    def _cycle(self, residual: Array, out: Array) -> Array:
+        if self._cycles_on_cells:
+            self._coarse.precondition(residual, out)
+            return out
+        rhs, values = self._nodal_work[:2]
+        self._coarse.precondition(self._fit_transposed(residual, rhs), values)
+        return self._fit(values, out)
 
     def _correct(self, nodal: NodalSolver, residual: Array, defect: Array, x: Array) -> Array:
         """Fill `x` with a correction. Returns the values that Ex + δ should take."""

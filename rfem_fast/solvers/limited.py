@@ -59,6 +59,12 @@ class LimitedDiffusion:
         lumping = None if width > 1 or has_loops(transport, fronts) else self._lumping()
         return DownwindSweep(matrix, flow_order(transport, width, fronts), width, lumping)
 
+    def as_jumps(self, jumps: csr_array) -> csr_array:
+        """A stand-in for the whole operator on constants, with EᵀKE replaced by scaled jumps."""
+        diagonal = jumps.diagonal()
+        scales = self._weights @ self._squares / np.where(diagonal > 0, diagonal, np.inf)
+        return self._local + scale_rows(jumps, scales)
+
     def _lumping(self) -> Array:
         """Lumping makes the sweep exact on smooth functions, but is stable only in open, fast flow."""
         totals = np.ones(len(self.dominance)) @ self._squares
