@@ -1,5 +1,7 @@
 """Threads, memory bandwidth, and time against error."""
 
+from functools import partial
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -14,18 +16,21 @@ from .support import arrays_of, best_time
 def test_assembly_on_two_threads(once, publish):
     def row(name, mesh, method):
         times, default = {1: [], 2: []}, rf.get_num_threads()
-        for threads in (1, 2) * 8:
+        for threads in (1, 2) * 25:
             rf.set_num_threads(threads)
             times[threads].append(best_time(lambda: rf.assemble(mesh, TORSION, method), 1))
         rf.set_num_threads(default)
         one, two = map(min, times.values())
-        return [name, repr(method), f"{one:.3f}", f"{two:.3f}", f"{one / two:.2f}"]
+        paired = np.median(np.divide(*times.values()))
+        return [name, repr(method), f"{one:.3f}", f"{two:.3f}", f"{one / two:.2f}", f"{paired:.2f}"]
 
     meshes = {"`unit_square(512)`": rf.unit_square(512), "`unit_cube(64)`": rf.unit_cube(64)}
     rows = once(
         lambda: [row(*item, method) for item in meshes.items() for method in (rf.FEM(), rf.RFEM())]
     )
-    publish("threads", ["Mesh", "Method", "One thread", "Two threads", "Ratio"], rows)
+    publish(
+        "threads", ["Mesh", "Method", "One thread", "Two threads", "Ratio", "Median ratio"], rows
+    )
 
 
 def cycle_bytes(multigrid):
@@ -40,13 +45,19 @@ def cycle_bytes(multigrid):
     )
 
 
+def apply_operator(operator, x, values, forces, out):
+    """Factor by factor into existing arrays, as the solvers do."""
+    operator.spread(operator.stiffness(operator.recover(x, values), forces), out)
+    return operator.stabilise.add_to(out, 1.0, x, out)
+
+
 def operator_bytes(equations):
     matrices = (equations.recovery(), equations.forms.stiffness, equations.stabilisation())
     stored = sum(12 * matrix.nnz + 4 * matrix.shape[0] for matrix in matrices)
     return (
         stored
         + equations.forms.cell_rows.nbytes
-        + 8 * (5 * equations.size + 6 * len(equations.forms.free))
+        + 8 * (5 * equations.size + 5 * len(equations.forms.free))
     )
 
 
@@ -55,13 +66,14 @@ def test_bandwidth(once, publish):
     equations = rf.assemble(rf.unit_square(1024), TORSION)._equations
     multigrid = equations._conforming_solver().multigrid
     x, y = np.ones((2, 40_000_000))
-    broken, nodal, out = (
-        np.ones(size) for size in (equations.size, *[len(equations.forms.free)] * 2)
-    )
+    broken, image = np.random.default_rng(0).random((2, equations.size))
+    nodal, out, forces = np.ones((3, len(equations.forms.free)))
+    operator = partial(apply_operator, equations.operator, broken, out, forces, image)
+    assert np.array_equal(operator(), equations.apply(broken))
     kernels = {
         "streaming two vectors": (lambda: dot(x, y), x.nbytes + y.nbytes),
         "V-cycle on K": (lambda: multigrid(nodal, out), cycle_bytes(multigrid)),
-        "operator EᵀKE + S": (lambda: equations.apply(broken), operator_bytes(equations)),
+        "operator EᵀKE + S": (operator, operator_bytes(equations)),
     }
 
     def rates():

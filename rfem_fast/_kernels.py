@@ -29,6 +29,8 @@ BLOCK = 4096
 
 # Waking a thread costs about as much as this many multiply-adds of a sparse product.
 _WORK_PER_THREAD = 100_000
+_WORK_PER_PART = 250_000
+_MOST_TURNS = 12
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -132,12 +134,18 @@ def side_by_side(*stages: Callable[[], object]) -> None:
 
 
 def run_ranges(function: Callable[..., None], count: int, *arguments: Any, work: int) -> None:
-    """Cover `range(count)` with calls `function(start, stop, *arguments)`, one for each thread.
+    """Cover `range(count)` with calls `function(start, stop, *arguments)` on the pool.
 
     `work` is a rough count of the operations in all; small jobs stay on the calling thread.
     """
     blocks = -(-count // BLOCK)
-    parts = min(get_num_threads(), blocks, work // _WORK_PER_THREAD)
+    threads = min(get_num_threads(), blocks, work // _WORK_PER_THREAD)
+    # Cores differ in speed, so long jobs are cut into more parts, which threads take in turn.
+    parts = (
+        min(threads * max(min(work // (threads * _WORK_PER_PART), _MOST_TURNS), 1), blocks)
+        if threads > 1
+        else 1
+    )
     if parts < 2:
         function(0, count, *arguments)
         return

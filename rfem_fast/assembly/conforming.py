@@ -31,7 +31,6 @@ class ConformingForms:
         is_free = np.ones(space.size, dtype=bool)
         is_free[self.fixed] = False
         self.free = np.flatnonzero(is_free).astype(np.int32)
-        self.free_index = inverse_permutation(self.free, space.size)
 
         self._rule = cell_rule(topology, 2 * element.degree)
         self._stiffness = stiffness_integrand(self._rule, element)
@@ -40,6 +39,7 @@ class ConformingForms:
         side_by_side(self._assemble_free, self._assemble_fixed)
 
     def _assemble_free(self) -> None:
+        self.free_index = inverse_permutation(self.free, self.space.size)
         self.cell_rows = take_rows(self.free_index, self.space.cell_nodes)
         self.stiffness = self._matrix(self.cell_rows, self.cell_rows, (len(self.free),) * 2)
 
@@ -110,9 +110,11 @@ class ConformingForms:
         if isinstance(self.space, BrokenSpace):  # It takes the data weakly.
             return np.empty(0, dtype=np.int32), np.empty(0)
         nodes = self.space.facet_nodes(self.problem.dirichlet_slots).ravel()
-        fixed, rows = np.unique(nodes, return_inverse=True)
+        is_fixed = np.zeros(self.space.size, dtype=bool)
+        is_fixed[nodes] = True
+        fixed = np.flatnonzero(is_fixed).astype(np.int32)
         values = self._data_at_nodes(self.space.element.trace).ravel()
-        return fixed, np.bincount(rows, values) / np.bincount(rows)
+        return fixed, np.bincount(nodes, values)[fixed] / np.bincount(nodes)[fixed]
 
     def _local_matrices(self, cells: Array) -> Array:
         samples = self._rule.at(cells)

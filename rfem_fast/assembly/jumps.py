@@ -4,6 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._kernels import Array
+from ..mesh.ordering import take_rows
 from ..solvers.algebra import Matrix
 from ..solvers.products import diagonal_blocks
 from ..spaces.polynomials import Unknowns, fine_space, fine_values
@@ -22,7 +23,7 @@ def jump_matrix(space: Space, penalty: Penalty, interior: Array, dirichlet: Arra
     slots = np.concatenate([interior, dirichlet])
     nodes = np.full((len(slots), 2 * len(trace)), -1, dtype=np.int32)
     nodes[:, : len(trace)] = space.facet_nodes(slots)
-    nodes[: len(interior), len(trace) :] = space.facet_nodes(topology.partners[interior])
+    nodes[: len(interior), len(trace) :] = space.facet_nodes(take_rows(topology.partners, interior))
 
     rule = facet_rule(topology, 2 * trace.degree)
     values = trace.tabulate(facet_quadrature(topology, 2 * trace.degree)[0])[0]

@@ -6,22 +6,33 @@ stay in the cache, and the sums come out the same on any number of threads.
 """
 
 from collections.abc import Callable
+from itertools import accumulate
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._kernels import Array, kernel
+from .._kernels import Array, kernel, parallel_map
 from ..solvers.products import stack_bands
 
 _TRIPLETS_PER_BAND = 2**17
 _LEAST_BAND_BITS = 9
+_ENTRIES_PER_RUN = 2**17
+_MOST_RUNS = 64
+
+
+def _runs(table: Array) -> list[tuple[int, int]]:
+    """Consecutive ranges of the elements, to share among threads."""
+    count = min(table.size // _ENTRIES_PER_RUN + 1, _MOST_RUNS)
+    return [(len(table) * run // count, len(table) * (run + 1) // count) for run in range(count)]
 
 
 @kernel
-def _list_by_band(rows: Array, bits: int, ends: Array, members: Array) -> None:
+def _list_by_band(
+    start: int, stop: int, rows: Array, bits: int, ends: Array, members: Array
+) -> None:
     """Advance `ends[band]` for each element in the band; note it there unless only counting."""
     last_seen = np.full(len(ends), -1, dtype=np.int32)
-    for element in range(len(rows)):
+    for element in range(np.uint32(start), np.uint32(stop)):
         previous = -1
         for local in range(rows.shape[1]):
             band = rows[element, local] >> bits
@@ -31,6 +42,23 @@ def _list_by_band(rows: Array, bits: int, ends: Array, members: Array) -> None:
                 if len(members):
                     members[np.uint64(ends[at])] = element
                 ends[at] += 1
+
+
+def _elements_by_band(rows: Array, bits: int, bands: int) -> tuple[Array, Array]:
+    """Band i is touched by the elements `members[starts[i]:starts[i + 1]]`, in rising order."""
+    runs = _runs(rows)
+
+    def visit(ends: Array, members: Array) -> None:
+        parallel_map(
+            lambda run: _list_by_band(*runs[run], rows, bits, ends[run], members), range(len(runs))
+        )
+
+    counts = np.zeros((len(runs), bands), dtype=np.int64)
+    visit(counts, np.empty(0, dtype=np.int32))
+    starts = np.concatenate([[0], np.cumsum(counts.sum(axis=0))])
+    members = np.empty(starts[-1], dtype=np.int32)
+    visit(starts[:-1] + np.cumsum(counts, axis=0) - counts, members)
+    return starts, members
 
 
 @kernel
@@ -106,13 +134,10 @@ def assemble_matrix(
     """
     per_row = max(rows.size * columns.shape[1] / max(shape[0], 1), 1)
     bits = max(int(np.log2(_TRIPLETS_PER_BAND / per_row)), _LEAST_BAND_BITS)
-    counts = np.zeros(-(-shape[0] >> bits), dtype=np.int64)
-    _list_by_band(rows, bits, counts, np.empty(0, dtype=np.int32))
-    ends, members = np.cumsum(counts) - counts, np.empty(counts.sum(), dtype=np.int32)
-    _list_by_band(rows, bits, ends, members)
+    starts, members = _elements_by_band(rows, bits, -(-shape[0] >> bits))
 
     def build(band: int) -> tuple[Array, Array, Array]:
-        elements = members[ends[band] - counts[band] : ends[band]]
+        elements = members[starts[band] : starts[band + 1]]
         first = band << bits
         height = min(1 << bits, shape[0] - first)
         matrices = local_matrices(elements) if len(elements) else np.empty(0)
@@ -120,22 +145,42 @@ def assemble_matrix(
         triplets = _write_triplets(rows, columns, elements, matrices, first, height)
         return compress(*triplets, height, shape[1])
 
-    return stack_bands(build, len(counts), shape)
+    return stack_bands(build, len(starts) - 1, shape)
 
 
 @kernel
-def _scatter(nodes: Array, local: Array, total: Array) -> None:
-    for element in range(len(nodes)):
-        source = min(element, len(local) - 1)
-        for node in range(nodes.shape[1]):
-            if nodes[element, node] >= 0:
-                total[np.uint32(nodes[element, node])] += local[
-                    source, min(node, local.shape[1] - 1)
-                ]
+def _scatter(elements: Array, nodes: Array, local: Array, low: int, high: int, total: Array) -> int:
+    """Add to the nodes in [low, high). Keeps in `elements`, and counts, those with lower ones."""
+    kept = 0
+    for element in elements:
+        source, has_lower = np.uint32(min(element, len(local) - 1)), False
+        for place in range(nodes.shape[1]):
+            node = nodes[np.uint32(element), place]
+            if low <= node < high:
+                total[np.uint32(node)] += local[source, np.uint32(min(place, local.shape[1] - 1))]
+            else:
+                has_lower |= 0 <= node < low
+        if has_lower:
+            elements[kept] = element
+            kept += 1
+    return kept
 
 
 def assemble_vector(nodes: Array, local: Array | float, size: int) -> Array:
-    """Sum values that broadcast to the shape (m, a) of `nodes`. Negative nodes are dropped."""
-    total = np.zeros(size)
-    _scatter(nodes, np.ascontiguousarray(np.atleast_2d(local), dtype=float), total)
+    """Sum values that broadcast to the shape (m, a) of `nodes`. Negative nodes are dropped.
+
+    Each run of elements adds to the nodes above all those of earlier runs, which in our numbering
+    is most of them. The rest follow on one thread, so every sum is taken in the elements' order.
+    """
+    total, runs = np.zeros(size), _runs(nodes)
+    local = np.ascontiguousarray(np.atleast_2d(local), dtype=float)
+    tops = parallel_map(lambda run: int(nodes[slice(*run)].max(initial=-1)) + 1, runs[:-1])
+    lows = [0, *accumulate(tops, max)]
+
+    def add_own(run: int) -> Array:
+        elements = np.arange(*runs[run], dtype=np.int32)
+        return elements[: _scatter(elements, nodes, local, lows[run], size, total)].copy()
+
+    for low, rest in zip(lows, parallel_map(add_own, range(len(runs))), strict=True):
+        _scatter(rest, nodes, local, 0, low, total)
     return total

@@ -4,6 +4,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._kernels import BLOCK, Array, kernel, lazy, run_ranges, vector_kernel
+from .instructions import prefetch
+from .lookahead import WINDOW, Lookahead, lookahead
 from .sliced import raw_arrays
 
 _EPSILON = float(np.finfo(float).eps)
@@ -16,24 +18,31 @@ def _multiply_add(
     starts: Array,
     columns: Array,
     entries: Array,
+    ahead: Lookahead,
     x: Array,
     factor: float,
     base: Array,
     out: Array,
 ) -> None:
-    one, entry = np.uint64(1), np.uint64(starts[start])
-    for row in range(np.uint64(start), np.uint64(stop)):
-        total = other = 0.0  # Two sums, so that each addition need not wait for the last.
-        end = np.uint64(starts[row + one])
-        while entry + one < end:
-            total += entries[entry] * x[columns[entry]]
-            other += entries[entry + one] * x[columns[entry + one]]
-            entry += np.uint64(2)
-        if entry < end:
-            total += entries[entry] * x[columns[entry]]
-            entry += one
-        total += other
-        out[row] = base[row] + factor * total if len(base) else total
+    lists, lines = ahead
+    one, window, entry = np.uint64(1), np.uint64(WINDOW), np.uint64(starts[start])
+    for first in range(np.uint64(start), np.uint64(stop), window):
+        line, last = np.uint64(lists[first // window]), np.uint64(lists[first // window + one])
+        for row in range(first, min(first + window, np.uint64(stop))):
+            if line < last:
+                prefetch(x, lines[line])
+                line += one
+            total = other = 0.0  # Two sums, so that each addition need not wait for the last.
+            end = np.uint64(starts[row + one])
+            while entry + one < end:
+                total += entries[entry] * x[columns[entry]]
+                other += entries[entry + one] * x[columns[entry + one]]
+                entry += np.uint64(2)
+            if entry < end:
+                total += entries[entry] * x[columns[entry]]
+                entry += one
+            total += other
+            out[row] = base[row] + factor * total if len(base) else total
 
 
 @kernel
@@ -58,6 +67,10 @@ class Matrix:
         self._rows, self._work = matrix.shape[0], matrix.nnz + 2 * matrix.shape[0]
 
     @lazy
+    def _ahead(self) -> Lookahead:
+        return lookahead(self._arrays[0], WINDOW, self._arrays[1], self.csr.shape[1])
+
+    @lazy
     def diagonal(self) -> Array:
         return self.csr.diagonal()
 
@@ -71,7 +84,8 @@ class Matrix:
 
     def add_to(self, base: Array, factor: float, x: Array, out: Array) -> Array:
         """out = base + factor · A x, where `out` may be `base`."""
-        run_ranges(_multiply_add, self._rows, *self._arrays, x, factor, base, out, work=self._work)
+        operands = (*self._arrays, self._ahead, x, factor, base, out)
+        run_ranges(_multiply_add, self._rows, *operands, work=self._work)
         return out
 
     def precisely(self, x: Array) -> Array:

@@ -5,8 +5,11 @@ from typing import Protocol
 
 import numpy as np
 
-from .._kernels import Array, kernel, run_ranges
-from .algebra import multiply
+from .._kernels import Array, inline_kernel, kernel, run_ranges
+from .instructions import prefetch
+
+# Nodes are numbered by first use, so those that the next cells need lie about this far ahead.
+_NODES_AHEAD = 384
 
 
 class LinearMap(Protocol):
@@ -57,34 +60,39 @@ class Blocks(_Map):
         return out
 
 
+@inline_kernel
+def _scaled(row: int, scales: Array, x: Array) -> float:
+    """Rows are unsigned, so the -1 of a Dirichlet node is out of range."""
+    return scales[row] * x[row] if row < len(x) else 0.0
+
+
 @kernel
 def _gather(
     start: int,
     stop: int,
     rows: Array,
     transition: Array,
+    scales: Array,
     x: Array,
     factor: float,
     base: Array,
     out: Array,
 ) -> None:
-    """`rows` is unsigned, so the -1 of a Dirichlet node is clamped to the zero that ends `x`."""
     nodes, width = np.uint64(transition.shape[0]), np.uint64(transition.shape[1])
-    last, local = np.uint32(len(x) - 1), np.empty(transition.shape[0])
+    local = np.empty(transition.shape[0])
     for cell in range(np.uint64(start), np.uint64(stop)):
+        prefetch(x, rows[cell, 0] + _NODES_AHEAD)
+        prefetch(scales, rows[cell, 0] + _NODES_AHEAD)
         if width == 1:
-            total = (
-                x[min(rows[cell, 0], last)]
-                + x[min(rows[cell, 1], last)]
-                + x[min(rows[cell, 2], last)]
-            )
+            total = _scaled(rows[cell, 0], scales, x) + _scaled(rows[cell, 1], scales, x)
+            total += _scaled(rows[cell, 2], scales, x)
             if nodes > 3:
                 for node in range(np.uint64(3), nodes):
-                    total += x[min(rows[cell, node], last)]
+                    total += _scaled(rows[cell, node], scales, x)
             out[cell] = base[cell] + factor * total if len(base) else total
             continue
         for node in range(nodes):
-            local[node] = x[min(rows[cell, node], last)]
+            local[node] = _scaled(rows[cell, node], scales, x)
         for column in range(width):
             total, row = 0.0, cell * width + column
             for node in range(nodes):
@@ -100,10 +108,7 @@ class Gather(_Map):
         self.size = len(cell_rows) * transition.shape[1]
 
     def add_to(self, base: Array, factor: float, x: Array, out: Array) -> Array:
-        padded = np.empty(len(x) + 1)
-        padded[-1] = 0
-        multiply(x, self._scales, padded[:-1])
-        operands = (self._rows, self._transition, padded, factor, base, out)
+        operands = (self._rows, self._transition, self._scales, x, factor, base, out)
         run_ranges(
             _gather, len(self._rows), *operands, work=self._rows.size * self._transition.shape[1]
         )

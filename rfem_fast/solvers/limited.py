@@ -66,7 +66,7 @@ class LimitedDiffusion:
         return self._local + scale_rows(jumps, scales)
 
     def _lumping(self) -> Array:
-        """Lumping makes the sweep exact on smooth functions, but is stable only in open, fast flow."""
+        """Lumping makes the sweep exact on constants, but is stable only in open, fast flow."""
         totals = np.ones(len(self.dominance)) @ self._squares
         nearby = self.dominance @ self._squares / np.where(totals > 0, totals, 1)
         return np.maximum(1 - nearby, 0)

@@ -10,13 +10,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._kernels import Array, inline_kernel, kernel, run_ranges
+from .instructions import LANES, lane_sums, prefetch
+from .lookahead import WINDOW, Lookahead, lookahead
 
 Csr = tuple[Array, Array, Array]
 
-LANES = 4
-# Rows are sorted by length within windows this long, which divide the threads' ranges.
-_WINDOW = 256
-# Rows longer than this are not told apart in the sort.
+# Rows are sorted by length within each window. Those longer than this are not told apart.
 _LONG = 63
 
 
@@ -38,8 +37,8 @@ def _length(starts: Array, row: int) -> Any:
 def _sort_windows(start: int, stop: int, starts: Array, rows: Array, widths: Array) -> None:
     """`rows` holds offsets within the window, longest first; `widths[i + 1]` is slice i's."""
     counts = np.empty(_LONG + 2, dtype=np.int64)
-    for first in range(start, stop, _WINDOW):
-        size = min(_WINDOW, stop - first)
+    for first in range(start, stop, WINDOW):
+        size = min(WINDOW, stop - first)
         counts[:] = 0
         for row in range(first, first + size):
             counts[_LONG + 1 - min(_length(starts, row), _LONG)] += 1
@@ -58,7 +57,7 @@ def _fill_slices(start: int, stop: int, matrix: Csr, rows: Array, sliced: Csr) -
     starts, columns, entries = matrix
     offsets, new_columns, new_entries = sliced
     for place in range(start, stop):
-        row = place - place % _WINDOW + rows[place]
+        row = place - place % WINDOW + rows[place]
         step = np.uint64(offsets[place // LANES])
         lane = np.uint64(place % LANES)
         for entry in range(starts[row], starts[row + 1]):
@@ -72,39 +71,42 @@ def _multiply_add(
     stop: int,
     rows: Array,
     sliced: Csr,
+    ahead: Lookahead,
     x: Array,
     factor: float,
     base: Array,
     out: Array,
 ) -> None:
     offsets, columns, entries = sliced
-    lanes, window = np.uint64(LANES), np.uint64(_WINDOW)
-    for piece in range(np.uint64(start // LANES), np.uint64(-(-stop // LANES))):
-        a = b = c = d = 0.0
-        step, end = np.uint64(offsets[piece]), np.uint64(offsets[piece + np.uint64(1)])
-        while step < end:
-            at = step * lanes
-            a += entries[at] * x[columns[at]]
-            b += entries[at + np.uint64(1)] * x[columns[at + np.uint64(1)]]
-            c += entries[at + np.uint64(2)] * x[columns[at + np.uint64(2)]]
-            d += entries[at + np.uint64(3)] * x[columns[at + np.uint64(3)]]
-            step += np.uint64(1)
-        place = piece * lanes
-        first = place - place % window
-        for total in (a, b, c, d):
-            if place < np.uint64(stop):
-                row = first + rows[place]
-                out[row] = base[row] + factor * total if len(base) else total
-            place += np.uint64(1)
+    lists, lines = ahead
+    lanes, window, one = np.uint64(LANES), np.uint64(WINDOW), np.uint64(1)
+    totals = np.empty(WINDOW)
+    for first in range(np.uint64(start), np.uint64(stop), window):
+        size = min(window, np.uint64(stop) - first)
+        line, last = np.uint64(lists[first // window]), np.uint64(lists[first // window + one])
+        pace = (last - line) // (window // lanes) + one
+        for place in range(np.uint64(0), size, lanes):
+            for _ in range(min(pace, last - line)):
+                prefetch(x, lines[line])
+                line += one
+            piece = (first + place) // lanes
+            sums = lane_sums(entries, columns, x, offsets[piece], offsets[piece + one])
+            for lane in range(LANES):
+                totals[rows[first + place + np.uint64(lane)]] = sums[lane]
+        for row in range(size):
+            out[first + row] = (
+                base[first + row] + factor * totals[row] if len(base) else totals[row]
+            )
 
 
 class Sliced:
     """A matrix that can only be applied, on threads."""
 
     def __init__(self, matrix: csr_array, precision: type = np.float64) -> None:
-        self.shape = count, _ = matrix.shape
+        self.shape = count, width = matrix.shape
         arrays, self._work = raw_arrays(matrix), matrix.nnz // 2 + count
-        self._rows = np.empty(count, dtype=np.uint8)
+        # The lanes beyond the last row write to a place of the last window that no row has.
+        self._rows = np.full(count + -count % LANES, WINDOW - 1, dtype=np.uint8)
         widths = np.zeros(-(-count // LANES) + 1, dtype=np.uint32)
         run_ranges(_sort_windows, count, arrays[0], self._rows, widths, work=4 * count)
         offsets = np.cumsum(widths, dtype=np.uint32)
@@ -119,17 +121,18 @@ class Sliced:
             (offsets, columns, entries),
             work=2 * matrix.nnz,
         )
-        self._arrays = (offsets, columns.ravel(), entries.ravel())
+        self._arrays = (LANES * offsets, columns.ravel(), entries.ravel())
+        self._ahead = lookahead(self._arrays[0], WINDOW // LANES, self._arrays[1], width)
 
     @property
     def nbytes(self) -> int:
-        return self._rows.nbytes + sum(array.nbytes for array in self._arrays)
+        return self._rows.nbytes + sum(array.nbytes for array in (*self._arrays, *self._ahead))
 
     def __call__(self, x: Array, out: Array | None = None) -> Array:
         return self.add_to(x[:0], 1.0, x, np.empty(self.shape[0]) if out is None else out)
 
     def add_to(self, base: Array, factor: float, x: Array, out: Array) -> Array:
         """out = base + factor · A x, where `out` may be `base` but not `x`."""
-        operands = (self._rows, self._arrays, x, factor, base, out)
+        operands = (self._rows, self._arrays, self._ahead, x, factor, base, out)
         run_ranges(_multiply_add, self.shape[0], *operands, work=self._work)
         return out

@@ -10,7 +10,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._kernels import BLOCK, Array, kernel, parallel_map, run_ranges
-from .sliced import LANES, Csr, raw_arrays
+from .instructions import LANES, lane_sums, prefetch, relax_lanes
+from .sliced import Csr, raw_arrays
 
 _COLOURS = 62
 _PLACES = BLOCK + LANES * (_COLOURS + 1)
@@ -118,42 +119,6 @@ def _pack(first: int, size: int, matrix: Csr, unit: float) -> tuple[Array, ...]:
 
 
 @kernel
-def _relax(
-    pieces: tuple[int, int, int],
-    parts: tuple[int, int],
-    slices: _Slices,
-    inverses: Array,
-    rhs: Array,
-    local: Array,
-    out: Array,
-) -> None:
-    """out = (rhs − couplings · local) · inverses, by places, over a range of one block's slices.
-
-    `parts` is (0, 1) for the earlier couplings, (1, 2) for the later ones, and (0, 2) for both.
-    """
-    offsets, targets, values = slices
-    one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
-    for piece in range(pieces[0], pieces[1], pieces[2]):
-        place = np.uint64(LANES * piece)
-        a, b, c, d = rhs[place], rhs[place + one], rhs[place + two], rhs[place + three]
-        at = np.uint64(offsets[np.uint64(2 * piece + parts[0])])
-        end = np.uint64(offsets[np.uint64(2 * piece + parts[1])])
-        while at < end:
-            a -= values[at] * local[targets[at]]
-            b -= values[at + one] * local[targets[at + one]]
-            c -= values[at + two] * local[targets[at + two]]
-            d -= values[at + three] * local[targets[at + three]]
-            at += np.uint64(LANES)
-        a, b, c, d = (
-            a * inverses[place],
-            b * inverses[place + one],
-            c * inverses[place + two],
-            d * inverses[place + three],
-        )
-        out[place], out[place + one], out[place + two], out[place + three] = a, b, c, d
-
-
-@kernel
 def _block(
     first: int, stop: int, slices: _Slices, layout: _Layout
 ) -> tuple[int, _Slices, Array, Array]:
@@ -181,16 +146,36 @@ def _sweep_forward(
     residual: Array,
 ) -> None:
     local, work = np.zeros(_PLACES), np.zeros(_PLACES)
-    zeros, units = np.zeros(_PLACES), np.full(_PLACES, unit)
+    one = np.uint64(1)
     for first in range(start, stop, BLOCK):
-        count, own, places, inverses = _block(first, stop, slices, layout)
+        count, (offsets, targets, values), places, inverses = _block(first, stop, slices, layout)
         shift, scale = np.uint64(first), 1 / unit
         for row in range(np.uint64(len(places))):
             work[places[row]] = scale * rhs[shift + row]
-        _relax((0, count, 1), (0, 1), own, inverses, work, local, local)
-        _relax((0, count, 1), (1, 2), own, units, zeros, local, work)
+        for piece in range(count):
+            prefetch(x, first + LANES * piece)
+            prefetch(residual, first + LANES * piece)
+            at = np.uint64(2 * piece)
+            relax_lanes(
+                values,
+                targets,
+                local,
+                offsets[at],
+                offsets[at + one],
+                work,
+                inverses,
+                LANES * piece,
+            )
+        for piece in range(count):
+            prefetch(rhs, first + BLOCK + LANES * piece)
+            prefetch(places, BLOCK + LANES * piece)
+            at = np.uint64(2 * piece + 1)
+            sums = lane_sums(values, targets, local, offsets[at], offsets[at + one])
+            for lane in range(LANES):
+                work[np.uint64(LANES * piece + lane)] = sums[lane]
         for row in range(np.uint64(len(places))):
-            x[shift + row], residual[shift + row] = local[places[row]], work[places[row]]
+            place = places[row]
+            x[shift + row], residual[shift + row] = local[place], -unit * work[place]
 
 
 @kernel
@@ -217,15 +202,32 @@ def _sweep_backward(
 ) -> None:
     lag_firsts, lag_rows, lag_columns, lag_values = lagging
     local, work = np.zeros(_PLACES), np.zeros(_PLACES)
-    for first in range(start, stop, BLOCK):
-        count, own, places, inverses = _block(first, stop, slices, layout)
+    two = np.uint64(2)
+    # Last block first, so that the slices stream in one direction.
+    for first in range((stop - 1) // BLOCK * BLOCK, start - 1, -BLOCK):
+        count, (offsets, targets, values), places, inverses = _block(first, stop, slices, layout)
         shift, scale = np.uint64(first), 1 / unit
         for row in range(np.uint64(len(places))):
             place = places[row]
             local[place], work[place] = old[shift + row], scale * rhs[shift + row]
         for entry in range(lag_firsts[first // BLOCK], lag_firsts[first // BLOCK + 1]):
             work[places[lag_rows[entry]]] -= lag_values[entry] * old[lag_columns[entry]]
-        _relax((count - 1, -1, -1), (0, 2), own, inverses, work, local, local)
+        for piece in range(count - 1, -1, -1):
+            prefetch(new, first + LANES * piece)
+            prefetch(rhs, first - BLOCK + LANES * piece)
+            prefetch(old, first - BLOCK + LANES * piece)
+            prefetch(places, LANES * piece - BLOCK)
+            at = np.uint64(2 * piece)
+            relax_lanes(
+                values,
+                targets,
+                local,
+                offsets[at],
+                offsets[at + two],
+                work,
+                inverses,
+                LANES * piece,
+            )
         for row in range(np.uint64(len(places))):
             new[shift + row] = local[places[row]]
 

@@ -38,8 +38,8 @@ class Recovery(NamedTuple):
 
 def weighted_mean(
     forms: ConformingForms, columns: Array, transition: Array, width: int, weights: Array | None
-) -> csr_array:
-    """`weights` has one entry for each cell, or for each of its nodes; None stands for ones."""
+) -> tuple[csr_array, Array]:
+    """The matrix, and the weights' totals. A cell has one weight, or one a node; None means 1."""
 
     def local_matrices(cells: Array) -> Array:
         return (
@@ -48,19 +48,17 @@ def weighted_mean(
 
     summed = assemble_matrix(forms.cell_rows, columns, local_matrices, (len(forms.free), width))
     totals = assemble_vector(forms.cell_rows, 1.0 if weights is None else weights, len(forms.free))
-    return scale_rows(summed, 1 / totals, in_place=True)
+    return scale_rows(summed, 1 / totals, in_place=True), totals
 
 
 def mean_recovery(broken: Space, forms: ConformingForms, weights: Array | None) -> Recovery:
     transition = transition_matrix(broken.element, forms.space.element)
-    matrix = weighted_mean(forms, broken.cell_nodes, transition, broken.size, weights)
+    matrix, totals = weighted_mean(forms, broken.cell_nodes, transition, broken.size, weights)
     continuous = isinstance(forms.space, ConformingSpace)
     weights = np.ones((1, 1)) if weights is None else weights
     if not continuous or weights.shape[1] > 1:
         return Recovery(matrix, continuous)
-    return Recovery(
-        matrix, True, weights, assemble_vector(forms.cell_rows, weights, len(forms.free))
-    )
+    return Recovery(matrix, True, weights, totals)
 
 
 def _once_per_polytope(forms: ConformingForms) -> Array | None:
@@ -95,4 +93,4 @@ def linear_injection(forms: ConformingForms) -> csr_array | None:
     if len(forms.fixed):
         is_free[topology.slot_vertices(forms.problem.dirichlet_slots)] = False
     columns = inverse_permutation(np.flatnonzero(is_free), len(is_free))[topology.cells]
-    return weighted_mean(forms, columns, transition, int(is_free.sum()), None)
+    return weighted_mean(forms, columns, transition, int(is_free.sum()), None)[0]
