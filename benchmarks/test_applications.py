@@ -11,10 +11,11 @@ import pytest
 
 import rfem_fast as rf
 from examples.paper.problems import CORNER, field_a
-from tests.support import MPI_ENVIRONMENT, ROOT, TORSION
+from tests.support import MPI_ENVIRONMENT, ROOT, TORSION, vortex
 
 from .support import best_time, run_json
 
+PAPERS = {"(a)": field_a, "(1, 1)": (1, 1)}
 DIFFUSIONS = (1, 1e-2, 1e-4, 1e-8)
 
 
@@ -26,15 +27,16 @@ def timed_solve(mesh, problem):
 
 def test_convection(once, publish):
     def rows(name, small, large, fields):
-        diffusion = min(timed_solve(large, TORSION)[1] for _ in range(2))
         for field, velocity in fields.items():
             entries = []
             for problem in (rf.Problem(epsilon, 1.0, velocity) for epsilon in DIFFUSIONS):
-                (first, _), (last, seconds) = (
-                    timed_solve(small, problem),
-                    timed_solve(large, problem),
-                )
+                first = timed_solve(small, problem)[0]
+                # In turn, so that both meet the same load on the machine.
+                runs = [timed_solve(large, case) for case in (TORSION, problem) * 2]
+                diffusion, seconds = (min(run[1] for run in runs[turn::2]) for turn in (0, 1))
+                last = runs[-1][0]
                 assert first.solver == last.solver == "gmres"
+                assert last.iterations <= (min(60, 2 * first.iterations) if field in PAPERS else 60)
                 entries.append(f"{first.iterations}, {last.iterations}; {seconds / diffusion:.1f}×")
             yield [name, field, *entries]
 
@@ -43,7 +45,7 @@ def test_convection(once, publish):
             "criss-cross",
             rf.unit_square(64),
             rf.unit_square(512),
-            {"(a)": field_a, "(1, 1)": (1, 1)},
+            PAPERS | {"vortex": vortex},
         )
         yield from rows(
             "cube", rf.unit_cube(14), rf.unit_cube(55), {"(1, 0.5, 0.3)": (1, 0.5, 0.3)}

@@ -135,6 +135,11 @@ def mixed_problem(dimension, exact, gradient, diffusion, source, **more):
     )
 
 
+def vortex(x):
+    x, y = 2 * x - 1
+    return np.array([2 * y * (1 - x**2), -2 * x * (1 - y**2)])
+
+
 def polynomial_case(dimension, degree, velocity=None):
     """u = (1 + a·x)^degree under a full tensor: the problem, u and its gradient."""
     slope = np.array([0.7, -0.4, 0.3][:dimension])

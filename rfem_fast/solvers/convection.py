@@ -26,8 +26,8 @@ _BROKEN_CYCLE_BELOW_DOMINANCE = 0.01
 # For constants. The split must be tighter for larger blocks, on which B is further from D.
 _REDUCTION = 0.25
 # The first residual is smooth, and one V-cycle would not make it smaller.
-_FIRST_REDUCTION = 0.03
-_MOST_FIRST_CYCLES = 12
+_FIRST_REDUCTION = 0.003
+_MOST_FIRST_CYCLES = 15
 
 
 class UpwindPreconditioner:
@@ -72,12 +72,11 @@ class UpwindPreconditioner:
         def prepare_multigrid() -> None:
             if self._cycles_on_cells:
                 level = stable_as_it_is(limited.as_jumps(jumps))
+                cycle = UpwindMultigrid(level)
             else:
                 level = upwinded(galerkin(local, fit, plus=operator.stiffness.csr))
-            self._coarse = PlainForm(
-                Matrix(level.matrix),
-                UpwindMultigrid(level, None if self._cycles_on_cells else linear),
-            )
+                cycle = UpwindMultigrid(level, linear, presmooths=width > 1 or limited.typical < 1)
+            self._coarse = PlainForm(Matrix(level.matrix), cycle)
 
         def prepare_strips() -> None:
             if (signs := alternating_signs(transport, jumps, width)) is not None:
@@ -89,8 +88,8 @@ class UpwindPreconditioner:
         self._nodal_work, self._broken_work = np.empty((4, nodes)), np.empty((3, self._size))
         self._is_first = True
 
-    def extended(self, residual: Array) -> Array:
-        self._is_first = True
+    def extended(self, residual: Array, is_first: bool) -> Array:
+        self._is_first = is_first
         extra = 0 if self._nodal is None else len(self._unlifted)
         return np.concatenate([residual, np.zeros(extra)])
 
@@ -175,7 +174,7 @@ class UpwindPreconditioner:
 
     def __call__(self, residual: Array, out: Array) -> Array:
         """The preconditioner for the system as it stands, for solvers other than ours."""
-        extended = self.extended(residual)
+        extended = self.extended(residual, is_first=True)
         x = self.precondition(extended, np.empty_like(extended))
         out[:] = self.collapsed(x, _FIRST_REDUCTION**2 * dot(residual, residual))
         return out

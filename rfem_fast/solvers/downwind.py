@@ -10,10 +10,13 @@ from scipy.sparse import csr_array
 
 from .._kernels import Array, kernel, parallel_map, run_ranges
 from .algebra import Matrix, raw_arrays
+from .instructions import prefetch
 from .products import Csr, block_diagonal, diagonal_blocks, product
 
 # With fewer entries than this, a second thread costs more than it saves.
 _THREADED_ENTRIES = 200_000
+# The flow visits vectors out of their order, so their entries are asked for this many rows early.
+_AHEAD = 24
 
 # L without its unit diagonal, U without its pivots, the pivots' inverses, and the rows' scales.
 _Factors = tuple[Csr, Csr, Array, Array]
@@ -95,6 +98,7 @@ def _forward(
 ) -> None:
     (starts, columns, entries), _, _, scales = factors
     for row in range(np.uint64(start), np.uint64(stop)):
+        prefetch(rhs, order[min(row + np.uint64(_AHEAD), np.uint64(stop - 1))])
         total = scales[row] * rhs[order[row]]
         for entry in range(starts[row], starts[row + np.uint64(1)]):
             total -= entries[entry] * work[columns[entry]]
@@ -108,6 +112,7 @@ def _backward(
     _, (starts, columns, entries), inverses, _ = factors
     for step in range(stop - start):
         row = np.uint64(stop - 1 - step)
+        prefetch(out, order[np.uint64(max(stop - 1 - step - _AHEAD, start))])
         total = work[row]
         for entry in range(starts[row], starts[row + np.uint64(1)]):
             total -= entries[entry] * work[columns[entry]]

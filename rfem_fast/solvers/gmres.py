@@ -19,7 +19,8 @@ _CORRECTION_SLACK = 100.0
 class Form(Protocol):
     """The system that GMRES iterates on, which may have further unknowns after the true ones."""
 
-    def extended(self, residual: Array) -> Array: ...
+    def extended(self, residual: Array, is_first: bool) -> Array:
+        """The residual of this system, at the start of a cycle. The first is the load itself."""
 
     def apply(self, x: Array, /) -> Array: ...
 
@@ -33,7 +34,7 @@ class PlainForm(NamedTuple):
     apply: Callable[[Array], Array]
     precondition: Operator
 
-    def extended(self, residual: Array) -> Array:
+    def extended(self, residual: Array, is_first: bool) -> Array:
         return residual
 
     def collapsed(self, x: Array, limit: float) -> Array:
@@ -99,7 +100,7 @@ def gmres(
     preconditioner proposes must be small too.
     """
     while True:
-        residual = form.extended(residual_of(x))
+        residual = form.extended(residual_of(x), progress.iterations == 0)
         measure(x)
         form.precondition(residual, first := np.empty_like(residual))
         correction = first[: len(x)]

@@ -11,8 +11,8 @@ from .flow_order import flow_order, has_loops
 from .products import add_diagonal, galerkin, scale_rows, transposed
 from .recovered import RecoveredOperator
 
-_MOST_DOMINANCE = 1.5
-_LEAST_COUPLED_SHARE = 0.3
+_MOST_DOMINANCE = 2.0
+_LEAST_COUPLED_SHARE = 0.05
 # The sweep sees only the diagonal of EᵀKE where nodes have more cells than this, as on tetrahedra,
 # or where the dominance is below this.
 _WIDEST_PATCH = 7

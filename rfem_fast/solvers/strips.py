@@ -86,7 +86,10 @@ class StripCorrection:
         recovered = galerkin(stiffness, product(operator.recover.csr, basis))
         self.has_softer = dominance > (2 * _SOFTENING) ** 2
         factors = [1.0, _SOFTENING / dominance**0.5] if self.has_softer else [1.0]
-        self._cycles = [UpwindMultigrid(upwinded(broken + share * recovered)) for share in factors]
+        self._cycles = [
+            UpwindMultigrid(upwinded(broken + share * recovered), presmooths=False)
+            for share in factors
+        ]
 
     def _through(self, cycle: UpwindMultigrid, residual: Array, out: Array) -> Array:
         coarse = self._restrict(residual)

@@ -60,12 +60,16 @@ def stable_as_it_is(matrix: csr_array) -> Upwinded:
 class _DownwindSmoother:
     """The downwind sweep, as a `Smoother`."""
 
-    def __init__(self, matrix: csr_array, width: int) -> None:
+    def __init__(self, matrix: csr_array, width: int, presmooths: bool) -> None:
+        self._presmooths = presmooths
         self._sweep = DownwindSweep(matrix, flow_order(matrix, width), width)
         self._matrix, self._work = Matrix(matrix), np.empty(matrix.shape[0])
 
     def forward(self, rhs: Array, x: Array, residual: Array) -> None:
-        self._matrix.add_to(rhs, -1.0, self._sweep(rhs, x), residual)
+        if self._presmooths:
+            self._matrix.add_to(rhs, -1.0, self._sweep(rhs, x), residual)
+        else:
+            x[:], residual[:] = 0, rhs
 
     def backward(self, rhs: Array, old: Array, new: Array) -> None:
         left = self._matrix.add_to(rhs, -1.0, old, self._work)
@@ -76,13 +80,21 @@ class UpwindMultigrid(VCycle):
     """A cycle with downwind ILU smoothing, whose coarse matrices are upwinded anew.
 
     `first` prescribes the first prolongation, and `width` is the size of the finest blocks.
+    Without `presmooths` the cycle costs half, and in scalar problems of slow flow it loses little.
     """
 
-    def __init__(self, level: Upwinded, first: csr_array | None = None, width: int = 1) -> None:
+    def __init__(
+        self,
+        level: Upwinded,
+        first: csr_array | None = None,
+        width: int = 1,
+        *,
+        presmooths: bool = True,
+    ) -> None:
         super().__init__()
         while level.matrix.shape[0] > COARSEST:
             prolongation = smoothed_aggregation(level.symmetric) if first is None else first
-            smoother = _DownwindSmoother(level.matrix, width)
+            smoother = _DownwindSmoother(level.matrix, width, presmooths)
             level = upwinded(self._add_level(level.matrix, smoother, prolongation))
             first, width = None, 1
         dense = level.matrix.toarray()

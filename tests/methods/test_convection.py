@@ -1,17 +1,13 @@
 import numpy as np
 import pytest
+from scipy.sparse.linalg import gcrotmk
 
 import rfem_fast as rf
-from tests.support import FAMILIES, centres, polynomial_case, sines, sines_gradient, study
+from tests.support import FAMILIES, centres, polynomial_case, sines, sines_gradient, study, vortex
 
 
 def field_a(x):
     return np.array([(2 * x[1] - 1) * (1 - x[0] ** 2), 2 * x[0] * x[1] * (x[1] - 1)])
-
-
-def vortex(x):
-    x, y = 2 * x - 1
-    return np.array([2 * y * (1 - x**2), -2 * x * (1 - y**2)])
 
 
 def convected(diffusion):
@@ -94,12 +90,50 @@ def test_inflow_is_decided_at_each_quadrature_point():
 def test_gmres_is_robust(family, velocity, diffusion):
     system = rf.assemble(FAMILIES[family](48), rf.Problem(diffusion, 1.0, velocity))
     solution = system.solve(solver="gmres")
-    assert solution.info.iterations <= (60 if velocity is vortex else 30)
+    assert solution.info.iterations <= 20
     residual = system.rhs - system.operator @ solution.broken.values
     rounding = 1e-14 * np.linalg.norm(abs(system.matrix()) @ solution.broken.values)
     assert np.linalg.norm(residual) <= max(1e-8 * np.linalg.norm(system.rhs), rounding)
     direct = system.solve(solver="direct").broken.values
     assert solution.broken.values == pytest.approx(direct, abs=1e-5 * direct.max())
+
+
+@pytest.mark.parametrize("diffusion", [1e-4, 1e-8])
+def test_closed_streamlines_in_three_dimensions(diffusion):
+    problem = rf.Problem(diffusion, 1.0, lambda x: np.array([*vortex(x[:2]), 0 * x[2]]))
+    system = rf.assemble(rf.unit_cube(8), problem)
+    solution, direct = (system.solve(solver=solver) for solver in ("gmres", "direct"))
+    assert solution.info.iterations <= 40
+    assert solution.broken.values == pytest.approx(direct.broken.values, rel=1e-5)
+
+
+@pytest.mark.parametrize("diffusion", [100, 1, 1e-2])
+@pytest.mark.parametrize(
+    ("family", "size", "method"),
+    [
+        ("tetrahedra", 6, rf.RFEM()),
+        ("unstructured", 16, rf.RFEM(1, 2)),
+        ("unstructured", 12, rf.RFEM(2, 3)),
+    ],
+    ids=repr,
+)
+def test_rough_lifts_reach_the_direct_solution(family, size, method, diffusion):
+    mesh = FAMILIES[family](size)
+    system = rf.assemble(mesh, rf.Problem(diffusion, 1.0, (1, 0.5, 0.3)[: mesh.dimension]), method)
+    solution, direct = (system.solve(solver=solver) for solver in ("gmres", "direct"))
+    assert solution.info.iterations <= 40
+    expected = direct.broken.values
+    assert solution.broken.values == pytest.approx(expected, abs=1e-5 * expected.max())
+
+
+@pytest.mark.parametrize("diffusion", [1, 1e-2, 1e-6])
+def test_the_preconditioner_serves_a_flexible_solver_from_scipy(diffusion):
+    system = rf.assemble(FAMILIES["unstructured"](32), rf.Problem(diffusion, 1.0, field_a))
+    x, failed = gcrotmk(
+        system.operator, system.rhs, M=system.preconditioner, rtol=1e-8, m=20, k=0, maxiter=2
+    )
+    assert not failed
+    assert x == pytest.approx(system.solve(solver="direct").broken.values, abs=1e-5 * x.max())
 
 
 def test_auto_factorises_where_gmres_fails():

@@ -3,6 +3,8 @@ import pytest
 from scipy import sparse
 
 import rfem_fast as rf
+from rfem_fast.assembly.triplets import assemble_vector
+from rfem_fast.solvers.algebra import Matrix
 from rfem_fast.solvers.downwind import DownwindSweep
 from rfem_fast.solvers.flow_order import flow_order
 from rfem_fast.solvers.multigrid import Multigrid
@@ -26,6 +28,22 @@ def test_products_agree_with_scipy(rows):
     assert abs(product(left, right) - left @ right).max() < 1e-11
     plus = random_matrix((rows, 70), 3 * rows, 3)
     assert abs(product(left, right, plus) - left @ right - plus).max() < 1e-11
+
+
+def test_products_with_a_long_vector_are_unchanged_by_prefetching():
+    matrix = random_matrix((150_003, 300_000), 900_000, 4)
+    x, base = (np.random.default_rng(5).standard_normal(size) for size in matrix.shape[::-1])
+    for form in (Matrix(matrix), Sliced(matrix)):
+        assert np.abs(form.add_to(base, 2.0, x, 0 * base) - base - 2 * (matrix @ x)).max() < 1e-10
+
+
+@pytest.mark.parametrize("spread", [5, 100_000], ids=["in order", "shuffled"])
+def test_threaded_loads_are_summed_in_the_order_of_the_elements(spread):
+    generator = np.random.default_rng(6)
+    nodes = np.arange(200_000)[:, None] // 2 + generator.integers(-spread, spread, (200_000, 3))
+    local, kept = generator.standard_normal(nodes.shape), nodes >= 0
+    expected = np.bincount(nodes[kept], local[kept])
+    assert np.array_equal(assemble_vector(nodes.astype(np.int32), local, len(expected)), expected)
 
 
 def test_the_v_cycle_is_symmetric_and_contracts():
