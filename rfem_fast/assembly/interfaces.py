@@ -1,21 +1,15 @@
 """What the recovered preconditioner needs along interfaces between very different materials."""
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import csr_array
 
 from .._kernels import Array
+from ..mesh.components import components
 from ..mesh.ordering import inverse_permutation
 from ..spaces.space import Space
 from .triplets import assemble_matrix
 
 _HIGH_CONTRAST = 100.0
-
-
-def _groups(size: int, links: Array) -> Array:
-    from scipy.sparse.csgraph import connected_components
-
-    graph = coo_array((np.ones(links[0].size), (links[0].ravel(), links[1].ravel())), (size, size))
-    return connected_components(graph, directed=False)[1]
 
 
 def interface_basis(broken: Space, strengths: Array) -> csr_array | None:
@@ -33,8 +27,8 @@ def interface_basis(broken: Space, strengths: Array) -> csr_array | None:
     if not steep.any():
         return None
     links = np.array([broken.facet_nodes(side) for side in slots])
-    groups = _groups(
-        broken.size, links[:, pairs.max(axis=0) >= _HIGH_CONTRAST * pairs[:, steep].min()]
+    groups = components(
+        broken.size, *links[:, pairs.max(axis=0) >= _HIGH_CONTRAST * pairs[:, steep].min()]
     )
     chosen = np.unique(groups[links[0, steep]])
     columns = inverse_permutation(chosen, groups.max() + 1)[groups].reshape(broken.cell_nodes.shape)

@@ -134,6 +134,7 @@ def splitting(
     blocks: Array,
     weights: Array,
     strengths: Array | None,
+    fit_weights: Array | None = None,
 ) -> Splitting:
     """`blocks` are those of S, and `weights` is Λ. `strengths` is 𝒜 if S penalises jumps."""
     free_weights, dimension = weights[forms.free], forms.space.topology.dimension
@@ -165,5 +166,5 @@ def splitting(
             interface = interface_basis(unknowns, strengths)
     # Weights of the size of K's diagonal make a cell beside a good conductor follow its value.
     del blocks
-    fit = CellFit(unknowns, forms, weights).fit(recovery)
+    fit = CellFit(unknowns, forms, weights if fit_weights is None else fit_weights).fit(recovery)
     return Splitting(Blocks(inverses), smoothing, fit, free_weights, make_gram, interface)

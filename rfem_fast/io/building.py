@@ -7,6 +7,7 @@ import numpy as np
 from .._errors import MeshError, describe_point, warn
 from .._kernels import Array
 from ..mesh.cell_types import CELL_TYPES
+from ..mesh.components import components
 from ..mesh.location import REACH
 from ..mesh.mesh import Mesh
 from ..mesh.ordering import inverse_permutation
@@ -83,8 +84,6 @@ def _of_one_shape(points: Array, blocks: list[Block]) -> Block:
 
 def _merged(points: Array, blocks: list[Block]) -> Array:
     """For each point, the first of those that coincide with it."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
     from scipy.spatial import KDTree
 
     shortest = np.full(len(points), np.inf)
@@ -103,9 +102,7 @@ def _merged(points: Array, blocks: list[Block]) -> Array:
     # Linking each point to a few nearest ones joins a cluster of any size.
     distances, nearest = KDTree(points[used]).query(points[used], k=4)
     close = distances <= 3 * REACH * shortest[used, None]
-    links = (used[np.nonzero(close)[0]], used[nearest[close]])
-    graph = coo_array((np.ones(close.sum()), links), shape=(len(points),) * 2)
-    clusters = connected_components(graph, directed=False)[1]
+    clusters = components(len(points), used[np.nonzero(close)[0]], used[nearest[close]])
     return np.unique(clusters, return_index=True)[1][clusters]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from .._errors import require_integer
 from .._kernels import Array
 from .checks import require_room_for_mesh
+from .components import components
 from .generators import named_sides
 from .mesh import Mesh
 from .polygons import from_outlines
@@ -57,16 +58,12 @@ def _without_short_sides(
     corners: Array, owners: Array, vertices: Array
 ) -> tuple[Array, Array, Array]:
     """Merge the ends of very short sides, which would make slivers of the fine triangles."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
     ends = np.array([vertices, vertices[_next_around(owners)]])
     lengths = np.linalg.norm(corners[ends[0]] - corners[ends[1]], axis=1)
     widths = np.full(len(corners), np.inf)
     np.minimum.at(widths, vertices, (np.bincount(owners, lengths) / 4)[owners])
     short = ends[:, lengths < 0.05 * widths[ends].min(axis=0)]
-    graph = coo_array((np.ones(short.shape[1]), tuple(short)), shape=(len(corners),) * 2)
-    clusters = connected_components(graph, directed=False)[1]
+    clusters = components(len(corners), *short)
     sums = np.column_stack([np.bincount(clusters, column) for column in corners.T])
     points = sums / np.bincount(clusters)[:, None]
     for wall in (0, 1):

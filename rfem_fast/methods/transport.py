@@ -26,6 +26,10 @@ from ..spaces.polynomials import Unknowns, fine_space
 from .equations import Answer, Equations, Source
 from .recovered import RecoveredEquations
 
+# A node is uneven if the cells' mean firmness is this many times its harmonic mean.
+_UNEVEN = 3.0
+_LEAST_EVENNESS = 1e-8
+
 
 class GalerkinEquations(Equations):
     """Conforming elements with no stabilisation. `stiffness` is the whole matrix, K + B."""
@@ -135,7 +139,10 @@ class UpwindEquations(RecoveredEquations):
         ] * np.eye(width)
         # Without diffusion K vanishes, but the fit needs weights.
         weights = np.maximum(forms.diagonal(), 1e-10 * blocks.max())
-        pieces = splitting(unknowns, forms, self._recovery, blocks, weights, None)
+        evenness = self._evenness(np.einsum("nii->ni", blocks).ravel())
+        pieces = splitting(
+            unknowns, forms, self._recovery, blocks, weights, None, weights * evenness
+        )
         return UpwindPreconditioner(
             self.operator,
             self._transport.csr,
@@ -144,6 +151,18 @@ class UpwindEquations(RecoveredEquations):
             linear_injection(forms),
             partial(front_ranks, unknowns, self._velocity),
         )
+
+    def _evenness(self, firmness: Array) -> Array:
+        """Below 1 at the nodes between flowing and still cells.
+
+        The still cells give way there, so the fit on the flowing ones should not follow them.
+        """
+        shares, evenness = abs(self.operator.recover.csr), np.ones(self.forms.space.size)
+        totals = shares @ np.ones(len(firmness))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = totals**2 / ((shares @ firmness) * (shares @ (1 / firmness)))
+        evenness[self.forms.free] = np.fmin(1, np.maximum(_UNEVEN * ratios, _LEAST_EVENNESS))
+        return evenness
 
     def _diagonal_size(self) -> Array:
         return super()._diagonal_size() + np.abs(self._transport.diagonal)

@@ -5,10 +5,10 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array
 
 from .._kernels import Array
 from ..assembly.conditions import BoundProblem
+from ..mesh.components import components
 from ..methods.fem import FEM
 from ..methods.method import Method
 from ..methods.recovered import RecoveredEquations
@@ -47,8 +47,6 @@ def _require_every_body_held(
     mesh: DistributedMesh, exchange: CellExchange, bound: BoundProblem
 ) -> None:
     """Join the pieces' bodies through their ghost cells; that graph is small."""
-    from scipy.sparse.csgraph import connected_components
-
     comm = mesh.comm
     if comm.allreduce(len(mesh._piece._outer) - len(bound.dirichlet_facets)) == 0:
         return
@@ -57,12 +55,11 @@ def _require_every_body_held(
     offset = comm.exscan(len(held)) or 0
     links = np.unique([body_of_cell + offset, exchange(body_of_cell + offset)], axis=1)
     held, links = (np.concatenate(comm.allgather(part), axis=-1) for part in (held, links))
-    graph = coo_array((np.ones(links.shape[1]), tuple(links)), shape=(len(held),) * 2)
-    count, joined = connected_components(graph, directed=False)
+    joined = components(len(held), *links)
     loose = np.bincount(joined, held) == 0
     with together(comm):
         if (cells := loose[joined[body_of_cell + offset]]).any():
-            bound.refuse_loose_body(np.flatnonzero(cells), count)
+            bound.refuse_loose_body(np.flatnonzero(cells), len(loose))
 
 
 class DistributedSystem:

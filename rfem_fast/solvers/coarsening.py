@@ -89,7 +89,7 @@ def smoothed_aggregation(matrix: csr_array) -> csr_array:
     size, arrays = matrix.shape[0], raw_arrays(matrix)
     strongest = np.empty(size)
     run_ranges(_strongest_couplings, size, arrays, strongest, work=matrix.nnz)
-    step = 2**17 * size // max(matrix.nnz, size) + 1
+    step = 2**17 * size // max(matrix.nnz, size, 1) + 1
     jacobi = stack_bands(
         lambda band: _filtered_jacobi(band * step, min((band + 1) * step, size), arrays, strongest),
         -(-size // step),

@@ -25,6 +25,9 @@ _LIFT_ABOVE_DOMINANCE = 2.0
 _BROKEN_CYCLE_BELOW_DOMINANCE = 0.01
 # For constants. The split must be tighter for larger blocks, on which B is further from D.
 _REDUCTION = 0.25
+# A solve that takes longer than this may be held back by the rough lifts, so they are tightened.
+_SLOW_AFTER = 24
+_TIGHTENING = 0.1
 # The first residual is smooth, and one V-cycle would not make it smaller.
 _FIRST_REDUCTION = 0.003
 _MOST_FIRST_CYCLES = 15
@@ -52,8 +55,8 @@ class UpwindPreconditioner:
         width, fit = splitting.block_inverse.blocks.shape[1], splitting.fit.matrix()
         stabilisation, local = operator.stabilise.csr, jumps + transport
         self._broken = Matrix(local if jumps is stabilisation else stabilisation + transport)
-        limited = LimitedDiffusion(operator, local, splitting.weights, width)
-        self._unlifted, self._split_reduction = limited.unlifted, _REDUCTION / width**2
+        limited = LimitedDiffusion(operator, local, jumps, splitting.weights, width)
+        self._unlifted, self._width = limited.unlifted, width
         self._defect_scales = splitting.weights / (1 + limited.dominance)
         self._nodal: NodalSolver | None = None
         self._strips: StripCorrection | None = None
@@ -86,10 +89,10 @@ class UpwindPreconditioner:
         side_by_side(prepare_lift, prepare_strips, prepare_sweep, prepare_multigrid)
         nodes, self._size = operator.recover.csr.shape
         self._nodal_work, self._broken_work = np.empty((4, nodes)), np.empty((3, self._size))
-        self._is_first = True
+        self._steps = 0
 
     def extended(self, residual: Array, is_first: bool) -> Array:
-        self._is_first = is_first
+        self._steps = 0 if is_first else self._steps
         extra = 0 if self._nodal is None else len(self._unlifted)
         return np.concatenate([residual, np.zeros(extra)])
 
@@ -118,7 +121,7 @@ class UpwindPreconditioner:
             self._lift(self._nodal, x, self._correct(self._nodal, broken, defect, x), defect)
         if self._strips is not None:
             add_scaled(x, 1.0, first)
-        self._is_first = False
+        self._steps += 1
         return out
 
     def _cycle(self, residual: Array, out: Array) -> Array:
@@ -129,23 +132,29 @@ class UpwindPreconditioner:
         self._coarse.precondition(self._fit_transposed(residual, rhs), values)
         return self._fit(values, out)
 
+    def _reduction(self) -> float:
+        return _REDUCTION * (_TIGHTENING if self._steps > _SLOW_AFTER else 1)
+
     def _correct(self, nodal: NodalSolver, residual: Array, defect: Array, x: Array) -> Array:
         """Fill `x` with a correction. Returns the values that Ex + δ should take."""
         operator, (left, _, work) = self._operator, self._broken_work
         rhs, multiplier, values, forces = self._nodal_work
         operator.recover(self._block_inverse(residual, work), rhs)
-        reduction = min(_FIRST_REDUCTION if self._is_first else 1.0, self._split_reduction)
+        reduction = min(
+            _FIRST_REDUCTION if self._steps == 0 else 1.0, self._reduction() / self._width**2
+        )
         nodal.solve_roughly(rhs, reduction, multiplier)
         operator.spread.add_to(residual, -1.0, multiplier, left)
         self._fit_transposed.add_to(multiplier, 1.0, left, rhs)
-        if self._is_first:
+        if self._steps == 0:
             values = solve_roughly(self._coarse, rhs, _FIRST_REDUCTION, _MOST_FIRST_CYCLES)
         else:
             self._coarse.precondition(rhs, values)
         self._broken.add_to(left, -1.0, self._fit(values, x), left)
 
         # The sweep answers for the nodal residual as far as the lift will not.
-        operator.recover.add_to(defect, 1.0, x, rhs)
+        operator.recover.add_to(add_scaled(defect, -1.0, values, rhs), 1.0, x, rhs)
+        multiply(rhs, self._unlifted, rhs, base=values)
         operator.stiffness.add_to(multiplier, -1.0, rhs, forces)
         operator.spread.add_to(left, 1.0, multiply(forces, self._unlifted, forces), left)
         if self._strips is not None and self._strips.has_softer:
@@ -159,7 +168,7 @@ class UpwindPreconditioner:
         rhs, multiplier, _, kept = self._nodal_work
         self._operator.recover.add_to(add_scaled(values, -1.0, defect), -1.0, x, rhs)
         add_scaled(rhs, -1.0, multiply(rhs, self._unlifted, kept))
-        self._add_lift(x, nodal.solve_roughly(rhs, _REDUCTION, multiplier))
+        self._add_lift(x, nodal.solve_roughly(rhs, self._reduction(), multiplier))
         add_scaled(defect, 1.0, nodal.left_over(rhs))
 
     def _add_lift(self, x: Array, multiplier: Array) -> None:

@@ -11,7 +11,8 @@ from .flow_order import flow_order, has_loops
 from .products import add_diagonal, galerkin, scale_rows, transposed
 from .recovered import RecoveredOperator
 
-_MOST_DOMINANCE = 2.0
+# The sweep bears this many times as much diffusion as the diagonal of B suggests.
+_FLOW_CREDIT = 2.0
 _LEAST_COUPLED_SHARE = 0.05
 # The sweep sees only the diagonal of EᵀKE where nodes have more cells than this, as on tetrahedra,
 # or where the dominance is below this.
@@ -27,26 +28,36 @@ class LimitedDiffusion:
     """
 
     def __init__(
-        self, operator: RecoveredOperator, local: csr_array, weights: Array, width: int
+        self,
+        operator: RecoveredOperator,
+        local: csr_array,
+        jumps: csr_array,
+        weights: Array,
+        width: int,
     ) -> None:
         self._recovery = recovery = operator.recover.csr
         self._stiffness, self._local, self._weights = operator.stiffness.csr, local, weights
         self._squares = csr_array(
             (recovery.data**2, recovery.indices, recovery.indptr), shape=recovery.shape
         )
-        self.dominance = weights * (self._squares @ (1 / np.abs(local.diagonal())))
+        self._jumps = np.abs(jumps.diagonal())
+        self._flows = np.abs(local.diagonal() - self._jumps)
+        self.dominance = self._dominance(1.0)
         self.typical = float(np.median(self.dominance)) if len(weights) else 0.0
         self._width, is_narrow = width, recovery.nnz <= _WIDEST_PATCH * len(weights) * width
         self._couples = is_narrow and self.typical >= _NEGLIGIBLE
-        self.unlifted = self._shares(_MOST_DOMINANCE if self._couples else 1.0) ** 2
+        self.unlifted = self._shares(_FLOW_CREDIT if self._couples else 1.0) ** 2
 
-    def _shares(self, most: float) -> Array:
-        return most / np.maximum(self.dominance, most)
+    def _dominance(self, credit: float) -> Array:
+        return self._weights * (self._squares @ (1 / (self._jumps + credit * self._flows)))
+
+    def _shares(self, credit: float) -> Array:
+        return 1 / np.maximum(self._dominance(credit), 1)
 
     def sweep(self, transport: csr_array, ranks: Callable[[], Array]) -> DownwindSweep:
         recovery, weights, width = self._recovery, self._weights, self._width
         # The diagonal of B understates it by more, the larger the blocks are.
-        shares = self._shares(max(_MOST_DOMINANCE, width))
+        shares = self._shares(max(_FLOW_CREDIT, width))
         if not self._couples:
             matrix = add_diagonal(self._local.copy(), (shares * weights) @ self._squares)
             return DownwindSweep(matrix, flow_order(transport, width), width)
@@ -61,8 +72,7 @@ class LimitedDiffusion:
 
     def as_jumps(self, jumps: csr_array) -> csr_array:
         """A stand-in for the whole operator on constants, with EᵀKE replaced by scaled jumps."""
-        diagonal = jumps.diagonal()
-        scales = self._weights @ self._squares / np.where(diagonal > 0, diagonal, np.inf)
+        scales = self._weights @ self._squares / np.where(self._jumps > 0, self._jumps, np.inf)
         return self._local + scale_rows(jumps, scales)
 
     def _lumping(self) -> Array:

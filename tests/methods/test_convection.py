@@ -114,6 +114,7 @@ def test_closed_streamlines_in_three_dimensions(diffusion):
         ("tetrahedra", 6, rf.RFEM()),
         ("unstructured", 16, rf.RFEM(1, 2)),
         ("unstructured", 12, rf.RFEM(2, 3)),
+        ("voronoi", 20, rf.RFEM(2, 2)),
     ],
     ids=repr,
 )
@@ -134,6 +135,25 @@ def test_the_preconditioner_serves_a_flexible_solver_from_scipy(diffusion):
     )
     assert not failed
     assert x == pytest.approx(system.solve(solver="direct").broken.values, abs=1e-5 * x.max())
+
+
+@pytest.mark.parametrize("diffusion", [1, 1e-2, 1e-4, 1e-6])
+def test_a_channel_beside_a_solid(diffusion):
+    problem = rf.Problem(diffusion, 1.0, lambda x: np.array([1.0 * (x[1] > 0.5), 0 * x[0]]))
+    system = rf.assemble(rf.unit_square(64), problem)
+    solution, direct = (system.solve(solver=solver) for solver in ("gmres", "direct"))
+    assert solution.info.iterations <= 25
+    expected = direct.broken.values
+    assert solution.broken.values == pytest.approx(expected, abs=1e-5 * expected.max())
+
+
+@pytest.mark.parametrize("method", [rf.RFEM(), rf.RFEM(1, 2), rf.RFEM(2, 2)], ids=repr)
+@pytest.mark.parametrize("family", ["tetrahedra", "diagonal"])
+def test_a_mesh_with_no_free_vertex(family, method):
+    mesh = FAMILIES[family](1)
+    problem = rf.Problem(1e-3, 1.0, np.eye(mesh.dimension)[0], 1.0)
+    found, expected = (rf.solve(mesh, problem, method, solver=name) for name in ("gmres", "direct"))
+    assert found.broken.values == pytest.approx(expected.broken.values, rel=1e-6, abs=1e-10)
 
 
 def test_auto_factorises_where_gmres_fails():
