@@ -140,15 +140,12 @@ def run_ranges(function: Callable[..., None], count: int, *arguments: Any, work:
     """
     blocks = -(-count // BLOCK)
     threads = min(get_num_threads(), blocks, work // _WORK_PER_THREAD)
-    # Cores differ in speed, so long jobs are cut into more parts, which threads take in turn.
-    parts = (
-        min(threads * max(min(work // (threads * _WORK_PER_PART), _MOST_TURNS), 1), blocks)
-        if threads > 1
-        else 1
-    )
-    if parts < 2:
+    if threads < 2:
         function(0, count, *arguments)
         return
+    # Cores differ in speed, so long jobs are cut into more parts, which threads take in turn.
+    turns = min(max(work // (threads * _WORK_PER_PART), 1), _MOST_TURNS)
+    parts = min(threads * turns, blocks)
     cuts = [min(count, blocks * part // parts * BLOCK) for part in range(parts + 1)]
     parallel_map(lambda part: function(cuts[part], cuts[part + 1], *arguments), range(parts))
 

@@ -26,7 +26,7 @@ from ..spaces.polynomials import Unknowns, fine_space
 from .equations import Answer, Equations, Source
 from .recovered import RecoveredEquations
 
-# A node is uneven if the cells' mean firmness is this many times its harmonic mean.
+# A node is uneven if the mean of D's diagonal around it is this many times the harmonic mean.
 _UNEVEN = 3.0
 _LEAST_EVENNESS = 1e-8
 
@@ -152,15 +152,15 @@ class UpwindEquations(RecoveredEquations):
             partial(front_ranks, unknowns, self._velocity),
         )
 
-    def _evenness(self, firmness: Array) -> Array:
+    def _evenness(self, diagonal: Array) -> Array:
         """Below 1 at the nodes between flowing and still cells.
 
         The still cells give way there, so the fit on the flowing ones should not follow them.
         """
         shares, evenness = abs(self.operator.recover.csr), np.ones(self.forms.space.size)
-        totals = shares @ np.ones(len(firmness))
+        totals = shares @ np.ones(len(diagonal))
         with np.errstate(divide="ignore", invalid="ignore"):
-            ratios = totals**2 / ((shares @ firmness) * (shares @ (1 / firmness)))
+            ratios = totals**2 / ((shares @ diagonal) * (shares @ (1 / diagonal)))
         evenness[self.forms.free] = np.fmin(1, np.maximum(_UNEVEN * ratios, _LEAST_EVENNESS))
         return evenness
 

@@ -53,8 +53,12 @@ class UpwindPreconditioner:
         self._operator, self._block_inverse = operator, splitting.block_inverse
         self._fit, self._fit_transposed = splitting.fit[:2]
         width, fit = splitting.block_inverse.blocks.shape[1], splitting.fit.matrix()
+        # SciPy sorts rows in place when it sees fit, which must not happen while stages share them.
+        for shared in (transport, jumps):
+            shared.sum_duplicates()
         stabilisation, local = operator.stabilise.csr, jumps + transport
-        self._broken = Matrix(local if jumps is stabilisation else stabilisation + transport)
+        is_all_local = jumps is stabilisation
+        self._broken = Matrix(local if is_all_local else stabilisation + transport)
         limited = LimitedDiffusion(operator, local, jumps, splitting.weights, width)
         self._unlifted, self._width = limited.unlifted, width
         self._defect_scales = splitting.weights / (1 + limited.dominance)
@@ -63,7 +67,7 @@ class UpwindPreconditioner:
 
         lifts = limited.dominance.max(initial=0) > _LIFT_ABOVE_DOMINANCE
         is_faint = limited.typical < _BROKEN_CYCLE_BELOW_DOMINANCE
-        self._cycles_on_cells = is_faint and not lifts and width == 1 and jumps is stabilisation
+        self._cycles_on_cells = is_faint and not lifts and width == 1 and is_all_local
 
         def prepare_lift() -> None:
             if lifts:

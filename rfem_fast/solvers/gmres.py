@@ -14,6 +14,8 @@ from .krylov import Operator
 _RESTART = 50
 # The next correction may be this many times the tolerance, relative to the solution.
 _CORRECTION_SLACK = 100.0
+# Dropping the further unknowns may change the residual by this share of it.
+_COLLAPSE_SHARE = 0.3
 
 
 class Form(Protocol):
@@ -74,7 +76,7 @@ def _cycle(
     correction = np.zeros_like(first)
     for weight, direction in zip(weights, directions, strict=True):
         add_scaled(correction, weight, direction)
-    return form.collapsed(correction, (0.3 * left) ** 2)
+    return form.collapsed(correction, (_COLLAPSE_SHARE * max(left, target / 10)) ** 2)
 
 
 def solve_roughly(form: Form, rhs: Array, reduction: float, most: int) -> Array:

@@ -129,7 +129,7 @@ class NodalSolver:
         return self._solve(multiply(rhs, self._valences, rhs), self._energies, limit, out)
 
     def solve_to_forces(self, rhs: Array, limit: float, out: Array) -> Array:
-        """Stop when Λ times the residual has a square below this. Overwrites `rhs`."""
+        """Stop when EᵀΛ times the residual has about this square or less. Overwrites `rhs`."""
         weights = self._energies**2 * self._valences
         return self._solve(multiply(rhs, self._valences, rhs), weights, limit, out)
 

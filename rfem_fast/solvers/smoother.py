@@ -146,7 +146,6 @@ def _sweep_forward(
     residual: Array,
 ) -> None:
     local, work = np.zeros(_PLACES), np.zeros(_PLACES)
-    one = np.uint64(1)
     for first in range(start, stop, BLOCK):
         count, (offsets, targets, values), places, inverses = _block(first, stop, slices, layout)
         shift, scale = np.uint64(first), 1 / unit
@@ -155,22 +154,13 @@ def _sweep_forward(
         for piece in range(count):
             prefetch(x, first + LANES * piece)
             prefetch(residual, first + LANES * piece)
-            at = np.uint64(2 * piece)
-            relax_lanes(
-                values,
-                targets,
-                local,
-                offsets[at],
-                offsets[at + one],
-                work,
-                inverses,
-                LANES * piece,
-            )
+            begin, end = offsets[np.uint64(2 * piece)], offsets[np.uint64(2 * piece + 1)]
+            relax_lanes(values, targets, local, begin, end, work, inverses, LANES * piece)
         for piece in range(count):
             prefetch(rhs, first + BLOCK + LANES * piece)
             prefetch(places, BLOCK + LANES * piece)
-            at = np.uint64(2 * piece + 1)
-            sums = lane_sums(values, targets, local, offsets[at], offsets[at + one])
+            begin, end = offsets[np.uint64(2 * piece + 1)], offsets[np.uint64(2 * piece + 2)]
+            sums = lane_sums(values, targets, local, begin, end)
             for lane in range(LANES):
                 work[np.uint64(LANES * piece + lane)] = sums[lane]
         for row in range(np.uint64(len(places))):
@@ -202,7 +192,6 @@ def _sweep_backward(
 ) -> None:
     lag_firsts, lag_rows, lag_columns, lag_values = lagging
     local, work = np.zeros(_PLACES), np.zeros(_PLACES)
-    two = np.uint64(2)
     # Last block first, so that the slices stream in one direction.
     for first in range((stop - 1) // BLOCK * BLOCK, start - 1, -BLOCK):
         count, (offsets, targets, values), places, inverses = _block(first, stop, slices, layout)
@@ -217,17 +206,8 @@ def _sweep_backward(
             prefetch(rhs, first - BLOCK + LANES * piece)
             prefetch(old, first - BLOCK + LANES * piece)
             prefetch(places, LANES * piece - BLOCK)
-            at = np.uint64(2 * piece)
-            relax_lanes(
-                values,
-                targets,
-                local,
-                offsets[at],
-                offsets[at + two],
-                work,
-                inverses,
-                LANES * piece,
-            )
+            begin, end = offsets[np.uint64(2 * piece)], offsets[np.uint64(2 * piece + 2)]
+            relax_lanes(values, targets, local, begin, end, work, inverses, LANES * piece)
         for row in range(np.uint64(len(places))):
             new[shift + row] = local[places[row]]
 

@@ -37,7 +37,7 @@ def _upwind_rows(start: int, stop: int, matrix: Csr, upwinded: Array, symmetric:
 
 
 class Upwinded(NamedTuple):
-    """A stable matrix, and its symmetric part."""
+    """A stable matrix and its symmetric part. They may share indices, so sort neither."""
 
     matrix: csr_array
     symmetric: csr_array
