@@ -64,51 +64,47 @@ def _elements_by_band(rows: Array, bits: int, bands: int) -> tuple[Array, Array]
 @kernel
 def _write_triplets(
     rows: Array, columns: Array, elements: Array, matrices: Array, first: int, height: int
-) -> tuple[Array, Array, Array]:
-    width = columns.shape[1]
-    capacity = len(elements) * rows.shape[1] * width
-    triplet_rows, triplet_columns = np.empty(capacity, np.uint32), np.empty(capacity, np.uint32)
-    values = np.empty(capacity)
-    count = np.uint64(0)
+) -> tuple[Array, Array, Array, Array]:
+    """The band's triplets, grouped by row: where each group begins and ends, columns and values."""
+    width, one = columns.shape[1], np.uint64(1)
+    begins = np.zeros(height + 2, dtype=np.uint64)
+    for element in elements:
+        for local in range(rows.shape[1]):
+            # As unsigned, a row before the band lies beyond it. The last count is a spare.
+            row = min(np.uint64(rows[np.uint32(element), local] - first), np.uint64(height))
+            begins[row + one] += np.uint64(width)
+    for row in range(height):
+        begins[row + 1] += begins[row]
+    ends = begins[:height].copy()
+    triplet_columns, values = np.empty(begins[height], np.uint32), np.empty(begins[height])
     for item in range(len(elements)):
         element, source = np.uint32(elements[item]), np.uint32(min(item, len(matrices) - 1))
         for local in range(rows.shape[1]):
-            row = rows[element, local] - first
-            if 0 <= row < height:
+            own = np.uint64(rows[element, local] - first)
+            if own < np.uint64(height):
+                end = ends[own]
                 for other in range(width):
                     column, value = columns[element, other], matrices[source, local, other]
-                    triplet_rows[count], triplet_columns[count], values[count] = row, column, value
-                    count += np.uint64((column >= 0) & (value != 0))
-    return triplet_rows[:count], triplet_columns[:count], values[:count]
+                    triplet_columns[end], values[end] = column, value
+                    end += np.uint64((column >= 0) & (value != 0))
+                ends[own] = end
+    return begins, ends, triplet_columns, values
 
 
 @kernel
-def compress(
-    rows: Array, columns: Array, values: Array, height: int, width: int
+def _compress(
+    begins: Array, ends: Array, indices: Array, data: Array, width: int
 ) -> tuple[Array, Array, Array]:
-    """CSR arrays, sorted and with duplicates summed, of triplets with unsigned indices."""
-    one = np.uint32(1)
-    ends = np.zeros(height + 1, dtype=np.uint32)
-    for row in rows:
-        ends[row + one] += one
-    for row in range(height):
-        ends[row + 1] += ends[row]
-    by_row = np.empty(len(rows), dtype=np.uint32)
-    for triplet in range(len(rows)):
-        by_row[ends[rows[triplet]]] = triplet
-        ends[rows[triplet]] += one
-
+    """CSR arrays, sorted and with duplicates summed. Works in place on the triplets."""
+    height = len(ends)
     starts = np.zeros(height + 1, dtype=np.int32)
-    indices, data = np.empty(len(rows), dtype=np.uint32), np.empty(len(rows))
     # Never cleared: an entry counts only if `indices` confirms it.
     place_of_column = np.empty(width, dtype=np.uint32)
-    size = position = np.uint64(0)
-    step = np.uint64(1)
+    size, step = np.uint64(0), np.uint64(1)
     for row in range(height):
         begin = size
-        while position < ends[row]:
-            column, value = columns[by_row[position]], values[by_row[position]]
-            position += step
+        for position in range(begins[row], ends[row]):
+            column, value = indices[position], data[position]
             place = place_of_column[column]
             if begin <= place < size and indices[place] == column:
                 data[place] += value
@@ -143,7 +139,7 @@ def assemble_matrix(
         matrices = local_matrices(elements) if len(elements) else np.empty(0)
         matrices = np.ascontiguousarray(matrices).reshape(-1, rows.shape[1], columns.shape[1])
         triplets = _write_triplets(rows, columns, elements, matrices, first, height)
-        return compress(*triplets, height, shape[1])
+        return _compress(*triplets, shape[1])
 
     return stack_bands(build, len(starts) - 1, shape)
 
