@@ -89,8 +89,9 @@ def _number_part_nodes(
 
 
 def _first_facet_slots(topology: Topology) -> Array:
-    slots = np.arange(len(topology.partners), dtype=np.int32)
-    return np.where(topology.partners < 0, slots, np.minimum(slots, topology.partners))
+    """As unsigned, the -1 of a boundary slot is larger than any slot."""
+    slots = np.arange(len(topology.partners), dtype=np.uint32)
+    return np.minimum(slots, topology.partners.view(np.uint32), out=slots).view(np.int32)
 
 
 class CrouzeixRaviartSpace(Space):
