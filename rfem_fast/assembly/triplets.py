@@ -71,8 +71,8 @@ def _write_triplets(
     for element in elements:
         for local in range(rows.shape[1]):
             # As unsigned, a row before the band lies beyond it. The last count is a spare.
-            row = min(np.uint64(rows[np.uint32(element), local] - first), np.uint64(height))
-            begins[row + one] += np.uint64(width)
+            own = min(np.uint64(rows[np.uint32(element), local] - first), np.uint64(height))
+            begins[own + one] += np.uint64(width)
     for row in range(height):
         begins[row + 1] += begins[row]
     ends = begins[:height].copy()
