@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -14,6 +15,10 @@ from tests.support import ROOT
 from tests.support import unstructured as shaken_delaunay
 
 CACHE = ROOT / ".benchmarks"
+FIRST_RELEASE = "fd656da"
+HEATED = {"diffusions": [1.0], "sources": [1.0], "film": 0.0, "degree": 1}
+# Aluminium and a ceramic, in watts, millimetres and kelvins, under a fan.
+COOLED = {"diffusions": [0.2, 0.002], "sources": [0.0, 0.1], "film": 1e-4, "degree": 1}
 
 
 def mesh_file(name, make):
@@ -21,8 +26,12 @@ def mesh_file(name, make):
     path = CACHE / f"{name}.npz"
     if not path.exists():
         CACHE.mkdir(exist_ok=True)
-        points, cells = make()
-        np.savez(path, points=points, cells=cells.astype(np.int32))
+        mesh = make()
+        materials = np.zeros(len(mesh.cells), dtype=np.int32)
+        materials[mesh.subdomains.get("chip", [])] = 1
+        tables = {"cells": mesh.cells, "facets": mesh.facets[mesh.boundary_facets], "materials": materials}
+        tables = {name: table.astype(np.int32) for name, table in tables.items()}
+        np.savez(path, points=mesh.points, **tables)
     return path
 
 
@@ -31,11 +40,11 @@ def arrays_of(mesh):
 
 
 def square_file(n):
-    return mesh_file(f"square-{n}", lambda: arrays_of(rf.unit_square(n)))
+    return mesh_file(f"square-{n}", lambda: rf.unit_square(n))
 
 
 def cube_file(n):
-    return mesh_file(f"cube-{n}", lambda: arrays_of(rf.unit_cube(n)))
+    return mesh_file(f"cube-{n}", lambda: rf.unit_cube(n))
 
 
 def netgen_file(size):
@@ -45,16 +54,60 @@ def netgen_file(size):
         from netgen.geom2d import unit_square
 
         mesh = unit_square.GenerateMesh(maxh=size)
-        return np.array(mesh.Coordinates()), mesh.Elements2D().NumPy()["nodes"][:, :3] - 1
+        return rf.Mesh(mesh.Coordinates(), mesh.Elements2D().NumPy()["nodes"][:, :3] - 1)
 
     return mesh_file(f"netgen-2d-{size:.6f}", make)
+
+
+def wall_layers_file(n):
+    """Triangles that flatten towards two walls, from 1:4.5 in the middle to 450:1."""
+
+    def make():
+        mesh = rf.unit_square(n, "triangle")
+        x, y = mesh.points.T
+        heights = (1 + np.tanh(4.5 * (2 * y - 1)) / np.tanh(4.5)) / 2
+        return rf.Mesh(np.column_stack([x, heights]), mesh.cells)
+
+    return mesh_file(f"wall-layers-{n}", make)
+
+
+def cooler_msh(coarsening=1):
+    """Gmsh's file, as it writes it by default. With no coarsening it has a million tetrahedra."""
+    path = CACHE / f"chip-cooler-{coarsening}.msh"
+    if not path.exists():
+        import gmsh
+
+        CACHE.mkdir(exist_ok=True)
+        gmsh.initialize(interruptible=False)
+        gmsh.option.setNumber("General.Terminal", 0)
+        gmsh.open(str(Path(__file__).parent / "meshes" / "chip_cooler.geo"))
+        gmsh.option.setNumber("Mesh.MeshSizeFactor", coarsening)
+        gmsh.model.mesh.generate(3)
+        gmsh.write(str(path))
+        gmsh.finalize()
+    return path
+
+
+def cooler_file(coarsening=1):
+    return mesh_file(f"chip-cooler-{coarsening}", lambda: rf.read_mesh(cooler_msh(coarsening)))
+
+
+def first_release():
+    """A folder from which its package can be imported."""
+    folder = CACHE / FIRST_RELEASE
+    if not folder.exists():
+        archive = CACHE / f"{FIRST_RELEASE}.zip"
+        command = ["git", "archive", "-o", archive, FIRST_RELEASE, "rfem_fast"]
+        subprocess.run(command, cwd=ROOT, check=True)
+        shutil.unpack_archive(archive, folder)
+    return folder
 
 
 def unstructured(dimension, cells):
     """About this many cells: the Delaunay mesh of a shaken grid, which in 3D has slivers."""
     n = round((cells / {2: 2, 3: 6.5}[dimension]) ** (1 / dimension))
     with np.load(
-        mesh_file(f"delaunay-{dimension}d-{n}", lambda: arrays_of(shaken_delaunay(n, dimension)))
+        mesh_file(f"delaunay-{dimension}d-{n}", lambda: shaken_delaunay(n, dimension))
     ) as arrays:
         return rf.Mesh(arrays["points"], arrays["cells"])
 
@@ -81,8 +134,7 @@ def run_json(command, environment=None):
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def run_peer(
-    script, small, large, degree, variant, rounds, launcher=(sys.executable,), environment=None
-):
+def run_peer(script, job, launcher=(sys.executable,), environment=None):
+    """One round in a process of its own. peers/protocol.py reads the job."""
     path = Path(__file__).parent / "peers" / f"run_{script}.py"
-    return run_json([*launcher, path, small, large, degree, variant, rounds], environment)
+    return run_json([*launcher, path, json.dumps(job, default=str)], environment)

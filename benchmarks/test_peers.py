@@ -1,8 +1,9 @@
-"""The same conforming solve in rfem_fast, NGSolve, DOLFINx and scikit-fem."""
+"""The same solve, to the same true error, in rfem_fast, NGSolve, DOLFINx, MFEM and scikit-fem."""
 
 import importlib.util
 import shutil
 import subprocess
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,86 +11,145 @@ from matplotlib.figure import Figure
 
 from tests.support import MPI_ENVIRONMENT
 
-from .support import cube_file, netgen_file, run_peer, square_file
+from .support import (
+    COOLED,
+    HEATED,
+    cooler_file,
+    cube_file,
+    first_release,
+    netgen_file,
+    run_peer,
+    square_file,
+    wall_layers_file,
+)
 
 DEBIAN_PYTHON = "/usr/bin/python3"
 STAGES = ("mesh", "assembly", "solve")
-# Five rounds by default. The rounds of each library span several seconds, so that one burst of
-# other load on the machine does not cover them all.
-ROUNDS = {"rfem_fast FEM": 10, "scikit-fem": 1}
-# A small mesh to warm up on, the mesh, and the degree.
+ROUNDS, TOLERANCE = 3, 1e-8
+FEM, RFEM, RELEASE = "our FEM", "our R-FEM", "R-FEM, first release"
+# A small mesh to warm up on, the mesh, and the problem.
 WORKLOADS = {
-    "A": lambda: (square_file(16), square_file(512), 1),
-    "B": lambda: (square_file(16), netgen_file(0.00149), 1),
-    "C": lambda: (square_file(16), square_file(256), 2),
-    "D": lambda: (cube_file(8), cube_file(64), 1),
+    "A": lambda: (square_file(32), square_file(512), HEATED),
+    "B": lambda: (square_file(32), netgen_file(0.00149), HEATED),
+    "C": lambda: (square_file(32), square_file(256), HEATED | {"degree": 2}),
+    "D": lambda: (cube_file(8), cube_file(64), HEATED),
+    "E": lambda: (cooler_file(6), cooler_file(), COOLED),
+    "F": lambda: (wall_layers_file(64), wall_layers_file(707), HEATED),
+}
+# Each peer's script, and the workloads on which each of its solvers has a chance to be its best.
+PEERS = {
+    "NGSolve": ("ngsolve", {"Cholesky": "ABCF", "AMG CG": "ABDEF", "Jacobi CG": "DE"}),
+    "DOLFINx": (
+        "dolfinx",
+        {
+            "hypre CG": "ABCF",
+            "tuned hypre CG": "ABCDEF",
+            "tuned hypre CG, Chebyshev": "DE",
+            "tuned hypre CG, aggressive": "ABCDEF",
+            "Jacobi CG": "DE",
+        },
+    ),
+    "MFEM": ("mfem", {"RS": "AF", "SA": "BCE", "Gauss–Seidel CG": "DE"}),
+    "scikit-fem": ("skfem", {"RS": "AF", "SA": "BCDE"}),
 }
 
 
-def has_dolfinx():
+def installed(script):
+    if script != "dolfinx":
+        return importlib.util.find_spec(script) is not None
     if not (shutil.which("mpiexec") and shutil.which(DEBIAN_PYTHON)):
         return False
     probe = "import importlib.util, sys; sys.exit(not importlib.util.find_spec('dolfinx'))"
     return subprocess.run([DEBIAN_PYTHON, "-c", probe]).returncode == 0
 
 
-def contenders(workload):
-    """Name, script, the solvers worth trying, and how to launch it."""
-    solid = workload == "D"
-    yield "rfem_fast FEM", "rfem_fast", ["FEM"], {}
-    yield "rfem_fast R-FEM", "rfem_fast", ["RFEM"], {}
-    if importlib.util.find_spec("ngsolve"):
-        # Its AMG is meant for the lowest order, and takes minutes on C.
-        solvers = ["Jacobi CG" if solid else "Cholesky", "AMG CG"][: 1 + (workload != "C")]
-        yield "NGSolve", "ngsolve", solvers, {}
-    if has_dolfinx():
-        launch = {"launcher": ("mpiexec", "-n", 2, DEBIAN_PYTHON), "environment": MPI_ENVIRONMENT}
-        yield "DOLFINx", "dolfinx", ["hypre CG", "Jacobi CG"][: 1 + solid], launch
-    if importlib.util.find_spec("skfem"):
-        yield "scikit-fem", "skfem", ["SA", "RS"][: 1 + (workload == "A")], {}
-
-
 def total(result, stages=STAGES):
     return sum(result["stages"][stage] for stage in stages)
 
 
-def race(workload):
-    results = {}
-    for name, script, variants, launch in contenders(workload):
-        runs = [
-            run_peer(script, *WORKLOADS[workload](), variant, ROUNDS.get(name, 5), **launch)
-            | {"solver": variant}
-            for variant in variants
+def entered(workload, script, variant, search, **launch):
+    """A contender's tolerance and true error, and a function that runs one round with them."""
+    small, large, problem = WORKLOADS[workload]()
+    job = {"small": small, "large": large, "problem": problem, "variant": variant}
+    if script == "dolfinx":
+        launch = {"launcher": ("mpiexec", "-n", 2, DEBIAN_PYTHON), "environment": MPI_ENVIRONMENT}
+    found = run_peer(script, job | {"tolerance": TOLERANCE} | search, **launch)
+    one_round = partial(run_peer, script, job | {"tolerance": found["tolerance"]}, **launch)
+    return found | {"solver": variant, "round": one_round}
+
+
+def contenders(workload):
+    recovered = "default" if workload in "EF" else "RFEM"
+    field = {
+        name: entered(workload, "rfem_fast", variant, {"check": True})
+        for name, variant in ((FEM, "FEM"), (RFEM, recovered))
+    }
+    assert all(entry["error"] <= 2 * TOLERANCE for entry in field.values())
+    loosest = max(entry["error"] for entry in field.values())
+    if recovered == "RFEM":  # Its default was another method.
+        search, folder = {"target": field[RFEM]["error"]}, str(first_release())
+        field[RELEASE] = entered(
+            workload, "rfem_fast", recovered, search, environment={"PYTHONPATH": folder}
+        )
+        assert field[RELEASE]["package"].startswith(folder)
+    for name, (script, solvers) in PEERS.items():
+        if not installed(script):
+            continue
+        entries = [
+            entered(workload, script, solver, {"target": loosest})
+            for solver, workloads in solvers.items()
+            if workload in workloads
         ]
-        results[name] = min(runs, key=total)
-    reference = results["rfem_fast FEM"]["integral"]
+        field[name] = min(entries, key=lambda entry: total(entry["round"]()) if entries[1:] else 0)
+    assert all(entry["error"] <= loosest for entry in field.values())
+    return field
+
+
+def race(workload):
+    field = contenders(workload)
+    rounds = [{name: entry["round"]() for name, entry in field.items()} for _ in range(ROUNDS)]
+    results = {
+        name: entry | min((each[name] for each in rounds), key=total)
+        for name, entry in field.items()
+    }
     for name, result in results.items():
         # R-FEM is another discretisation, so it agrees only to the discretisation error.
-        assert result["integral"] == pytest.approx(reference, rel=1e-3 if "R-FEM" in name else 1e-7)
+        agreement = 3e-3 if "R-FEM" in name else 1e-7
+        assert result["work"] == pytest.approx(results[FEM]["work"], rel=agreement), name
     return results
 
 
 def ratios(results):
-    ours, peers = (
-        results["rfem_fast FEM"],
-        [run for name, run in results.items() if "rfem" not in name],
-    )
+    peers = [results[name] for name in PEERS if name in results]
+    row = [
+        total(results[ours], stages) / min(total(peer, stages) for peer in peers)
+        for ours in (FEM, RFEM)
+        for stages in (STAGES, STAGES[1:])
+    ]
+    gain = f"{total(results[RELEASE]) / total(results[RFEM]):.2f}" if RELEASE in results else ""
+    return [*(f"{ratio:.2f}" for ratio in row), gain]
+
+
+def details(name, result):
+    exact = result["solver"] == "Cholesky"
     return [
-        f"{min(total(peer, STAGES[:2]) for peer in peers) / total(ours, STAGES[:2]):.1f}",
-        f"{min(map(total, peers)) / total(ours):.1f}",
-        f"{total(results['rfem_fast R-FEM']) / total(results['NGSolve']):.2f}",
-        f"{total(results['rfem_fast R-FEM']) / min(map(total, peers)):.2f}",
+        f"{name}, {result['solver']}" if name in PEERS else name,
+        *(["", ""] if exact else [f"{result[key]:.1e}" for key in ("tolerance", "error")]),
+        *(f"{result['stages'][stage]:.2f}" for stage in STAGES),
+        f"{total(result):.2f}",
+        f"{result['memory'] / 1e9:.2f}",
     ]
 
 
 def draw(races, path):
-    figure = Figure(figsize=(10, 2.9), layout="constrained")
-    panels = figure.subplots(1, len(races), sharey=True)
+    figure = Figure(figsize=(10, 4.6), layout="constrained")
+    panels, names = figure.subplots(2, 3, sharey=True).ravel(), [FEM, RFEM, *PEERS]
     for ax, (workload, results) in zip(panels, races.items(), strict=True):
-        left = np.zeros(len(results))
+        shown = [name for name in names if name in results]
+        left = np.zeros(len(shown))
         for stage in STAGES:
-            widths = [result["stages"][stage] for result in results.values()]
-            bars = ax.barh(list(results), widths, left=left, label=stage)
+            widths = [results[name]["stages"][stage] for name in shown]
+            bars = ax.barh(shown, widths, left=left, label=stage)
             left += widths
         ax.bar_label(bars, [f"{time:.1f}" for time in left], padding=2)
         ax.set(title=f"workload {workload}", xlabel="seconds", xlim=(0, 1.22 * left.max()))
@@ -103,15 +163,9 @@ def test_beside_the_peers(once, publish, figures):
     races = once(lambda: {workload: race(workload) for workload in WORKLOADS})
     publish(
         "peers",
-        ["Workload", "Library", "Mesh", "Assembly", "Solve", "Total", "Peak GB"],
+        ["", "Library", "Tolerance", "True error", "Mesh", "Assembly", "Solve", "Total", "Peak GB"],
         [
-            [
-                workload,
-                name if "rfem" in name else f"{name}, {result['solver']}",
-                *(f"{result['stages'][stage]:.2f}" for stage in STAGES),
-                f"{total(result):.2f}",
-                f"{result['memory'] / 1e9:.2f}",
-            ]
+            [workload, *details(name, result)]
             for workload, results in races.items()
             for name, result in results.items()
         ],
@@ -120,10 +174,9 @@ def test_beside_the_peers(once, publish, figures):
         "peer-ratios",
         [
             "Workload",
-            "Mesh + assembly: fastest peer / FEM",
-            "Whole solve: fastest peer / FEM",
-            "R-FEM / NGSolve",
-            "R-FEM / fastest peer",
+            *("`FEM` / fastest peer", "without the mesh stage"),
+            *("R-FEM / fastest peer", "without the mesh stage"),
+            "First release / R-FEM",
         ],
         [[workload, *ratios(results)] for workload, results in races.items()],
     )

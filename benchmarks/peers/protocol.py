@@ -1,25 +1,47 @@
-"""What the peers' scripts share: the command line, the timing and the report.
+"""What the contenders' scripts share: the problem, the timing, and the search for a tolerance.
 
-Each solves −Δu = 1 with u = 0 on the boundary, from mesh arrays to a relative tolerance of 1e-8.
+A script passes `run` a function `prepare(case, variant, lap)`. That builds the mesh and the system,
+calls `lap` after each, and returns a `Prepared`. The job comes as JSON on the command line.
 """
 
 import json
+import math
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 
-TOLERANCE = 1e-8
+# From the loosest to the tightest, in quarters of a decade.
+_TOLERANCES = 10 ** (-np.arange(14, 45) / 4)
+_REFERENCE_TOLERANCE = 1e-12
 
 
-class Stopwatch:
-    def __init__(self):
-        self.stages, self._last = {}, perf_counter()
+class Case(NamedTuple):
+    """−∇·(k∇u) = f, with k and f by material. On the boundary k ∂u/∂n + film · u = 0, or u = 0.
 
-    def lap(self, stage):
-        now = perf_counter()
-        self.stages[stage], self._last = now - self._last, now
+    `facets` lists the boundary, for those who cannot find it.
+    """
+
+    points: np.ndarray
+    cells: np.ndarray
+    facets: np.ndarray
+    materials: np.ndarray
+    diffusions: list
+    sources: list
+    film: float
+    degree: int
+
+
+class Prepared(NamedTuple):
+    """`solve(tol)` gives a solution, whose `unknowns` x have `energy` x·Ax and `work` x·b."""
+
+    solve: Callable
+    energy: Callable
+    work: Callable
+    unknowns: Callable = np.asarray
 
 
 def peak_memory():
@@ -27,19 +49,52 @@ def peak_memory():
     return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
-def measure(solve):
-    """`solve(points, cells, degree, variant, watch)` returns the solution's integral."""
-    small, large, degree, variant, rounds = sys.argv[1:]
-    runs, peak = [], 0
-    for index, path in enumerate([small] + [large] * int(rounds)):
-        with np.load(path) as arrays:
-            points, cells = arrays["points"], arrays["cells"]
-        watch = Stopwatch()
-        integral = solve(points, cells, int(degree), variant, watch)
-        runs.append(watch.stages)
-        peak = peak_memory() if index == 1 else peak
-    best = {stage: min(run[stage] for run in runs[1:]) for stage in runs[0]}
-    return {"stages": best, "integral": float(integral), "memory": peak}
+def _timed_round(prepare, job, mesh, tolerance):
+    with np.load(job[mesh]) as arrays:
+        case = Case(**{"facets": None, "materials": None, **arrays}, **job["problem"])
+    stages, started = {}, perf_counter()
+
+    def lap(stage):
+        stages[stage] = perf_counter() - started - sum(stages.values())
+
+    prepared = prepare(case, job["variant"], lap)
+    solution = prepared.solve(tolerance)
+    lap("solve")
+    return prepared, solution, {"stages": stages, "memory": peak_memory()}
+
+
+def _true_errors(prepared, reference_tolerance):
+    """The relative error in the energy norm, as a function of the solution."""
+    exact = prepared.unknowns(prepared.solve(reference_tolerance))
+    whole = prepared.energy(exact)
+    return lambda found: math.sqrt(abs(prepared.energy(prepared.unknowns(found) - exact)) / whole)
+
+
+def _loosest(prepared, error_of, target):
+    """By bisection. If even the tightest misses the target, the error returned shows it."""
+    errors, missed, met = {}, -1, len(_TOLERANCES)
+    while met - missed > 1:
+        middle = (missed + met) // 2
+        errors[middle] = error_of(prepared.solve(_TOLERANCES[middle]))
+        missed, met = (missed, middle) if errors[middle] <= target else (middle, met)
+    chosen = min(met, len(_TOLERANCES) - 1)
+    return {"tolerance": float(_TOLERANCES[chosen]), "error": errors[chosen]}
+
+
+def run(prepare, reference_tolerance=_REFERENCE_TOLERANCE):
+    """One round, after a small one to warm up.
+
+    With `check` it also finds the true error, and with `target` the loosest tolerance for that.
+    """
+    job = json.loads(sys.argv[1])
+    _timed_round(prepare, job, "small", job["tolerance"])
+    prepared, solution, result = _timed_round(prepare, job, "large", job["tolerance"])
+    result |= {"tolerance": job["tolerance"], "work": float(prepared.work(prepared.unknowns(solution)))}
+    if job.get("check"):
+        result["error"] = _true_errors(prepared, reference_tolerance)(solution)
+    if "target" in job:
+        result |= _loosest(prepared, _true_errors(prepared, reference_tolerance), job["target"])
+    return result
 
 
 def report(result):

@@ -1,17 +1,33 @@
-from protocol import TOLERANCE, measure, report
+"""This also runs on the first release, so it keeps to the names that that has."""
+
+import numpy as np
+from protocol import Prepared, report, run
 
 import rfem_fast as rf
 
 
-def solve(points, cells, degree, variant, watch):
-    method = rf.FEM(degree) if variant == "FEM" else rf.RFEM(degree - 1, degree)
-    mesh = rf.Mesh(points, cells)
-    watch.lap("mesh")
-    system = rf.assemble(mesh, rf.Problem(source=1.0), method)
-    watch.lap("assembly")
-    solution = system.solve(solver="cg", tol=TOLERANCE)
-    watch.lap("solve")
-    return solution.recovered.integral()
+def everywhere(x):
+    return np.ones(x.shape[1:], dtype=bool)
 
 
-report(measure(solve))
+def prepare(case, variant, lap):
+    methods = {"FEM": rf.FEM(case.degree), "RFEM": rf.RFEM(case.degree - 1, case.degree)}
+    mesh = rf.Mesh(case.points, case.cells)
+    lap("mesh")
+    diffusion, source = (
+        values[0] if len(values) == 1 else np.take(values, case.materials)
+        for values in (case.diffusions, case.sources)
+    )
+    cooling = {"robin": {everywhere: (case.film, 0.0)}} if case.film else {}
+    system = rf.assemble(mesh, rf.Problem(diffusion, source, **cooling), methods.get(variant))
+    lap("assembly")
+
+    return Prepared(
+        solve=lambda tolerance: system.solve(solver="cg", tol=tolerance),
+        energy=lambda x: x @ (system.operator @ x),
+        work=lambda x: x @ system.rhs,
+        unknowns=lambda solution: solution.broken.values,
+    )
+
+
+report(run(prepare, reference_tolerance=1e-11) | {"package": rf.__file__})
