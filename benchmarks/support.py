@@ -29,7 +29,11 @@ def mesh_file(name, make):
         mesh = make()
         materials = np.zeros(len(mesh.cells), dtype=np.int32)
         materials[mesh.subdomains.get("chip", [])] = 1
-        tables = {"cells": mesh.cells, "facets": mesh.facets[mesh.boundary_facets], "materials": materials}
+        tables = {
+            "cells": mesh.cells,
+            "facets": mesh.facets[mesh.boundary_facets],
+            "materials": materials,
+        }
         tables = {name: table.astype(np.int32) for name, table in tables.items()}
         np.savez(path, points=mesh.points, **tables)
     return path

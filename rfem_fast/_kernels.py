@@ -159,9 +159,9 @@ def parallel_map(task: Callable[[Item], Result], items: Sequence[Item]) -> list[
     return results
 
 
-def side_by_side(*stages: Callable[[], object]) -> None:
-    """Run independent stages on the pool, the first on the calling thread."""
-    parallel_map(lambda stage: stage(), stages)
+def side_by_side(*stages: Callable[[], Any], in_turn: bool = False) -> list[Any]:
+    """The results of independent stages, run on the pool with the first on the calling thread."""
+    return [stage() for stage in stages] if in_turn else parallel_map(lambda stage: stage(), stages)
 
 
 def run_ranges(function: Callable[..., None], count: int, *arguments: Any, work: int) -> None:

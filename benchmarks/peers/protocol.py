@@ -89,7 +89,10 @@ def run(prepare, reference_tolerance=_REFERENCE_TOLERANCE):
     job = json.loads(sys.argv[1])
     _timed_round(prepare, job, "small", job["tolerance"])
     prepared, solution, result = _timed_round(prepare, job, "large", job["tolerance"])
-    result |= {"tolerance": job["tolerance"], "work": float(prepared.work(prepared.unknowns(solution)))}
+    result |= {
+        "tolerance": job["tolerance"],
+        "work": float(prepared.work(prepared.unknowns(solution))),
+    }
     if job.get("check"):
         result["error"] = _true_errors(prepared, reference_tolerance)(solution)
     if "target" in job:

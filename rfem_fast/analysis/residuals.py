@@ -161,7 +161,7 @@ class ResidualTerms:
         return rule.collect(lambda at: _squares(at, first.values(at) - second.values(at)), slots)
 
     def _facet_weights(self, slots: Array) -> Array:
-        strength, size = self._penalty.facet_means(slots)
+        strength, size = self._penalty.means(*self._topology.cells_beside(slots))
         return size / strength
 
     def _to_cells(self, slots: Array, values: Array) -> Array:

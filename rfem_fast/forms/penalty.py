@@ -53,6 +53,8 @@ class Penalty:
 
     # Whether the robust method has met flat cells or several materials.
     is_uneven = False
+    # Whether σ can far exceed what the cells beside a facet conduct.
+    is_unbounded = True
 
     def __init__(
         self, domain: Domain, diffusion: Field, factor: float, power: float, length: float
@@ -93,13 +95,10 @@ class Penalty:
         return self.factor * strength / size * fading
 
     def on_facets(self, slots: Array) -> Array:
-        return self._formula(*self.facet_means(slots))
+        return self._formula(*self.means(*self._topology.cells_beside(slots)))
 
-    def facet_means(self, slots: Array) -> tuple[Array, Array]:
-        """𝒜 and h."""
-        partners = self._topology.partners.take(slots)
-        inner = slots // self._topology.sides
-        outer = np.where(partners < 0, inner, partners // self._topology.sides)
+    def means(self, inner: Array, outer: Array) -> tuple[Array, Array]:
+        """𝒜 and h between these cells."""
         strength = (self.strengths.take(inner) + self.strengths.take(outer)) / 2
         size = (self.sizes.take(inner) + self.sizes.take(outer)) / 2
         return strength, size

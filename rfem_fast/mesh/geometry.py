@@ -113,6 +113,31 @@ def area_normals(inverses: Array, determinants: Array, views: Array, normals: Ar
 
 
 @kernel
+def facet_measures(points: Array, cells: Array, facets: Array, slots: Array) -> Array:
+    """Lengths or areas. Those of quadrilaterals are exact if they are plane."""
+    sides, last = np.uint32(len(facets)), facets.shape[1] - 1
+    result = np.empty(len(slots))
+    for item in range(len(slots)):
+        cell, side = np.uint32(slots[item]) // sides, np.uint32(slots[item]) % sides
+        a, b = np.uint32(cells[cell, facets[side, 0]]), np.uint32(cells[cell, facets[side, 1]])
+        if points.shape[1] == 2:
+            square = (points[a, 0] - points[b, 0]) ** 2 + (points[a, 1] - points[b, 1]) ** 2
+        else:  # Half the cross product of the diagonals. A triangle's last corner counts twice.
+            c, d = (
+                np.uint32(cells[cell, facets[side, 2]]),
+                np.uint32(cells[cell, facets[side, last]]),
+            )
+            square = 0.0
+            for i in range(3):
+                j = (i + 1) % 3
+                cross = (points[c, i] - points[a, i]) * (points[d, j] - points[b, j])
+                cross -= (points[c, j] - points[a, j]) * (points[d, i] - points[b, i])
+                square += cross * cross / 4
+        result[item] = np.sqrt(square)
+    return result
+
+
+@kernel
 def diameters(start: int, stop: int, points: Array, cells: Array, result: Array) -> None:
     for cell in range(start, stop):
         longest = 0.0

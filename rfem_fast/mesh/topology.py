@@ -58,6 +58,11 @@ class Topology:
     def facet_slots(self) -> Array:
         return np.concatenate([self.boundary_slots, self.interior_slots])
 
+    def cells_beside(self, slots: Array) -> tuple[Array, Array]:
+        """Each slot's cell and the one beyond it, which on the boundary is the same."""
+        partners = self.partners.take(slots)
+        return slots // self.sides, np.where(partners < 0, slots, partners) // self.sides
+
     def slot_vertices(self, slots: Array) -> Array:
         views = self.cell_type.facet_views
         corners = views.reshape(-1, views.shape[-1])[self.views[slots]]

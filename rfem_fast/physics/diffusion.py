@@ -1,7 +1,6 @@
 """−∇·(A∇u) + w·∇u + cu = f on a mesh: its coefficients, its conditions and its terms."""
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from .._kernels import Array, lazy
 from ..forms.coefficients import Field, Kind
@@ -14,6 +13,7 @@ from ..forms.terms.stiffness import Stiffness
 from ..mesh.mesh import Mesh, domain_of
 from ..spaces.quadrature.sampling import cell_rule, facet_rule
 from ..spaces.space import Space
+from ..sparse.components import components
 from .conditions import bind_conditions, warn_of_unstated_sides
 from .problem import Coefficient, Problem, Unstated
 
@@ -93,16 +93,11 @@ class BoundProblem:
 
     def _bodies(self) -> tuple[Array, Array]:
         """The connected body of each cell, and whether each body's solution is held in place."""
-        from scipy.sparse.csgraph import connected_components
-
         topology = self.topology
-        count = len(topology.cells)
-        own = np.repeat(np.arange(count, dtype=np.int32), topology.sides)
-        neighbours = np.where(topology.partners < 0, own, topology.partners // topology.sides)
-        starts = np.arange(0, len(own) + 1, topology.sides, dtype=np.int32)
-        graph = csr_array((np.ones(len(own)), neighbours, starts), shape=(count, count))
-        bodies, body_of_cell = connected_components(graph, directed=False)
-        held = np.zeros(bodies, dtype=bool)
+        body_of_cell = components(
+            len(topology.cells), *topology.cells_beside(topology.interior_slots)
+        )
+        held = np.zeros(body_of_cell.max() + 1, dtype=bool)
         held[body_of_cell[self.dirichlet.cells]] = True
 
         def hold_where_positive(field: Field, slots: Array | None) -> None:

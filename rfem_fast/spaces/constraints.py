@@ -4,6 +4,7 @@ import numpy as np
 
 from .._kernels import Array, lazy
 from ..mesh.ordering import inverse_permutation, take_rows
+from ..sparse.cellwise import CellNodes
 from .space import Space
 
 
@@ -30,6 +31,11 @@ class Constraints:
     def cell_rows(self) -> Array:
         """The place in û of each node of each cell, or -1."""
         return take_rows(self.free_index, self.space.cell_nodes)
+
+    @lazy
+    def cell_nodes(self) -> CellNodes:
+        """`cell_rows`, for the maps that act cell by cell."""
+        return CellNodes(self.cell_rows, len(self.free))
 
     @lazy
     def free_order(self) -> Array:

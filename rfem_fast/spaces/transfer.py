@@ -11,20 +11,21 @@ from .constraints import Constraints
 from .element import lagrange, transition_matrix
 
 
+def weight_totals(target: Constraints, weights: Array | None) -> Array:
+    """At each free node. A cell has one weight, or one a node; None means 1."""
+    return assemble_vector(target.cell_rows, 1.0 if weights is None else weights, len(target.free))
+
+
 def weighted_mean(
     target: Constraints, columns: Array, transition: Array, width: int, weights: Array | None
-) -> tuple[csr_array, Array]:
-    """The matrix, and the weights' totals. A cell has one weight, or one a node; None means 1."""
-
+) -> csr_array:
     def local_matrices(cells: Array) -> Array:
         return (
             transition if weights is None else weights.take(cells, axis=0)[..., None] * transition
         )
 
-    rows, count = target.cell_rows, len(target.free)
-    summed = assemble_matrix(rows, columns, local_matrices, (count, width))
-    totals = assemble_vector(rows, 1.0 if weights is None else weights, count)
-    return scale_rows(summed, 1 / totals, in_place=True), totals
+    summed = assemble_matrix(target.cell_rows, columns, local_matrices, (len(target.free), width))
+    return scale_rows(summed, 1 / weight_totals(target, weights), in_place=True)
 
 
 def linear_injection(target: Constraints) -> csr_array | None:
@@ -36,4 +37,4 @@ def linear_injection(target: Constraints) -> csr_array | None:
     is_free = np.ones(len(topology.points), dtype=bool)
     is_free[target.held_vertices] = False
     columns = inverse_permutation(np.flatnonzero(is_free), len(is_free))[topology.cells]
-    return weighted_mean(target, columns, transition, int(is_free.sum()), None)[0]
+    return weighted_mean(target, columns, transition, int(is_free.sum()), None)

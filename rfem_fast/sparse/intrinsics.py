@@ -7,6 +7,7 @@ Each intrinsic has a plain twin, which takes its place under NUMBA_DISABLE_JIT=1
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -16,6 +17,8 @@ from .._kernels import Array
 
 # Doubles in a 256-bit vector.
 LANES = 4
+# Those of a hexahedron of degree 4.
+_MOST_NODES = 125
 
 _INDEX, _SMALL = ir.IntType(64), ir.IntType(32)
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -103,6 +106,21 @@ def _relax_lanes(
     return types.void(entries, columns, x, index, index, rhs, scales, index), generate
 
 
+@intrinsic
+def _scratch(_: Any) -> Any:
+    """Room on the stack for a value at each node of a cell. Unrolled loops keep it in registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        room = cgutils.alloca_once(builder, ir.ArrayType(ir.DoubleType(), _MOST_NODES))
+        return builder.gep(room, [_SMALL(0), _SMALL(0)])
+
+    return types.CPointer(types.float64)(), generate
+
+
+def _plain_scratch() -> Array:
+    return np.empty(_MOST_NODES)
+
+
 def _plain_prefetch(array: Array, index: Any) -> None:
     """A prefetch changes no value."""
 
@@ -125,6 +143,7 @@ def _plain_relax_lanes(
     x[lanes] = (rhs[lanes] - _plain_lane_sums(entries, columns, x, begin, end)) * scales[lanes]
 
 
+scratch = _plain_scratch if numba.config.DISABLE_JIT else _scratch
 prefetch = _plain_prefetch if numba.config.DISABLE_JIT else _prefetch
 lane_sums = _plain_lane_sums if numba.config.DISABLE_JIT else _lane_sums
 relax_lanes = _plain_relax_lanes if numba.config.DISABLE_JIT else _relax_lanes

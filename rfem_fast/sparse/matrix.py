@@ -1,5 +1,7 @@
 """Threaded products with a CSR matrix, which write into existing arrays."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -7,6 +9,7 @@ from .._kernels import BLOCK, Array, kernel, lazy, run_ranges
 from .csr import raw_arrays
 from .intrinsics import prefetch
 from .lookahead import WINDOW, Lookahead, lookahead
+from .maps import LinearMap
 
 _EPSILON = float(np.finfo(float).eps)
 
@@ -73,7 +76,7 @@ class Matrix:
     """A CSR matrix with threaded products."""
 
     def __init__(self, matrix: csr_array) -> None:
-        self.csr = matrix
+        self.csr, self.shape = matrix, matrix.shape
         self._arrays = raw_arrays(matrix)
         self._rows, self._work = matrix.shape[0], matrix.nnz + 2 * matrix.shape[0]
 
@@ -118,3 +121,22 @@ class Matrix:
         out = np.empty(self._rows)
         run_ranges(_multiply_differences, self._rows, *self._arrays, x, out, work=2 * self._work)
         return out
+
+
+class Unformed(Matrix):
+    """A matrix with a leaner way to apply it. It is formed only for those who ask for `csr`."""
+
+    def __init__(
+        self, shape: tuple[int, int], apply: LinearMap, form: Callable[[], csr_array]
+    ) -> None:
+        self.shape, self._rows, self._apply, self._form = shape, shape[0], apply, form
+
+    @lazy
+    def csr(self) -> csr_array:
+        return self._form()
+
+    def add_to(self, base: Array, factor: float, x: Array, out: Array) -> Array:
+        return self._apply.add_to(base, factor, x, out)
+
+    def precisely(self, x: Array) -> Array:
+        return self(x)

@@ -47,7 +47,7 @@ def _list_by_band(
                 ends[at] += 1
 
 
-def _elements_by_band(rows: Array, bits: int, count: int) -> tuple[Array, Array]:
+def elements_by_band(rows: Array, bits: int, count: int) -> tuple[Array, Array]:
     """Band i is touched by the elements `members[starts[i]:starts[i + 1]]`, in rising order."""
     runs = _runs(rows)
 
@@ -128,7 +128,7 @@ def bands(rows: Array, columns: Array, height: int) -> tuple[int, list[Array]]:
     """A number b such that a band has 2^b rows, and the elements that touch each band."""
     per_row = max(rows.size * columns.shape[1] / max(height, 1), 1)
     bits = max(int(np.log2(_TRIPLETS_PER_BAND / per_row)), _LEAST_BAND_BITS)
-    starts, members = _elements_by_band(rows, bits, -(-height >> bits))
+    starts, members = elements_by_band(rows, bits, -(-height >> bits))
     return bits, [members[start:stop] for start, stop in itertools.pairwise(starts)]
 
 

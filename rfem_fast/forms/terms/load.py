@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._kernels import Array
-from ...spaces.quadrature.sampling import Rule
+from ...spaces.quadrature.sampling import Rule, cell_rule
 from ...spaces.space import Space
 from ...sparse.triplets import assemble_vector
 from ..coefficients import Field
@@ -15,6 +15,8 @@ def load_vector(
 ) -> Array:
     if field.is_zero:
         return np.zeros(space.size)
+    if slots is None and not field.varies and space.topology.cell_type.is_simplex:
+        rule = cell_rule(space.topology, space.element.degree)
     rule = rule or data_rule(space, on_facets=slots is not None)
     integrand = Integrand(rule, space.element.tabulate(rule.points)[0][:, :, None])
     local = rule.collect(lambda at: integrand.weighted(at, field(at)), slots)

@@ -8,6 +8,7 @@ from ..._kernels import Array, inline_kernel, kernel
 from ...spaces.element import Element
 from ...spaces.quadrature.sampling import Rule, Samples, cell_rule
 from ...spaces.space import Space
+from ...sparse.intrinsics import scratch
 from ..coefficients import Field
 from ..form import Term
 from ..integrand import Integrand
@@ -76,6 +77,42 @@ def _metric(inverses: Array, determinants: Array, diffusion: Array) -> Array:
     return result
 
 
+@inline_kernel
+def _edge(points: Array, cells: Array, cell: int, corner: int) -> tuple[float, float, float]:
+    """From the first corner. In the plane its height is 0."""
+    head, tail = np.uint32(cells[cell, corner]), np.uint32(cells[cell, 0])
+    height = points[head, 2] - points[tail, 2] if points.shape[1] == 3 else 0.0
+    return points[head, 0] - points[tail, 0], points[head, 1] - points[tail, 1], height
+
+
+@kernel
+def _linear_matrices(
+    points: Array,
+    cells: Array,
+    corners: tuple[int, ...],
+    chunk: Array,
+    diffusion: Array,
+    out: Array,
+) -> None:
+    """The commonest case in one pass: hat functions on simplices, and a scalar diffusion."""
+    count, x, y, z = len(corners), scratch(), scratch(), scratch()
+    for item in range(len(chunk)):
+        cell = np.uint32(chunk[item])
+        (ax, ay, az), (bx, by, bz) = _edge(points, cells, cell, 1), _edge(points, cells, cell, 2)
+        cx, cy, cz = _edge(points, cells, cell, 3) if count == 4 else (0.0, 0.0, 1.0)
+        # The gradients, times the Jacobian's determinant.
+        x[1], y[1], z[1] = by * cz - bz * cy, bz * cx - bx * cz, bx * cy - by * cx
+        x[2], y[2], z[2] = cy * az - cz * ay, cz * ax - cx * az, cx * ay - cy * ax
+        x[3], y[3], z[3] = ay * bz - az * by, az * bx - ax * bz, ax * by - ay * bx
+        x[0], y[0] = -(x[1] + x[2] + x[3]), -(y[1] + y[2] + y[3])
+        z[0] = -(z[1] + z[2] + z[3]) if count == 4 else 0.0
+        size = abs(ax * x[1] + ay * y[1] + az * z[1]) * (6 if count == 4 else 2)
+        scale = diffusion[np.uint32(min(item, len(diffusion) - 1))] / size
+        for i in range(count):
+            for j in range(count):
+                out[item, i * count + j] = scale * (x[i] * x[j] + y[i] * y[j] + z[i] * z[j])
+
+
 @kernel
 def _scaled(unit: Array, factors: Array) -> Array:
     """Values (n, q or 1, k) for A = 1, times a scalar A of shape (n or 1, q or 1, 1)."""
@@ -101,7 +138,13 @@ class Stiffness(Term):
         self._shares = self.rule.weights / self.rule.weights.sum()
 
     def local_matrices(self, samples: Samples, coefficient: Array) -> Array:
-        return self._integrand(samples, _metric(*samples.jacobians(), self._reduced(coefficient)))
+        coefficient, topology = self._reduced(coefficient), self.rule.topology
+        if not self._is_linear or coefficient.shape[2] > 1:
+            return self._integrand(samples, _metric(*samples.jacobians(), coefficient))
+        corners, out = (0,) * topology.sides, np.empty((len(samples), topology.sides**2))
+        mesh = (topology.points, topology.cells, corners)
+        _linear_matrices(*mesh, samples.cells, coefficient.flatten(), out)
+        return out
 
     def prepared(self, samples: Samples) -> Callable[[Array], Array]:
         unit = _metric(*samples.jacobians(), np.ones((1, 1, 1)))

@@ -12,6 +12,7 @@ from ...forms.coefficients import Field
 from ...forms.penalty import Penalty, cell_means
 from ...forms.scales import Scales
 from ...mesh.domain import Domain
+from ...mesh.geometry import facet_measures
 from ...mesh.topology import Topology
 from ...spaces.quadrature.sampling import Samples
 
@@ -52,31 +53,6 @@ def _longest_squares(points: Array, corners: Array, edges: Array, metrics: Array
     return result
 
 
-@kernel
-def _per_facet_area(
-    points: Array, cells: Array, facets: Array, partners: Array, conductances: Array, slots: Array
-) -> Array:
-    """ḡ / |F|, with the harmonic mean of the conductances of each facet's cells."""
-    sides, last = np.int32(len(facets)), facets.shape[1] - 1
-    result = np.empty(len(slots))
-    for item in range(len(slots)):
-        slot = slots[item]
-        cell, side = slot // sides, slot % sides
-        other = cell if partners[slot] < 0 else partners[slot] // sides
-        a, b = cells[cell, facets[side, 0]], cells[cell, facets[side, 1]]
-        if points.shape[1] == 2:
-            square = (points[a, 0] - points[b, 0]) ** 2 + (points[a, 1] - points[b, 1]) ** 2
-        else:  # Half the cross product of the diagonals. A triangle's last corner counts twice.
-            c, d, square = cells[cell, facets[side, 2]], cells[cell, facets[side, last]], 0.0
-            for i in range(3):
-                j = (i + 1) % 3
-                cross = (points[c, i] - points[a, i]) * (points[d, j] - points[b, j])
-                cross -= (points[c, j] - points[a, j]) * (points[d, i] - points[b, i])
-                square += cross**2 / 4
-        result[item] = 2 / (1 / conductances[cell] + 1 / conductances[other]) / np.sqrt(square)
-    return result
-
-
 def conductances(topology: Topology, diffusion: Field) -> Array:
     """g = |T| / max(e·A⁻¹e): a linear function's energy is at least g times its spread squared."""
     dimension, cell_type = topology.dimension, topology.cell_type
@@ -114,6 +90,8 @@ def _roundness(domain: Domain, conductances: Array, strengths: Array) -> Array:
 class BoundedPenalty(Penalty):
     """σ = min(the paper's σ, θ ḡ / |F|), where θ = min(its cap, 8 (h / X)^(p+1))."""
 
+    is_unbounded = False
+
     def __init__(
         self,
         domain: Domain,
@@ -147,9 +125,11 @@ class BoundedPenalty(Penalty):
         return self._bounded(super().on_cells(), self.sizes, full)
 
     def on_facets(self, slots: Array) -> Array:
-        topology, (strength, size) = self._topology, self.facet_means(slots)
-        mesh = (topology.points, topology.cells, topology.cell_type.facets, topology.partners)
-        full = _per_facet_area(*mesh, self._conductances, slots)
+        topology, beside = self._topology, self._topology.cells_beside(slots)
+        strength, size = self.means(*beside)
+        own, other = (self._conductances.take(cells) for cells in beside)
+        measures = facet_measures(topology.points, topology.cells, topology.cell_type.facets, slots)
+        full = 2 / (1 / own + 1 / other) / measures
         return self._bounded(self._formula(strength, size), size, full)
 
     def _bounded(self, papers: Array, size: Array, full: Array) -> Array:

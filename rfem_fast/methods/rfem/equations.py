@@ -12,10 +12,8 @@ from ...physics.diffusion import BoundProblem
 from ...solvers.control import Progress
 from ...solvers.load import Load
 from ...solvers.recovered.operator import RecoveredOperator
-from ...spaces.element import transition_matrix
 from ...spaces.polynomials import Unknowns
 from ...spaces.space import BrokenSpace
-from ...sparse.cellwise import Gather
 from ..equations import Equations, Source
 from .recovery.average import Recovery
 from .stabilisation.protocol import Stabilisation
@@ -34,17 +32,9 @@ class RecoveredEquations(Equations):
     def __init__(self, problem: BoundProblem, form: ReducedForm, pieces: Pieces) -> None:
         super().__init__(problem, form)
         self.unknowns, self.recovered_by, self.stabilised_by, self.penalty = pieces
-        unknowns, recovery = pieces.unknowns, pieces.recovery
-        self.keeps_constants, spread = recovery.keeps_constants, None
-        if (
-            recovery.is_plain_mean
-            and recovery.totals is not None
-            and isinstance(unknowns, BrokenSpace)
-        ):
-            transition = transition_matrix(unknowns.element, form.space.element)
-            spread = Gather(self.constraints.cell_rows, transition, 1 / recovery.totals)
+        recovery, self.keeps_constants = pieces.recovery, pieces.recovery.keeps_constants
         self.operator = RecoveredOperator(
-            recovery.matrix, self.stiffness, pieces.stabilisation.operator, spread
+            recovery.matrix, self.stiffness, pieces.stabilisation.operator, recovery.spread
         )
 
     @property

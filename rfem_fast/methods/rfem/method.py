@@ -15,6 +15,7 @@ from ...spaces.constraints import Constraints
 from ...spaces.embedding import on_unknowns
 from ...spaces.polynomials import PolynomialSpace, Unknowns, fine_space
 from ...spaces.space import BrokenSpace, ConformingSpace, CrouzeixRaviartSpace, Space
+from ...sparse.matrix import Matrix
 from ..method import HIGHEST_DEGREE, Discretisation, Method, require_room_for_system
 from .advice import lost_convergence, refuse_if_meaningless
 from .bounded_penalty import BoundedPenalty
@@ -189,7 +190,9 @@ def _pieces(method: RFEM, problem: BoundProblem, target: Constraints) -> Pieces:
         if votes is not None and not problem.domain.is_piece:  # Pieces must scale alike.
             votes = scaled_votes(votes)
         recovery = RECOVERIES[method.recovery](fine_space(unknowns), target, problem, votes)
-        recovery = recovery._replace(matrix=on_unknowns(unknowns, recovery.matrix))
+        if isinstance(unknowns, PolynomialSpace):
+            matrix = Matrix(on_unknowns(unknowns, recovery.matrix.csr))
+            recovery = recovery._replace(matrix=matrix, spread=None)
     make = STABILISATIONS[method.stabilisation]
     stabilisation = make(unknowns, target, problem, recovery.matrix, penalty)
     return Pieces(unknowns, recovery, stabilisation, penalty)

@@ -52,7 +52,7 @@ class RecoveredResults(Results):
         if equations.problem.domain.polytopes is None or not equations.penalty.is_uneven:
             return []
         residual, error = equations.operator.residual_parts(load, x)[0], np.zeros_like(load.nodal)
-        multigrid(equations).reduce(residual, error, 0.01, limit=100)
+        multigrid(equations).reduce(residual, error, 0.01)
         lost = energies._replace(stabilisation=dot(residual, error)).share(0.0)
         if lost <= DOUBTFUL_SHARE:
             return []

@@ -97,7 +97,7 @@ class UpwindPreconditioner:
 
         # The lift may factorise, and SuperLU leaks unless that happens on the calling thread.
         side_by_side(prepare_lift, prepare_strips, prepare_sweep, prepare_multigrid)
-        nodes, self._size = operator.recover.csr.shape
+        nodes, self._size = operator.recover.shape
         self._nodal_work, self._broken_work = np.empty((4, nodes)), np.empty((3, self._size))
         self._steps = 0
 

@@ -43,14 +43,15 @@ def _strongest_couplings(start: int, stop: int, matrix: Csr, strongest: Array) -
 
 
 @inline_kernel
-def _is_echo(matrix: Csr, row: int, column: int, size: float) -> bool:
-    """Whether `column` hangs more firmly on a node to which `row` is coupled positively."""
+def _is_echo(matrix: Csr, column: int, size: float, positives: Array, count: int) -> bool:
+    """Whether `column` hangs more firmly on a node at one of a row's positive entries."""
     starts, columns, entries = matrix
     found = False
-    for onward in range(starts[column], starts[column + 1]):
-        if -entries[onward] > 1.2 * size and columns[onward] != row and not found:
-            for entry in range(starts[row], starts[row + 1]):
-                found |= (columns[entry] == columns[onward]) & (entries[entry] > 0.1 * size)
+    for index in range(count):
+        if entries[positives[index]] > 0.1 * size and not found:
+            node = columns[positives[index]]
+            for onward in range(starts[column], starts[column + 1]):
+                found |= (columns[onward] == node) & (-entries[onward] > 1.2 * size)
     return found
 
 
@@ -61,19 +62,21 @@ def _filtered_jacobi(start: int, stop: int, matrix: Csr, strongest: Array) -> Cs
     room = np.int64(starts[stop] - starts[start]) + stop - start
     new_starts = np.zeros(stop - start + 1, dtype=np.int32)
     new_columns, new_entries = np.empty(room, dtype=np.uint32), np.empty(room)
-    size = np.uint64(0)
+    size, positives = np.uint64(0), np.empty(room, dtype=np.uint32)
     for row in range(start, stop):
-        begin, lumped, strong, positive = size, 0.0, 0.0, 0.0
+        begin, lumped, strong, positive, count = size, 0.0, 0.0, 0.0, np.uint64(0)
         for entry in range(starts[row], starts[row + 1]):
-            positive = max(positive, entries[entry] * (columns[entry] != row))
+            value, positives[count] = entries[entry] * (columns[entry] != row), entry
+            positive = max(positive, value)
+            count += np.uint64(value > 0.1 * _STRENGTH * strongest[row])
         least, suspect = _STRENGTH * strongest[row], positive > _SUSPECT * strongest[row]
         if suspect:
             least = min(least + _RISE * positive, _HIGHEST_STRENGTH * strongest[row])
         for entry in range(starts[row], starts[row + 1]):
             column, value = columns[entry], entries[entry]
             keep = (column != row) & (-value >= least)
-            if suspect and keep and -value < strongest[row]:
-                keep = not _is_echo(matrix, row, column, -value)
+            if suspect and keep and -value < min(strongest[row], strongest[column] / 1.2):
+                keep = not _is_echo(matrix, column, -value, positives, count)
             new_columns[size], new_entries[size] = column, -value
             size += np.uint64(keep)
             strong -= value * keep

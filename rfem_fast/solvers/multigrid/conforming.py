@@ -21,6 +21,7 @@ _SLOW_STEPS = 36
 _WINDOW = 6
 # With the squared error down by this factor, a new hierarchy would no longer pay.
 _NEARLY_DONE = 1e-13
+_MOST_UNCHECKED_STEPS = 100
 
 
 def balance(x: Array, residual_sum: float, constant_energy: float) -> None:
@@ -76,23 +77,33 @@ class ConformingSolver:
             pass
         return out
 
-    def reduce(self, rhs: Array, x: Array, factor: float, limit: int) -> None:
+    def reduce(self, rhs: Array, x: Array, factor: float) -> None:
         """Improve `x` until the error is about `factor` times the solution, with no guarantee."""
-        residual = self.stiffness.add_to(rhs, -1.0, x, np.empty_like(x))
-        for square in islice(self._estimates(x, residual), limit):
+        residual = self.stiffness.add_to(rhs, -1.0, x, np.empty_like(x)) if x.any() else rhs.copy()
+        for square in islice(self._estimates(x, residual), _MOST_UNCHECKED_STEPS):
             if square <= factor**2 * dot(x, rhs):
                 return
+
+    def solve_to_energy(self, rhs: Array, limit: float, out: Array) -> Array:
+        """From zero until the error has about this energy, with no guarantee. Overwrites `rhs`."""
+        out[:] = 0
+        for square in islice(self._estimates(out, rhs), _MOST_UNCHECKED_STEPS):
+            if square <= limit:
+                break
+        return out
 
     def solve(self, load: Load, progress: Progress, guess: Array | None = None) -> Array:
         stiffness, cycles = self.stiffness, self.multigrid.cycles
         x = np.zeros_like(load.nodal) if guess is None else guess.copy()
         while True:
-            residual = add_scaled(load.nodal, -1.0, stiffness.precisely(x), np.empty_like(x))
+            residual, has_begun = load.nodal.copy(), x.any()
+            if has_begun:
+                add_scaled(residual, -1.0, stiffness.precisely(x))
             estimates = self._estimates(x, residual)
             square = next(estimates)
             if square < 0:
                 raise IndefiniteError(_INDEFINITE)
-            if x.any() or square == 0:
+            if has_begun or square == 0:
                 progress.measure(stiffness, load, x)
                 if progress.verify(square):
                     break

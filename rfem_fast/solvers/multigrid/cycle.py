@@ -1,13 +1,15 @@
-"""Algebraic multigrid: a hierarchy of smoothed aggregates, and its V-cycle."""
+"""Algebraic multigrid: a hierarchy of smoothed aggregates, and its cycle."""
 
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..._kernels import Array
+from ..._kernels import Array, side_by_side
 from ...sparse.products import product, transposed
 from ...sparse.sliced import Sliced
+from ...sparse.vectors import add_scaled
 from .coarsening import smoothed_again, smoothed_aggregation
 from .gauss_seidel import GaussSeidel
 from .incomplete_factors import IncompleteFactors
@@ -16,6 +18,11 @@ from .incomplete_factors import IncompleteFactors
 COARSEST = 100
 # Linear elements have shorter rows than this in 2D. In 3D, wider prolongations do not pay.
 _PLANAR_ROW = 10
+# A coarse level is visited twice if it has at most these shares of the entries of the finest
+# level and of the one before it, and at least so many rows.
+_SHARE_OF_FINEST, _SHARE_OF_FINER, _FEWEST_REVISITED = 0.15, 0.35, 500
+# Both visits overshoot by this factor. Their errors multiply, so the cycle stays definite.
+_OVERSHOOT = 1.25
 
 
 class Smoother(Protocol):
@@ -45,23 +52,31 @@ def _dense_inverse(matrix: csr_array) -> csr_array:
 
 
 class VCycle:
-    """A V(1, 1) cycle. It keeps work arrays, so only one thread may apply it at a time."""
+    """One sweep down and one up. It keeps work arrays, so one thread at a time may apply it."""
 
     _coarsest: Sliced
 
     def __init__(self) -> None:
         self._levels: list[_Level] = []
+        # By depth, the matrices of the levels that are visited twice, with two work arrays.
+        self._revisited: dict[int, tuple[Sliced, Array, Array]] = {}
         self.cycles = 0
 
     def _add_level(
         self, matrix: csr_array, smoother: Smoother, prolongation: csr_array
     ) -> csr_array:
         """Returns the next coarser matrix."""
-        restriction, (size, coarse) = transposed(prolongation), prolongation.shape
-        work = (np.empty(length) for length in (size, size, coarse, coarse))
-        up, down = (Sliced(part, np.float32) for part in (prolongation, restriction))
+        restriction, images, up = side_by_side(
+            partial(transposed, prolongation),
+            partial(product, matrix, prolongation),
+            partial(Sliced, prolongation, np.float32),
+        )
+        down, coarser = side_by_side(
+            partial(Sliced, restriction, np.float32), partial(product, restriction, images)
+        )
+        work = (np.empty(length) for length in np.repeat(prolongation.shape, 2))
         self._levels.append(_Level(smoother, up, down, *work))
-        return product(restriction, product(matrix, prolongation))
+        return coarser
 
     def __call__(self, rhs: Array, out: Array) -> Array:
         self.cycles += 1
@@ -76,7 +91,14 @@ class VCycle:
         level.smoother.forward(rhs, level.iterate, level.residual)
         level.restriction(level.residual, level.coarse_rhs)
         self._cycle(depth + 1, level.coarse_rhs, level.coarse_solution)
-        level.prolongation.add_to(level.iterate, 1.0, level.coarse_solution, level.iterate)
+        factor, coarse = 1.0, level.coarse_solution
+        if depth + 1 in self._revisited:
+            factor, (matrix, residual, second) = _OVERSHOOT, self._revisited[depth + 1]
+            self._cycle(
+                depth + 1, matrix.add_to(level.coarse_rhs, -factor, coarse, residual), second
+            )
+            add_scaled(coarse, 1.0, second)
+        level.prolongation.add_to(level.iterate, factor, coarse, level.iterate)
         level.smoother.backward(rhs, level.iterate, out)
 
 
@@ -89,16 +111,30 @@ class Multigrid(VCycle):
 
     def __init__(self, matrix: csr_array, first: csr_array | None = None, *, fill: int = 0) -> None:
         super().__init__()
-        self.fill, widens = fill, False
-        while matrix.shape[0] > COARSEST:
-            if (prolongation := first) is None:
-                prolongation = smoothed_aggregation(matrix)
-                widens |= fill > 0 and matrix.nnz < _PLANAR_ROW * matrix.shape[0]
-                if widens:
-                    prolongation = smoothed_again(matrix, prolongation)
-            smoother = IncompleteFactors(matrix, fill) if fill else GaussSeidel(matrix)
-            matrix, first = self._add_level(matrix, smoother, prolongation), None
+        self.fill, self._widens, finest, finer = fill, False, matrix.nnz, 0
+        while (size := matrix.shape[0]) > COARSEST:
+            most = min(_SHARE_OF_FINEST * finest, _SHARE_OF_FINER * finer)
+            if size >= _FEWEST_REVISITED and matrix.nnz <= most:
+                self._revisited[len(self._levels)] = (
+                    Sliced(matrix),
+                    np.empty(size),
+                    np.empty(size),
+                )
+            # The aggregation is serial, and the smoother's set-up fills the other threads.
+            prolongation, smoother = side_by_side(
+                partial(self._prolongation, matrix, first),
+                partial(IncompleteFactors, matrix, fill) if fill else partial(GaussSeidel, matrix),
+            )
+            finer, first = matrix.nnz, None
+            matrix = self._add_level(matrix, smoother, prolongation)
         self._coarsest = Sliced(_dense_inverse(matrix))
+
+    def _prolongation(self, matrix: csr_array, given: csr_array | None) -> csr_array:
+        if given is not None:
+            return given
+        prolongation = smoothed_aggregation(matrix)
+        self._widens |= self.fill > 0 and matrix.nnz < _PLANAR_ROW * matrix.shape[0]
+        return smoothed_again(matrix, prolongation) if self._widens else prolongation
 
     def __str__(self) -> str:
         return f"multigrid with {'incomplete factors' if self.fill else 'Gauss–Seidel'}"

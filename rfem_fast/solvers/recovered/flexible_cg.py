@@ -5,11 +5,12 @@ The residual is kept in two parts, Eᵀρ + t, because the tiny t would be lost 
 
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels import Array
+from ..._kernels import Array, side_by_side
 from ...sparse.matrix import Matrix
 from ...sparse.products import add_diagonal, galerkin, product, transposed
 from ...sparse.vectors import add_scaled, dot, multiply, weighted_square
@@ -17,6 +18,7 @@ from ..control import Progress
 from ..direct import factorise
 from ..load import Load
 from ..multigrid.conforming import ConformingSolver, balance
+from .carried_defect import PACES, CarriedDefect
 from .nodal_solver import NodalSolver
 from .operator import RecoveredOperator, Splitting, with_boundary
 
@@ -38,6 +40,12 @@ _MOST_SPLITS = 20
 _SLOW_AFTER = 8
 # Below this share of the solution's energy, the updated residual has parted from the true one.
 _EXHAUSTED = 1e-36
+# On fewer nodes, exact lifts are cheap enough.
+_FEW_NODES = 20_000
+# Carrying the defect takes more steps than CG, so it is left out under a tighter limit on them.
+_ROOM_FOR_CARRYING = 50
+# With more unknowns, memory counts for more than time.
+_MOST_SIDE_BY_SIDE = 3_000_000
 
 
 class _Direction(NamedTuple):
@@ -60,23 +68,31 @@ class RecoveredSolver:
         make_conforming: Callable[[], ConformingSolver],
     ) -> None:
         self._operator = operator
-        self._prepare(splitting)
-        self._conforming = make_conforming()
-        nodes, unknowns = operator.recover.csr.shape
+
+        # Each set-up has serial stretches, which the other fills. Together they take more memory.
+        self._conforming: ConformingSolver = side_by_side(
+            partial(self._prepare, splitting),
+            make_conforming,
+            in_turn=operator.recover.shape[1] > _MOST_SIDE_BY_SIDE,
+        )[1]
+        nodes, unknowns = operator.recover.shape
         self._nodal_work = [np.zeros(nodes) for _ in range(4)]
         self._broken_work = [np.empty(unknowns) for _ in range(2)]
 
     def _prepare(self, splitting: Splitting) -> None:
-        recovery = self._operator.recover.csr
         self._block_inverse, self._smoothing = splitting.block_inverse, splitting.smoothing
-        self._fit, self._fit_transposed, _, self._boundary_fit = splitting.fit
-        self._nodal = NodalSolver(splitting.gram(), splitting.weights)
+        self._fit = splitting.fit
+        self._nodal = NodalSolver(gram := splitting.gram(), splitting.weights)
+        suits = gram.lean is not None and len(gram.bound) > _FEW_NODES
+        kind = (gram.dimension, self._block_inverse.blocks.shape[1])
+        self._kind = (*kind, self._nodal.name) if suits else None
+        del gram
         # The conforming solution is off by about D/Λ, so the start needs no more accuracy.
         ratios = self._nodal.inverse_bound / splitting.weights
         self._start_accuracy = min(0.1 * ratios.mean(), 1e-3) if len(ratios) else 0.0
         self._interface = None
         if (basis := splitting.interface) is not None:
-            recovered = product(recovery, basis)
+            recovered = product(self._operator.recover.csr, basis)
             energies = _LIFT_COST * recovered.T @ (recovered * self._nodal.inverse_bound[:, None])
             energies += galerkin(self._operator.stabilise.csr, basis)
             self._interface = (Matrix(basis), factorise(energies), Matrix(transposed(basis)))
@@ -122,14 +138,14 @@ class RecoveredSolver:
     def _estimate(self, nodal: Array, broken: Array, local: Array, smooth: Array) -> float:
         """Fill in both parts of a correction. Its energy bounds the error's, for any split."""
         rhs, consumed = self._nodal_work[:2]
-        self._fit_transposed.add_to(nodal, 1.0, broken, rhs)
+        self._fit.transposed.add_to(nodal, 1.0, broken, rhs)
         consumed[:] = rhs
         self._conforming.approximate(consumed, _CONFORMING_STEPS, smooth)
         return abs(dot(broken, self._relax(broken, local))) + abs(dot(rhs, smooth))
 
     def _extend(self, local: Array, smooth: Array, energy: float) -> Array:
         """Join the two parts of a correction in `local`. Returns the lift's multiplier."""
-        return self._lift(self._fit.add_to(local, 1.0, smooth, local), smooth, energy)
+        return self._lift(self._fit.apply.add_to(local, 1.0, smooth, local), smooth, energy)
 
     def _lift(self, x: Array, values: Array, energy: float) -> Array:
         """Change `x` as little as possible so that its recovery meets `values`."""
@@ -164,31 +180,43 @@ class RecoveredSolver:
 
     def invert(self, rhs: Array, progress: Progress) -> Array:
         """Solve for any right-hand side, whose solution may lie mostly in the kernel of E."""
-        x, (nodal, broken) = np.zeros_like(rhs), self._parts(rhs)
+        x, (nodal, broken), self._carried_steps = np.zeros_like(rhs), self._parts(rhs), 0
         progress.reference = self._estimate(nodal, broken, np.empty_like(x), self._nodal_work[2])
         self._iterate(x, nodal, broken, np.zeros_like(nodal), progress)
         if progress.residuals[-1] > progress.tol:
             progress.fail("broke down")
         return x
 
-    def _start(self, load: Load, progress: Progress, guess: Array | None) -> Array:
-        """The conforming solution, lifted. It differs from the answer only through S."""
+    def _start(self, load: Load, progress: Progress, guess: Array | None) -> tuple[Array, Array]:
+        """u and λ. The conforming solution differs from the answer only through S."""
+        operator, fit, self._carried_steps = self._operator, self._fit, 0
         values = np.zeros_like(load.nodal) if guess is None else guess.copy()
-        self._conforming.reduce(
-            load.nodal, values, max(progress.tol / 2, self._start_accuracy), limit=100
-        )
-        x = with_boundary(self._fit, self._boundary_fit, values, load.level)
-        self._operator.measure(load, x, progress)
-        left = self._operator.stabilise.add_to(load.broken, -1.0, x, self._broken_work[1])
+        self._conforming.reduce(load.nodal, values, max(progress.tol / 2, self._start_accuracy))
+        if (
+            self._kind in PACES
+            and self._nodal.name in self._kind
+            and progress.limit >= _ROOM_FOR_CARRYING
+        ):
+            progress.measure(operator.stiffness, load, values)
+            solvers, maps = (self._conforming, self._nodal), (self._block_inverse, fit)
+            carried = CarriedDefect(operator, maps, solvers, load, values.copy())
+            has_gained, self._carried_steps = (
+                carried.run(PACES[self._kind], progress),
+                progress.iterations,
+            )
+            if has_gained:
+                return carried.x, carried.moved
+        x = with_boundary(fit.apply, fit.of_boundary, values, load.level)
+        operator.measure(load, x, progress)
+        left = operator.stabilise.add_to(load.broken, -1.0, x, self._broken_work[1])
         energy = dot(left, self._block_inverse(left, self._broken_work[0]))
         self._lift(x, values, max(energy, progress.tol**2 * progress.reference))
-        return x
+        return x, np.zeros_like(values)
 
     def solve(self, load: Load, progress: Progress, guess: Array | None = None) -> Array:
         """`guess` holds conforming values to start from."""
         operator, work = self._operator, self._work_done()
-        x = self._start(load, progress, guess)
-        moved = np.zeros_like(load.nodal)
+        x, moved = self._start(load, progress, guess)
         while True:
             nodal, broken = operator.residual_parts(load, x)
             self._move(moved, nodal, broken)
@@ -248,7 +276,7 @@ class RecoveredSolver:
             add_scaled(broken, -length, new.broken_image)
 
             kept.append((new, curvature))
-            slow = progress.iterations > _SLOW_AFTER
+            slow = progress.iterations > self._carried_steps + _SLOW_AFTER
             affordable = min(_KEPT_DIRECTIONS_WHEN_SLOW, _BYTES_FOR_DIRECTIONS // (32 * len(x)) + 2)
             room = affordable if slow else _KEPT_DIRECTIONS
             spare = kept.popleft()[0] if len(kept) > room else None
@@ -272,11 +300,11 @@ class SmoothingRecoverySolver(RecoveredSolver):
         return "LU factors on the continuous functions"
 
     def _estimate(self, nodal: Array, broken: Array, local: Array, smooth: Array) -> float:
-        rhs = self._fit_transposed(self._operator.joined(nodal, broken))
+        rhs = self._fit.transposed(self._operator.joined(nodal, broken))
         smooth[:] = self._coarse(rhs)
         energy = dot(broken, self._block_inverse(broken, local)) + abs(dot(rhs, smooth))
         return energy + weighted_square(nodal, self._nodal.inverse_weights)
 
     def _extend(self, local: Array, smooth: Array, energy: float) -> Array:
-        self._fit.add_to(local, 1.0, smooth, local)
+        self._fit.apply.add_to(local, 1.0, smooth, local)
         return np.zeros_like(smooth)

@@ -8,6 +8,8 @@ from scipy.sparse import csr_array
 
 from ..._kernels import Array
 from ...sparse.blocks import block_diagonal
+from ...sparse.maps import LinearMap
+from ...sparse.matrix import Matrix
 from ...sparse.products import galerkin, transposed
 
 # Beyond this ratio of its two terms, the second is lost to rounding in G.
@@ -27,11 +29,15 @@ class Gram(NamedTuple):
     # Nodes at interfaces between materials, where the mirror graph is a poor guide.
     interface: Array | None
     dimension: int
+    # Given the diagonal to add, a quicker way to apply the matrix than to form it.
+    lean: Callable[[Array], LinearMap] | None = None
+    # Whether the mesh is likely to leave it no near-null vectors.
+    is_irregular: bool = False
 
 
-def plain_gram(recovery: csr_array, block_inverses: Array, dimension: int) -> Gram:
+def plain_gram(recovery: Matrix, block_inverses: Array, dimension: int) -> Gram:
     """For any E."""
-    matrix = galerkin(block_diagonal(block_inverses), transposed(recovery))
+    matrix = galerkin(block_diagonal(block_inverses), transposed(recovery.csr))
     return Gram(lambda: matrix, np.ones(matrix.shape[0]), matrix.diagonal(), None, None, dimension)
 
 

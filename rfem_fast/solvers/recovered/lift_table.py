@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._kernels import Array, lazy
+from ...sparse.maps import LinearMap
 from ...sparse.products import add_diagonal, transposed
 from ...sparse.sliced import Sliced
 from ...sparse.vectors import add_scaled, multiply
@@ -17,6 +18,7 @@ from ..multigrid.cycle import Multigrid
 from ..multigrid.incomplete_factors import IncompleteFactors
 from .gram import Gram
 
+MIRROR_GRAPH, JACOBI = "the mirror graph", "Jacobi"
 # Up to this ratio of G's first term to its second, Jacobi's preconditioner is the quickest.
 JACOBI_RATIO = 30.0
 # Up to this one it may still beat a factorisation, unless the nodes are few.
@@ -30,7 +32,7 @@ _LARGEST_FACTORISED_IN_3D = 35_000
 
 
 class _Case:
-    """One G, and what decides about it. It is held in the sliced form alone while that serves."""
+    """One G, and what decides about it. It is formed only while a set-up needs it."""
 
     def __init__(self, pieces: Gram, shift: Array, jacobi: Array) -> None:
         self.pieces, self.shift, self.jacobi = pieces, shift, jacobi
@@ -45,8 +47,8 @@ class _Case:
         return add_diagonal(self.pieces.matrix(), self.shift)
 
     @lazy
-    def sliced(self) -> Sliced:
-        return Sliced(self.matrix)
+    def operator(self) -> LinearMap:
+        return Sliced(self.matrix) if self.pieces.lean is None else self.pieces.lean(self.shift)
 
     @lazy
     def is_linear(self) -> bool:
@@ -65,7 +67,7 @@ class _Case:
         vars(self).pop("matrix", None)
 
 
-def _through_mirror_graph(gram: Sliced, jacobi: Array, multigrid: Multigrid) -> Operator:
+def _through_mirror_graph(gram: LinearMap, jacobi: Array, multigrid: Multigrid) -> Operator:
     residual, correction = np.empty_like(jacobi), np.empty_like(jacobi)
 
     def apply(rhs: Array, out: Array) -> None:
@@ -103,7 +105,7 @@ def _mirror_graph(case: _Case) -> Operator:
     laplacian, interface = case.pieces.laplacian, case.pieces.interface
     assert laplacian is not None
     multigrid = Multigrid(add_diagonal(laplacian(), case.shift))  # Before G, to lower the peak.
-    cycle = _through_mirror_graph(case.sliced, case.jacobi, multigrid)
+    cycle = _through_mirror_graph(case.operator, case.jacobi, multigrid)
     if interface is None or len(interface) == 0:
         return cycle
     return _exact_on(interface, case.matrix, cycle)
@@ -125,17 +127,18 @@ class _Row(NamedTuple):
 
 
 _TABLE = (
-    _Row("the mirror graph", lambda g: g.has_graph, _mirror_graph),
-    _Row("Jacobi", lambda g: g.is_hopeful, _jacobi),
+    _Row(JACOBI, lambda g: g.has_graph and g.pieces.is_irregular, _jacobi),
+    _Row(MIRROR_GRAPH, lambda g: g.has_graph, _mirror_graph),
+    _Row(JACOBI, lambda g: g.is_hopeful, _jacobi),
     _Row("incomplete factors", lambda g: g.suits_incomplete_factors, _incomplete_factors),
-    _Row("Jacobi", lambda g: not (g.suits_incomplete_factors or g.may_factorise), _jacobi),
+    _Row(JACOBI, lambda g: not (g.suits_incomplete_factors or g.may_factorise), _jacobi),
     _Row("LU factors", lambda g: g.may_factorise, _factors),
 )
 
 
 class Choice(NamedTuple):
     name: str
-    gram: Sliced
+    gram: LinearMap
     preconditioner: Operator
 
 
@@ -144,12 +147,14 @@ def lift_preconditioners(pieces: Gram, shift: Array, jacobi: Array) -> Iterator[
     case = _Case(pieces, shift, jacobi)
     del pieces
     if case.is_simple:
-        only = Choice("Jacobi", case.sliced, _jacobi(case))
+        only = Choice(JACOBI, case.operator, _jacobi(case))
         del case
         yield only
         return
     for name, serves, build in _TABLE:
         if serves(case):
-            preconditioner, sliced = build(case), case.sliced
+            preconditioner, gram = build(case), case.operator
+            if name == JACOBI and case.pieces.lean is not None:
+                gram = Sliced(case.matrix)  # With so many products, forming it pays.
             case.forget_matrix()
-            yield Choice(name, sliced, preconditioner)
+            yield Choice(name, gram, preconditioner)

@@ -29,11 +29,11 @@ class NodalSolver:
         self._move_on()
 
     def __str__(self) -> str:
-        return f"lifts by {self._name}"
+        return f"lifts by {self.name}"
 
     def _move_on(self) -> None:
         if (choice := next(self._choices, None)) is not None:
-            self._name = choice.name
+            self.name = choice.name
             self._cg = ConjugateGradients(choice.gram, choice.preconditioner, len(self._jacobi))
         self._patience = _MOST_STEPS if choice is None else _SLOW_STEPS
 
@@ -55,6 +55,13 @@ class NodalSolver:
         """Stop when EᵀΛ times the residual has about this square or less. Overwrites `rhs`."""
         weights = self._energies**2 * self._valences
         return self._solve(multiply(rhs, self._valences, rhs), weights, limit, out)
+
+    def take_steps(self, rhs: Array, count: int, out: Array) -> Array:
+        """A fixed number of steps from zero. Overwrites `rhs`."""
+        out[:] = 0
+        for _ in islice(self._cg.steps(out, multiply(rhs, self._valences, rhs)), count):
+            self.steps += 1
+        return multiply(out, self._valences, out)
 
     def left_over(self, overwritten: Array) -> Array:
         """The residual of the last solve, in place, from what that left of its `rhs`."""

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._kernels import Array
-from ...sparse.cellwise import Blocks, LinearMap
+from ...sparse.maps import Blocks, LinearMap
 from ...sparse.matrix import Matrix
 from ...sparse.products import galerkin, transposed
 from ...sparse.sliced import Sliced
@@ -22,12 +22,12 @@ class RecoveredOperator:
 
     def __init__(
         self,
-        recovery: csr_array,
+        recovery: Matrix,
         stiffness: Matrix,
         stabilisation: Matrix,
         spread: LinearMap | None,
     ) -> None:
-        self.recover, self.spread = Matrix(recovery), spread or Sliced(transposed(recovery))
+        self.recover, self.spread = recovery, spread or Sliced(transposed(recovery.csr))
         self.stiffness, self.stabilise = stiffness, stabilisation
 
     def __call__(self, x: Array) -> Array:

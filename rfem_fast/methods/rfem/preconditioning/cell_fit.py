@@ -10,12 +10,11 @@ from ....spaces.constraints import Constraints
 from ....spaces.element import transition_matrix
 from ....spaces.polynomials import PolynomialSpace, Unknowns, fine_space, sum_by
 from ....sparse.blocks import invert_blocks, multiply_blocks
-from ....sparse.cellwise import Blocks, Composed, Gather
-from ....sparse.matrix import Matrix
+from ....sparse.cellwise import Gather, Scatter
+from ....sparse.maps import Blocks, Composed
 from ....sparse.products import transposed
 from ....sparse.sliced import Sliced
 from ....sparse.triplets import assemble_matrix, assemble_vector
-from ..recovery.average import Recovery
 
 
 @kernel
@@ -62,11 +61,10 @@ class CellFit:
             else normal
         )
 
-    def fit(self, recovery: Recovery | None = None) -> Fit:
-        """P on the free nodes. For the plain mean it is applied through E, and takes no memory."""
+    def fit(self) -> Fit:
+        """P on the free nodes."""
         unknowns, target = self._unknowns, self._target
         inverses = invert_blocks(self.normal_matrices())
-        grouped = isinstance(unknowns, PolynomialSpace)
         rows = (
             unknowns.cell_unknowns if isinstance(unknowns, PolynomialSpace) else unknowns.cell_nodes
         )
@@ -84,10 +82,14 @@ class CellFit:
             cells = np.flatnonzero((data != 0)[cell_nodes].any(axis=1))
             local = np.einsum("nka,na->nk", fits(cells), data[cell_nodes[cells]])
             of_boundary = assemble_vector(rows[cells], local, unknowns.size)
-        if grouped or recovery is None or recovery.totals is None or not recovery.is_plain_mean:
+        if isinstance(unknowns, PolynomialSpace):
             formed = matrix()
             return Fit(Sliced(formed), Sliced(transposed(formed)), lambda: formed, of_boundary)
-        weights, solve = self._weights[target.free], Blocks(inverses)
-        scale = Blocks((weights * recovery.totals).reshape(-1, 1, 1))
-        forward = Composed(solve, Gather(target.cell_rows, self._transition[0], weights))
-        return Fit(forward, Composed(scale, Matrix(recovery.matrix), solve), matrix, of_boundary)
+        table, weights = self._transition[0], self._weights[target.free]
+        if table.shape[1] == 1:
+            parts = (target.cell_nodes, table, inverses, weights)
+            return Fit(Gather(*parts), Scatter(*parts), matrix, of_boundary)
+        parts, solve = (target.cell_nodes, table, np.ones(1), weights), Blocks(inverses)
+        return Fit(
+            Composed(solve, Gather(*parts)), Composed(Scatter(*parts), solve), matrix, of_boundary
+        )

@@ -8,10 +8,19 @@ across each facet. Such vectors oscillate on the mesh, but are constant on this 
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...._kernels import Array
+from ...._kernels import Array, kernel
+from ....mesh.topology import Topology
 from ....spaces.constraints import Constraints
 from ....spaces.element import Element
-from ....sparse.triplets import assemble_matrix
+from ....sparse.products import add_diagonal
+from ....sparse.triplets import assemble_matrix, assemble_vector
+
+# On its near-null vectors, G is a small share of the graph's Laplacian. These are the shares, by
+# degree, of a link between vertices, of any other link, and of a node in a cell with Dirichlet
+# data. They give CG its best rate on regular and irregular meshes alike, in 2D and in 3D.
+_LINEAR_SHARES, _HIGHER_SHARES = (1 / 14, 0.0, 1 / 4), (1 / 64, 1 / 16, 1 / 8)
+# Half of a mesher's edges are odd, and under a third once its mesh has been refined.
+_SAMPLED_VERTICES, _ODD_SHARE = 500, 0.4
 
 
 def _nodes_off_facets(element: Element) -> Array:
@@ -25,22 +34,51 @@ def _nodes_off_facets(element: Element) -> Array:
     return element.nodes_at(barycentric @ cell_type.corners[orders])
 
 
-def mirror_graph(target: Constraints, cell_weights: Array) -> csr_array:
-    """The graph Laplacian on the free nodes, with harmonic means of the cells' weights."""
-    space, topology = target.space, target.space.topology
+@kernel
+def _link_matrices(
+    links: Array, inner: Array, partners: Array, cell_weights: Array, shares: Array
+) -> Array:
+    """A link weighs its share of the harmonic mean of its two cells' weights."""
+    matrices = np.empty((len(links), 4))
+    sides, each = np.uint32(len(partners) // len(cell_weights)), np.uint32(len(shares))
+    for item in range(len(links)):
+        slot = np.uint32(inner[np.uint32(links[item]) // each])
+        own, other = cell_weights[slot // sides], cell_weights[np.uint32(partners[slot]) // sides]
+        weight = 2 * shares[np.uint32(links[item]) % each] * own * (other / (own + other))
+        matrices[item, 0] = matrices[item, 3] = weight
+        matrices[item, 1] = matrices[item, 2] = -weight
+    return matrices
+
+
+def is_irregular(topology: Topology) -> bool:
+    """Whether tetrahedra often meet in odd numbers at an edge, as those of a mesher do.
+
+    Mirror images round such an edge do not close up, so no near-null vector of G can pass it.
+    """
+    count = len(topology.points)
+    is_sampled = np.zeros(count, dtype=bool)
+    is_sampled[:: count // _SAMPLED_VERTICES + 1] = True
+    is_sampled[topology.slot_vertices(topology.boundary_slots)] = False
+    cells, corners = np.divmod(np.flatnonzero(is_sampled.take(topology.cells)), 4)
+    own, others = topology.cells[cells, corners, None].astype(np.int64), topology.cells[cells]
+    meeting = np.unique((own * count + others)[others != own], return_counts=True)[1]
+    return bool((meeting % 2).sum() > _ODD_SHARE * len(meeting))
+
+
+def mirror_graph(target: Constraints, held: Array, cell_weights: Array) -> csr_array:
+    """Its Laplacian on the free nodes, scaled to match G. `held` cells have Dirichlet data."""
+    space, topology, count = target.space, target.space.topology, len(target.free)
     table = _nodes_off_facets(space.element)
+    of_vertex, of_other, of_held = _LINEAR_SHARES if space.element.degree == 1 else _HIGHER_SHARES
+    shares = np.where(table[0] < topology.cells.shape[1], of_vertex, of_other)
     inner = topology.interior_slots
     outer = topology.partners[inner]
     links = np.empty((len(inner) * table.shape[1], 2), dtype=np.int32)
     for end, slots in enumerate((inner, outer)):
         links[:, end] = space.gather(slots, table, target.cell_rows).ravel()
-    difference = np.array([1.0, -1.0, -1.0, 1.0])
 
     def local_matrices(chunk: Array) -> Array:
-        facets = chunk // table.shape[1]
-        first, second = (
-            cell_weights.take(slots.take(facets) // topology.sides) for slots in (inner, outer)
-        )
-        return np.multiply.outer(2 / (1 / first + 1 / second), difference)
+        return _link_matrices(chunk, inner, topology.partners, cell_weights, shares)
 
-    return assemble_matrix(links, links, local_matrices, (len(target.free),) * 2)
+    anchors = assemble_vector(target.cell_rows[held], of_held * cell_weights[held, None], count)
+    return add_diagonal(assemble_matrix(links, links, local_matrices, (count, count)), anchors)

@@ -3,28 +3,24 @@
 from functools import partial
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ...._kernels import Array, kernel, run_ranges
 from ....forms.integrand import contract
 from ....solvers.recovered.gram import Gram, plain_gram
 from ....solvers.recovered.operator import Splitting
-from ....spaces.constraints import Constraints
 from ....spaces.element import transition_matrix
 from ....spaces.polynomials import PolynomialSpace
 from ....spaces.space import Space
 from ....sparse.blocks import invert_blocks
-from ....sparse.cellwise import Blocks
+from ....sparse.cellwise import SumOfSquares
+from ....sparse.maps import Blocks
 from ....sparse.matrix import Matrix
-from ....sparse.products import add_diagonal
 from ....sparse.triplets import assemble_matrix, assemble_vector
 from ..equations import RecoveredEquations
 from .cell_fit import CellFit
 from .interfaces import interface_basis
-from .mirror_graph import mirror_graph
+from .mirror_graph import is_irregular, mirror_graph
 
-# On its near-null vectors, G is about this many times smaller than the mirror graph's Laplacian.
-_MIRROR_SCALE = 8.0
 # A cell lies on an interface if σ on its facets is, on average, this many times the least one.
 _UNEVEN = 3.0
 # D is at least this share of K. On the tiny cells of an adapted mesh the paper's σ is far less,
@@ -50,12 +46,6 @@ def _tight_bounds(inverses: Array, transition: Array) -> Array:
     diagonals = np.einsum("naa->na", local)
     scale = 1 / np.sqrt(diagonals)
     return diagonals * np.linalg.eigvalsh(local * scale[:, :, None] * scale[:, None, :])[:, -1:]
-
-
-def _scaled_mirror_graph(target: Constraints, held: Array, cell_weights: Array) -> csr_array:
-    cell_weights = cell_weights / _MIRROR_SCALE
-    anchors = assemble_vector(target.cell_rows[held], cell_weights[held, None], len(target.free))
-    return add_diagonal(mirror_graph(target, cell_weights), anchors)
 
 
 def _sizes(blocks: Array, gram: Array, stiffness: Matrix) -> Array:
@@ -101,8 +91,9 @@ class _MappedBlocks:
         """G and its mirror graph, for a mean that raises the degree by one on simplices."""
         target, transition, uneven = self._target, self._transition, self._uneven
         count, rows = len(target.free), target.cell_rows
-        squares = np.broadcast_to(cell_weights[:, 0] ** 2, len(rows))
+        squares = np.broadcast_to(cell_weights**2, len(rows))
         even = squares / self.sizes
+        weights = even.copy() if len(uneven) else even
         even[uneven] = 0
         tight = squares[uneven, None] * _tight_bounds(self.inverses[uneven], transition)
         bound = assemble_vector(rows, even[:, None], count) + assemble_vector(
@@ -118,13 +109,17 @@ class _MappedBlocks:
                 factors, np.zeros(len(cells), dtype=np.int32), np.ascontiguousarray(table)
             )
 
-        laplacian = partial(
-            _scaled_mirror_graph, target, np.unique(self._held_cells), squares / self.sizes
-        )
+        laplacian = partial(mirror_graph, target, np.unique(self._held_cells), weights)
         matrix = partial(assemble_matrix, rows, rows, local_matrices, (count, count))
         interface = np.unique(rows[uneven])
         dimension = target.space.topology.dimension
-        return Gram(matrix, totals, bound, laplacian, interface[interface >= 0], dimension)
+        terms = (np.linalg.qr(transition)[0], even)
+        if len(self.gram) == 1:
+            terms = (transition, even / len(transition))
+        lean = None if len(uneven) else partial(SumOfSquares, target.cell_nodes, *terms)
+        irregular = dimension == 3 and len(self.gram) == 1 and is_irregular(target.space.topology)
+        interface = interface[interface >= 0]
+        return Gram(matrix, totals, bound, laplacian, interface, dimension, lean, irregular)
 
 
 def splitting(
@@ -164,8 +159,9 @@ def splitting(
                 (0.05 if blocks.shape[1] == 1 else 0.3) * mapped.sizes[:, None, None] * mapped.gram
             )
             smoothing = Blocks(invert_blocks(blocks))
-            interface = interface_basis(unknowns, strengths)
+            if equations.penalty.is_unbounded:
+                interface = interface_basis(unknowns, strengths)
     # Weights of the size of K's diagonal make a cell beside a good conductor follow its value.
     del blocks
-    fit = CellFit(unknowns, target, weights if fit_weights is None else fit_weights).fit(recovery)
+    fit = CellFit(unknowns, target, weights if fit_weights is None else fit_weights).fit()
     return Splitting(Blocks(inverses), smoothing, fit, free_weights, make_gram, interface)

@@ -11,43 +11,44 @@ from ....physics.diffusion import BoundProblem
 from ....spaces.constraints import Constraints
 from ....spaces.element import transition_matrix
 from ....spaces.space import ConformingSpace, Space
-from ....spaces.transfer import weighted_mean
+from ....spaces.transfer import weight_totals, weighted_mean
+from ....sparse.cellwise import Gather, Scatter
+from ....sparse.maps import LinearMap
+from ....sparse.matrix import Matrix, Unformed
 
 # Cells with no diffusion get this vote, so that a node among them is still their mean.
 _LEAST_VOTE = 1e-30
 
 
 class Recovery(NamedTuple):
-    """E on the fine broken space.
+    """E on the fine broken space, and Eᵀ as `spread` if that has a lean form.
 
     `keeps_continuous` says that continuous functions are their own recovery. For a mean in which
     each cell has one weight, the preconditioner can exploit `cell_weights` (a single one if all
     are equal) and their `totals` at the nodes.
     """
 
-    matrix: csr_array
+    matrix: Matrix
     keeps_continuous: bool = False
     cell_weights: Array | None = None
     totals: Array | None = None
+    spread: LinearMap | None = None
     keeps_constants: bool = True
-
-    @property
-    def is_plain_mean(self) -> bool:
-        return (
-            self.cell_weights is not None
-            and self.cell_weights.shape == (1, 1)
-            and self.cell_weights[0, 0] == 1
-        )
 
 
 def mean_recovery(broken: Space, target: Constraints, weights: Array | None) -> Recovery:
     transition = transition_matrix(broken.element, target.space.element)
-    matrix, totals = weighted_mean(target, broken.cell_nodes, transition, broken.size, weights)
     continuous = isinstance(target.space, ConformingSpace)
-    weights = np.ones((1, 1)) if weights is None else weights
-    if not continuous or weights.shape[1] > 1:
-        return Recovery(matrix, continuous)
-    return Recovery(matrix, True, weights, totals)
+
+    def form() -> csr_array:
+        return weighted_mean(target, broken.cell_nodes, transition, broken.size, weights)
+
+    if not continuous or (weights is not None and weights.shape[1] > 1):
+        return Recovery(Matrix(form()), continuous)
+    totals, factors = weight_totals(target, weights), np.ones(1) if weights is None else weights
+    parts = (target.cell_nodes, transition, factors, 1 / totals)
+    matrix = Unformed((len(totals), broken.size), Scatter(*parts), form)
+    return Recovery(matrix, True, factors.ravel(), totals, Gather(*parts))
 
 
 def scaled_votes(votes: Array) -> Array | None:

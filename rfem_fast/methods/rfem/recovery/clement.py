@@ -13,6 +13,7 @@ from ....spaces.quadrature.sampling import cell_rule
 from ....spaces.space import Space
 from ....sparse.blocks import invert_blocks
 from ....sparse.csr import Csr, stack_bands
+from ....sparse.matrix import Matrix
 from .average import Recovery
 
 
@@ -75,4 +76,4 @@ def clement(
         entries = np.einsum("nq,qk->nk", kernels, basis)
         return patches * basis.shape[1], broken.cell_nodes[cells].ravel(), entries.ravel()
 
-    return Recovery(stack_bands(band, -(-count // size), (count, broken.size)))
+    return Recovery(Matrix(stack_bands(band, -(-count // size), (count, broken.size))))

@@ -16,6 +16,7 @@ from ....spaces.constraints import Constraints
 from ....spaces.element import transition_matrix
 from ....spaces.embedding import on_unknowns
 from ....spaces.polynomials import PolynomialSpace, Unknowns, fine_space
+from ....sparse.matrix import Matrix
 from .average import Recovery, average
 
 
@@ -139,4 +140,4 @@ def custom(
             "and fluxes will not balance. Make each row of E sum to 1"
         )
     rows, columns = inverse_permutation(target.free_order), inverse_permutation(unknowns.user_order)
-    return Recovery(matrix[rows][:, columns], keeps_constants=misses.max(initial=0) < 1e-13)
+    return Recovery(Matrix(matrix[rows][:, columns]), keeps_constants=misses.max(initial=0) < 1e-13)

@@ -1,9 +1,11 @@
 """The jump stabilisation S = ∫ σ [u]·[v] over interior and Dirichlet facets."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...._kernels import Array
+from ...._kernels import Array, lazy
 from ....forms.integrand import Integrand
 from ....forms.penalty import Penalty
 from ....mesh.ordering import take_rows
@@ -14,8 +16,9 @@ from ....spaces.polynomials import Unknowns, fine_space, fine_values
 from ....spaces.quadrature.sampling import facet_quadrature, facet_rule
 from ....spaces.space import Space
 from ....sparse.blocks import diagonal_blocks
-from ....sparse.matrix import Matrix
+from ....sparse.matrix import Matrix, Unformed
 from ....sparse.triplets import assemble_matrix, assemble_vector
+from .facetwise import FacetwiseJumps
 
 
 def jump_matrix(space: Space, penalty: Penalty, interior: Array, dirichlet: Array) -> csr_array:
@@ -38,6 +41,16 @@ def jump_matrix(space: Space, penalty: Penalty, interior: Array, dirichlet: Arra
     return assemble_matrix(nodes, nodes, local_matrices, (space.size, space.size))
 
 
+class _UnformedJumps(Unformed):
+    def __init__(self, jumps: FacetwiseJumps, form: Callable[[], csr_array]) -> None:
+        super().__init__((jumps.size, jumps.size), jumps, form)
+        self.jumps = jumps
+
+    @lazy
+    def diagonal(self) -> Array:
+        return np.einsum("nii->ni", self.jumps.blocks()).ravel()
+
+
 class JumpStabilisation:
     """On a Dirichlet facet the jump is u − g, with g interpolated as the recovered space has it."""
 
@@ -48,13 +61,21 @@ class JumpStabilisation:
         unknowns: Unknowns,
         target: Constraints,
         problem: BoundProblem,
-        recovery: csr_array,
+        recovery: Matrix,
         penalty: Penalty,
     ) -> None:
         self._unknowns, broken = unknowns, fine_space(unknowns)
         topology, slots = broken.topology, problem.dirichlet.slots
-        matrix = jump_matrix(broken, penalty, problem.domain.interior_walls(), slots)
-        self.operator = Matrix(restricted(unknowns, matrix))
+
+        def form() -> csr_array:
+            matrix = jump_matrix(broken, penalty, problem.domain.interior_walls(), slots)
+            return restricted(unknowns, matrix)
+
+        self.operator: Matrix
+        if unknowns is broken and topology.cell_type.is_simplex:
+            self.operator = _UnformedJumps(FacetwiseJumps(broken, penalty, slots), form)
+        else:
+            self.operator = Matrix(form())
 
         trace, data = problem.dirichlet.trace(target)
         degree = trace.degree + broken.element.degree
@@ -68,6 +89,8 @@ class JumpStabilisation:
         self.load = restricted_load(unknowns, assemble_vector(self._nodes, moments, broken.size))
 
     def blocks(self, size: int) -> Array:
+        if isinstance(self.operator, _UnformedJumps):
+            return self.operator.jumps.blocks()
         return diagonal_blocks(self.operator.csr, size)
 
     def _traces(self, values: Array) -> Array:

@@ -68,7 +68,7 @@ class VolumeStabilisation:
         unknowns: Unknowns,
         target: Constraints,
         problem: BoundProblem,
-        recovery: csr_array,
+        recovery: Matrix,
         penalty: Penalty,
     ) -> None:
         self._target, space, broken = target, target.space, fine_space(unknowns)
@@ -86,7 +86,7 @@ class VolumeStabilisation:
             rows, target.cell_rows, lambda _: np.eye(width), (size, len(target.free))
         )
         self.operator = _Factored(
-            on_unknowns(unknowns, own), gather, recovery, block_diagonal(blocks)
+            on_unknowns(unknowns, own), gather, recovery.csr, block_diagonal(blocks)
         )
         data = target.expand(0.0)[space.cell_nodes]
         self._data_moments = np.einsum("nab,nb->na", blocks, data).ravel()

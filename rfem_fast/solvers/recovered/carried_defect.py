@@ -1,0 +1,139 @@
+"""A cheap way to most of the digits on large meshes. docs/solver.md derives it.
+
+It iterates on three unknowns, S u − Eᵀλ = s, K w + λ = b and E u − w = 0, and lets Eu and w differ
+until the end. So it lifts exactly once, where CG must in every step. It guarantees nothing: CG
+checks what it leaves, and finishes it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._kernels import Array
+from ...sparse.maps import Blocks
+from ...sparse.vectors import add_scaled, dot, multiply
+from ..control import Progress
+from ..load import Load
+from ..multigrid.conforming import ConformingSolver
+from .lift_table import JACOBI, MIRROR_GRAPH
+from .nodal_solver import NodalSolver
+from .operator import Fit, RecoveredOperator, with_boundary
+
+
+class Pace(NamedTuple):
+    """The heavy ball's step and momentum, and the steps of CG on G that keep up with it.
+
+    Such a step is expected to leave at most the share `left` of the error's energy.
+    """
+
+    step: float
+    momentum: float
+    lift_steps: int
+    left: float
+
+
+# By dimension, unknowns in a cell, and the lifts' preconditioner. On the kernel of E, D⁻¹S lies
+# between about 0.7 and 2 on triangles, and between 0.2 and 2 on tetrahedra.
+PACES = {
+    (2, 1, MIRROR_GRAPH): Pace(0.74, 0.06, 2, 0.12),
+    (2, 3, MIRROR_GRAPH): Pace(0.74, 0.06, 3, 0.12),
+    (3, 1, MIRROR_GRAPH): Pace(1.1, 0.25, 2, 0.3),
+    (3, 1, JACOBI): Pace(1.0, 0.25, 4, 0.3),
+}
+# The first steps mend the start's defect, and their residuals say little.
+_SETTLING = 2
+# The iteration has stalled if so many steps gain less than one should.
+_PATIENCE = 3
+# Jacobi's steps miss the smooth error of w. Multigrid removes it at this many times the wanted
+# energy, which leaves a few steps to follow it.
+_SMOOTH_ERROR_DUE = 1000.0
+# The shares of the wanted energy that are left to w's error and to the last defect.
+_CONFORMING_SHARE, _DEFECT_SHARE = 0.1, 0.1
+# Jacobi's steps on K converge with this damping even on slivers.
+_JACOBI_STEP = 0.5
+_MOST_STEPS = 36
+
+
+class CarriedDefect:
+    """One run from the conforming `values`, which it changes. `moved` is λ."""
+
+    def __init__(
+        self,
+        operator: RecoveredOperator,
+        maps: tuple[Blocks, Fit],
+        solvers: tuple[ConformingSolver, NodalSolver],
+        load: Load,
+        values: Array,
+    ) -> None:
+        self._operator, self._load, self._values = operator, load, values
+        self._conforming, self._nodal = solvers
+        self._block_inverse, self._fit = maps
+        self.x = with_boundary(self._fit.apply, self._fit.of_boundary, values, load.level)
+        self.moved, self._step = np.zeros_like(values), np.zeros_like(self.x)
+        self._broken, self._scaled = np.empty_like(self.x), np.empty_like(self.x)
+        self._rhs, self._multiplier = np.empty_like(values), np.empty_like(values)
+
+    def run(self, pace: Pace, progress: Progress) -> bool:
+        """Returns whether `x` is now a better start than the conforming solution."""
+        wanted, energies, smooth_error_left = progress.tol**2 * progress.reference, [], True
+        self._length = pace.step
+        while True:
+            energies.append(energy := self._relax())
+            settled = len(energies) > _SETTLING
+            if settled and not energy < max(energies[:_SETTLING]):
+                return False
+            progress.record(energy)
+            progress.step()
+            stalled = (
+                len(energies) > _SETTLING + _PATIENCE
+                and energy > pace.left * energies[-1 - _PATIENCE]
+            )
+            last = stalled or len(energies) == _MOST_STEPS
+            last |= settled and pace.left * energy < wanted
+            if smooth_error_left and (last or (settled and energy < _SMOOTH_ERROR_DUE * wanted)):
+                self._correct_conforming(_CONFORMING_SHARE * wanted)
+                smooth_error_left = False
+            else:
+                self._relax_conforming()
+            self._propose(pace.momentum if settled else 0.0)
+            if last:
+                limit = _DEFECT_SHARE * max(wanted, pace.left * energy)
+                self._advance(self._nodal.solve_to_energy(self._rhs, limit, self._multiplier))
+                return True
+            self._advance(self._nodal.take_steps(self._rhs, pace.lift_steps, self._multiplier))
+
+    def _relax(self) -> float:
+        """Find t = s − Su + Eᵀλ and D⁻¹t. Their product bounds the energy of u's error."""
+        operator, broken = self._operator, self._broken
+        operator.stabilise.add_to(self._load.broken, -1.0, self.x, broken)
+        operator.spread.add_to(broken, 1.0, self.moved, broken)
+        return dot(broken, self._block_inverse(broken, self._scaled))
+
+    def _relax_conforming(self) -> None:
+        residual = add_scaled(self._load.nodal, -1.0, self.moved, self._rhs)
+        self._operator.stiffness.add_to(residual, -1.0, self._values, residual)
+        add_scaled(
+            self._values, _JACOBI_STEP, multiply(residual, self._nodal.inverse_weights, residual)
+        )
+
+    def _correct_conforming(self, limit: float) -> None:
+        residual = add_scaled(self._load.nodal, -1.0, self.moved, self._rhs)
+        add_scaled(residual, -1.0, self._operator.stiffness.precisely(self._values))
+        self._fit.transposed.add_to(residual, 1.0, self._broken, residual)
+        change = self._conforming.solve_to_energy(residual, limit, self._multiplier)
+        add_scaled(self._values, 1.0, change)
+        self._fit.apply.add_to(self.x, 1.0, change, self.x)
+
+    def _propose(self, momentum: float) -> None:
+        """Take the step as if there were no constraint, and find the defect w − Eu after it."""
+        add_scaled(self._scaled, momentum, self._step, self._step)
+        add_scaled(self.x, self._length, self._step)
+        self._operator.recover.add_to(self._values, -1.0, self.x, self._rhs)
+
+    def _advance(self, multiplier: Array) -> None:
+        """Lift as much of the defect as `multiplier` accounts for."""
+        lift = self._block_inverse(self._operator.spread(multiplier, self._broken), self._scaled)
+        add_scaled(self.x, 1.0, lift)
+        add_scaled(self._step, 1 / self._length, lift)
+        add_scaled(self.moved, 1 / self._length, multiplier)
+        add_scaled(self._values, -1.0, multiply(multiplier, self._nodal.inverse_weights, self._rhs))
