@@ -6,7 +6,9 @@ when two threads call in or kill forked children, and users' parameter sweeps do
 A kernel calls only kernels of its own file, because Numba's cache misses edits to any other.
 """
 
+import functools
 import itertools
+import math
 import os
 import queue
 import threading
@@ -17,6 +19,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from ._cgroups import cpu_quota
 from ._errors import require_integer
 
 Array: TypeAlias = NDArray[Any]
@@ -84,13 +87,20 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.forget_workers)
 
 
+@functools.cache
+def _default_threads() -> int:
+    cores = numba.config.NUMBA_NUM_THREADS
+    return cores if "NUMBA_NUM_THREADS" in os.environ else math.ceil(min(cores, cpu_quota()))
+
+
 def get_num_threads() -> int:
     """The number of threads that kernels run on.
 
     Returns
     -------
     int
-        By default Numba's: `NUMBA_NUM_THREADS`, or else the cores that the process may use.
+        By default `NUMBA_NUM_THREADS`, or else the cores that the process may use, within the CPU
+        quota of its container or batch job.
 
     Examples
     --------
@@ -98,7 +108,7 @@ def get_num_threads() -> int:
     >>> rf.get_num_threads() >= 1
     True
     """
-    return _pool.size or numba.config.NUMBA_NUM_THREADS
+    return _pool.size or _default_threads()
 
 
 def set_num_threads(count: int) -> None:
@@ -126,34 +136,64 @@ def set_num_threads(count: int) -> None:
     _pool.size = require_integer("the number of threads", count, 1)
 
 
+class _Thread(threading.local):
+    # On a worker: a list that the caller, for whom it now works, fills when it is interrupted.
+    interruption: list[BaseException] | None = None
+
+
+_thread = _Thread()
+
+
+def _stop_if_interrupted() -> None:
+    if _thread.interruption:
+        raise KeyboardInterrupt
+
+
 def parallel_map(task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """`[task(item) for item in items]` on the pool. Raises the error of the first failed item.
 
     The caller takes the first item, and waits only for tasks that have begun, so calls may nest.
+    After Ctrl-C, those tasks end at their next kernel, and none outlives the call.
     """
+    _stop_if_interrupted()
     count = len(items)
     helpers = min(get_num_threads(), count) - 1
     if helpers < 1:
         return [task(item) for item in items]
     results: list[Any] = [None] * count
     errors: dict[int, BaseException] = {}
-    tickets = itertools.count(1)
-    finished: queue.SimpleQueue[None] = queue.SimpleQueue()
+    tickets, busy = itertools.count(1), []
+    interruption = [] if _thread.interruption is None else _thread.interruption
 
-    def work(index: int) -> None:
-        while index < count:
+    def work(index: int, caught: type[BaseException]) -> None:
+        while index < count and not interruption:
             try:
                 if not errors or index < min(errors.copy()):
                     results[index] = task(items[index])
-            except BaseException as error:
+            except caught as error:
                 errors[index] = error
-            finished.put(None)
             index = next(tickets)
 
-    _pool.offer(lambda: work(next(tickets)), helpers)
-    work(0)
-    for _ in range(count):
-        finished.get()
+    def assist() -> None:
+        _thread.interruption, lock = interruption, threading.Lock()
+        with lock:
+            busy.append(lock)
+            work(next(tickets), BaseException)
+
+    def wait() -> None:
+        for lock in busy:
+            with lock:
+                pass
+
+    try:
+        _pool.offer(assist, helpers)
+        work(0, Exception)
+        wait()
+    except BaseException as error:
+        interruption.append(error)
+        wait()
+        raise
+    _stop_if_interrupted()
     if errors:
         raise errors[min(errors)]
     return results
@@ -172,6 +212,7 @@ def run_ranges(function: Callable[..., None], count: int, *arguments: Any, work:
     blocks = -(-count // BLOCK)
     threads = min(get_num_threads(), blocks, work // _WORK_PER_THREAD)
     if threads < 2:
+        _stop_if_interrupted()
         function(0, count, *arguments)
         return
     # Cores differ in speed, so long jobs are cut into more parts, which threads take in turn.

@@ -2,23 +2,22 @@
 
 import os
 from contextlib import suppress
-from pathlib import Path
+
+from ._cgroups import memory_quota
 
 # Kernels index with 32-bit integers.
 MAX_INDEX = 2**31 - 1
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
 
 def memory_limit() -> float:
-    """Bytes that this process may use: the least of the machine's, container's and own limit."""
+    """Bytes that this process may use: the least that the machine, its groups and itself allow."""
     override = os.environ.get("RFEM_FAST_MEMORY_GB")
     if override:
         try:
             return float(override) * 1e9
         except ValueError:
             raise ValueError(f"RFEM_FAST_MEMORY_GB must be a number, not {override!r}") from None
-    limits = [float("inf")]
+    limits = [memory_quota()]
     with suppress(AttributeError, ImportError, OSError, ValueError):  # Not on Windows.
         import resource
 
@@ -26,9 +25,6 @@ def memory_limit() -> float:
         address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
         if address_space != resource.RLIM_INFINITY:
             limits.append(address_space)
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
     return min(limits)
 
 

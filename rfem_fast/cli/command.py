@@ -53,7 +53,8 @@ def _check_outputs(options: argparse.Namespace) -> None:
 
 
 def _prepare_ranks(options: argparse.Namespace, comm: Any) -> None:
-    from ..parallel.communication import MPI, together
+    from ..parallel.communication import together
+    from ..parallel.libraries import MPI
 
     neighbours = comm.Split_type(MPI.COMM_TYPE_SHARED).size
     set_num_threads(max(min(get_num_threads(), (os.cpu_count() or 1) // neighbours), 1))
@@ -160,7 +161,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if "--mpi" not in words:
         return _report(build_parser().parse_args(words), None, contextlib.nullcontext())
     try:
-        from ..parallel.communication import MPI, aborting, one_voice
+        from ..parallel.communication import aborting, one_voice
+        from ..parallel.libraries import MPI
     except ImportError as error:
         say(f"error: {error}")
         return 1

@@ -1,11 +1,11 @@
-"""PETSc and MPI themselves, errors that reach every rank, and exchanges with ghost cells."""
+"""Errors that reach every rank, and messages of bounded size."""
 
 import contextlib
 import io
 import pickle
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,23 +13,10 @@ import numpy as np
 from .._errors import ConvergenceError, warn
 from .._kernels import Array
 from .._ranks import Ranks
+from .libraries import MPI
 
-try:
-    from mpi4py import MPI
-    from petsc4py import PETSc
-except ImportError as error:
-    raise ImportError(
-        f"running on MPI needs mpi4py and petsc4py, which docs/mpi.md shows how to get ({error})"
-    ) from error
-
-
-def checked_communicator(comm: Any) -> Any:
-    comm = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
-    if not isinstance(comm, MPI.Intracomm):
-        raise ValueError(f"comm must be an MPI communicator, such as MPI.COMM_WORLD, not {comm!r}")
-    if np.dtype(PETSc.ScalarType) != np.float64:
-        raise ValueError("PETSc must be built for real numbers in double precision")
-    return comm
+# MPI counts in 32-bit integers, so longer data go in several messages.
+_LONGEST_MESSAGE = 2**24
 
 
 def _sendable(error: Exception) -> Exception:
@@ -118,27 +105,50 @@ class MpiRanks(Ranks):
         return np.where(np.isinf(values), np.nan, values)
 
 
-def indices(values: Array) -> Array:
-    return np.ascontiguousarray(values, dtype=PETSc.IntType)
+def _send(comm: Any, value: Any, rank: int) -> None:
+    data = memoryview(pickle.dumps(value, pickle.HIGHEST_PROTOCOL))
+    comm.send(len(data), rank)
+    for start in range(0, len(data), _LONGEST_MESSAGE):
+        comm.Send(data[start : start + _LONGEST_MESSAGE], rank)
 
 
-class CellExchange:
-    """Copies rows of a cell array from each cell's owner to the ranks that have it as a ghost."""
+def _receive(comm: Any, rank: int) -> Any:
+    data = memoryview(bytearray(comm.recv(source=rank)))
+    for start in range(0, len(data), _LONGEST_MESSAGE):
+        comm.Recv(data[start : start + _LONGEST_MESSAGE], rank)
+    return pickle.loads(data)
 
-    def __init__(self, comm: Any, numbers: Array, owned: Array, total: int) -> None:
-        self._owned, self._shared = owned, PETSc.Vec().createMPI(total, comm=comm)
-        self._ends = []
-        for part in (numbers[owned], numbers[~owned]):
-            local = PETSc.Vec().createSeq(len(part), comm=MPI.COMM_SELF)
-            chosen = PETSc.IS().createGeneral(indices(part), comm=MPI.COMM_SELF)
-            self._ends.append((PETSc.Scatter().create(self._shared, chosen, local, None), local))
 
-    def __call__(self, table: Array) -> Array:
-        """In place. Integers pass as doubles, which hold them exactly."""
-        (send, mine), (fetch, theirs) = self._ends
-        for column in table.reshape(len(table), -1).T:
-            mine.array[:] = column[self._owned]
-            send.scatter(mine, self._shared, mode=PETSc.ScatterMode.REVERSE)
-            fetch.scatter(self._shared, theirs)
-            column[~self._owned] = theirs.array_r
-        return table
+@contextlib.contextmanager
+def _private(comm: Any) -> Iterator[Any]:
+    """A copy, on which our messages cannot meet the user's."""
+    copy = comm.Dup()
+    try:
+        yield copy
+    finally:
+        copy.Free()
+
+
+def deal(comm: Any, make: Callable[[int], Any]) -> Any:
+    """This rank's `make(rank)`. The first rank makes and sends them one at a time."""
+    with _private(comm) as private, together(comm):
+        if comm.rank > 0:
+            return _receive(private, 0)
+        waiting = list(range(1, comm.size))
+        try:
+            while waiting:
+                _send(private, make(waiting[-1]), waiting[-1])
+                waiting.pop()
+        finally:
+            for rank in waiting:
+                _send(private, None, rank)
+        return make(0)
+
+
+def collect(comm: Any, value: Any) -> list[Any]:
+    """On the first rank, each rank's value, and nothing on the others."""
+    with _private(comm) as private:
+        if comm.rank == 0:
+            return [value, *(_receive(private, rank) for rank in range(1, comm.size))]
+        _send(private, value, 0)
+        return []

@@ -25,6 +25,7 @@ from ..spaces.polynomials import fine_space
 from ..sparse.blocks import block_diagonal
 from ..sparse.products import add_diagonal, scale_rows
 from .communication import together
+from .libraries import free_dropped
 from .numbering import Numbering
 from .piece import Piece
 from .solvers import Conforming, Recovered
@@ -37,6 +38,7 @@ class PetscSolver(LinearSolver):
     def __init__(self, equations: Equations) -> None:
         super().__init__(equations)
         piece, target = cast(Piece, equations.problem.domain), equations.constraints
+        free_dropped(piece.ranks.comm)
         self._own_nodes = Numbering(piece, target.space.cell_nodes, target.space.size).owned
         self._nodes = self._unknowns = Numbering(piece, target.cell_rows, len(target.free))
         if isinstance(equations, RecoveredEquations):
@@ -73,6 +75,7 @@ class PetscSolver(LinearSolver):
         progress = Progress("cg", options.tol, options.max_iterations or _MOST_ITERATIONS)
         with timed(timings, "solve"):
             x = self._iterate(load, progress)
+        free_dropped(self._nodes.comm)
         progress.cycles = progress.iterations * (2 if progress.solver == "minres" else 1)
         return Solved(x, progress, conforming.name)
 

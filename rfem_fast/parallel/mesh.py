@@ -13,7 +13,8 @@ from ..mesh.domain import Domain
 from ..mesh.generators.grid import Grid
 from ..mesh.mesh import Mesh, domain_of, mesh_of
 from ..mesh.regions import Label
-from .communication import MPI, PETSc, checked_communicator, indices, together
+from .communication import collect, deal, together
+from .libraries import MPI, PETSc, checked_communicator, indices
 from .piece import Piece
 from .share import GHOST_DEPTH, Share, outer_sides, share_of
 
@@ -60,7 +61,7 @@ def _owners(comm: Any, domain: Domain | None, dimension: int) -> Array:
     migration = plex.distribute(0)
     received = migration.getGraph()[2].reshape(-1, 2)[: plex.getHeightStratum(0)[1], 1]
     owners = np.empty(len(cells), dtype=np.int32)
-    for rank, own in enumerate(comm.gather(np.array(received)) or []):
+    for rank, own in enumerate(collect(comm, np.array(received))):
         owners[own] = rank
     plex.destroy()
     return owners if domain is None else owners[domain.topology.internal_cells]
@@ -78,12 +79,10 @@ def distribute(make: Callable[[], Mesh], comm: Any) -> Mesh:
                 raise MeshError(f"MPI runs need triangles or tetrahedra, not {domain.describe()}")
     count, dimension = comm.bcast(domain and (domain.cell_count, domain.dimension))
     owners = _owners(comm, domain, dimension) if comm.size > 1 else np.zeros(count)
-    shares = None
     with together(comm):
-        if domain is not None:
-            numbers, outer = np.arange(count), outer_sides(domain)
-            shares = [share_of(domain, owners == rank, numbers, outer) for rank in range(comm.size)]
-    return mesh_of(Piece(comm, comm.scatter(shares), (count,)), DistributedMesh)
+        whole = () if domain is None else (np.arange(count), outer_sides(domain))
+    share = deal(comm, lambda rank: share_of(cast(Domain, domain), owners == rank, *whole))
+    return mesh_of(Piece(comm, share, (count,)), DistributedMesh)
 
 
 def generate(grid: Grid, comm: Any) -> Mesh:

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from .._kernels import Array
 from .._limits import MAX_INDEX
-from .communication import MPI, PETSc, indices
+from .libraries import MPI, PETSc, indices
 from .piece import Piece
 
 

@@ -18,7 +18,9 @@ from ..mesh.refinement.uniform import refine_uniformly
 from ..mesh.regions import Label, Where
 from ..mesh.topology import Topology
 from ..sparse.components import components
-from .communication import CellExchange, MpiRanks
+from .communication import MpiRanks
+from .exchange import CellExchange
+from .libraries import free_dropped
 from .share import Share, outer_sides, share_of, user_slots
 
 
@@ -29,6 +31,7 @@ class Piece(Domain):
     own_cells: Array
 
     def __init__(self, comm: Any, share: Share, counts: tuple[int, ...]) -> None:
+        free_dropped(comm)
         self.ranks = MpiRanks(comm)
         self.numbers, self.owned, self._counts = share.numbers, share.owned, counts
         self._selected: list[tuple[str, bool]] = []
@@ -39,7 +42,7 @@ class Piece(Domain):
             super().__init__(topology, share.points, share.cells, share.plane)
             self._take_regions(share)
         is_own = share.owned[topology.user_cells]
-        self.own_cells = np.flatnonzero(is_own).astype(np.int32)
+        self.own_cells, self._ghosts = np.flatnonzero(is_own).astype(np.int32), ~is_own
         self._own_facets = self._outer[
             is_own[topology.boundary_slots[self._outer] // topology.sides]
         ]
@@ -117,12 +120,16 @@ class Piece(Domain):
         return np.isin(cells, cells[self.own_cells]).sum(axis=1) > 0
 
     def joined_bodies(self, body_of_cell: Array, held: Array) -> tuple[Array, Array]:
-        """They are joined through the ghost cells; that graph is small."""
-        bodies = body_of_cell + (self.ranks.comm.exscan(len(held)) or 0)
-        links = np.unique([bodies, self.exchange(bodies.copy())], axis=1)
-        held, links = (np.concatenate(self.ranks.gathered(part), axis=-1) for part in (held, links))
-        joined = components(len(held), *links)
-        return joined[bodies], np.bincount(joined, held) > 0
+        """Only links across seams are sent. A body that lies on one other rank counts as held."""
+        counts = self.ranks.gathered(len(held))
+        first = sum(counts[: self.ranks.index])
+        here = np.column_stack([first + body_of_cell, held[body_of_cell]])
+        seams = np.unique(np.hstack([here, self.exchange(here.copy())])[self._ghosts], axis=0)
+        one, one_held, other, other_held = np.vstack(self.ranks.gathered(seams)).T
+        flags = np.ones(sum(counts), dtype=bool)
+        flags[one], flags[other], flags[first : first + len(held)] = one_held, other_held, held
+        joined = components(len(flags), one, other)
+        return joined[here[:, 0]], np.bincount(joined, flags) > 0
 
     def rows_of_cell_array(self, length: int) -> Array | None:
         if length not in self._counts:

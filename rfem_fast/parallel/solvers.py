@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..solvers.control import Progress
-from .communication import PETSc
+from .libraries import PETSc
 
 
 def _amg(matrix: Any, prefix: str, dimension: int) -> Any:

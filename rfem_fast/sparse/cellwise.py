@@ -15,7 +15,7 @@ from .triplets import elements_by_band
 
 # Nodes are numbered by first use, so those that the next cells need lie about this far ahead.
 _NODES_AHEAD = 384
-# A patch's cells are taken from so many places in turn. Neighbours would wait for each other's sums.
+# A patch's cells come from so many places in turn: neighbours would wait for each other's sums.
 _STRANDS = 4
 # The usual tables, which get kernels of their own with the loops unrolled.
 _USUAL = {(3, 1), (4, 1), (6, 3), (10, 4)}

@@ -65,6 +65,15 @@ def test_iteration_counts_hardly_depend_on_the_ranks(run):
 
 
 @needs_mpi
+@pytest.mark.parametrize(
+    ("ranks", "script"), [(2, "many_solves.py"), (3, "some_ranks.py"), (3, "short_messages.py")]
+)
+def test_long_and_partial_runs(ranks, script):
+    done = mpiexec(ranks, "-m", "mpi4py", ROOT / "tests" / "parallel" / script)
+    assert (done.returncode, done.stdout) == (0, "passed\n"), done.stderr[:6000]
+
+
+@needs_mpi
 def test_the_command_prints_once(tmp_path):
     done = mpiexec(
         3, "-m", "rfem_fast", "solve", "square:16", "--mpi", "--json", "-o", tmp_path / "u.pvtu"
@@ -80,6 +89,7 @@ def test_the_command_prints_once(tmp_path):
 
 def test_without_petsc_the_command_says_what_it_needs(monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "mpi4py", None)
-    monkeypatch.delitem(sys.modules, "rfem_fast.parallel.communication", raising=False)
+    for name in ("communication", "libraries"):
+        monkeypatch.delitem(sys.modules, f"rfem_fast.parallel.{name}", raising=False)
     assert main(["solve", "square:2", "--mpi"]) == 1
     assert "needs mpi4py and petsc4py" in capsys.readouterr().err

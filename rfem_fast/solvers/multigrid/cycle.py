@@ -37,7 +37,6 @@ class _Level(NamedTuple):
     prolongation: Sliced
     restriction: Sliced
     iterate: Array
-    residual: Array
     coarse_rhs: Array
     coarse_solution: Array
 
@@ -74,7 +73,7 @@ class VCycle:
         down, coarser = side_by_side(
             partial(Sliced, restriction, np.float32), partial(product, restriction, images)
         )
-        work = (np.empty(length) for length in np.repeat(prolongation.shape, 2))
+        work = (np.empty(length) for length in np.repeat(prolongation.shape, (1, 2)))
         self._levels.append(_Level(smoother, up, down, *work))
         return coarser
 
@@ -88,8 +87,8 @@ class VCycle:
             self._coarsest(rhs, out)
             return
         level = self._levels[depth]
-        level.smoother.forward(rhs, level.iterate, level.residual)
-        level.restriction(level.residual, level.coarse_rhs)
+        level.smoother.forward(rhs, level.iterate, out)  # Until the end, `out` holds the residual.
+        level.restriction(out, level.coarse_rhs)
         self._cycle(depth + 1, level.coarse_rhs, level.coarse_solution)
         factor, coarse = 1.0, level.coarse_solution
         if depth + 1 in self._revisited:

@@ -64,19 +64,21 @@ class CarriedDefect:
         solvers: tuple[ConformingSolver, NodalSolver],
         load: Load,
         values: Array,
+        work: tuple[Array, ...],
+        pace: Pace,
     ) -> None:
+        self._pace = pace
         self._operator, self._load, self._values = operator, load, values
         self._conforming, self._nodal = solvers
         self._block_inverse, self._fit = maps
         self.x = with_boundary(self._fit.apply, self._fit.of_boundary, values, load.level)
         self.moved, self._step = np.zeros_like(values), np.zeros_like(self.x)
-        self._broken, self._scaled = np.empty_like(self.x), np.empty_like(self.x)
-        self._rhs, self._multiplier = np.empty_like(values), np.empty_like(values)
+        self._broken, self._scaled, self._rhs, self._multiplier = work
 
-    def run(self, pace: Pace, progress: Progress) -> bool:
+    def run(self, progress: Progress) -> bool:
         """Returns whether `x` is now a better start than the conforming solution."""
         wanted, energies, smooth_error_left = progress.tol**2 * progress.reference, [], True
-        self._length = pace.step
+        pace = self._pace
         while True:
             energies.append(energy := self._relax())
             settled = len(energies) > _SETTLING
@@ -127,13 +129,13 @@ class CarriedDefect:
     def _propose(self, momentum: float) -> None:
         """Take the step as if there were no constraint, and find the defect w − Eu after it."""
         add_scaled(self._scaled, momentum, self._step, self._step)
-        add_scaled(self.x, self._length, self._step)
+        add_scaled(self.x, self._pace.step, self._step)
         self._operator.recover.add_to(self._values, -1.0, self.x, self._rhs)
 
     def _advance(self, multiplier: Array) -> None:
         """Lift as much of the defect as `multiplier` accounts for."""
         lift = self._block_inverse(self._operator.spread(multiplier, self._broken), self._scaled)
         add_scaled(self.x, 1.0, lift)
-        add_scaled(self._step, 1 / self._length, lift)
-        add_scaled(self.moved, 1 / self._length, multiplier)
+        add_scaled(self._step, 1 / self._pace.step, lift)
+        add_scaled(self.moved, 1 / self._pace.step, multiplier)
         add_scaled(self._values, -1.0, multiply(multiplier, self._nodal.inverse_weights, self._rhs))

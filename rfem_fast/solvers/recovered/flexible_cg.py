@@ -198,12 +198,11 @@ class RecoveredSolver:
             and progress.limit >= _ROOM_FOR_CARRYING
         ):
             progress.measure(operator.stiffness, load, values)
+            work = (*self._broken_work, *self._nodal_work[:2])
             solvers, maps = (self._conforming, self._nodal), (self._block_inverse, fit)
-            carried = CarriedDefect(operator, maps, solvers, load, values.copy())
-            has_gained, self._carried_steps = (
-                carried.run(PACES[self._kind], progress),
-                progress.iterations,
-            )
+            pace = PACES[self._kind]
+            carried = CarriedDefect(operator, maps, solvers, load, values.copy(), work, pace)
+            has_gained, self._carried_steps = carried.run(progress), progress.iterations
             if has_gained:
                 return carried.x, carried.moved
         x = with_boundary(fit.apply, fit.of_boundary, values, load.level)
