@@ -6,7 +6,6 @@ import os
 import signal
 import subprocess
 import sys
-import threading
 import time
 from pathlib import Path
 
@@ -93,31 +92,34 @@ def test_without_control_groups_nothing_is_limited(process):
     assert (_cgroups.memory_quota(), rf.get_num_threads()) == (math.inf, 64)
 
 
-@pytest.mark.parametrize("caller_waits", [False, True])
-def test_an_interruption_ends_the_tasks_of_other_threads(monkeypatch, caller_waits):
-    monkeypatch.setattr(_kernels._pool, "size", 2)
-    begun, ended = threading.Event(), []
-
-    def first():
-        begun.wait()
-        if not caller_waits:
-            raise KeyboardInterrupt
-
-    def second():
-        begun.set()
-        try:
-            for step in range(6000):
-                _kernels.run_ranges(lambda start, stop: time.sleep(0.01), 1, work=1)
-                if caller_waits and step == 5:
-                    signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        finally:
-            ended.append(step)
-
-    with pytest.raises(KeyboardInterrupt):
-        _kernels.side_by_side(first, second)
-    assert len(ended) == 1
-    assert ended[0] < 5999
-    assert _kernels.parallel_map(abs, [-1, -2, -3]) == [1, 2, 3]
+@pytest.mark.skipif(os.name != "posix", reason="sends a signal")
+@pytest.mark.parametrize("first", ["begun.wait()", "stage()"], ids=["waiting", "working"])
+def test_ctrl_c_ends_the_tasks_of_other_threads(first):
+    code = f"""
+import signal, threading, time, rfem_fast as rf
+from rfem_fast._kernels import parallel_map, run_ranges, side_by_side
+signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs ignore it.
+rf.set_num_threads(2)
+begun, ended = threading.Event(), []
+def stage(interrupt_at=None):
+    for step in range(3000):
+        run_ranges(lambda start, stop: time.sleep(0.01), 1, work=1)
+        if step == interrupt_at:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+    print("ran to its end")
+def second():
+    begun.set()
+    try:
+        stage(5)
+    finally:
+        ended.append(True)
+try:
+    side_by_side(lambda: {first}, second)
+except KeyboardInterrupt:
+    print(ended, parallel_map(abs, [-1, -2, -3]))
+"""
+    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
+    assert done.stdout == "[True] [1, 2, 3]\n", done.stderr
 
 
 @pytest.mark.long
@@ -125,7 +127,8 @@ def test_an_interruption_ends_the_tasks_of_other_threads(monkeypatch, caller_wai
 def test_ctrl_c_ends_a_factorisation():
     """These factors would take many minutes."""
     code = """
-import sys, scipy.sparse.linalg as linalg
+import signal, sys, scipy.sparse.linalg as linalg
+signal.signal(signal.SIGINT, signal.default_int_handler)
 from rfem_fast.cli import main
 splu = linalg.splu
 linalg.splu = lambda *args, **kwargs: print(flush=True) or splu(*args, **kwargs)

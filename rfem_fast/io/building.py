@@ -28,11 +28,11 @@ def _corner_blocks(contents: Contents) -> tuple[list[Block], list[Block]]:
             "Gmsh with physical groups for the boundary but none for the surface or volume"
         )
     for block in blocks:
-        stray = ((block.nodes < 0) | (block.nodes >= len(contents.points))).any(axis=1)
+        stray = (block.nodes < 0) | (block.nodes >= len(contents.points))
         if stray.any():
             raise MeshError(
-                f"element {block.numbers[stray][0]} (counted from 0) has a point index out of "
-                f"range: the file has {len(contents.points)} points"
+                f"element {block.numbers[stray.any(axis=1)][0]} (counted from 0) has a point "
+                f"index out of range: the file has {len(contents.points)} points"
             )
         if block.shape in ("prism", "pyramid"):
             place = describe_point(contents.points[block.nodes[0]].mean(axis=0))
@@ -81,7 +81,7 @@ def _of_one_shape(points: Array, blocks: list[Block]) -> Block:
     numbers = np.concatenate([block.numbers for block in blocks])
     order = np.argsort(numbers, kind="stable")
     nodes = np.concatenate([block.nodes for block in blocks])
-    return Block(blocks[0].shape, nodes[order], numbers[order])
+    return Block(blocks[0].shape, nodes.take(order, axis=0), numbers[order])
 
 
 def _merged(points: Array, blocks: list[Block]) -> Array:
@@ -108,11 +108,19 @@ def _merged(points: Array, blocks: list[Block]) -> Array:
     return np.unique(clusters, return_index=True)[1][clusters]
 
 
-def _without_repeats(nodes: Array) -> tuple[Array, Array]:
+def _without_repeats(nodes: Array, point_count: int) -> tuple[Array, Array]:
     """The first listing of each cell, and for every listing the index of its cell."""
-    _, first, labels = np.unique(row_labels(nodes), return_index=True, return_inverse=True)
-    kept = np.sort(first)
-    return kept, np.searchsorted(kept, first)[labels]
+    # Sorting all rows is slow. Only those whose corners have the same random sum can be equal.
+    tags = np.random.default_rng(0).integers(2**59, size=point_count)
+    sums = np.einsum("nk->n", tags.take(nodes))
+    ordered, first = np.sort(sums), np.arange(len(nodes))
+    suspects = np.flatnonzero(np.isin(sums, ordered[1:][ordered[1:] == ordered[:-1]]))
+    if len(suspects) == 0:
+        return first, first
+    labels = row_labels(nodes[suspects])
+    first[suspects] = suspects[np.unique(labels, return_index=True)[1][labels]]
+    is_first = first == np.arange(len(nodes))
+    return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[first]
 
 
 def _members(groups: list[Array], count: int) -> Array:
@@ -179,8 +187,8 @@ def build_mesh(contents: Contents, merge_points: bool) -> Mesh:
         cell_of_listing = np.arange(len(numbers))
     else:
         shape, nodes, numbers = _of_one_shape(points[used], blocks)
-        kept, cell_of_listing = _without_repeats(nodes)
-        domain = checked_domain(points[used], nodes[kept], shape)
+        kept, cell_of_listing = _without_repeats(nodes, len(used))
+        domain = checked_domain(points[used], nodes.take(kept, axis=0), shape)
     subdomains = {
         label: cell_of_listing[listed]
         for label, parts in contents.groups.items()

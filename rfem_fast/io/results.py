@@ -84,8 +84,9 @@ def _cells(space: Space, local: Array) -> Array:
     """Cells on reference nodes (pieces, k, d), in the user's order and positively oriented."""
     topology = space.topology
     mirrored = local[..., [1, 0, 2][: topology.dimension]]
-    nodes = inverse_permutation(space.user_order)[space.cell_nodes[topology.internal_cells]]
-    cells = nodes[:, space.element.nodes_at(local)]
+    nodes = space.cell_nodes.take(topology.internal_cells, axis=0)
+    nodes = inverse_permutation(space.user_order).take(nodes)
+    cells = nodes.take(space.element.nodes_at(local), axis=1)
     inverted = topology.orientations[topology.internal_cells] < 0
     cells[inverted] = nodes[inverted][:, space.element.nodes_at(mirrored)]
     return cells.reshape(-1, local.shape[1])

@@ -52,6 +52,10 @@ class Topology:
     @lazy
     def interior_slots(self) -> Array:
         """The lower slot of each interior facet."""
+        return self.find_interior_slots()
+
+    def find_interior_slots(self) -> Array:
+        """For those who need them once, and would not have them kept."""
         slots = np.arange(len(self.partners), dtype=np.int32)
         return slots[self.partners > slots]
 

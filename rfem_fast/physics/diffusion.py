@@ -95,7 +95,7 @@ class BoundProblem:
         """The connected body of each cell, and whether each body's solution is held in place."""
         topology = self.topology
         body_of_cell = components(
-            len(topology.cells), *topology.cells_beside(topology.interior_slots)
+            len(topology.cells), *topology.cells_beside(topology.find_interior_slots())
         )
         held = np.zeros(body_of_cell.max() + 1, dtype=bool)
         held[body_of_cell[self.dirichlet.cells]] = True

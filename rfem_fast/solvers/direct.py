@@ -50,6 +50,10 @@ class _Interruptible:
     def solve(self, *arguments: Any, **options: Any) -> Array:
         return self._held[0].solve(*arguments, **options)
 
+    @property
+    def nnz(self) -> int:
+        return self._held[0].nnz
+
 
 def _needs_pivoting(matrix: csc_array) -> bool:
     largest = abs(matrix).max(axis=0).toarray().ravel()

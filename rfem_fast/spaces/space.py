@@ -45,6 +45,8 @@ class Space:
 
     def coordinates(self) -> Array:
         topology = self.topology
+        if self.cell_nodes is topology.cells:
+            return topology.points.copy()
         shapes = topology.cell_type.shape_functions(self.element.nodes[None])[0]
 
         def locate(cells: Array) -> Array:

@@ -38,3 +38,11 @@ def linear_injection(target: Constraints) -> csr_array | None:
     is_free[target.held_vertices] = False
     columns = inverse_permutation(np.flatnonzero(is_free), len(is_free))[topology.cells]
     return weighted_mean(target, columns, transition, int(is_free.sum()), None)
+
+
+def vertex_patches(target: Constraints) -> csr_array:
+    """For each vertex, entries at the free nodes at which its hat function is not zero."""
+    topology = target.space.topology
+    inside = transition_matrix(lagrange(topology.cell_type, 1), target.space.element).T > 1e-9
+    shape = (len(topology.points), len(target.free))
+    return assemble_matrix(topology.cells, target.cell_rows, lambda _: inside.astype(float), shape)

@@ -112,13 +112,13 @@ class Matrix:
         run_ranges(_multiply_add, self._rows, *operands, work=self._work)
         return out
 
-    def precisely(self, x: Array) -> Array:
+    def precisely(self, x: Array, out: Array | None = None) -> Array:
         """A x for a square A, summed over differences of x so that its level part cancels exactly.
 
         A row sum that is mere rounding counts as zero. In a region of very high conductivity it
         would otherwise act as a reaction term of some size.
         """
-        out = np.empty(self._rows)
+        out = np.empty(self._rows) if out is None else out
         run_ranges(_multiply_differences, self._rows, *self._arrays, x, out, work=2 * self._work)
         return out
 
@@ -138,5 +138,5 @@ class Unformed(Matrix):
     def add_to(self, base: Array, factor: float, x: Array, out: Array) -> Array:
         return self._apply.add_to(base, factor, x, out)
 
-    def precisely(self, x: Array) -> Array:
-        return self(x)
+    def precisely(self, x: Array, out: Array | None = None) -> Array:
+        return self(x, out)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._kernels import Array, inline_kernel, kernel
-from ...spaces.element import Element
+from ...spaces.element import Element, lagrange
 from ...spaces.quadrature.sampling import Rule, Samples, cell_rule
 from ...spaces.space import Space
 from ...sparse.intrinsics import scratch
@@ -135,11 +135,12 @@ class Stiffness(Term):
         super().__init__(cell_rule(space.topology, 2 * space.element.degree), diffusion)
         self._integrand = _integrand(self.rule, space.element)
         self._is_linear = space.element.degree == 1 and space.topology.cell_type.is_simplex
+        self._has_hats = self._is_linear and space.element is lagrange(space.topology.cell_type, 1)
         self._shares = self.rule.weights / self.rule.weights.sum()
 
     def local_matrices(self, samples: Samples, coefficient: Array) -> Array:
         coefficient, topology = self._reduced(coefficient), self.rule.topology
-        if not self._is_linear or coefficient.shape[2] > 1:
+        if not self._has_hats or coefficient.shape[2] > 1:
             return self._integrand(samples, _metric(*samples.jacobians(), coefficient))
         corners, out = (0,) * topology.sides, np.empty((len(samples), topology.sides**2))
         mesh = (topology.points, topology.cells, corners)

@@ -129,7 +129,8 @@ class BoundedPenalty(Penalty):
         strength, size = self.means(*beside)
         own, other = (self._conductances.take(cells) for cells in beside)
         measures = facet_measures(topology.points, topology.cells, topology.cell_type.facets, slots)
-        full = 2 / (1 / own + 1 / other) / measures
+        with np.errstate(divide="ignore", over="ignore"):  # A cell may not conduct at all.
+            full = 2 / (1 / own + 1 / other) / measures
         return self._bounded(self._formula(strength, size), size, full)
 
     def _bounded(self, papers: Array, size: Array, full: Array) -> Array:

@@ -222,10 +222,11 @@ class RecoveredSolver:
             operator.measure(load, x, progress)
             if self._iterate(x, nodal, broken, moved, progress):
                 break
-        ones = np.ones_like(x)
-        recovered = operator.recover(ones)
+        ones, forces = self._broken_work
+        ones[:] = 1
+        recovered = operator.recover(ones, self._nodal_work[0])
         energy = dot(recovered, operator.stiffness.precisely(recovered))
-        energy += operator.stabilise.constant_energy
+        energy += operator.stabilise.precisely(ones, forces).sum()
         balance(x, dot(nodal, recovered) + broken.sum(), energy)
         progress.cycles += self._work_done() - work
         return x
@@ -238,12 +239,12 @@ class RecoveredSolver:
         kept: deque[tuple[_Direction, float]] = deque()
         first, spare, least, trusts_lifts = progress.iterations, None, np.inf, True
         while True:
-            new = spare or _Direction(*(np.empty_like(v) for v in (x, nodal, nodal, x)))
             fresh = progress.iterations == first
             if fresh and first > 0:
-                energy = self._estimate(nodal, broken, new.broken, smooth)
+                energy = self._estimate(nodal, broken, self._broken_work[1], smooth)
                 if progress.record(energy):
                     return True
+            new = spare or _Direction(*(np.empty_like(v) for v in (x, nodal, nodal, x)))
             self._split(nodal, broken, moved)
             energy = self._estimate(nodal, broken, new.broken, smooth)
             if progress.verify(energy) if fresh else progress.record(energy):

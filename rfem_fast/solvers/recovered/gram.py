@@ -33,12 +33,14 @@ class Gram(NamedTuple):
     lean: Callable[[Array], LinearMap] | None = None
     # Whether the mesh is likely to leave it no near-null vectors.
     is_irregular: bool = False
+    # A row for each vertex, with the nodes inside the cells around it. Linear elements have none.
+    patches: Callable[[], csr_array] | None = None
 
 
 def plain_gram(recovery: Matrix, block_inverses: Array, dimension: int) -> Gram:
     """For any E."""
     matrix = galerkin(block_diagonal(block_inverses), transposed(recovery.csr))
-    return Gram(lambda: matrix, np.ones(matrix.shape[0]), matrix.diagonal(), None, None, dimension)
+    return Gram(matrix.copy, np.ones(matrix.shape[0]), matrix.diagonal(), None, None, dimension)
 
 
 def regularisation(gram: Gram, weights: Array) -> Array:

@@ -17,8 +17,11 @@ from ..krylov.cg import Operator
 from ..multigrid.cycle import Multigrid
 from ..multigrid.incomplete_factors import IncompleteFactors
 from .gram import Gram
+from .patches import PatchSolves
 
 MIRROR_GRAPH, JACOBI = "the mirror graph", "Jacobi"
+# The last resort may take so many steps in one solve.
+MOST_STEPS = 20_000
 # Up to this ratio of G's first term to its second, Jacobi's preconditioner is the quickest.
 JACOBI_RATIO = 30.0
 # Up to this one it may still beat a factorisation, unless the nodes are few.
@@ -29,6 +32,8 @@ _DROP = 1e-2
 _LINEAR_ROW = 30
 # In 3D the work of a factorisation grows with the square of the nodes.
 _LARGEST_FACTORISED_IN_3D = 35_000
+# With fewer nodes, it still beats the solves on patches.
+_FEWEST_FOR_PATCHES = 5000
 
 
 class _Case:
@@ -62,6 +67,15 @@ class _Case:
     @property
     def suits_incomplete_factors(self) -> bool:
         return self.in_3d and (self.has_graph or self.is_linear)
+
+    @property
+    def suits_patches(self) -> bool:
+        is_large = self.in_3d and len(self.shift) > _FEWEST_FOR_PATCHES
+        return is_large and self.pieces.patches is not None and not self.has_graph
+
+    @property
+    def has_nothing_else(self) -> bool:
+        return not (self.suits_incomplete_factors or self.suits_patches or self.may_factorise)
 
     def forget_matrix(self) -> None:
         vars(self).pop("matrix", None)
@@ -115,6 +129,11 @@ def _incomplete_factors(case: _Case) -> Operator:
     return IncompleteFactors(case.matrix, 4, drop=_DROP).solve
 
 
+def _patches(case: _Case) -> Operator:
+    assert case.pieces.patches is not None
+    return PatchSolves(case.matrix, case.pieces.patches())
+
+
 def _factors(case: _Case) -> Operator:
     solve = factorise(case.matrix)
     return lambda rhs, out: np.copyto(out, solve(rhs))
@@ -124,6 +143,8 @@ class _Row(NamedTuple):
     name: str
     serves: Callable[[_Case], bool]
     build: Callable[[_Case], Operator]
+    # A solve of so many steps is slow. The mirror graph needs a third of this where it works.
+    patience: int = 80
 
 
 _TABLE = (
@@ -131,7 +152,8 @@ _TABLE = (
     _Row(MIRROR_GRAPH, lambda g: g.has_graph, _mirror_graph),
     _Row(JACOBI, lambda g: g.is_hopeful, _jacobi),
     _Row("incomplete factors", lambda g: g.suits_incomplete_factors, _incomplete_factors),
-    _Row(JACOBI, lambda g: not (g.suits_incomplete_factors or g.may_factorise), _jacobi),
+    _Row("solves on patches", lambda g: g.suits_patches, _patches, 600),
+    _Row(JACOBI, lambda g: g.has_nothing_else, _jacobi),
     _Row("LU factors", lambda g: g.may_factorise, _factors),
 )
 
@@ -140,6 +162,7 @@ class Choice(NamedTuple):
     name: str
     gram: LinearMap
     preconditioner: Operator
+    patience: int
 
 
 def lift_preconditioners(pieces: Gram, shift: Array, jacobi: Array) -> Iterator[Choice]:
@@ -147,14 +170,14 @@ def lift_preconditioners(pieces: Gram, shift: Array, jacobi: Array) -> Iterator[
     case = _Case(pieces, shift, jacobi)
     del pieces
     if case.is_simple:
-        only = Choice(JACOBI, case.operator, _jacobi(case))
+        only = Choice(JACOBI, case.operator, _jacobi(case), MOST_STEPS)
         del case
         yield only
         return
-    for name, serves, build in _TABLE:
+    for name, serves, build, patience in _TABLE:
         if serves(case):
             preconditioner, gram = build(case), case.operator
             if name == JACOBI and case.pieces.lean is not None:
                 gram = Sliced(case.matrix)  # With so many products, forming it pays.
             case.forget_matrix()
-            yield Choice(name, gram, preconditioner)
+            yield Choice(name, gram, preconditioner, patience)

@@ -11,10 +11,7 @@ from ..._kernels import Array
 from ...sparse.vectors import multiply, weighted_square
 from ..krylov.cg import ConjugateGradients
 from .gram import Gram, regularisation
-from .lift_table import lift_preconditioners
-
-# The mirror graph needs a third of this where it works. The last resort gets the larger number.
-_SLOW_STEPS, _MOST_STEPS = 80, 20_000
+from .lift_table import MOST_STEPS, lift_preconditioners
 
 
 class NodalSolver:
@@ -35,7 +32,7 @@ class NodalSolver:
         if (choice := next(self._choices, None)) is not None:
             self.name = choice.name
             self._cg = ConjugateGradients(choice.gram, choice.preconditioner, len(self._jacobi))
-        self._patience = _MOST_STEPS if choice is None else _SLOW_STEPS
+        self._patience = MOST_STEPS if choice is None else choice.patience
 
     @property
     def inverse_bound(self) -> Array:
@@ -76,7 +73,7 @@ class NodalSolver:
                 if weighted_square(residual, weights) <= limit:
                     break
             self.steps += taken
-            if taken < _SLOW_STEPS or self._patience == _MOST_STEPS:
+            if taken < self._patience or self._patience == MOST_STEPS:
                 break
             self._move_on()
         return multiply(out, self._valences, out)

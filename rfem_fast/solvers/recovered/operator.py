@@ -11,7 +11,7 @@ from ...sparse.maps import Blocks, LinearMap
 from ...sparse.matrix import Matrix
 from ...sparse.products import galerkin, transposed
 from ...sparse.sliced import Sliced
-from ...sparse.vectors import weighted_square
+from ...sparse.vectors import add_scaled, weighted_square
 from ..control import Progress
 from ..load import Load
 from .gram import Gram
@@ -35,8 +35,10 @@ class RecoveredOperator:
         return self.stabilise.add_to(result, 1.0, x, result)
 
     def residual_parts(self, load: Load, x: Array) -> tuple[Array, Array]:
-        nodal = load.nodal - self.stiffness.precisely(self.recover(x))
-        return nodal, load.broken - self.stabilise.precisely(x)
+        nodal, broken = self.stiffness.precisely(self.recover(x)), self.stabilise.precisely(x)
+        return add_scaled(load.nodal, -1.0, nodal, nodal), add_scaled(
+            load.broken, -1.0, broken, broken
+        )
 
     def joined(self, nodal: Array, broken: Array) -> Array:
         return self.spread.add_to(broken, 1.0, nodal, np.empty_like(broken))

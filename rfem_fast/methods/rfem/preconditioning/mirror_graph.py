@@ -71,7 +71,7 @@ def mirror_graph(target: Constraints, held: Array, cell_weights: Array) -> csr_a
     table = _nodes_off_facets(space.element)
     of_vertex, of_other, of_held = _LINEAR_SHARES if space.element.degree == 1 else _HIGHER_SHARES
     shares = np.where(table[0] < topology.cells.shape[1], of_vertex, of_other)
-    inner = topology.interior_slots
+    inner = topology.find_interior_slots()
     outer = topology.partners[inner]
     links = np.empty((len(inner) * table.shape[1], 2), dtype=np.int32)
     for end, slots in enumerate((inner, outer)):

@@ -25,7 +25,7 @@ class Recovery(NamedTuple):
 
     `keeps_continuous` says that continuous functions are their own recovery. For a mean in which
     each cell has one weight, the preconditioner can exploit `cell_weights` (a single one if all
-    are equal) and their `totals` at the nodes.
+    are equal) and their `totals` at the nodes. An E that is not `is_mean` only resembles that one.
     """
 
     matrix: Matrix
@@ -34,6 +34,7 @@ class Recovery(NamedTuple):
     totals: Array | None = None
     spread: LinearMap | None = None
     keeps_constants: bool = True
+    is_mean: bool = True
 
 
 def mean_recovery(broken: Space, target: Constraints, weights: Array | None) -> Recovery:

@@ -11,6 +11,7 @@ from ....physics.diffusion import BoundProblem
 from ....spaces.constraints import Constraints
 from ....spaces.quadrature.sampling import cell_rule
 from ....spaces.space import Space
+from ....spaces.transfer import weight_totals
 from ....sparse.blocks import invert_blocks
 from ....sparse.csr import Csr, stack_bands
 from ....sparse.matrix import Matrix
@@ -76,4 +77,9 @@ def clement(
         entries = np.einsum("nq,qk->nk", kernels, basis)
         return patches * basis.shape[1], broken.cell_nodes[cells].ravel(), entries.ravel()
 
-    return Recovery(Matrix(stack_bands(band, -(-count // size), (count, broken.size))))
+    matrix = Matrix(stack_bands(band, -(-count // size), (count, broken.size)))
+    if degree > 1 or broken.element.degree > 0:
+        return Recovery(matrix)
+    # On a symmetric patch, a linear fit takes the mean's value at the centre.
+    masses = topology.volumes / topology.volumes.mean() * (1 if votes is None else votes)
+    return Recovery(matrix, False, masses, weight_totals(target, masses[:, None]), is_mean=False)

@@ -103,9 +103,8 @@ class RecoveryContext:
         >>> rf.assemble(rf.unit_square(2), rf.Problem(), method).recovery.shape
         (5, 16)
         """
-        matrix = on_unknowns(
-            self._unknowns, average(fine_space(self._unknowns), self._target, self._problem).matrix
-        )
+        mean = average(fine_space(self._unknowns), self._target, self._problem)
+        matrix = on_unknowns(self._unknowns, mean.matrix.csr)
         return matrix[self._target.free_order][:, self._unknowns.user_order]
 
 

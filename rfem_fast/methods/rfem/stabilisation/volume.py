@@ -53,11 +53,13 @@ class _Factored(Matrix):
     def add_to(self, base: Array, factor: float, x: Array, out: Array) -> Array:
         if len(base):
             return add_scaled(base, factor, self.precisely(x), out)
+        return self.precisely(x, out)
+
+    def precisely(self, x: Array, out: Array | None = None) -> Array:
+        if out is None:
+            return self.tested(self.moments(x))
         out[:] = self.precisely(x)
         return out
-
-    def precisely(self, x: Array) -> Array:
-        return self.tested(self.moments(x))
 
 
 class VolumeStabilisation:
