@@ -37,12 +37,16 @@ _WORK_PER_PART = 250_000
 # With this many parts each, no thread waits for more than a twelfth of its share.
 _MOST_TURNS = 12
 
+# The kernels that every process must compile for itself.
+uncached: list[Callable[..., Any]] = []
+
 
 def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No cache folder is writable.
+        uncached.append(function)
         return numba.njit(**options)(function)
 
 

@@ -15,8 +15,9 @@ from typing import Any
 from .._errors import ConvergenceError
 from .._kernels import get_num_threads, set_num_threads
 from ..analysis.adaptivity import adapt
+from ..drivers.linear import Options
 from ..drivers.solution import Solution
-from ..drivers.system import solve
+from ..drivers.system import assemble
 from ..io.paths import replacing, require_folder
 from ..io.results import check_result_path
 from ..mesh.domain import Domain
@@ -26,6 +27,7 @@ from ..methods.fem import FEM
 from ..methods.method import Method
 from ..methods.rfem.method import RFEM, default_method
 from .arguments import build_problem, load_mesh
+from .compiling import Helper
 from .flags import build_parser, join_expressions
 from .summary import mesh_facts, summarise
 from .terminal import reporting, say
@@ -92,11 +94,17 @@ def _method(options: argparse.Namespace, domain: Domain) -> Method:
     return FEM(options.fem) if options.dg is None else InteriorPenalty(options.dg, **given)
 
 
-def _solve(options: argparse.Namespace, mesh: Mesh) -> tuple[Solution, dict[str, Any], str]:
+def _solve(
+    options: argparse.Namespace, mesh: Mesh, helper: Helper
+) -> tuple[Solution, dict[str, Any], str]:
     problem, no_data = build_problem(options, domain_of(mesh))
     method = _method(options, domain_of(mesh))
     if options.adapt is None:
-        solution = solve(mesh, problem, method, solver=options.solver, tol=options.tol)
+        Options(options.solver, options.tol).checked()
+        system = assemble(mesh, problem, method)
+        helper.wait()
+        solution = system.solve(solver=options.solver, tol=options.tol)
+        del system  # Writing needs its memory.
     else:
         limits = {"tol": options.adapt, "max_cells": options.max_cells}
         steps = adapt(
@@ -113,7 +121,7 @@ def _solve(options: argparse.Namespace, mesh: Mesh) -> tuple[Solution, dict[str,
     return solution, facts, "\n".join(lines)
 
 
-def _run(options: argparse.Namespace, comm: Any) -> str:
+def _run(options: argparse.Namespace, comm: Any, helper: Helper) -> str:
     if comm is None:
         _check_outputs(options)
     else:
@@ -122,6 +130,8 @@ def _run(options: argparse.Namespace, comm: Any) -> str:
         raise ValueError("--refine must not be negative")
     if options.threads is not None:
         set_num_threads(options.threads)
+    solves_once = options.command == "solve" and options.adapt is None
+    helper.wanted = solves_once and comm is None and options.solver != "direct"
     _log.info("loading the mesh")
     mesh = load_mesh(options.mesh, options.merge_points, comm)
     for _ in range(options.refine):
@@ -129,7 +139,7 @@ def _run(options: argparse.Namespace, comm: Any) -> str:
     subject: Mesh | Solution = mesh
     facts: dict[str, Any] = {}
     if options.command == "solve":
-        subject, facts, text = _solve(options, mesh)
+        subject, facts, text = _solve(options, mesh, helper)
         mesh = subject.mesh
     else:
         text = str(mesh)
@@ -141,9 +151,10 @@ def _run(options: argparse.Namespace, comm: Any) -> str:
 def _report(
     options: argparse.Namespace, comm: Any, guard: contextlib.AbstractContextManager
 ) -> int:
+    helper = Helper()
     try:
-        with reporting(), guard:
-            text = _run(options, comm)
+        with reporting(), helper.listening(), guard:
+            text = _run(options, comm, helper)
         encoding = sys.stdout.encoding or "utf-8"
         print(text.encode(encoding, errors="backslashreplace").decode(encoding), flush=True)
     except (ValueError, ConvergenceError, OSError, MemoryError) as error:

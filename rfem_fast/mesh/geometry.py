@@ -7,6 +7,7 @@ table) and on facets (one table for each view of a facet).
 import numpy as np
 
 from .._kernels import Array, inline_kernel, kernel
+from ..sparse.intrinsics import scratch
 
 
 @inline_kernel
@@ -44,18 +45,19 @@ def jacobians(
     """Inverse Jacobians ∂ξ_a/∂x_b, of shape (n, q, d, d), and signed determinants (n, q)."""
     dimension, count = points.shape[1], gradients.shape[1]
     inverses = np.empty((len(chunk), count, dimension, dimension))
-    determinants = np.empty((len(chunk), count))
+    determinants, a, b, c = np.empty((len(chunk), count)), scratch(), scratch(), scratch()
     for item in range(len(chunk)):
-        cell, view, top = chunk[item], views[item], dimension - 1
+        cell, view = chunk[item], views[item]
         for point in range(count):
-            if cells.shape[1] == dimension + 1:
-                xa, xb, xc = _edges(points, cells, cell, 0)
-                ya, yb, yc = _edges(points, cells, cell, 1)
-                za, zb, zc = _edges(points, cells, cell, top)
-            else:
-                xa, xb, xc = _derivatives(points, cells, cell, 0, gradients, view, point)
-                ya, yb, yc = _derivatives(points, cells, cell, 1, gradients, view, point)
-                za, zb, zc = _derivatives(points, cells, cell, top, gradients, view, point)
+            for row in range(3):
+                axis = min(row, dimension - 1)
+                if cells.shape[1] == dimension + 1:
+                    found = _edges(points, cells, cell, axis)
+                else:
+                    found = _derivatives(points, cells, cell, axis, gradients, view, point)
+                a[row], b[row], c[row] = found
+            xa, xb, xc, ya, yb, yc = a[0], b[0], c[0], a[1], b[1], c[1]
+            za, zb, zc = a[2], b[2], c[2]
             if dimension == 2:
                 determinant = xa * yb - xb * ya
                 scale = 1 / determinant

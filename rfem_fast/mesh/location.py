@@ -46,7 +46,7 @@ def _bound_branches(boxes: Array) -> None:
             boxes[node, axis, 1] = max(boxes[2 * node, axis, 1], boxes[2 * node + 1, axis, 1])
 
 
-@kernel
+@inline_kernel
 def _newton_system(
     points: Array, cells: Array, cell: int, corners: Array, local: Array, system: Array
 ) -> None:
@@ -73,37 +73,40 @@ def _newton_system(
 
 
 @inline_kernel
-def _determinant(system: Array, first: int, second: int, third: int) -> float:
-    total = 0.0
+def _determinant(system: Array, replaced: int) -> float:
+    """Of the first three columns, with the last in the place of the one that is `replaced`."""
+    first, second = 3 if replaced == 0 else 0, 3 if replaced == 1 else 1
+    third, total = 3 if replaced == 2 else 2, 0.0
     for row, below, last in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
         minor = system[below, second] * system[last, third]
         total += system[row, first] * (minor - system[last, second] * system[below, third])
     return total
 
 
-@kernel
+@inline_kernel
 def _pull_back(
     points: Array, cells: Array, cell: int, corners: Array, target: Array, local: Array, work: Array
 ) -> bool:
     """Newton's method for the reference coordinates; one step is exact on a simplex."""
     dimension = points.shape[1]
     is_simplex = cells.shape[1] == dimension + 1
-    local[:] = 0.0 if is_simplex else 0.5
+    local[0] = local[1] = local[2] = 0.0 if is_simplex else 0.5
     for _ in range(30):
-        work[:] = 0.0
-        if dimension == 2:
-            work[2, 2] = 1.0
+        for row in range(3):
+            work[row, 0] = work[row, 1] = work[row, 2] = work[row, 3] = 0.0
+        work[2, 2] = 3 - dimension
         for axis in range(dimension):
             work[axis, 3] = target[axis] - points[cells[cell, 0], axis]
         _newton_system(points, cells, cell, corners, local, work)
-        scale = 1 / _determinant(work, 0, 1, 2)
-        first = _determinant(work, 3, 1, 2) * scale
-        second = _determinant(work, 0, 3, 2) * scale
-        third = _determinant(work, 0, 1, 3) * scale
-        local[0] += first
-        local[1] += second
-        local[2] += third
-        if is_simplex or abs(first) + abs(second) + abs(third) < 1e-9:
+        scale = moved = 0.0
+        for axis in range(-1, 3):  # Cramer's rule, after the Jacobian's own determinant.
+            minor = _determinant(work, axis)
+            if axis < 0:
+                scale = 1 / minor
+            else:
+                local[axis] += minor * scale
+                moved += abs(minor * scale)
+        if is_simplex or moved < 1e-9:
             return True
     return False
 

@@ -50,18 +50,15 @@ def _morton_keys(
 
 
 @kernel
-def bounding_box(points: Array, cells: Array) -> tuple[Array, Array]:
-    """The lowest and highest coordinates of the points that the cells use."""
-    used = np.zeros(len(points), dtype=np.bool_)
-    for point in cells.ravel():
-        used[point] = True
-    low, high = np.full(points.shape[1], np.inf), np.full(points.shape[1], -np.inf)
+def _widen_box(points: Array, corners: Array, used: Array, low: Array, high: Array) -> None:
+    """To the lowest and highest coordinates of the points that are `corners`."""
+    for index in range(len(corners)):
+        used[np.uint32(corners[index])] = True
     for point in range(len(points)):
         if used[point]:
             for axis in range(points.shape[1]):
                 low[axis] = min(low[axis], points[point, axis])
                 high[axis] = max(high[axis], points[point, axis])
-    return low, high
 
 
 @kernel
@@ -80,7 +77,8 @@ def curve_order(points: Array, cells: Array) -> Array:
     # The index rides in the key's low bits: a plain sort is several times faster than argsort.
     index_bits = max(len(cells) - 1, 1).bit_length()
     steps = 2 ** min((63 - index_bits) // points.shape[1], 21 if points.shape[1] == 3 else 31)
-    low, high = bounding_box(points, cells)
+    low, high = np.full(points.shape[1], np.inf), np.full(points.shape[1], -np.inf)
+    _widen_box(points, cells.ravel(), np.zeros(len(points), dtype=bool), low, high)
     scale = (steps - 1) / max(float((high - low).max()), 1e-290)
     keys = np.empty(len(cells), dtype=np.int64)
     run_ranges(

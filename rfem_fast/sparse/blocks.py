@@ -57,6 +57,9 @@ def _invert_blocks(start: int, stop: int, blocks: Array) -> None:
 
 def invert_blocks(blocks: Array) -> Array:
     """Invert small positive definite matrices (n, k, k) in place."""
+    if blocks.shape[1] == 1:
+        with np.errstate(divide="ignore", over="ignore"):
+            return np.reciprocal(blocks, out=blocks)
     run_ranges(_invert_blocks, len(blocks), blocks, work=blocks.size * blocks.shape[1])
     return blocks
 

@@ -9,7 +9,7 @@ in single precision, and the diagonal absorbs the rounding so that row sums stay
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..._kernels import BLOCK, Array, kernel, parallel_map, run_ranges
+from ..._kernels import BLOCK, Array, inline_kernel, kernel, parallel_map, run_ranges
 from ...sparse.csr import Csr, raw_arrays
 from ...sparse.intrinsics import LANES, lane_sums, prefetch, relax_lanes
 
@@ -18,6 +18,7 @@ _COLOURS = 62
 # A block's rows, with each colour padded to whole vectors.
 _PLACES = BLOCK + LANES * (_COLOURS + 1)
 
+_Arrays = tuple[Array, Array, Array]
 # Slice offsets (two for each slice), places within the block, and entries.
 _Slices = tuple[Array, Array, Array]
 # Each block's first slice, each row's place in its block, and the inverse diagonal by place.
@@ -31,6 +32,7 @@ def _arrange(first: int, size: int, matrix: Csr) -> tuple[Array, Array, Array]:
     """Each row's colour and place, and the widths of the slices' two parts."""
     starts, columns, _ = matrix
     colours, counts = np.empty(size, dtype=np.int64), np.zeros((size, 2), dtype=np.int64)
+    highest = longest = 0  # Array methods such as `max` take seconds to compile.
     for row in range(size):
         taken = 0
         for entry in range(starts[first + row], starts[first + row + 1]):
@@ -40,17 +42,18 @@ def _arrange(first: int, size: int, matrix: Csr) -> tuple[Array, Array, Array]:
         colour = 0
         while colour < _COLOURS and taken >> colour & 1:
             colour += 1
-        colours[row] = colour
+        colours[row], highest = colour, max(highest, colour)
     for row in range(size):
         for entry in range(starts[first + row], starts[first + row + 1]):
             other = columns[entry] - first
             if 0 <= other < size:
                 counts[row, 0] += colours[other] < colours[row]
                 counts[row, 1] += colours[other] > colours[row]
+        longest = max(longest, max(counts[row, 0], counts[row, 1]))
 
     # A counting sort by colour, and then by length so that the slices need little padding.
-    keys, ends = np.empty(size, dtype=np.int64), np.zeros((colours.max() + 1) * 256 + 1, np.int64)
-    coarseness = 1 + counts.max() // 16
+    keys, ends = np.empty(size, dtype=np.int64), np.zeros((highest + 1) * 256 + 1, np.int64)
+    coarseness = 1 + longest // 16
     for row in range(size):
         keys[row] = (
             256 * colours[row] + 16 * (counts[row, 0] // coarseness) + counts[row, 1] // coarseness
@@ -73,20 +76,13 @@ def _arrange(first: int, size: int, matrix: Csr) -> tuple[Array, Array, Array]:
 
 
 @kernel
-def _pack(first: int, size: int, matrix: Csr, unit: float) -> tuple[Array, ...]:
-    """One block's share of the smoother's arrays, for the matrix divided by `unit`."""
-    starts, columns, entries = matrix
-    colours, places, widths = _arrange(first, size, matrix)
-    offsets = np.empty(len(widths), dtype=np.int64)
-    total = 0
-    for part in range(len(widths)):
-        offsets[part] = total
-        total += LANES * widths[part]
-    targets, values = np.zeros(total, dtype=np.uint16), np.zeros(total, dtype=np.float32)
-    inverses = np.zeros(LANES * len(widths) // 2)
-    room = np.int64(starts[first + size] - starts[first]) + size
-    lag_rows, lag_columns = np.empty(room, dtype=np.uint16), np.empty(room, dtype=np.uint32)
-    lag_values, lagging, cursors = np.empty(room), 0, np.empty(2, dtype=np.int64)
+def _fill(
+    first: int, matrix: Csr, unit: float, order: _Arrays, packed: _Arrays, lagged: _Arrays
+) -> int:
+    """Returns the number of couplings that lag."""
+    (starts, columns, entries), (colours, places, offsets) = matrix, order
+    (targets, values, inverses), (lag_rows, lag_columns, lag_values) = packed, lagged
+    size, lagging, cursors = len(places), 0, np.empty(2, dtype=np.int64)
     for row in range(size):
         place = places[row]
         for part in range(2):
@@ -116,11 +112,23 @@ def _pack(first: int, size: int, matrix: Csr, unit: float) -> tuple[Array, ...]:
             lagging += 1
             diagonal += extra
         inverses[place] = 1 / diagonal if diagonal > 0 else 0.0
-    lagged = (lag_rows[:lagging].copy(), lag_columns[:lagging].copy(), lag_values[:lagging].copy())
-    return (widths, targets, values, places.astype(np.uint16), inverses, *lagged)
+    return lagging
 
 
-@kernel
+def _pack(first: int, size: int, matrix: Csr, unit: float) -> tuple[Array, ...]:
+    """One block's share of the smoother's arrays, for the matrix divided by `unit`."""
+    colours, places, widths = _arrange(first, size, matrix)
+    offsets, room = _offsets(LANES * widths), int(matrix[0][first + size] - matrix[0][first]) + size
+    targets, values = np.zeros(offsets[-1], np.uint16), np.zeros(offsets[-1], np.float32)
+    inverses = np.zeros(LANES * len(widths) // 2)
+    lagged = (np.empty(room, np.uint16), np.empty(room, np.uint32), np.empty(room))
+    order, packed = (colours, places, offsets), (targets, values, inverses)
+    count = _fill(first, matrix, unit, order, packed, lagged)
+    kept = (array[:count].copy() for array in lagged)
+    return (widths, targets, values, places.astype(np.uint16), inverses, *kept)
+
+
+@inline_kernel
 def _block(
     first: int, stop: int, slices: _Slices, layout: _Layout
 ) -> tuple[int, _Slices, Array, Array]:

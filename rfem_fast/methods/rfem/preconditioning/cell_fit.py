@@ -46,8 +46,10 @@ class CellFit:
         transitions = self._transition
         if isinstance(self._unknowns, PolynomialSpace):
             transitions = multiply_blocks(transitions, self._unknowns.blocks.take(cells, axis=0))
-        nodes = self._target.space.cell_nodes.take(cells, axis=0)
-        return _weighted_fit(self._weights.take(nodes), transitions)
+        weights = self._weights.take(self._target.space.cell_nodes.take(cells, axis=0))
+        if transitions is self._transition and transitions.shape[2] == 1:  # T holds ones.
+            return np.einsum("na->n", weights).reshape(-1, 1, 1), weights[:, None]
+        return _weighted_fit(weights, transitions)
 
     def normal_matrices(self) -> Array:
         """TᵀΛT, summed over the fine cells of each polytope."""
@@ -71,7 +73,8 @@ class CellFit:
 
         def fits(cells: Array) -> Array:
             owners = rows[cells, 0] // rows.shape[1]
-            return multiply_blocks(inverses.take(owners, axis=0), self._terms(cells)[1])
+            multiply = np.multiply if rows.shape[1] == 1 else multiply_blocks
+            return multiply(inverses.take(owners, axis=0), self._terms(cells)[1])
 
         def matrix() -> csr_array:
             return assemble_matrix(rows, target.cell_rows, fits, (unknowns.size, len(target.free)))
