@@ -48,8 +48,9 @@ def checked_communicator(comm: Any) -> Any:
 
 
 def free_dropped(comm: Any) -> None:
-    """PETSc only stashes a parallel object that Python drops, as freeing it needs all ranks."""
+    """PETSc only stashes the objects that Python drops, even those that are on one rank."""
     PETSc.garbage_cleanup(comm)
+    PETSc.garbage_cleanup(MPI.COMM_SELF)
 
 
 def indices(values: Array) -> Array:

@@ -1,11 +1,7 @@
 """Sparse factorisation, with iterative refinement."""
 
-import queue
-import threading
-import weakref
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array
@@ -13,46 +9,12 @@ from scipy.sparse import csc_array, csr_array
 from .._errors import ConvergenceError
 from .._kernels import Array
 from .control import Progress
+from .interruptible import InterruptibleFactors
 
 # A diagonal entry serves as a pivot if it is at least this share of its column's largest.
 _FIRM_DIAGONAL = 0.1
 # With fewer rows even dense factors take about a second.
 _FEW_ROWS = 3000
-
-
-class _Interruptible:
-    """Factors that another thread computes, since SuperLU is deaf to Ctrl-C.
-
-    SciPy frees them only on the thread that made them, so that one stays for as long as they do.
-    """
-
-    def __init__(self, make: Callable[[], Any]) -> None:
-        self._held: list[Any] = []
-        outcome: queue.SimpleQueue[Exception | None] = queue.SimpleQueue()
-        dropped: queue.SimpleQueue[None] = queue.SimpleQueue()
-        weakref.finalize(self, dropped.put, None).atexit = False
-        arguments = ([make], self._held, outcome, dropped)
-        threading.Thread(target=self._own, args=arguments, daemon=True, name="rfem_fast").start()
-        if (error := outcome.get()) is not None:
-            raise error
-
-    @staticmethod
-    def _own(task: list[Any], held: list[Any], outcome: Any, dropped: Any) -> None:
-        try:
-            held.append(task.pop()())
-        except Exception as error:
-            outcome.put(error)
-            return
-        outcome.put(None)
-        dropped.get()
-        held.clear()
-
-    def solve(self, *arguments: Any, **options: Any) -> Array:
-        return self._held[0].solve(*arguments, **options)
-
-    @property
-    def nnz(self) -> int:
-        return self._held[0].nnz
 
 
 def _needs_pivoting(matrix: csc_array) -> bool:
@@ -78,7 +40,7 @@ def factorise(matrix: csr_array, *, symmetric: bool = True) -> Callable[..., Arr
             options={"SymmetricMode": True},
         )
     try:
-        return (make() if matrix.shape[0] < _FEW_ROWS else _Interruptible(make)).solve
+        return (make() if matrix.shape[0] < _FEW_ROWS else InterruptibleFactors(make)).solve
     except RuntimeError as error:
         raise ConvergenceError(f"the sparse factorisation failed: {error}") from error
 

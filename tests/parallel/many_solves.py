@@ -16,8 +16,7 @@ for index in range(100):
     assert rf.solve(mesh, TORSION, comm=world).flux() == pytest.approx(-1)
     assert kept.solve(index + 1.0).flux() == pytest.approx(-index - 1)
     megabytes.append(int(Path("/proc/self/statm").read_text().split()[1]) * 4096 / 1e6)
-# Each solve builds about 3 MB on a rank.
-assert max(megabytes[-20:]) < max(megabytes[:20]) + 8, megabytes[::10]
+assert max(megabytes[-20:]) < max(megabytes[:20]) + 4, megabytes[::10]
 world.barrier()
 if world.rank == 0:
     print("passed")

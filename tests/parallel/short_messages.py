@@ -13,7 +13,7 @@ communication._LONGEST_MESSAGE, lengths = 5000, []
 
 
 class Watched(MPI.Intracomm):
-    pass
+    __module__ = MPI.__name__  # By which petsc4py knows a communicator.
 
 
 def watch(name):
