@@ -36,14 +36,14 @@ def test_assembly_on_two_threads(once, publish):
 
 def cycle_bytes(multigrid):
     """The smoother's arrays are read twice. Vectors count once for each pass over them."""
-    return sum(
-        2 * level.smoother.nbytes
-        + level.prolongation.nbytes
-        + level.restriction.nbytes
-        + 9 * level.iterate.nbytes
-        + 2 * level.coarse_rhs.nbytes
-        for level in multigrid._levels
-    )
+    total, visits = 0, 1
+    for depth, level in enumerate(multigrid._levels):
+        if depth in multigrid._revisited:
+            total += visits * (multigrid._revisited[depth][0].nbytes + 6 * level.iterate.nbytes)
+            visits *= 2
+        matrices = 2 * level.smoother.nbytes + level.prolongation.nbytes + level.restriction.nbytes
+        total += visits * (matrices + 9 * level.iterate.nbytes + 2 * level.coarse_rhs.nbytes)
+    return total
 
 
 def apply_operator(operator, x, values, forces, out):
@@ -53,13 +53,11 @@ def apply_operator(operator, x, values, forces, out):
 
 
 def operator_bytes(equations):
-    matrices = (equations.recovery(), equations.form.matrix, equations.stabilisation())
-    stored = sum(12 * matrix.nnz + 4 * matrix.shape[0] for matrix in matrices)
-    return (
-        stored
-        + equations.constraints.cell_rows.nbytes
-        + 8 * (5 * equations.size + 5 * len(equations.constraints.free))
-    )
+    """K is stored. E reads the patches, Eᵀ the cells' rows, and S 12 bytes for each slot."""
+    stiffness, target = equations.form.matrix, equations.constraints
+    stored = 12 * stiffness.nnz + 4 * stiffness.shape[0] + 12 * target.cell_rows.size
+    stored += sum(array.nbytes for array in (*target.cell_nodes.patches, target.cell_rows))
+    return stored + 8 * (5 * equations.size + 8 * len(target.free))
 
 
 def test_bandwidth(once, publish):

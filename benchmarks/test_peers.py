@@ -3,7 +3,10 @@
 import importlib.util
 import shutil
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 import pytest
@@ -92,14 +95,22 @@ def contenders(workload):
             workload, "rfem_fast", recovered, search, environment={"PYTHONPATH": folder}
         )
         assert field[RELEASE]["package"].startswith(folder)
-    for name, (script, solvers) in PEERS.items():
-        if not installed(script):
-            continue
-        entries = [
-            entered(workload, script, solver, {"target": loosest})
-            for solver, workloads in solvers.items()
-            if workload in workloads
-        ]
+    candidates = [
+        (name, script, solver)
+        for name, (script, solvers) in PEERS.items()
+        for solver, workloads in solvers.items()
+        if workload in workloads and installed(script)
+    ]
+
+    def searched(candidate):
+        return entered(workload, *candidate[1:], {"target": loosest})
+
+    # The searches are not timed, so those on one process may run two at a time.
+    alone = [candidate for candidate in candidates if candidate[1] != "dolfinx"]
+    with ThreadPoolExecutor(2) as pool:
+        found = dict(zip(alone, pool.map(searched, alone), strict=True))
+    for name, own in groupby(candidates, itemgetter(0)):
+        entries = [found.get(candidate) or searched(candidate) for candidate in own]
         field[name] = min(entries, key=lambda entry: total(entry["round"]()) if entries[1:] else 0)
     assert all(entry["error"] <= loosest for entry in field.values())
     return field
@@ -115,6 +126,7 @@ def race(workload):
     for name, result in results.items():
         # R-FEM is another discretisation, so it agrees only to the discretisation error.
         agreement = 3e-3 if "R-FEM" in name else 1e-7
+        print(workload, *details(name, result), result["work"], flush=True)
         assert result["work"] == pytest.approx(results[FEM]["work"], rel=agreement), name
     return results
 

@@ -1,18 +1,30 @@
-"""0→1 beside plain AMG, over a range of sizes, and from a cold start."""
+"""R-FEM beside plain AMG and over a range of sizes, and what comes before and after a solve."""
 
 import os
+import re
 import subprocess
 import sys
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pyamg
 import pytest
 
 import rfem_fast as rf
-from tests.support import TORSION
+from tests.support import ROOT, TORSION
 
-from .support import arrays_of, best_time, cube_file, run_peer, square_file
+from .support import (
+    HEATED,
+    arrays_of,
+    best_time,
+    cooler_msh,
+    cube_file,
+    first_release,
+    run_peer,
+    square_file,
+    unstructured,
+)
 
 
 def test_beside_pyamg_on_the_formed_matrix(once, publish):
@@ -41,46 +53,99 @@ def test_beside_pyamg_on_the_formed_matrix(once, publish):
     )
 
 
-def test_up_to_17_million_triangles(once, publish):
-    def row(name, cells, small, path, rounds, torsion):
-        result = run_peer("rfem_fast", small, path, 1, "RFEM", rounds)
-        assert result["integral"] == pytest.approx(torsion, rel=1e-3)
-        seconds, memory = sum(result["stages"].values()), result["memory"] / 1e9
-        return [
-            name,
-            f"{cells / 1e6:.2f}M",
-            f"{seconds:.2f}",
-            f"{1e6 * seconds / cells:.2f}",
-            f"{memory:.2f}",
-        ]
+def test_up_to_33_million_triangles(once, publish):
+    def row(name, n, rounds):
+        make, cells, torsion = {
+            "square": (square_file, 4 * n**2, 0.0351442537),
+            "cube": (cube_file, 6 * n**3, 0.0201685),
+        }[name]
+        small = make(128 if name == "square" else 32)
+        job = {"small": small, "large": make(n), "problem": HEATED, "variant": "default"}
+        results = [run_peer("rfem_fast", job | {"tolerance": 1e-8}) for _ in range(rounds)]
+        assert results[0]["work"] == pytest.approx(torsion, rel=1e-3)
+        seconds = min(sum(result["stages"].values()) for result in results)
+        memory = max(result["memory"] for result in results)
+        figures = (seconds, 1e6 * seconds / cells, memory / 1e9, memory / 1e3 / cells)
+        return [f"`unit_{name}({n})`", f"{cells / 1e6:.2f}M", *(f"{x:.2f}" for x in figures)]
 
-    def rows():
-        runs = ((256, 5), (512, 3), (1024, 3), (2048, 1))
-        for n, rounds in runs:
-            yield row(
-                f"`unit_square({n})`",
-                4 * n * n,
-                square_file(16),
-                square_file(n),
-                rounds,
-                0.0351442537,
-            )
-        yield row("`unit_cube(119)`", 6 * 119**3, cube_file(8), cube_file(119), 1, 0.0201685)
+    runs = (("square", 512, 2), ("square", 1024, 1), ("square", 2880, 1), ("cube", 119, 1))
+    header = ["Mesh", "Cells", "Seconds", "µs a cell", "Peak GB", "GB a million cells"]
+    publish("scaling", header, once(lambda: [row(*run) for run in runs]))
 
-    publish(
-        "scaling", ["Mesh", "Cells", "Seconds", "µs a cell", "Peak GB"], once(lambda: list(rows()))
+
+def test_eight_times_the_unknowns(once, publish):
+    def row(name, method, make, sizes):
+        meshes, times = [make(size) for size in sizes], []
+        solve = partial(rf.solve, problem=TORSION, method=method, solver="cg")
+        small = solve(meshes[0])
+        for _ in range(2):
+            times.append([best_time(partial(solve, mesh), 1) for mesh in meshes])
+        first, second = np.min(times, axis=0)
+        growth = len(meshes[1].cells) / len(meshes[0].cells)
+        assert growth == pytest.approx(8, rel=0.03)
+        label = f"{method.broken_degree}→{method.recovered_degree}"
+        label += ", Clément" * (method.recovery == "clement")
+        figures = (f"{first:.2f}", f"{second:.1f}", f"{second / first:.1f}")
+        return [label, name, f"{small.info.unknowns:,}", *figures]
+
+    clement = partial(rf.RFEM, recovery="clement")
+    cases = [
+        ("criss-cross", rf.RFEM(1, 3), rf.unit_square, (45, 127)),
+        ("cube", rf.RFEM(1, 3), rf.unit_cube, (10, 20)),
+        ("criss-cross", clement(0, 1), rf.unit_square, (128, 362)),
+        ("unstructured triangles", clement(0, 1), partial(unstructured, 2), (65_000, 520_000)),
+        ("cube", clement(0, 1), rf.unit_cube, (24, 48)),
+        ("criss-cross", clement(1, 2), rf.unit_square, (45, 127)),
+        ("cube", clement(1, 2), rf.unit_cube, (10, 20)),
+    ]
+    header = ["Method", "Mesh", "Unknowns", "Seconds", "With 8 times as many", "Ratio"]
+    publish("growth", header, once(lambda: [row(*case) for case in cases]))
+
+
+def test_reading_and_writing_beside_solving(once, publish, tmp_path):
+    problem = rf.Problem(
+        {"cooler": 0.2, "chip": 0.002}, {"cooler": 0.0, "chip": 0.1}, robin={"air": (1e-4, 0.0)}
     )
+
+    def stages(path):
+        kept = []
+        reading = best_time(lambda: kept.append(rf.read_mesh(path)), 1)
+        solving = best_time(lambda: kept.append(rf.solve(kept[0], problem, solver="cg")), 1)
+        return reading, best_time(lambda: kept[1].save(tmp_path / "u.vtu"), 1), solving
+
+    stages(cooler_msh(6))
+    read, write, solve = once(lambda: min((stages(cooler_msh()) for _ in range(3)), key=sum))
+    assert len(rf.read_mesh(tmp_path / "u.vtu").cells) > 900_000
+    row = [f"{figure:.2f}" for figure in (read, write, solve, (read + write) / solve)]
+    publish("files", ["Read", "Write", "Solve", "(Read + write) / solve"], [row])
 
 
 def test_start_up(once, publish, tmp_path):
-    def run():
-        command = [sys.executable, "-m", "rfem_fast", "solve", "square:16"]
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-        return subprocess.run(command, env=environment, capture_output=True, check=True).stderr
+    arguments = re.search(r"rfem-fast (solve .*) -o", (ROOT / "README.md").read_text("utf-8"))[1]
+    arguments = arguments.replace("examples", str(ROOT / "examples")).split()
 
-    cold, warm = once(lambda: (best_time(run, 1), best_time(run)))
-    assert b"compiling" not in run()
-    publish("start-up", ["Cache", "Seconds"], [["empty", f"{cold:.0f}"], ["warm", f"{warm:.1f}"]])
+    def run(package, cache):
+        command = [sys.executable, "-m", "rfem_fast", *arguments, "-o", "pipe.vtu"]
+        environment = {"NUMBA_CACHE_DIR": str(tmp_path / cache), "PYTHONPATH": str(package)}
+        return subprocess.run(
+            command, env=os.environ | environment, cwd=tmp_path, capture_output=True, check=True
+        ).stderr
+
+    def times():
+        packages = (ROOT, first_release())
+        cold = [
+            [best_time(partial(run, package, f"{package.name}{turn}"), 1) for package in packages]
+            for turn in range(2)
+        ]
+        warm = [best_time(partial(run, package, f"{package.name}0")) for package in packages]
+        return {"empty": np.min(cold, axis=0), "warm": warm}
+
+    rows = [
+        [cache, f"{ours:.1f}", f"{first:.1f}", f"{ours / first:.2f}"]
+        for cache, (ours, first) in once(times).items()
+    ]
+    assert b"compiling" not in run(ROOT, f"{ROOT.name}0")
+    publish("start-up", ["Cache", "Seconds", "First release", "Ratio"], rows)
 
 
 def test_point_values(once, publish):

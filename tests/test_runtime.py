@@ -104,9 +104,20 @@ def test_a_warm_cache_serves_other_meshes_and_degrees_without_compiling():
 
 
 @pytest.mark.long
-def test_the_first_run_says_that_it_compiles(tmp_path):
-    code = "from rfem_fast.cli import main; main(['info', 'square:2'])"
-    assert run_python(code, NUMBA_CACHE_DIR=str(tmp_path)).stderr.count("compiling") == 1
+def test_a_second_process_compiles_the_solver_on_the_first_run(tmp_path):
+    code = """
+from numba.core import event
+from rfem_fast.cli import main
+with event.install_recorder("numba:compile") as recorder:
+    assert main(["solve", "square:16", "--threads", "2"]) == 0
+print({seen.data["dispatcher"].py_func.__module__ for _, seen in recorder.buffer})
+"""
+    done = run_python(code, NUMBA_CACHE_DIR=str(tmp_path))
+    said = done.stdout
+    assert done.stderr.count("compiling") == 1
+    assert "integral  0.035" in said
+    assert "rfem_fast.mesh" in said
+    assert not re.search(r"rfem_fast\.(solvers|sparse\.(cellwise|sliced|vectors))", said)
 
 
 def test_the_library_prints_nothing_and_loads_no_more_than_it_needs():

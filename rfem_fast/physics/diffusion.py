@@ -13,7 +13,7 @@ from ..forms.terms.stiffness import Stiffness
 from ..mesh.mesh import Mesh, domain_of
 from ..spaces.quadrature.sampling import cell_rule, facet_rule
 from ..spaces.space import Space
-from ..sparse.components import components
+from ..sparse.components import paired_components
 from .conditions import bind_conditions, warn_of_unstated_sides
 from .problem import Coefficient, Problem, Unstated
 
@@ -94,9 +94,7 @@ class BoundProblem:
     def _bodies(self) -> tuple[Array, Array]:
         """The connected body of each cell, and whether each body's solution is held in place."""
         topology = self.topology
-        body_of_cell = components(
-            len(topology.cells), *topology.cells_beside(topology.find_interior_slots())
-        )
+        body_of_cell = paired_components(len(topology.cells), topology.partners)
         held = np.zeros(body_of_cell.max() + 1, dtype=bool)
         held[body_of_cell[self.dirichlet.cells]] = True
 

@@ -12,6 +12,7 @@ from .._kernels import BLOCK, Array, kernel, lazy, parallel_map, run_ranges, vec
 from .intrinsics import prefetch, scratch
 from .maps import Map, counted
 from .triplets import elements_by_band
+from .vectors import multiply
 
 # Nodes are numbered by first use, so those that the next cells need lie about this far ahead.
 _NODES_AHEAD = np.uint64(384)
@@ -90,7 +91,6 @@ def _gather(
     stop: int,
     rows: Array,
     cells: _Cells,
-    scales: Array,
     x: Array,
     factor: float,
     base: Array,
@@ -101,10 +101,9 @@ def _gather(
     mask = np.uint64(2**32 - 1 if len(factors) > 1 else 0)
     for cell in range(np.uint64(start), np.uint64(stop)):
         prefetch(x, rows[cell * nodes] + _NODES_AHEAD)
-        prefetch(scales, rows[cell * nodes] + _NODES_AHEAD)
         for node in range(nodes):
             row = rows[cell * nodes + node]  # As unsigned, a -1 is out of range.
-            local[node] = scales[row] * x[row] if row < len(x) else 0.0
+            local[node] = x[row] if row < len(x) else 0.0
         for unknown in range(width):
             total, place = -0.0, cell * width + unknown
             for node in range(nodes):
@@ -121,8 +120,8 @@ class Gather(_CellMap):
         self.size = len(nodes.rows) * table.shape[1]
 
     def add_to(self, base: Array, factor: float, x: Array, out: Array) -> Array:
-        rows = self._nodes.rows
-        operands = (rows.view(np.uint32).ravel(), self._cells, self._by_node, x, factor, base, out)
+        rows, scaled = self._nodes.rows, multiply(x, self._by_node, np.empty_like(x))
+        operands = (rows.view(np.uint32).ravel(), self._cells, scaled, factor, base, out)
         run_ranges(_gather, len(rows), *operands, work=self._work)
         return out
 

@@ -1,20 +1,23 @@
-"""The connected parts of a graph. SciPy's search needs a matrix, and takes five times as long."""
+"""The connected parts of a graph, without the matrix that SciPy's search needs."""
 
 import numpy as np
 
-from .._kernels import Array, kernel
+from .._kernels import Array, inline_kernel, kernel
 
 
-@kernel
-def _label(first: Array, second: Array, labels: Array) -> None:
+@inline_kernel
+def _join(labels: Array, first: int, second: int) -> None:
     """`labels` begins as the identity. Each node points to a lower one, or to itself as a root."""
-    for link in range(len(first)):
-        one, other = labels[first[link]], labels[second[link]]
-        while one != other:
-            low, high = min(one, other), max(one, other)
-            one, other, labels[high] = low, labels[high], min(low, labels[high])
-            if other == high:
-                break
+    one, other = labels[first], labels[second]
+    while one != other:
+        low, high = min(one, other), max(one, other)
+        one, other, labels[high] = low, labels[high], min(low, labels[high])
+        if other == high:
+            break
+
+
+@inline_kernel
+def _number_parts(labels: Array) -> None:
     count = 0
     for node in range(len(labels)):
         is_root = labels[node] == node
@@ -22,8 +25,32 @@ def _label(first: Array, second: Array, labels: Array) -> None:
         count += is_root
 
 
+@kernel
+def _label(first: Array, second: Array, labels: Array) -> None:
+    for link in range(len(first)):
+        _join(labels, first[link], second[link])
+    _number_parts(labels)
+
+
 def components(count: int, first: Array, second: Array) -> Array:
     """The part of each of `count` nodes, given the links' ends. Parts are numbered in order."""
     labels = np.arange(count, dtype=np.uint32)
     _label(*(np.ravel(ends).astype(np.uint32) for ends in (first, second)), labels)
+    return labels.view(np.int32)
+
+
+@kernel
+def _label_paired(partners: Array, labels: Array) -> None:
+    width = np.uint32(len(partners) // len(labels))
+    for node in range(np.uint32(len(labels))):
+        for slot in range(node * width, node * width + width):
+            if partners[slot] < slot:  # As unsigned, a -1 is not.
+                _join(labels, node, np.uint32(partners[slot]) // width)
+    _number_parts(labels)
+
+
+def paired_components(count: int, partners: Array) -> Array:
+    """The same where each node has as many slots, and `partners` pairs those off or holds -1."""
+    labels = np.arange(count, dtype=np.uint32)
+    _label_paired(partners.view(np.uint32), labels)
     return labels.view(np.int32)

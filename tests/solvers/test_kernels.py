@@ -1,16 +1,19 @@
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 import rfem_fast as rf
 from rfem_fast.solvers.convection.downwind_sweep import DownwindSweep
 from rfem_fast.solvers.convection.flow_order import flow_order
 from rfem_fast.solvers.multigrid.cycle import Multigrid
+from rfem_fast.solvers.recovered.patches import PatchSolves
+from rfem_fast.sparse.components import components, paired_components
 from rfem_fast.sparse.matrix import Matrix
 from rfem_fast.sparse.products import product
 from rfem_fast.sparse.sliced import Sliced
 from rfem_fast.sparse.triplets import assemble_vector
-from tests.support import TORSION, unstructured
+from tests.support import TORSION, centres, unstructured
 
 
 def random_matrix(shape, entries, seed):
@@ -44,6 +47,47 @@ def test_threaded_loads_are_summed_in_the_order_of_the_elements(spread):
     local, kept = generator.standard_normal(nodes.shape), nodes >= 0
     expected = np.bincount(nodes[kept], local[kept])
     assert np.array_equal(assemble_vector(nodes.astype(np.int32), local, len(expected)), expected)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_components_agree_with_scipy(seed):
+    ends = np.random.default_rng(seed).permutation(3000)[: 200 * (3 + seed)].reshape(2, -1)
+    partners = np.full(3000, -1, dtype=np.int32)
+    partners[ends] = ends[::-1]
+    graph = sparse.coo_array((np.ones(ends.shape[1]), ends // 3), shape=(1000, 1000))
+    expected = connected_components(graph, directed=False)[1]
+    assert np.array_equal(components(1000, *ends // 3), expected)
+    assert np.array_equal(paired_components(1000, partners), expected)
+
+
+@pytest.mark.parametrize(("r", "s"), [(0, 1), (1, 2), (1, 3), (2, 3)])
+@pytest.mark.parametrize(("n", "dimension"), [(72, 2), (18, 3)])
+def test_unformed_factors_agree_with_their_matrices(n, dimension, r, s):
+    mesh = unstructured(n // s + 1, dimension)
+    problem = rf.Problem(1 + 50 * (centres(mesh)[:, 0] > 0.4), 1.0, dirichlet={"left": 1.0})
+    system = rf.assemble(mesh, problem, rf.RFEM(r, s, robust=True))
+    operator, generator = system._equations.operator, np.random.default_rng(0)
+    recovery = operator.recover.csr
+    for lean, formed in (
+        (operator.recover, recovery),
+        (operator.spread, recovery.T),
+        (operator.stabilise, operator.stabilise.csr),
+    ):
+        x = generator.standard_normal(formed.shape[1])
+        expected = formed @ x
+        assert np.abs(lean(x) - expected).max() < 1e-12 * np.abs(expected).max()
+
+
+def test_patch_solves_sum_the_inverses_of_the_patches():
+    matrix = 1e-50 * rf.assemble(unstructured(24), TORSION, rf.FEM()).stiffness
+    count = matrix.shape[0]
+    x, expected = np.random.default_rng(0).standard_normal(count), np.zeros(count)
+    patches = np.zeros((3, count))
+    patches[0, :400] = patches[2, 300:] = 1
+    for rows in (slice(343), slice(343, 400), slice(300, None)):  # The first is cut in two.
+        expected[rows] += np.linalg.solve(matrix.toarray()[rows, rows], x[rows])
+    found = PatchSolves(matrix, sparse.csr_array(patches))(x, np.empty(count))
+    assert np.abs(found - expected).max() < 1e-6 * np.abs(expected).max()
 
 
 def test_the_v_cycle_is_symmetric_and_contracts():
