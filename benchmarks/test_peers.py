@@ -105,8 +105,8 @@ def contenders(workload):
     def searched(candidate):
         return entered(workload, *candidate[1:], {"target": loosest})
 
-    # The searches are not timed, so those on one process may run two at a time.
-    alone = [candidate for candidate in candidates if candidate[1] != "dolfinx"]
+    # The searches are not timed, so those on one thread may run two at a time.
+    alone = [candidate for candidate in candidates if candidate[1] in ("mfem", "skfem")]
     with ThreadPoolExecutor(2) as pool:
         found = dict(zip(alone, pool.map(searched, alone), strict=True))
     for name, own in groupby(candidates, itemgetter(0)):
@@ -126,7 +126,6 @@ def race(workload):
     for name, result in results.items():
         # R-FEM is another discretisation, so it agrees only to the discretisation error.
         agreement = 3e-3 if "R-FEM" in name else 1e-7
-        print(workload, *details(name, result), result["work"], flush=True)
         assert result["work"] == pytest.approx(results[FEM]["work"], rel=agreement), name
     return results
 

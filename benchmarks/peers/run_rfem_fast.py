@@ -1,4 +1,4 @@
-"""This also runs on the first release, so it keeps to the names that that has."""
+"""R-FEM also runs on the first release, so it keeps to the names that that has."""
 
 import numpy as np
 from protocol import Prepared, report, run
@@ -22,11 +22,17 @@ def prepare(case, variant, lap):
     system = rf.assemble(mesh, rf.Problem(diffusion, source, **cooling), methods.get(variant))
     lap("assembly")
 
+    def unknowns(solution):
+        if variant != "FEM":
+            return solution.broken.values
+        nodes = system._equations.constraints
+        return solution.broken.values[nodes.free_index[nodes.space.user_order] >= 0]
+
     return Prepared(
         solve=lambda tolerance: system.solve(solver="cg", tol=tolerance),
         energy=lambda x: x @ (system.operator @ x),
         work=lambda x: x @ system.rhs,
-        unknowns=lambda solution: solution.broken.values,
+        unknowns=unknowns,
     )
 
 
