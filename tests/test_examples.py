@@ -62,6 +62,7 @@ def test_the_papers_experiments(run, tmp_path):
         assert [int(row["x"]) for row in csv.DictReader(file)] == [113, 113, 481, 256, 113, 768]
 
 
+@pytest.mark.long
 def test_the_published_benchmarks(capsys):
     """The default's upwinding is of first order, so it smears the front of Smith and Hutton."""
     verify(["--quick"])
