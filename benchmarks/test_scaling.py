@@ -54,21 +54,24 @@ def test_beside_pyamg_on_the_formed_matrix(once, publish):
 
 
 def test_up_to_33_million_triangles(once, publish):
-    def row(name, n, rounds):
+    def row(name, n):
         make, cells, torsion = {
             "square": (square_file, 4 * n**2, 0.0351442537),
             "cube": (cube_file, 6 * n**3, 0.0201685),
         }[name]
         small = make(128 if name == "square" else 32)
         job = {"small": small, "large": make(n), "problem": HEATED, "variant": "default"}
-        results = [run_peer("rfem_fast", job | {"tolerance": 1e-8}) for _ in range(rounds)]
-        assert results[0]["work"] == pytest.approx(torsion, rel=1e-3)
-        seconds = min(sum(result["stages"].values()) for result in results)
-        memory = max(result["memory"] for result in results)
+        job["tolerance"] = 1e-8
+        run_peer(
+            "rfem_fast", job | {"large": square_file(512) if name == "square" else cube_file(64)}
+        )
+        result = run_peer("rfem_fast", job)  # With all kernels compiled, which takes memory too.
+        assert result["work"] == pytest.approx(torsion, rel=1e-3)
+        seconds, memory = sum(result["stages"].values()), result["memory"]
         figures = (seconds, 1e6 * seconds / cells, memory / 1e9, memory / 1e3 / cells)
         return [f"`unit_{name}({n})`", f"{cells / 1e6:.2f}M", *(f"{x:.2f}" for x in figures)]
 
-    runs = (("square", 512, 2), ("square", 1024, 1), ("square", 2880, 1), ("cube", 119, 1))
+    runs = (("square", 1024), ("square", 2880), ("cube", 119))
     header = ["Mesh", "Cells", "Seconds", "µs a cell", "Peak GB", "GB a million cells"]
     publish("scaling", header, once(lambda: [row(*run) for run in runs]))
 
