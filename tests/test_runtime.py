@@ -115,7 +115,7 @@ print({seen.data["dispatcher"].py_func.__module__ for _, seen in recorder.buffer
     done = run_python(code, NUMBA_CACHE_DIR=str(tmp_path))
     said = done.stdout
     assert done.stderr.count("compiling") == 1
-    assert "integral  0.035" in said
+    assert float(re.search(r"integral +(\S+)", said)[1]) == pytest.approx(0.035144, rel=0.01)
     assert "rfem_fast.mesh" in said
     assert not re.search(r"rfem_fast\.(solvers|sparse\.(cellwise|sliced|vectors))", said)
 
