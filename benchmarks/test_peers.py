@@ -41,7 +41,7 @@ WORKLOADS = {
 }
 # Each peer's script, and the workloads on which each of its solvers has a chance to be its best.
 PEERS = {
-    "NGSolve": ("ngsolve", {"Cholesky": "ABCF", "AMG CG": "EF", "Jacobi CG": "DE"}),
+    "NGSolve": ("ngsolve", {"Cholesky": "ABCF", "AMG CG": "ABDEF", "Jacobi CG": "DE"}),
     "DOLFINx": (
         "dolfinx",
         {
