@@ -84,8 +84,11 @@ class Topology:
         return self.cell_type.is_simplex and self.curves is None
 
     def with_straight_facets(self) -> Topology:
+        """For integrals alone: `volumes` and `original` stay those of the curved cells."""
+        if self.curves is None:
+            return self
         other = copy.copy(self)
-        other.curves = None
+        other.curves, other._original = None, self.original
         return other
 
     def rewired(self, seams: list[Seam], cuts: Array) -> Topology:

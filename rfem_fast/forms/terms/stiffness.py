@@ -7,7 +7,7 @@ import numpy as np
 from ..._kernels import Array, inline_kernel, kernel
 from ...spaces.element import Element, lagrange
 from ...spaces.quadrature.sampling import Rule, Samples, cell_rule
-from ...spaces.space import Space
+from ...spaces.space import ConformingSpace, Space
 from ...sparse.intrinsics import scratch
 from ..coefficients import Field
 from ..form import Term
@@ -132,7 +132,11 @@ class Stiffness(Term):
     vanishes_on_constants = True
 
     def __init__(self, space: Space, diffusion: Field) -> None:
-        super().__init__(cell_rule(space.topology, 2 * space.element.degree), diffusion)
+        topology = space.topology
+        if isinstance(space, ConformingSpace) and space.element.degree == 1:
+            # On a curved cell these functions hold no plane, which costs per cents in thin layers.
+            topology = topology.with_straight_facets()
+        super().__init__(cell_rule(topology, 2 * space.element.degree), diffusion)
         self._integrand = _integrand(self.rule, space.element)
         self._is_linear = space.element.degree == 1 and space.topology.cell_type.is_simplex
         self._has_hats = self._is_linear and space.element is lagrange(space.topology.cell_type, 1)
