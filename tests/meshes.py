@@ -19,6 +19,11 @@ def through_meshio(folder, points, blocks, name="mesh.vtu", **data):
     return folder / name
 
 
+def bend(x):
+    """Quadratic, with the Jacobian 1 − xy/4 and so the volume 15/16."""
+    return x + np.pad(x[..., 1::-1] ** 2 / 4, [(0, 0)] * (x.ndim - 1) + [(0, x.shape[-1] - 2)])
+
+
 def ball_file(folder, dimension, levels, place=lambda x: x):
     """The unit disc or ball, whose boundary edges are of second order."""
     signs = np.indices((2,) * dimension).reshape(dimension, -1).T

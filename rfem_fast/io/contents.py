@@ -68,13 +68,18 @@ class Contents:
     skins: dict[Label, list[Array]] = field(default_factory=dict)
     pieces: list[int] = field(default_factory=list)
     count: int = 0
+    _room: Array = field(default_factory=lambda: np.empty((0, 3)))
 
     def add_points(self, points: Array) -> int:
         """Returns the index of the first."""
         if not 1 <= points.shape[1] <= 3:
             raise MeshError(f"its points have {points.shape[1]} coordinates")
-        first = len(self.points)
-        self.points = np.vstack([self.points, np.pad(points, ((0, 0), (0, 3 - points.shape[1])))])
+        first, end = len(self.points), len(self.points) + len(points)
+        if end > len(self._room):  # Doubling keeps the cost linear for a file of many pieces.
+            self._room = np.zeros((max(end, 2 * first), 3))
+            self._room[:first] = self.points
+        self._room[first:end, : points.shape[1]] = points
+        self.points = self._room[:end]
         return first
 
     def add_nodes(self, numbers: Array, points: Array) -> "Numbering":
@@ -138,6 +143,11 @@ def split_by(keys: Array) -> list[tuple[int, Array]]:
     return list(zip(map(int, distinct), np.split(members, starts[1:-1]), strict=False))
 
 
+def by_block(firsts: Array, elements: Array) -> list[tuple[int, Array]]:
+    """The places of the elements in each block, for blocks that start at these rising numbers."""
+    return split_by(np.searchsorted(firsts, elements, "right") - 1)
+
+
 class Numbering:
     """From a file's own numbers of nodes or elements to their positions."""
 
@@ -165,7 +175,8 @@ class Numbering:
         return self._order[places]
 
     def defines(self, numbers: Array) -> Array:
-        return np.isin(numbers, self._sorted)
+        places = np.searchsorted(self._sorted, numbers)
+        return np.searchsorted(self._sorted, numbers, "right") > places
 
     def between(self, first: int, last: int, step: int = 1) -> Array:
         """The positions of those numbers in a range that are defined."""

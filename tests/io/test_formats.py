@@ -12,7 +12,7 @@ import pytest
 from scipy.io import netcdf_file
 
 import rfem_fast as rf
-from tests.meshes import ball_file, through_meshio, written
+from tests.meshes import ball_file, bend, through_meshio, written
 from tests.support import DATA, TORSION, centres
 
 BLOCKS = sorted(path for path in (DATA / "formats").iterdir() if path.suffix != ".geo")
@@ -136,6 +136,47 @@ def test_mfems_periodic_mesh():
     assert [len(mesh.boundaries[side]) for side in (1, 3)] == [4, 4]
     u = rf.solve(mesh, rf.Problem(dirichlet={1: 0.0, 3: 1.0}, periodic=True), rf.FEM(2)).recovered
     assert u([0.0, 0.4]) == pytest.approx(u([1.0, 0.4]), abs=1e-12)
+
+
+def test_netgens_hexahedra_of_twenty_nodes():
+    assert rf.read_mesh(DATA / "bent_hexahedra.vol.gz").measure == pytest.approx(15 / 16)
+
+
+@pytest.mark.parametrize(("name", "dimension"), [("polygons", 2), ("polyhedra", 3)])
+def test_meds_polytopes(name, dimension):
+    """A grid with lines at 0, 1 and 3."""
+    mesh = rf.read_mesh(DATA / f"{name}.med.gz")
+    u = rf.solve(mesh, rf.Problem(source=1.0, dirichlet={"left": 0.0}), rf.FEM(2)).recovered
+    assert u.integral() == pytest.approx(3 ** (dimension + 1))
+    assert u.integral("last") == pytest.approx(23 / 3 * 2 ** (dimension - 1))
+
+
+@pytest.mark.parametrize("kind", ["Quadratic", "TriQuadratic"])
+def test_exodus_hexahedra_of_second_order(tmp_path, kind):
+    vtk = pytest.importorskip("vtk")
+    numpy_support = pytest.importorskip("vtk.util.numpy_support")
+    cell, grid = getattr(vtk, f"vtk{kind}Hexahedron")(), vtk.vtkUnstructuredGrid()
+    nodes = bend(np.reshape(cell.GetParametricCoords(), (-1, 3)))
+    grid.SetPoints(vtk.vtkPoints(data=numpy_support.numpy_to_vtk(nodes)))
+    grid.InsertNextCell(cell.GetCellType(), len(nodes), range(len(nodes)))
+    vtk.vtkIOSSWriter(file_name=str(tmp_path / "a.exo"), input_data=grid).Write()
+    assert rf.read_mesh(tmp_path / "a.exo").measure == pytest.approx(15 / 16)
+
+
+def test_xdmf_with_binary_items(tmp_path):
+    cube = rf.unit_cube(2)
+    written(tmp_path, "x.bin", bytes(8) + cube.points.astype(">f8").tobytes())
+    text = f"""<Xdmf><Domain><Grid><Topology TopologyType="Tetrahedron">
+    <DataItem NumberType="Int" Dimensions="48 4">{" ".join(map(str, cube.cells.flat))}</DataItem>
+    </Topology><Geometry><DataItem Format="Binary" Precision="8" Endian="Big" Seek="8"
+    Dimensions="27 3">x.bin</DataItem></Geometry></Grid></Domain></Xdmf>"""
+    assert np.array_equal(rf.read_mesh(written(tmp_path, "a.xdmf", text)).points, cube.points)
+
+
+def test_abaqus_nodes_in_polar_coordinates(tmp_path):
+    nodes = "*Node,system=C\n1,0,0,0\n2,2,90,0\n3,1,180,-1\n*Node,system=S\n4,3,0,90\n"
+    mesh = rf.read_mesh(written(tmp_path, "a.inp", nodes + "*Element,type=C3D4\n1,1,2,3,4\n"))
+    assert mesh.points == pytest.approx(np.array([[0, 0, 0], [0, 2, 0], [-1, 0, -1], [0, 0, 3]]))
 
 
 def exodus_file(folder, *, classic=True):

@@ -9,7 +9,7 @@ import rfem_fast as rf
 from rfem_fast.cli import main
 from rfem_fast.io.formats.gmsh.elements import element_type
 from rfem_fast.io.layouts import degree_of
-from tests.meshes import ball_file, through_meshio, written
+from tests.meshes import EDGES, ball_file, bend, through_meshio, written
 from tests.support import DATA, THREE_METHODS, TORSION, rotation
 
 # Gmsh's own list of each type's nodes, in steps along each axis.
@@ -20,11 +20,6 @@ STRAIGHT = {
     "tetra": lambda: rf.unit_cube(2),
     "hexahedron": lambda: rf.unit_cube(2, "hexahedron"),
 }
-
-
-def bend(x):
-    """Quadratic, with the Jacobian 1 − xy/4 and so the volume 15/16."""
-    return x + np.pad(x[..., 1::-1] ** 2 / 4, [(0, 0)] * (x.ndim - 1) + [(0, x.shape[-1] - 2)])
 
 
 def bent_file(folder, number):
@@ -139,6 +134,24 @@ def test_a_thin_tilted_ellipse_far_away(tmp_path):
     )
     x = (place(np.array([[0.7071, 0.7070]])) - mesh.plane[0]) @ mesh.plane[1].T
     assert np.isfinite(solution.recovered(x[0]))
+
+
+@pytest.mark.parametrize("method", [None, rf.FEM()], ids=repr)
+def test_linear_methods_on_a_curved_coat_one_cell_thick(tmp_path, method):
+    """Only the edges on the two circles are curved, as meshers leave them."""
+    strip = rf.rectangle((1, 1), (28, 1), "triangle")
+    x = np.concatenate(
+        [strip.points[strip.cells], strip.points[strip.cells[:, EDGES[2]]].mean(2)], 1
+    )
+    radii, angles = 45 + 0.2 * x[..., 1], np.pi / 2 * x[..., 0]
+    placed = np.stack([radii * np.cos(angles), radii * np.sin(angles)], axis=-1)
+    is_across = x[:, 3:, 1] == 0.5
+    placed[:, 3:][is_across] = placed[:, EDGES[2]].mean(axis=2)[is_across]
+    points, nodes = np.unique(placed.reshape(-1, 2).round(11), axis=0, return_inverse=True)
+    mesh = rf.read_mesh(through_meshio(tmp_path, points, [("triangle6", nodes.reshape(-1, 6))]))
+    inner, outer = (lambda x: np.hypot(*x) < 45.01), (lambda x: np.hypot(*x) > 45.15)
+    flux = rf.solve(mesh, rf.Problem(dirichlet={inner: 1.0, outer: 0.0}), method).flux(inner)
+    assert flux == pytest.approx(np.pi / 2 / np.log(45.2 / 45), rel=5e-4)
 
 
 def test_straight_cells_of_second_order_stay_straight():

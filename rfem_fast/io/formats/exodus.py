@@ -10,7 +10,7 @@ from ..._errors import MeshError
 from ..._kernels import Array
 from ...mesh.regions import Label
 from .. import hdf5
-from ..contents import Block, Contents, split_by
+from ..contents import Block, Contents, by_block, split_by
 from ..layouts import UPRIGHTS_FIRST, second_order
 from ..sources import Source
 from ..text import as_integers, decode
@@ -94,16 +94,23 @@ def _add_blocks(contents: Contents, file: _File, dimension: int) -> list[tuple[B
 
 
 def _side_set(
-    contents: Contents, blocks: list[tuple[Block, bool]], elements: Array, sides: Array
+    contents: Contents,
+    blocks: list[tuple[Block, bool]],
+    firsts: Array,
+    elements: Array,
+    sides: Array,
 ) -> Iterator[Array]:
-    for side, members in split_by(sides):
-        for block, is_shell in blocks:
+    if ((elements < 0) | (elements >= firsts[-1])).any():
+        raise MeshError("a side set has an element out of range")
+    for place, own in by_block(firsts, elements):
+        block, is_shell = blocks[place]
+        for side, members in split_by(sides[own]):
             faces, number = _SIDES.get(block.shape, "").split(), side - 2 * is_shell
-            if not faces or len(block.rows_of(elements[members])) == 0 or -2 <= number < 0:
+            if not faces or -2 <= number < 0:
                 continue
             if not 0 <= number < len(faces):
                 raise MeshError(f"a side set names side {side + 1}, which a {block.shape} lacks")
-            yield contents.add_sides(block, elements[members], faces[number])
+            yield contents.add_sides(block, elements[own[members]], faces[number])
 
 
 def read_exodus(source: Source) -> Contents:
@@ -113,9 +120,10 @@ def read_exodus(source: Source) -> Contents:
         raise MeshError("this is not an Exodus mesh: it has no coordinates")
     contents.add_points(np.column_stack(axes).astype(float))
     blocks = _add_blocks(contents, file, len(axes))
+    firsts = np.array([block.numbers[0] for block, _ in blocks] + [contents.count])
     for place, labels in file.labelled("ss"):
         listed = file.indices(f"elem_ss{place}"), file.indices(f"side_ss{place}")
-        for facets in _side_set(contents, blocks, *listed):
+        for facets in _side_set(contents, blocks, firsts, *listed):
             for label in labels:
                 contents.group(label, facets)
     for place, labels in file.labelled("ns"):

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...._errors import MeshError, warn
 from ...._kernels import Array
-from ...contents import Block, Contents, Numbering
+from ...contents import Block, Contents, Numbering, by_block
 from ...sources import Source
 from ...text import as_integers
 from .cards import Card, cards_of, words_of
@@ -94,14 +94,16 @@ class _Reader:
         self._types: list[tuple[Block, ElementType]] = []
         self._named: list[tuple[_Body, str, str, Array]] = []
         for body in bodies:
+            earlier = len(self._named)
             self._read_mesh(body)
+            self._firsts = np.array([block.numbers[0] for block, _ in self._types])
             for card in body.cards:
                 if card.keyword in ("NSET", "ELSET"):
                     members = self._listed(body, card)
                     self._add_set(body, card.keyword, card.option(card.keyword), members, card)
                 elif card.keyword == "SURFACE":
                     self._read_surface(body, card)
-            self._name_materials(body)
+            self._name_materials(body, earlier)
         self._publish(bodies[-1])
 
     def _publish(self, top: _Body) -> None:
@@ -117,11 +119,9 @@ class _Reader:
             for label in labels:
                 tables.get(kind, contents.groups).setdefault(label, []).append(members)
 
-    def _name_materials(self, body: _Body) -> None:
+    def _name_materials(self, body: _Body, earlier: int) -> None:
         """Cells that were picked for a section have no name but their material's."""
-        named = {
-            name.upper() for own, kind, name, _ in self._named if (own is body and kind == "ELSET")
-        }
+        named = {name.upper() for _, kind, name, _ in self._named[earlier:] if kind == "ELSET"}
         for card in body.cards:
             cells, material = (card.options.get(key, "") for key in ("ELSET", "MATERIAL"))
             is_picked = ("ELSET", cells.upper()) in body.sets and cells.upper() not in named
@@ -148,7 +148,8 @@ class _Reader:
             elements = contents.add(
                 kind.shape, body.find("NSET", listed, "an element"), kind.layout
             )
-            self._types.append((contents.blocks[-1], kind))
+            if len(elements):
+                self._types.append((contents.blocks[-1], kind))
             if name := card.options.get("ELSET"):
                 self._add_set(body, "ELSET", name, elements, card)
         body.numberings["ELSET"] = Numbering("element", np.concatenate(numbers), first)
@@ -179,8 +180,9 @@ class _Reader:
         members = [np.empty(0, dtype=np.int64)]
         if kind == "NSET" and "ELSET" in card.options:
             elements = self._resolve(body, "ELSET", card.option("ELSET"), user)
-            blocks = self.contents.blocks
-            members += [block.nodes[np.isin(block.numbers, elements)].ravel() for block in blocks]
+            for place, own in by_block(self._firsts, elements):
+                block = self._types[place][0]
+                members.append(block.nodes[block.rows_of(elements[own])].ravel())
         elif "GENERATE" in card.options:
             for line in filter(bytes.strip, card.body.splitlines()):
                 span = as_integers(card._replace(body=line).numbers(), user).tolist()
@@ -210,13 +212,12 @@ class _Reader:
             if kind == "NSET" or not side:
                 self._add_set(body, kind if kind == "NSET" else "SKIN", name, members, card)
                 continue
-            for block, element in self._types:
-                if len(rows := block.rows_of(members)) == 0:
-                    continue
+            for place, own in by_block(self._firsts, members):
+                block, element = self._types[place]
                 if (corners := element.side(side, user)) is None:
-                    self._add_set(body, "ELSET", name, block.numbers[rows], card)
+                    self._add_set(body, "ELSET", name, members[own], card)
                 else:
-                    facets = self.contents.add_sides(block, members, corners)
+                    facets = self.contents.add_sides(block, members[own], corners)
                     self._add_set(body, "SURFACE", name, facets, card)
 
 
