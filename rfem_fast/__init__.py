@@ -23,6 +23,7 @@ from .methods.dg import InteriorPenalty
 from .methods.fem import FEM
 from .methods.rfem.method import RFEM
 from .methods.rfem.recovery.custom import RecoveryContext
+from .physics.plate.statement import Plate
 from .physics.problem import Problem, cooling
 from .spaces.function import Function
 
@@ -39,6 +40,7 @@ __all__ = [
     "InteriorPenalty",
     "Mesh",
     "MeshError",
+    "Plate",
     "Problem",
     "RecoveryContext",
     "Solution",

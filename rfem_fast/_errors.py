@@ -48,6 +48,10 @@ class NotOnMpiError(ValueError, AttributeError):
     """Something that needs the whole mesh in one process. `hasattr` sees it as absent."""
 
 
+class NotApplicableError(ValueError, AttributeError):
+    """Something that belongs to another kind of problem. `hasattr` sees it as absent."""
+
+
 _said: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("said", default=None)
 
 

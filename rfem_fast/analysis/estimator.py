@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._kernels import Array, read_only
-from ..drivers.solution import Solution, outcome_of
+from ..drivers.solution import Solution, diffusion_of
 from ..forms.penalty import Penalty
 from ..forms.state import OnOwnCells, State
 from ..methods.fem import FEM
@@ -107,13 +107,13 @@ def estimate(solution: Solution) -> Estimate:
     """
     if not isinstance(solution, Solution):
         raise ValueError(f"estimate needs a Solution, not {solution!r}")
-    outcome, method = outcome_of(solution), solution.method
+    outcome, method = diffusion_of(solution, "estimate"), solution.method
     domain, answer = outcome.domain, outcome.answer
     domain.require_whole("the error estimator")
     if solution.time is not None:
         raise ValueError("the theory of the error estimator covers only steady solutions")
     problem = BoundProblem(
-        solution.mesh, solution.problem, State(solution=OnOwnCells(answer.recovered))
+        solution.mesh, outcome.problem, State(solution=OnOwnCells(answer.recovered))
     )
     require_estimable(problem, method)
     penalty = (

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._errors import ConvergenceError, require_integer, require_number
 from .._kernels import Array
-from ..drivers.linear import SerialSolver
-from ..drivers.system import System, serial_solver_of
+from ..drivers.assembled import Assembled, DiffusionSystem
+from ..drivers.system import System, assembled_of
 from ..spaces.callables import real_array
 from ..sparse.vectors import add_scaled, dot
 
@@ -20,12 +20,12 @@ _LARGEST_DENSE = 2000
 _MOST_STEPS = 3000
 
 
-def _solver(system: System) -> SerialSolver:
+def _solver(system: System) -> Assembled:
     if not isinstance(system, System):
         raise ValueError(f"this needs a System, as from assemble, not {system!r}")
     if system.unknowns == 0:
         raise ValueError("the system has no unknowns: every node has a Dirichlet value")
-    return serial_solver_of(system)
+    return assembled_of(system)
 
 
 def _largest_eigenvalue(
@@ -168,7 +168,7 @@ def condition_number(system: System, *, tol: float | None = None) -> float:
             greatest / least if least > 0 else float(np.linalg.cond(equations.formed().toarray()))
         )
     start = np.random.default_rng(0).standard_normal(equations.size)
-    matrix, factors = equations.formed(), _solver(system).factors
+    matrix, factors = equations.formed(), cast(DiffusionSystem, _solver(system)).solver.factors
     largest = _largest_eigenvalue(lambda x: (matrix @ x) @ matrix, start, tol, isolated=False)
     inverse = _largest_eigenvalue(lambda x: factors(factors(x, "T")), start, tol, isolated=True)
     return math.sqrt(largest * inverse)

@@ -105,7 +105,8 @@ def _entries(
 
 def coefficient(options: argparse.Namespace, flag: str, domain: Domain) -> Any:
     """None if the flag was not given."""
-    entries = _entries(flag, getattr(options, flag), domain.subdomains, domain.dimension)
+    texts = getattr(options, flag.replace("-", "_"))
+    entries = _entries(flag, texts, domain.subdomains, domain.dimension)
     return entries[ELSEWHERE] if list(entries) == [ELSEWHERE] else entries or None
 
 
@@ -141,17 +142,28 @@ def _periodic(texts: list[str] | None, domain: Domain) -> list[tuple[Where, Wher
     return pairs
 
 
-def _point_sources(texts: list[str] | None, domain: Domain) -> dict[Any, Any]:
+def _place_or_label(where: Where, labels: Collection[Label], flag: str) -> Any:
+    is_place = isinstance(where, str) and where not in labels and "," in where
+    return tuple(numbers(str(where), flag)) if is_place else where
+
+
+def point_strengths(flag: str, texts: list[str] | None, domain: Domain) -> dict[Any, Any]:
     sources, labels = {}, domain.point_labels()
-    for where, strength in _entries("point-source", texts, labels, domain.dimension).items():
+    for where, strength in _entries(flag, texts, labels, domain.dimension).items():
         if where is ELSEWHERE or callable(where):
-            raise ValueError("--point-source needs a point and a strength, as in 0.5,0.5=1")
-        is_place = isinstance(where, str) and where not in labels and "," in where
-        point = tuple(numbers(str(where), "--point-source")) if is_place else where
-        if point in sources:
-            raise ValueError(f"--point-source is given twice for {point!r}")
+            raise ValueError(f"--{flag} needs a point and a strength, as in 0.5,0.5=1")
+        if (point := _place_or_label(where, labels, f"--{flag}")) in sources:
+            raise ValueError(f"--{flag} is given twice for {point!r}")
         sources[point] = strength
     return sources
+
+
+def supports(flag: str, texts: list[str] | None, domain: Domain) -> list[Any] | None:
+    """The word `all` is the whole boundary, unless a region has that name."""
+    labels = [*domain.boundaries, *domain.point_labels(), *domain.subdomains]
+    words = ["0<1" if it == "all" and it not in labels else it for it in texts or []]
+    regions = (_where(word, labels, domain.dimension) for word in words)
+    return [_place_or_label(where, labels, f"--{flag}") for where in regions] or None
 
 
 def build_problem(options: argparse.Namespace, domain: Domain) -> Problem:
@@ -165,5 +177,5 @@ def build_problem(options: argparse.Namespace, domain: Domain) -> Problem:
         axisymmetric=options.axisymmetric,
         periodic=_periodic(options.periodic, domain),
         mean=options.mean,
-        point_sources=_point_sources(options.point_source, domain),
+        point_sources=point_strengths("point-source", options.point_source, domain),
     )

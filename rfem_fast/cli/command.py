@@ -12,6 +12,7 @@ from typing import Any
 
 from .._errors import ConvergenceError
 from .._kernels import get_num_threads, set_num_threads
+from ..drivers.solution import Solution
 from ..io.writing.paths import replacing, require_folder
 from ..io.writing.results import check_result_path
 from ..io.writing.series import check_series_path
@@ -20,11 +21,13 @@ from ..spaces.function import Function
 from .arguments import load_mesh, numbers
 from .compiling import Helper
 from .flags import build_parser, join_expressions
-from .runs import RUNS
+from .plate import run_plate
+from .runs import run_evolve, run_modes, run_solve
 from .summary import mesh_facts
 from .terminal import reporting, say
 
 _log = logging.getLogger("rfem_fast")
+RUNS = {"solve": run_solve, "evolve": run_evolve, "modes": run_modes, "plate": run_plate}
 
 
 def _refuse_overwriting(options: argparse.Namespace) -> None:
@@ -68,7 +71,7 @@ def _prepare_ranks(options: argparse.Namespace, comm: Any) -> None:
 
 def _style(options: argparse.Namespace, dimension: int) -> dict[str, Any]:
     """The arguments of the picture, checked before the work is done."""
-    flags = ("isolines", "outlines", "cmap", "range", "profile")
+    flags = ("isolines", "outlines", "cmap", "range", "profile", "quantity")
     style = {flag: value for flag in flags if (value := getattr(options, flag, None))}
     if style and not options.plot:
         raise ValueError(f"--{next(iter(style))} needs --plot FILE")
@@ -82,17 +85,16 @@ def _style(options: argparse.Namespace, dimension: int) -> dict[str, Any]:
     if "profile" not in style:
         return style
     ends = style["profile"].partition(":")[::2]
-    return dict(
-        zip(("start", "end"), (numbers(end, "--profile", dimension) for end in ends), strict=True)
-    )
+    start, end = (numbers(end, "--profile", dimension) for end in ends)
+    return {"start": start, "end": end} | {it: style[it] for it in style if it == "quantity"}
 
 
-def _draw(subject: Mesh | Function, path: str, style: dict[str, Any]) -> None:
+def _draw(subject: Mesh | Function | Solution, path: str, style: dict[str, Any]) -> None:
     from matplotlib.figure import Figure
 
     _log.info("drawing")
     figure = Figure(layout="constrained")
-    is_profile = isinstance(subject, Function) and "start" in style
+    is_profile = "start" in style
     getattr(subject, "plot_profile" if is_profile else "plot")(ax=figure.subplots(), **style)
     with replacing(path) as draft:
         figure.savefig(draft, dpi=150, bbox_inches="tight")
@@ -113,7 +115,7 @@ def _run(options: argparse.Namespace, comm: Any, helper: Helper) -> str:
     mesh = load_mesh(options.mesh, options.merge_points, comm, curved=not options.straight)
     for _ in range(options.refine):
         mesh = mesh.refined()
-    subject: Mesh | Function = mesh
+    subject: Mesh | Function | Solution = mesh
     facts, lines, style = dict[str, Any](), [str(mesh)], _style(options, mesh.dimension)
     if options.command in RUNS:
         subject, facts, lines = RUNS[options.command](options, mesh, helper)

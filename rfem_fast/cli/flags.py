@@ -1,11 +1,12 @@
 """The command line's grammar."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 from .. import __version__
 from ..drivers.linear import SOLVERS
+from ..drivers.plate.outcome import QUANTITIES
 from ..methods.rfem.method import LOADS, RECOVERIES, STABILISATIONS
 from .terminal import say
 
@@ -22,9 +23,19 @@ _DATA_FLAGS = {
     "--point-source": ("POINT=EXPR", "a strength at X,Y[,Z], or at each point of a named set"),
     "--periodic": ("NAME,NAME", "a pair of boundaries; 'file' for the mesh file's, or 'none'"),
 }
+_PLATE_FLAGS = {
+    "--rigidity": ("[NAME=]EXPR", "D = E t^3 / (12 (1 - nu^2)); by default 1"),
+    "--poisson-ratio": ("[NAME=]EXPR", "nu; by default 0.3"),
+    "--load": ("[NAME=]EXPR", "q, the force on a unit of area"),
+    "--point-load": ("POINT=EXPR", "a force at X,Y, or at each point of a named set"),
+    "--density": ("[NAME=]EXPR", "the mass of a unit of area, for --modes; by default 1"),
+    "--clamped": ("NAME", "sides that can neither move nor turn; with no supports, all are"),
+    "--supported": ("NAME", "sides that can turn, or 'all'; or columns: a point set, or X,Y"),
+}
 # Flags whose values may begin with a minus sign.
 _SIGNED = (
     *_DATA_FLAGS,
+    *_PLATE_FLAGS,
     "--initial",
     "--mean",
     "--start",
@@ -70,22 +81,48 @@ def _add_problem_flags(command: argparse.ArgumentParser) -> None:
         add(flag, action="append", metavar=form, help=meaning)
     add("--axisymmetric", action="store_true", help="x is the radius")
     add("--mean", type=float, help="the mean of u on each body that nothing else holds")
-    methods = command.add_mutually_exclusive_group().add_argument
-    methods("--degrees", type=int, nargs=2, metavar=("R", "S"), help="broken and recovered degree")
-    methods("--fem", type=int, metavar="S", help="use conforming elements of this degree")
+    methods = _add_method_flags(command)
     methods("--dg", type=int, metavar="K", help="use interior penalty dG of this degree")
-    robust = "bound R-FEM's penalty by what the cells conduct, as when no method is named"
-    add("--robust", action="store_const", const=True, help=robust)
-    add("--recovery", choices=RECOVERIES, help="R-FEM's recovery")
     add("--stabilisation", choices=STABILISATIONS, help="R-FEM's stabilisation")
     add("--load", choices=LOADS, help="with a velocity, what the source is tested with")
-    add("--penalty", type=float, help="the penalty factor of R-FEM or dG")
     add("--mpi", action="store_true", help="share the work among MPI ranks")
+    _add_picture_flags(command)
+
+
+def _add_method_flags(command: argparse.ArgumentParser) -> Callable[..., object]:
+    """Returns what adds another method."""
+    add, methods = command.add_argument, command.add_mutually_exclusive_group().add_argument
+    methods("--degrees", type=int, nargs=2, metavar=("R", "S"), help="broken and recovered degree")
+    methods("--fem", type=int, metavar="S", help="use conforming elements of this degree")
+    robust = "bound R-FEM's penalty by what the cells can bear, as when no method is named"
+    add("--robust", action="store_const", const=True, help=robust)
+    add("--recovery", choices=RECOVERIES, help="R-FEM's recovery")
+    add("--penalty", type=float, help="the factor of the method's penalty")
+    return methods
+
+
+def _add_picture_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
     add("--isolines", type=int, metavar="N", help="draw about so many in the picture")
     add("--outlines", action="store_true", help="draw the borders of the subdomains in it")
     add("--cmap", metavar="NAME", help="its Matplotlib colour map")
     add("--range", metavar="LOW,HIGH", help="the ends of its colour bar")
     add("--profile", metavar="X,Y:X,Y", help="in its place, draw u along this line")
+
+
+def _add_plate_flags(command: argparse.ArgumentParser) -> None:
+    _add_mesh_flags(command, "the deflection, moments and reactions, or the modes, as to a .vtu")
+    add = command.add_argument
+    for flag, (form, meaning) in _PLATE_FLAGS.items():
+        add(flag, action="append", metavar=form, help=meaning)
+    add("--modes", dest="count", type=int, metavar="N", help="find so many modes of vibration")
+    add("--mode", type=int, default=1, metavar="K", help="the one that --plot draws")
+    _add_method_flags(command)
+    add("--solver", choices=("auto", "direct", "cg"), default="auto")
+    add("--tol", type=float, help="relative error in the energy norm; 1e-8, or 1e-6 for modes")
+    add("--mpi", action="store_true", help=argparse.SUPPRESS)
+    add("--quantity", choices=QUANTITIES, help="what --plot draws")
+    _add_picture_flags(command)
 
 
 def _add_time_flags(command: argparse.ArgumentParser) -> None:
@@ -105,7 +142,7 @@ def _add_time_flags(command: argparse.ArgumentParser) -> None:
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="rfem-fast", description="Recovered finite element methods.")
     parser.add_argument("--version", action="version", version=f"rfem-fast {__version__}")
-    parser.set_defaults(adapt=None, profile=None)
+    parser.set_defaults(adapt=None, profile=None, dg=None, stabilisation=None)
     commands = parser.add_subparsers(dest="command", required=True)
     info = commands.add_parser("info", help="describe a mesh", allow_abbrev=False)
     _add_mesh_flags(info, "the mesh, as .vtu or .msh")
@@ -128,6 +165,8 @@ def build_parser() -> argparse.ArgumentParser:
     modes.add_argument("--count", type=int, default=6, metavar="N", help="how many to find")
     modes.add_argument("--mode", type=int, default=1, metavar="K", help="the one that --plot draws")
     modes.add_argument("--tol", type=float, default=1e-6, help="each mode's relative residual")
+    bend = "bend a thin plate, or find its modes of vibration"
+    _add_plate_flags(commands.add_parser("plate", help=bend, epilog=_EPILOG, allow_abbrev=False))
     return parser
 
 

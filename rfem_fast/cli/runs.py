@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..analysis.adaptivity import adapt
+from ..drivers.assembled import linearisation
 from ..drivers.eigenmodes import eigenmodes
 from ..drivers.linear import Options
 from ..drivers.solution import Solution, outcome_of
 from ..drivers.steady import solve_linear, solve_steady
-from ..drivers.system import linearisation, presented
+from ..drivers.system import presented
 from ..drivers.transient import evolve
 from ..io.writing.series import save_series
 from ..mesh.domain import Domain
@@ -24,6 +25,8 @@ from ..methods.dg import InteriorPenalty
 from ..methods.fem import FEM
 from ..methods.method import Method
 from ..methods.rfem.method import RFEM, default_method
+from ..physics.plate.statement import Plate
+from ..physics.problem import Problem
 from ..spaces.function import Function
 from .arguments import build_problem, coefficient, numbers
 from .compiling import Helper
@@ -34,20 +37,25 @@ _log = logging.getLogger("rfem_fast")
 
 
 class Report(NamedTuple):
-    function: Function
+    subject: Function | Solution
     facts: dict[str, Any]
     lines: list[str]
 
 
 def _method(options: argparse.Namespace, domain: Domain) -> Method:
-    names = ("recovery", "stabilisation", "load", "penalty", "robust")
+    return named_method(options, default_method(domain), "load")
+
+
+def named_method(options: argparse.Namespace, default: RFEM, *more: str) -> Method:
+    """`more` are the further flags that this command has for R-FEM."""
+    names = ("recovery", "stabilisation", *more, "penalty", "robust")
     given = {name: value for name in names if (value := getattr(options, name)) is not None}
     if options.fem is None and options.dg is None:
         if options.degrees:
             return RFEM(*options.degrees, **given)
         # Any option of R-FEM names a method, which is the paper's unless --robust is given.
         given.setdefault("robust", not given)
-        return dataclasses.replace(default_method(domain), **given)
+        return dataclasses.replace(default, **given)
     if foreign := [name for name in given if name != "penalty" or options.dg is None]:
         raise ValueError(
             f"--{foreign[0]} does not apply to {'--fem' if options.dg is None else '--dg'}"
@@ -146,12 +154,18 @@ def run_evolve(options: argparse.Namespace, mesh: Mesh, _: Helper) -> Report:
 def run_modes(options: argparse.Namespace, mesh: Mesh, _: Helper) -> Report:
     domain = domain_of(mesh)
     method = _method(options, domain)
+    return modes_report(options, mesh, build_problem(options, domain), method, options.tol)
+
+
+def modes_report(
+    options: argparse.Namespace, mesh: Mesh, problem: Problem | Plate, method: Method, tol: float
+) -> Report:
     if not 1 <= options.mode <= max(options.count, 1):
         raise ValueError(f"--mode must lie from 1 to --count, which is {options.count}")
-    found = eigenmodes(mesh, build_problem(options, domain), options.count, method, tol=options.tol)
+    found = eigenmodes(mesh, problem, options.count, method, tol=tol)
     if options.output:
         found.save(options.output)
-    lines = [f"Eigenvalues of {method!r} on {domain.describe()}"]
+    lines = [f"Eigenvalues of {method!r} on {domain_of(mesh).describe()}"]
     lines += [f"  {number:<10}{value:.10g}" for number, value in enumerate(found.values, 1)]
     facts = {
         "method": repr(method),
@@ -159,6 +173,3 @@ def run_modes(options: argparse.Namespace, mesh: Mesh, _: Helper) -> Report:
         "iterations": found.iterations,
     }
     return Report(found.modes[options.mode - 1], facts, lines)
-
-
-RUNS = {"solve": run_solve, "evolve": run_evolve, "modes": run_modes}

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._kernels import Array
 from ..drivers.outcome import Outcome
-from ..drivers.solution import Solution, outcome_of
+from ..drivers.solution import Solution, diffusion_of, outcome_of
 from ..mesh.domain import Domain
 from ..mesh.mesh import Mesh, domain_of
 from ..mesh.regions import Label, preferred_labels
@@ -48,18 +48,9 @@ def _filled_subdomains(domain: Domain) -> list[Label]:
     return labels if len(labels) <= _MOST_MEANS else []
 
 
-def summarise(solution: Solution, *, with_flow: bool) -> tuple[dict[str, Any], list[str]]:
-    outcome, info = outcome_of(solution), solution.info
-    domain, (least, greatest, integral) = outcome.domain, outcome.overview()
-    inside = outcome.answer.conditions.inside
-    labels = [*domain.outer_labels(), *inside]
-    tables: dict[str, dict[Label, Any]] = {
-        "conditions": {label: _conditions(outcome, label) for label in labels},
-        "fluxes": {label: solution.flux(label) for label in labels},
-    }
-    if with_flow:
-        tables["advected"] = {label: solution.advected(label) for label in labels}
-    facts = {
+def solution_facts(solution: Solution) -> dict[str, Any]:
+    info, (least, greatest, integral) = solution.info, outcome_of(solution).overview()
+    return {
         "method": repr(solution.method),
         "unknowns": info.unknowns,
         "solver": info.solver,
@@ -70,9 +61,23 @@ def summarise(solution: Solution, *, with_flow: bool) -> tuple[dict[str, Any], l
         "integral": integral,
         "minimum": least,
         "maximum": greatest,
-        **{name: {str(key): table[key] for key in table} for name, table in tables.items()},
         "timings": info.timings,
     }
+
+
+def summarise(solution: Solution, *, with_flow: bool) -> tuple[dict[str, Any], list[str]]:
+    outcome, info = diffusion_of(solution, "this summary"), solution.info
+    domain = outcome.domain
+    inside = outcome.answer.conditions.inside
+    labels = [*domain.outer_labels(), *inside]
+    tables: dict[str, dict[Label, Any]] = {
+        "conditions": {label: _conditions(outcome, label) for label in labels},
+        "fluxes": {label: solution.flux(label) for label in labels},
+    }
+    if with_flow:
+        tables["advected"] = {label: solution.advected(label) for label in labels}
+    facts = solution_facts(solution)
+    facts |= {name: {str(key): table[key] for key in table} for name, table in tables.items()}
 
     shown = [*preferred_labels(labels[: len(labels) - len(inside)]), *inside]
     unnamed = np.ones(len(outcome.answer.fluxes), bool)

@@ -1,4 +1,4 @@
-"""The least eigenvalues of −∇·(A∇u) + cu = λ m u, for every symmetric method."""
+"""The least eigenvalues of a problem, and the search for those of −∇·(A∇u) + cu = λ m u."""
 
 import dataclasses
 import os
@@ -6,11 +6,9 @@ from collections.abc import Mapping
 from typing import Any, cast
 
 import numpy as np
-from scipy.linalg import eigh
 
 from .._errors import require_integer, require_type
 from .._kernels import Array, read_only
-from .._limits import require_room
 from ..forms.form import Form
 from ..forms.penalty import diffusion_sizes
 from ..forms.terms.mass import Mass
@@ -21,22 +19,20 @@ from ..methods.iterate import combined
 from ..methods.method import Method, advising
 from ..methods.rfem.equations import RecoveredEquations
 from ..physics.bodies import Floating
+from ..physics.plate.statement import Plate
 from ..physics.problem import Problem, Unstated
-from ..solvers.control import IndefiniteError, Progress
-from ..solvers.krylov.lobpcg import Pencil, lobpcg
+from ..solvers.control import IndefiniteError
+from ..solvers.krylov.lobpcg import Pencil
 from ..solvers.load import Guess, Load
 from ..spaces.function import Function, nodal_of
+from ..spaces.nodal import NodalFunction
 from ..sparse.matrix import Matrix
 from ..sparse.vectors import dot
+from .assembled import linearisation
 from .linear import Options, SerialSolver
 from .linearisation import Linearisation
-from .system import linearisation
-
-_MOST_ITERATIONS = 500
-# With fewer unknowns than this, or than so many for each vector, dense matrices are quicker.
-_FEW_UNKNOWNS, _FEW_A_VECTOR = 200, 6
-# An eigenvalue this many times the least belongs to unknowns with no capacity, and is infinite.
-_INFINITE = 1e13
+from .mode_search import ModeSearch
+from .plate.modes import plate_modes
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -46,7 +42,7 @@ class Eigenmodes:
     Parameters
     ----------
     values : array of shape (count,)
-        λ, rising. For heat they are rates of decay, in 1/s.
+        λ, rising. For heat they are rates of decay, in 1/s. For a plate they are ω², in 1/s².
     modes : tuple of Function
         Each has the L² norm 1, and is orthogonal to the others with the capacity as the weight.
     iterations : int
@@ -100,20 +96,15 @@ def _floating_shift(system: Linearisation) -> float:
     return float(volumes.sum() ** 2 / (resistance * capacity * problem.scales.extent**2))
 
 
-class _Progress(Progress):
-    def advice(self) -> str:
-        return "Look for badly shaped cells or extreme coefficients, or raise count or tol"
-
-
-class _Search:
+class _Search(ModeSearch):
     def __init__(self, system: Linearisation, count: int, tol: float) -> None:
-        self._system, self._equations, self._count, self._tol = system, system.equations, count, tol
+        super().__init__(system.method, count, tol)
+        self._system, self._equations = system, system.equations
         space, target = self._equations.form.space, self._equations.constraints
         free = (target.cell_rows, len(target.free))
         self._mass = Matrix(Form(space, [Mass(space, system.problem.capacity)], free, free).matrix)
         nothing = np.zeros(self._equations.stiffness.shape[0])
         self._no_load = Load(nothing, np.zeros(self._equations.size), nothing, 0.0)
-        self._width, self.iterations = count + max(3, count // 4), 0
 
     def mass(self, x: Array) -> Array:
         return self._equations.tested(self._mass(self._equations.recovered(x)))
@@ -122,14 +113,8 @@ class _Search:
         """Summed over differences, or rounding would hide how weakly a body may be held."""
         return -self._equations.residual(self._no_load, x)
 
-    def _iterate(self, pencil: Pencil, start: Array) -> Array:
-        progress = _Progress("eigenvalue", self._tol, _MOST_ITERATIONS)
-        vectors = lobpcg(pencil, start, self._width, self._count, progress)
-        self.iterations += progress.iterations
-        return vectors
-
     def _from_random(self, pencil: Pencil, size: int) -> Array:
-        return self._iterate(pencil, np.empty((0, size)))
+        return self.iterate(pencil, np.empty((0, size)))
 
     def _lifted(self, solver: SerialSolver, values: Array) -> Array:
         """A step of inverse iteration from a conforming mode, which is nearly R-FEM's own."""
@@ -138,19 +123,15 @@ class _Search:
             dot(values, equations.stiffness.precisely(values)) / dot(values, inertia)
         )
         load = self._no_load._replace(nodal=forces)
-        options = Options("auto", self._tol / 2, quiet=True)
+        options = Options("auto", self.tol / 2, quiet=True)
         return solver.solve(load, options, self._system.timings, Guess(values)).x
 
     def vectors(self) -> Array:
         equations, solver = self._equations, cast(SerialSolver, self._system.linear)
         size, nodes = equations.size, len(equations.constraints.free)
-        if size <= _FEW_UNKNOWNS or min(size, nodes) <= _FEW_A_VECTOR * self._width:
-            require_room("so many modes", indices=0, memory=48 * size**2)
-            mass = np.array([self.mass(unit) for unit in np.eye(size)])
-            return eigh(mass, equations.formed().toarray())[1].T[::-1].copy()
-        if (finite := int(np.count_nonzero(self._mass.diagonal))) < self._count:
-            raise ValueError(f"count = {self._count}, but only {finite} nodes have a capacity")
-        require_room("so many modes", indices=0, memory=64 * self._width * size)
+        if self.is_small(size, nodes):
+            return self.dense(equations.formed(), self.mass)
+        self.require_room(size, self._mass.diagonal, "a capacity")
         if not isinstance(equations, RecoveredEquations):
             return self._from_random(Pencil(self.stiffness, self.mass, solver.preconditioner), size)
         conforming = Pencil(equations.stiffness.precisely, self._mass, multigrid(equations))
@@ -159,7 +140,7 @@ class _Search:
         )
         if equations.is_conforming:
             return start
-        return self._iterate(Pencil(self.stiffness, self.mass, solver.preconditioner), start)
+        return self.iterate(Pencil(self.stiffness, self.mass, solver.preconditioner), start)
 
 
 def _homogeneous(problem: Problem) -> Problem:
@@ -183,7 +164,7 @@ def _homogeneous(problem: Problem) -> Problem:
 def _assembled(mesh: Mesh, problem: Problem, method: Method | None) -> Linearisation:
     if isinstance(mesh, Mesh):
         domain_of(mesh).require_whole("eigenmodes")
-    require_type("problem", problem, Problem, "a Problem")
+    require_type("problem", problem, Problem, "a Problem or a Plate")
     system = linearisation(mesh, _homogeneous(problem), method)
     bound = system.problem
     if bound.needs.matrix or bound.capacity.needs:
@@ -196,19 +177,43 @@ def _assembled(mesh: Mesh, problem: Problem, method: Method | None) -> Linearisa
     return system
 
 
-def _mode(system: Linearisation, x: Array) -> Function:
+def _mode(system: Linearisation, x: Array) -> NodalFunction:
     """Of unit norm, and positive where it is largest."""
     equations = system.equations
     iterate = equations.iterate(x, 0.0, equations.no_multiplier())
     norm = system.results.functions(iterate)[0].squared_error(0.0, gradient=False) ** 0.5
     factor = np.sign(iterate.nodal[np.abs(iterate.nodal).argmax()]) / norm
-    return Function(system.problem.mesh, system.results.functions(combined([factor], [iterate]))[0])
+    return system.results.functions(combined([factor], [iterate]))[0]
+
+
+def _diffusion_modes(
+    mesh: Mesh, problem: Problem, count: int, method: Method | None, tol: float
+) -> tuple[Array, list[NodalFunction], int]:
+    system = _assembled(mesh, problem, method)
+    equations, search = system.equations, _Search(system, count, tol)
+    with advising(system.method, system.problem):
+        try:
+            vectors = search.vectors()
+        except np.linalg.LinAlgError as error:
+            raise IndefiniteError(f"the eigenvalue solver failed: {error}") from None
+    values, vectors = search.ranked(vectors, search.stiffness, search.mass)
+    if isinstance(equations, RecoveredEquations):
+        stabilise = equations.operator.stabilise
+        shares = (dot(x, stabilise(x)) / dot(x, search.stiffness(x)) for x in vectors)
+        warn_of_share(system.method, max(shares))
+    modes = [_mode(system, x) for x in vectors]
+    return np.maximum(values - system.state.shift, 0.0), modes, search.iterations
 
 
 def eigenmodes(
-    mesh: Mesh, problem: Problem, count: int = 6, method: Method | None = None, *, tol: float = 1e-6
+    mesh: Mesh,
+    problem: Problem | Plate,
+    count: int = 6,
+    method: Method | None = None,
+    *,
+    tol: float = 1e-6,
 ) -> Eigenmodes:
-    """The least eigenvalues λ of −∇·(A∇u) + cu = λ m u, with their modes.
+    """The least eigenvalues λ of −∇·(A∇u) + cu = λ m u, or a plate's ω², with their modes.
 
     The sources and the boundary data count as zero. A body that nothing holds has the eigenvalue
     0, and a multiple eigenvalue is listed as often as it occurs.
@@ -217,8 +222,8 @@ def eigenmodes(
     ----------
     mesh : Mesh
         The cells, with their named regions.
-    problem : Problem
-        Its `capacity` is m. It must have no velocity, and no coefficient that takes t or u.
+    problem : Problem or Plate
+        A problem's `capacity` is m. It must have no velocity, and no coefficient that takes t or u.
     count : int
         How many to find.
     method : RFEM, FEM or InteriorPenalty, optional
@@ -249,21 +254,8 @@ def eigenmodes(
     """
     count = require_integer("count", count, 1)
     Options("auto", tol).checked()
-    system = _assembled(mesh, problem, method)
-    equations, search = system.equations, _Search(system, count, tol)
-    with advising(system.method, system.problem):
-        try:
-            vectors = search.vectors()[:count] if equations.size else np.empty((0, 0))
-        except np.linalg.LinAlgError as error:
-            raise IndefiniteError(f"the eigenvalue solver failed: {error}") from None
-    energies = np.array([dot(x, search.stiffness(x)) for x in vectors])
-    inverses = np.array([dot(x, search.mass(x)) for x in vectors]) / energies
-    if (finite := (inverses * _INFINITE > inverses.max(initial=0)).sum()) < count:
-        raise ValueError(f"count = {count}, but {system.method!r} has only {finite} modes here")
-    if isinstance(equations, RecoveredEquations):
-        stabilised = np.array([dot(x, equations.operator.stabilise(x)) for x in vectors])
-        warn_of_share(system.method, float((stabilised / energies).max()))
-    order = np.argsort(-inverses, kind="stable")
-    values = np.maximum(1 / inverses[order] - system.state.shift, 0.0)
-    modes = tuple(_mode(system, vectors[index]) for index in order)
-    return Eigenmodes(read_only(values), modes, search.iterations)
+    if isinstance(problem, Plate):
+        values, modes, iterations = plate_modes(mesh, problem, count, method, tol)
+    else:
+        values, modes, iterations = _diffusion_modes(mesh, problem, count, method, tol)
+    return Eigenmodes(read_only(values), tuple(Function(mesh, it) for it in modes), iterations)

@@ -22,7 +22,7 @@ from ..methods.solver_table import Row, row_for
 from ..physics.problem import Problem
 from ..solvers.control import IndefiniteError, Progress
 from ..solvers.convection.preconditioner import UpwindPreconditioner
-from ..solvers.direct import factorise, refine
+from ..solvers.direct import describe_factors, factorise, refine
 from ..solvers.krylov.gmres import ExtendedSystem, PlainSystem, gmres
 from ..solvers.load import Guess, Load
 from ..solvers.recovered.flexible_cg import RecoveredSolver
@@ -108,7 +108,7 @@ class LinearSolver(ABC):
 
 
 class SerialSolver(LinearSolver):
-    """CG, GMRES or LU factors, as the solver table has it."""
+    """CG, GMRES or factors, as the solver table has it."""
 
     def __init__(self, equations: Equations) -> None:
         super().__init__(equations)
@@ -134,7 +134,8 @@ class SerialSolver(LinearSolver):
 
     @lazy
     def factors(self) -> Callable[..., Array]:
-        return factorise(self.equations.formed(), symmetric=self.equations.symmetric)
+        equations, dimension = self.equations, self.equations.problem.domain.dimension
+        return factorise(equations.formed(), symmetric=equations.symmetric, dimension=dimension)
 
     def forget(self) -> None:
         for name in ("preconditioner", "iterative", "factors"):
@@ -168,7 +169,9 @@ class SerialSolver(LinearSolver):
                 prepared = self._prepared(solver)
             with timed(timings, "solve"):
                 if solver == "direct":
-                    return Solved(self._refine(load, progress), progress, "LU factors")
+                    return Solved(
+                        self._refine(load, progress), progress, describe_factors(prepared)
+                    )
                 if solver == "gmres":
                     return Solved(self._gmres(load, progress, guess), progress, str(prepared))
                 return Solved(prepared.solve(load, progress, guess), progress, str(prepared))

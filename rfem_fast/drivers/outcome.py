@@ -18,6 +18,7 @@ from ..methods.results import Answer
 from ..physics.diffusion import BoundProblem
 from ..physics.flux_field import FluxField
 from ..physics.problem import Problem
+from ..spaces.nodal import NodalFunction
 from .linear import timed
 from .linearisation import Linearisation, Step
 
@@ -91,6 +92,10 @@ class Outcome:
     def domain(self) -> Domain:
         return domain_of(self.mesh)
 
+    @property
+    def functions(self) -> tuple[NodalFunction, NodalFunction]:
+        return self.answer.recovered, self.answer.broken
+
     def overview(self) -> tuple[float, float, float]:
         """The least and greatest value of the recovered solution, and its integral."""
         return self._overview or self._measured()
@@ -136,22 +141,26 @@ class Outcome:
         return self.flux_field.entering(*masks)
 
     def __str__(self) -> str:
-        info, (least, greatest, integral) = self.info, self.overview()
-        stages = ", ".join(f"{stage} {seconds:.2f} s" for stage, seconds in info.timings.items())
         when = "" if self.time is None else f" at t = {self.time:.6g}"
-        counts = {"time steps": info.steps, "nonlinear passes": info.nonlinear_iterations}
-        work = "".join(f"{count} {name}, " for name, count in counts.items() if count)
-        return (
-            f"Solution of {self.method!r} on {self.domain.describe()}{when}\n"
-            f"  unknowns  {info.unknowns:,}\n"
-            f"  range     {least:.6g} to {greatest:.6g}\n"
-            f"  integral  {integral:.10g}\n"
-            f"  energy    stabilisation share {info.stabilisation_share:.2%}\n"
-            f"  solver    {info.solver}, {work}{info.iterations} iterations, "
-            f"residual {info.residual:.1e}\n"
-            f"            {info.preconditioner}\n"
-            f"  time      {stages}"
-        )
+        title = f"Solution of {self.method!r} on {self.domain.describe()}{when}"
+        return summary(title, self.info, *self.overview())
+
+
+def summary(title: str, info: SolveInfo, least: float, greatest: float, integral: float) -> str:
+    stages = ", ".join(f"{stage} {seconds:.2f} s" for stage, seconds in info.timings.items())
+    counts = {"time steps": info.steps, "nonlinear passes": info.nonlinear_iterations}
+    work = "".join(f"{count} {name}, " for name, count in counts.items() if count)
+    return (
+        f"{title}\n"
+        f"  unknowns  {info.unknowns:,}\n"
+        f"  range     {least:.6g} to {greatest:.6g}\n"
+        f"  integral  {integral:.10g}\n"
+        f"  energy    stabilisation share {info.stabilisation_share:.2%}\n"
+        f"  solver    {info.solver}, {work}{info.iterations} iterations, "
+        f"residual {info.residual:.1e}\n"
+        f"            {info.preconditioner}\n"
+        f"  time      {stages}"
+    )
 
 
 def _outcome(

@@ -7,18 +7,23 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
+from .._errors import NotApplicableError
 from .._kernels import Array, lazy
 from ..mesh.mesh import Mesh
 from ..mesh.regions import Where
 from ..methods.method import Method
+from ..physics.plate.statement import Plate
 from ..physics.problem import Problem
 from ..spaces.evaluation import at_points
 from ..spaces.function import Function
 from ..spaces.vector_field import VectorField
 from .outcome import Outcome, SolveInfo
+from .plate.outcome import PlateOutcome
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+AnyOutcome = Outcome | PlateOutcome
 
 
 class Solution:
@@ -35,11 +40,11 @@ class Solution:
     (0.074, 'cg')
     """
 
-    def __init__(self, outcome: Outcome) -> None:
-        self._outcome, answer = outcome, outcome.answer
-        self._recovered = self._broken = Function(outcome.mesh, answer.recovered)
-        if answer.broken is not answer.recovered:
-            self._broken = Function(outcome.mesh, answer.broken)
+    def __init__(self, outcome: AnyOutcome) -> None:
+        self._outcome, (recovered, broken) = outcome, outcome.functions
+        self._recovered = self._broken = Function(outcome.mesh, recovered)
+        if broken is not recovered:
+            self._broken = Function(outcome.mesh, broken)
 
     @property
     def mesh(self) -> Mesh:
@@ -47,7 +52,7 @@ class Solution:
         return self._outcome.mesh
 
     @property
-    def problem(self) -> Problem:
+    def problem(self) -> Problem | Plate:
         """The problem, with the source that was solved for."""
         return self._outcome.problem
 
@@ -58,7 +63,7 @@ class Solution:
 
     @property
     def recovered(self) -> Function:
-        """E(u_h), the answer to use."""
+        """E(u_h), the answer to use. For a plate it is the deflection."""
         return self._recovered
 
     @property
@@ -82,9 +87,11 @@ class Solution:
 
         It approximates −A∇u, plus wu if there is a velocity. Call it with points of shape (d, ...).
         """
-        outcome = self._outcome
+        outcome = diffusion_of(self, "flow")
         outcome.domain.require_whole("solution.flow")
-        return VectorField(outcome.domain, outcome.flux_field.outflows, self.problem.axisymmetric)
+        return VectorField(
+            outcome.domain, outcome.flux_field.outflows, outcome.problem.axisymmetric
+        )
 
     def flux_density(self, x: ArrayLike) -> Array:
         """−A∇u at points: for heat, what passes a unit of area, in W/m².
@@ -107,7 +114,9 @@ class Solution:
         6.0
         """
         domain = self._outcome.domain
-        return at_points(domain, x, domain.dimension, self._outcome.flux_field.density)
+        return at_points(
+            domain, x, domain.dimension, diffusion_of(self, "flux_density").flux_field.density
+        )
 
     def flux_between(self, a: Where, b: Where) -> float:
         """What enters one subdomain from another, by diffusion and with the flow.
@@ -136,7 +145,7 @@ class Solution:
         >>> round(solution.flux_between(lambda x: x[0] < 0.25, lambda x: x[0] > 0.25), 6)
         3.0
         """
-        return self._outcome.flux_between(a, b)
+        return diffusion_of(self, "flux_between").flux_between(a, b)
 
     def flux(self, where: Where | None = None) -> float:
         """∫ A∇u·n over a boundary. Heat that leaves counts negative.
@@ -166,7 +175,7 @@ class Solution:
         >>> round(solution.flux("left"), 6), round(solution.flux(), 6)
         (-0.25, -1.0)
         """
-        return self._outcome.flux(where)
+        return diffusion_of(self, "flux").flux(where)
 
     def advected(self, where: Where | None = None) -> float:
         """∫ (w·n) u over a boundary. What the flow carries out is positive.
@@ -196,7 +205,71 @@ class Solution:
         >>> round(rf.solve(rf.unit_square(8), duct).advected("right"), 6)
         6.0
         """
-        return self._outcome.through(where, self._outcome.answer.advected)
+        outcome = diffusion_of(self, "advected")
+        return outcome.through(where, outcome.answer.advected)
+
+    def moments(self, x: ArrayLike) -> Array:
+        """A plate's bending moments at points: −D ((1 − ν) ∇²w + ν Δw I), in N m for each metre.
+
+        They are positive where the plate sags under a positive load.
+
+        Parameters
+        ----------
+        x : array of shape (2, ...)
+            Points, with the coordinates along the first axis.
+
+        Returns
+        -------
+        array of shape (2, 2, ...)
+            NaN outside the mesh.
+
+        Examples
+        --------
+        >>> import rfem_fast as rf
+        >>> plate = rf.Plate(load=1.0, supported=["left", "right", "bottom", "top"])
+        >>> round(float(rf.solve(rf.unit_square(16), plate).moments([0.5, 0.5])[0, 0]), 3)
+        0.048
+        """
+        outcome = self._of_plate("moments")
+        values = at_points(outcome.domain, x, 4, outcome.moments)
+        return values.reshape(2, 2, *values.shape[1:])
+
+    def reaction(self, where: Any = None) -> float:
+        """The force that supports exert on a plate. It has the opposite sign to the load.
+
+        Parameters
+        ----------
+        where : name, tag, predicate, point or list of them, optional
+            As for `Plate(supported=...)`; by default all supports.
+
+        Returns
+        -------
+        float
+            In N. It includes the forces at corners, which the sides that meet there share.
+
+        Raises
+        ------
+        ValueError
+            If `where` is unknown or selects nothing.
+
+        Examples
+        --------
+        >>> import rfem_fast as rf
+        >>> solution = rf.solve(rf.unit_square(4), rf.Plate(load=8.0))
+        >>> round(solution.reaction("left"), 6), round(solution.reaction(), 6)
+        (-2.0, -8.0)
+        """
+        return self._of_plate("reaction").reactions.on(where)
+
+    def _of_plate(self, what: str) -> PlateOutcome:
+        if not isinstance(self._outcome, PlateOutcome):
+            raise NotApplicableError(f"{what} applies to a Plate, not to a Problem")
+        return self._outcome
+
+    def _shown(self, quantity: str | None) -> Function:
+        if quantity is None:
+            return self.recovered
+        return Function(self.mesh, self._of_plate("quantity").quantity(quantity))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the solution, with the mesh and its subdomains.
@@ -238,6 +311,7 @@ class Solution:
         isolines: int | ArrayLike | None = None,
         outlines: bool = False,
         colorbar: bool | str = True,
+        quantity: str | None = None,
         **style: Any,
     ) -> Axes:
         """Draw the recovered solution in colour.
@@ -254,6 +328,9 @@ class Solution:
             Draws the borders of the subdomains.
         colorbar : bool or str
             Whether to add one, or its label.
+        quantity : str, optional
+            For a plate, "moment_xx", "moment_yy", "moment_xy" or "reaction" in place of the
+            "deflection". Reactions are dots, whose `style` is that of `scatter`.
         style : keyword arguments
             `figsize`, the `aspect` of the axes, such as "auto" for a thin wall, and all that
             Matplotlib's `tripcolor` takes, such as `cmap`, `vmin` and `vmax`.
@@ -270,7 +347,14 @@ class Solution:
         >>> solution.plot().get_xlabel()
         'x'
         """
-        return self.recovered.plot(
+        if quantity == "reaction":
+            from ..plots.reactions import plot_forces
+
+            outcome = self._of_plate("quantity")
+            held = outcome.reactions.is_held
+            forces = outcome.reactions.at_vertices[held]
+            return plot_forces(outcome.domain, held, forces, ax, outlines, colorbar, style)
+        return self._shown(quantity).plot(
             ax, plane=plane, isolines=isolines, outlines=outlines, colorbar=colorbar, **style
         )
 
@@ -281,6 +365,7 @@ class Solution:
         ax: Axes | None = None,
         *,
         samples: int = 1000,
+        quantity: str | None = None,
         **style: Any,
     ) -> Axes:
         """Draw the recovered solution along a straight line, with gaps where that leaves the mesh.
@@ -293,6 +378,8 @@ class Solution:
             Where to draw; by default in a new figure.
         samples : int
             The number of evenly spaced points.
+        quantity : str, optional
+            For a plate, one of the moments, as for `plot`.
         style : keyword arguments
             `figsize`, and all that Matplotlib's `plot` takes, such as `label` and `color`.
 
@@ -308,7 +395,9 @@ class Solution:
         >>> solution.plot_profile((0, 0), (1, 1)).get_xlabel()
         'distance from (0, 0) to (1, 1)'
         """
-        return self.recovered.plot_profile(start, end, ax, samples=samples, **style)
+        ax = self._shown(quantity).plot_profile(start, end, ax, samples=samples, **style)
+        ax.set_ylabel(quantity or ax.get_ylabel())
+        return ax
 
     def __repr__(self) -> str:
         return f"<Solution of {self.method!r} on {self._outcome.domain.describe()}>"
@@ -317,5 +406,12 @@ class Solution:
         return str(self._outcome)
 
 
-def outcome_of(solution: Solution) -> Outcome:
+def outcome_of(solution: Solution) -> AnyOutcome:
     return solution._outcome
+
+
+def diffusion_of(solution: Solution, what: str) -> Outcome:
+    if not isinstance(outcome := outcome_of(solution), Outcome):
+        kind = type(solution.problem).__name__
+        raise NotApplicableError(f"{what} applies to a Problem, not to a {kind}")
+    return outcome

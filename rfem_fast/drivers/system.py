@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -9,49 +10,28 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._errors import NotOnMpiError
 from .._kernels import Array, lazy
-from ..mesh.mesh import Mesh, domain_of
+from ..mesh.mesh import Mesh
 from ..methods.energy import warn_of_share
 from ..methods.equations import Equations
 from ..methods.method import Method
+from ..methods.plate.equations import PlateEquations
+from ..physics.plate.statement import Plate
 from ..physics.problem import Coefficient, Problem
-from .linear import LinearSolver, Options, SerialSolver
-from .linearisation import Linearisation
+from .assembled import Assembled, assembled, dealt_out, linearisation
+from .linear import Options
 from .outcome import Outcome
-from .solution import Solution
-from .steady import solve_linear, solve_steady
+from .solution import AnyOutcome, Solution
+from .steady import solve_steady
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
 
-def linearisation(
-    mesh: Mesh, problem: Problem, method: Method | None, comm: Any = None
-) -> Linearisation:
-    """With the solver that suits the mesh. Warns of the problem's statement."""
-    mesh = _dealt_out(mesh, comm)
-    solver: type[LinearSolver] = SerialSolver
-    if isinstance(mesh, Mesh) and domain_of(mesh).is_piece:
-        from ..parallel.linear import PetscSolver
-
-        solver = PetscSolver
-    system = Linearisation(mesh, problem, method, solver)
-    system.problem.warn_of_statement()
-    return system
-
-
-def _dealt_out(mesh: Mesh, comm: Any) -> Mesh:
-    if comm is None or (isinstance(mesh, Mesh) and domain_of(mesh).is_piece):
-        return mesh
-    from ..parallel.mesh import distribute
-
-    return distribute(lambda: mesh, comm)
-
-
-def presented(outcome: Outcome) -> Solution:
+def presented(outcome: AnyOutcome) -> Solution:
+    verb = "conducts" if isinstance(outcome, Outcome) else "resists"
     with outcome.domain.ranks.together():
-        warn_of_share(outcome.method, outcome.info.stabilisation_share)
+        warn_of_share(outcome.method, outcome.info.stabilisation_share, verb)
     return Solution(outcome)
 
 
@@ -66,17 +46,18 @@ class System:
 
     Unknowns are ordered like `solution.broken.values`, and the free nodes like
     `solution.recovered.values`. For `FEM`, E is the identity on the free nodes and S is zero. On
-    MPI a system can solve, but shows no matrices.
+    MPI a system can solve, but shows no matrices. A plate's free nodes are the unknowns of its C¹
+    space: each vertex's value and two slopes, and then the slope across each of `mesh.facets`.
 
     Parameters
     ----------
     mesh : Mesh
         The cells, with their named boundaries and subdomains.
-    problem : Problem
+    problem : Problem or Plate
         The coefficients and the boundary conditions.
     method : RFEM, FEM or InteriorPenalty, optional
         By default `RFEM(0, 1, robust=True)` on triangles and tetrahedra, and on other cells
-        `RFEM(1, 1, robust=True)`.
+        `RFEM(1, 1, robust=True)`. A plate takes `RFEM(2, 3, robust=True)`.
 
     Raises
     ------
@@ -91,35 +72,32 @@ class System:
     ((5, 16), (5, 5), (16, 16))
     """
 
-    def __init__(self, mesh: Mesh, problem: Problem, method: Method | None = None) -> None:
-        self._steady = linearisation(mesh, problem, method)
-        if self._steady.problem.needs.has("u"):
-            raise ValueError("data that depend on u make no single linear system: use solve")
-        self._steady.move()
+    def __init__(self, mesh: Mesh, problem: Problem | Plate, method: Method | None = None) -> None:
+        self._assembled = assembled(mesh, problem, method)
 
     @property
-    def _equations(self) -> Equations:
-        return serial_solver_of(self).equations
+    def _equations(self) -> Equations | PlateEquations:
+        return self._assembled.equations
 
     @property
     def mesh(self) -> Mesh:
         """The mesh that was assembled on."""
-        return self._steady.problem.mesh
+        return self._assembled.mesh
 
     @property
-    def problem(self) -> Problem:
+    def problem(self) -> Problem | Plate:
         """The problem as it was given."""
-        return self._steady.problem.statement
+        return self._assembled.problem
 
     @property
     def method(self) -> Method:
         """The method, also if none was named."""
-        return self._steady.method
+        return self._assembled.method
 
     @property
     def unknowns(self) -> int:
         """The size of the system."""
-        return self._steady.linear.unknowns
+        return self._assembled.unknowns
 
     @lazy
     def recovery(self) -> csr_array:
@@ -149,8 +127,7 @@ class System:
     @lazy
     def rhs(self) -> Array:
         """Eᵀb, with the terms that Dirichlet data add."""
-        equations = self._equations
-        return equations.rhs(equations.load(self._steady.source))[equations.unknown_order]
+        return self._assembled.rhs()[self._equations.unknown_order]
 
     @lazy
     def operator(self) -> LinearOperator:
@@ -163,7 +140,7 @@ class System:
 
         For R-FEM it holds inner iterations, so it is not quite linear: use a flexible method.
         """
-        return self._in_user_order(serial_solver_of(self).precondition, None)
+        return self._in_user_order(self._assembled.precondition, None)
 
     def _in_user_order(
         self, forward: Callable[[Array], Array], backward: Callable[[Array], Array] | None
@@ -217,10 +194,10 @@ class System:
         Parameters
         ----------
         source : coefficient, optional
-            Takes the place of the problem's f.
+            Takes the place of the problem's f, or of a plate's distributed load.
         solver : {"auto", "cg", "gmres", "direct"}
             "auto" takes CG, or GMRES if the system is not symmetric, and factorises a small system
-            on which that fails.
+            on which that fails. For a plate it is "direct".
         tol : float
             The bound on the estimated error in the energy norm, relative to the solution. For GMRES
             it bounds the relative residual.
@@ -247,39 +224,32 @@ class System:
         [-1.0, -3.0]
         """
         options = Options(solver, tol, max_iterations).checked()
-        return presented(solve_linear(self._steady, options, source))
+        return presented(self._assembled.solve(options, source))
 
     def __getstate__(self) -> dict[str, Any]:
         return {"mesh": self.mesh, "problem": self.problem, "method": self.method}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._steady = Linearisation(**state)
-        self._steady.move()
+        with warnings.catch_warnings():  # They were given when it was first made.
+            warnings.simplefilter("ignore")
+            self._assembled = assembled(**state)
 
     def __repr__(self) -> str:
         return f"<System of {self.method!r} with {self.unknowns:,} unknowns>"
 
     def __str__(self) -> str:
-        if self._steady.domain.is_piece:
+        if (domain := self._assembled.domain).is_piece:
             return repr(self)
-        form, nodes = self._equations.form, self._equations.constraints
-        return (
-            f"System of {self.method!r} on {self._steady.domain.describe()}\n"
-            f"  unknowns  {self.unknowns:,}\n"
-            f"  nodes     {len(nodes.free):,} free, {len(nodes.fixed):,} Dirichlet\n"
-            f"  matrix    {'symmetric' if self._equations.symmetric else 'not symmetric'}, "
-            f"with {form.matrix.nnz:,} entries in K"
-        )
+        lines = [f"unknowns  {self.unknowns:,}", *self._assembled.describe()]
+        return "\n  ".join([f"System of {self.method!r} on {domain.describe()}", *lines])
 
 
-def serial_solver_of(system: System) -> SerialSolver:
-    if not isinstance(linear := system._steady.linear, SerialSolver):
-        raise NotOnMpiError("a system's matrices and spectrum are not supported on MPI")
-    return linear
+def assembled_of(system: System) -> Assembled:
+    return system._assembled
 
 
 def assemble(
-    mesh: Mesh, problem: Problem, method: Method | None = None, *, comm: Any = None
+    mesh: Mesh, problem: Problem | Plate, method: Method | None = None, *, comm: Any = None
 ) -> System:
     """Build the linear system, to look at its matrices or to solve it for many sources.
 
@@ -287,11 +257,11 @@ def assemble(
     ----------
     mesh : Mesh
         The cells, with their named boundaries and subdomains.
-    problem : Problem
+    problem : Problem or Plate
         The coefficients and the boundary conditions.
     method : RFEM, FEM or InteriorPenalty, optional
         By default `RFEM(0, 1, robust=True)` on triangles and tetrahedra, and on other cells
-        `RFEM(1, 1, robust=True)`.
+        `RFEM(1, 1, robust=True)`. A plate takes `RFEM(2, 3, robust=True)`.
     comm : mpi4py communicator, optional
         Deals the first rank's mesh out to these ranks. A mesh that was made with one needs none.
 
@@ -311,12 +281,12 @@ def assemble(
     >>> rf.assemble(rf.unit_square(8), rf.Problem(source=1.0))
     <System of RFEM(0, 1, robust=True) with 256 unknowns>
     """
-    return System(_dealt_out(mesh, comm), problem, method)
+    return System(dealt_out(mesh, comm), problem, method)
 
 
 def solve(
     mesh: Mesh,
-    problem: Problem,
+    problem: Problem | Plate,
     method: Method | None = None,
     *,
     solver: str = "auto",
@@ -333,14 +303,14 @@ def solve(
     ----------
     mesh : Mesh
         The cells, with their named boundaries and subdomains.
-    problem : Problem
+    problem : Problem or Plate
         The coefficients and the boundary conditions.
     method : RFEM, FEM or InteriorPenalty, optional
         By default `RFEM(0, 1, robust=True)` on triangles and tetrahedra, and on other cells
-        `RFEM(1, 1, robust=True)`.
+        `RFEM(1, 1, robust=True)`. A plate takes `RFEM(2, 3, robust=True)`.
     solver : {"auto", "cg", "gmres", "direct"}
         "auto" takes CG, or GMRES if the system is not symmetric, and factorises a small system on
-        which that fails.
+        which that fails. For a plate it is "direct".
     tol : float
         The bound on the estimated error in the energy norm, relative to the solution. For GMRES it
         bounds the relative residual.
@@ -374,4 +344,8 @@ def solve(
     (120, -9000)
     """
     options = Options(solver, tol, max_iterations).checked()
+    if isinstance(problem, Plate):
+        if initial is not None:
+            raise ValueError("a plate's equations are linear, so they take no initial")
+        return presented(assembled(dealt_out(mesh, comm), problem, method).solve(options))
     return presented(solve_steady(linearisation(mesh, problem, method, comm), options, initial))

@@ -26,6 +26,8 @@ class Kind(Enum):
 
     SCALAR = "a number"
     NON_NEGATIVE = "non-negative"
+    POSITIVE = "positive"
+    RATIO = "above −1 and at most 0.5"
     VECTOR = "a vector"
     DEFINITE = "symmetric positive definite"
     DEFINITE_OR_ZERO = "symmetric positive definite, or zero"
@@ -72,11 +74,12 @@ def _checked(name: str, kind: Kind, values: Array, place: Callable[[int], str]) 
         return rows
     if values.ndim == 2:
         values = values[:, :, None] * np.eye(values.shape[1])
-    zero_allowed = kind is not Kind.DEFINITE
+    zero_allowed = kind not in (Kind.DEFINITE, Kind.POSITIVE)
     if values.ndim == 3:
         bad = _first_indefinite(values, zero_allowed)
     else:
         wrong = values < 0 if zero_allowed else values <= 0
+        wrong = (values <= -1) | (values > 0.5) if kind is Kind.RATIO else wrong
         bad = wrong.argmax() if wrong.any() else -1
     if bad >= 0:
         raise ValueError(f"{name} must be {kind.value}, but is {values[bad].tolist()}{place(bad)}")

@@ -57,7 +57,7 @@ def recovered_energies(equations: Equations, load: Load, free: Array, owned: Own
     return Energies(dot(own, forces[owned.free]) + fixed[owned.fixed].sum(), films, 0.0, rounding)
 
 
-def warn_of_share(method: object, share: float) -> None:
+def warn_of_share(method: object, share: float, verb: str = "conducts") -> None:
     if share <= DOUBTFUL_SHARE:
         return
     cure = (
@@ -66,6 +66,6 @@ def warn_of_share(method: object, share: float) -> None:
         else "Pass robust=True (--robust) or name no method; or else refine the mesh"
     )
     warn(
-        f"the stabilisation of {method!r} holds {share:.0%} of the solution's energy. It conducts "
+        f"the stabilisation of {method!r} holds {share:.0%} of the solution's energy. It {verb} "
         f"where the material should, so the answer may be far off. {cure}"
     )

@@ -36,7 +36,7 @@ def warn_of_unstated_sides() -> None:
     )
 
 
-def _kind_of_region(domain: Domain, where: Any) -> str:
+def kind_of_region(domain: Domain, where: Any) -> str:
     """A boundary comes first, since Abaqus names it and its point set alike."""
     if not isinstance(where, str | int | np.integer) or isinstance(where, bool):
         return "boundary"
@@ -167,7 +167,7 @@ class Conditions:
     def _add_inside(self, where: Any, index: int, field: Field) -> bool:
         """Returns whether `where` lies inside the mesh, at least in part."""
         domain, topology = self._domain, self._domain.topology
-        kind, outer = _kind_of_region(domain, where), len(topology.boundary_slots)
+        kind, outer = kind_of_region(domain, where), len(topology.boundary_slots)
         if kind != "boundary":
             domain.require_whole(f"Dirichlet data on a {kind}")
         if kind == "subdomain":

@@ -17,13 +17,13 @@ from ..spaces.quadrature.sampling import point_rule
 from ..spaces.space import Space
 
 
-def _places(domain: Domain, point: Any) -> Array:
+def _places(domain: Domain, point: Any, noun: str) -> Array:
     if isinstance(point, str | int | np.integer):
         return domain.places_of(checked_label(point))
-    place = real_array("the point of a point source", point)
+    place = real_array(f"the point of a {noun}", point)
     if place.shape != (domain.dimension,) or not np.isfinite(place).all():
         raise ValueError(
-            f"a point source needs {domain.dimension} finite coordinates or the name of a point "
+            f"a {noun} needs {domain.dimension} finite coordinates or the name of a point "
             f"set, not {point!r}"
         )
     return place[None]
@@ -32,17 +32,19 @@ def _places(domain: Domain, point: Any) -> Array:
 class PointSources:
     """`places` are those in this process's cells. On MPI, making them is collective."""
 
-    def __init__(self, domain: Domain, sources: Mapping[Any, Any], state: State) -> None:
+    def __init__(
+        self, domain: Domain, sources: Mapping[Any, Any], state: State, noun: str = "point source"
+    ) -> None:
         with domain.selecting():
-            groups = [_places(domain, point) for point in sources]
+            groups = [_places(domain, point, noun) for point in sources]
             self._fields = [
-                Field(f"the point source at {point!r}", strength, Kind.SCALAR, domain, state)
+                Field(f"the {noun} at {point!r}", strength, Kind.SCALAR, domain, state)
                 for point, strength in sources.items()
             ]
             inside, cells, local = domain.topology.locate(x := np.concatenate(groups))
         if not (found := np.any(domain.ranks.gathered(inside), axis=0)).all():
             raise ValueError(
-                f"the point source at {describe_point(x[found.argmin()])} lies outside the mesh"
+                f"the {noun} at {describe_point(x[found.argmin()])} lies outside the mesh"
             )
         self._rule = point_rule(domain.topology, cells, local)
         self.places = self._rule.at(np.arange(len(cells), dtype=np.int32))

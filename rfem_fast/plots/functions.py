@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import describe_point, require_integer
 from .._kernels import Array
+from ..mesh.domain import Domain
 from ..mesh.regions import preferred_labels
 from ..spaces.callables import real_array
 from ..spaces.nodal import NodalFunction
@@ -44,9 +45,9 @@ def _levels(isolines: Any, values: Array) -> Array:
     return np.unique(levels)
 
 
-def _material_walls(function: NodalFunction) -> Array:
+def material_walls(domain: Domain) -> Array:
     """A mask of the slots on the boundary, or between cells that differ in their subdomains."""
-    domain, topology = function.domain, function.domain.topology
+    topology = domain.topology
     is_wall = topology.partners < 0
     for label in preferred_labels(domain.subdomains):
         inside = np.zeros(len(topology.cells), dtype=bool)
@@ -55,7 +56,7 @@ def _material_walls(function: NodalFunction) -> Array:
     return is_wall
 
 
-def _add_colour_bar(ax: Axes, colours: Any, flat: Array, label: str | None) -> None:
+def add_colour_bar(ax: Axes, colours: Any, flat: Array, label: str | None) -> None:
     """Along the picture's longer side, and as long as that."""
     from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 
@@ -99,11 +100,11 @@ def plot_function(
     if len(levels := levels[(levels > values.min()) & (levels < values.max())]):
         ax.tricontour(triangles, values, levels, colors="k", linewidths=0.6, linestyles="solid")
     if with_outlines:
-        segments = outlines(cells.smoothed(), _material_walls(function))
+        segments = outlines(cells.smoothed(), material_walls(function.domain))
         ax.plot(*broken_line(segments), color="w", linewidth=1.2, solid_capstyle="round")
     ax.margins(0)
     if colorbar:
-        _add_colour_bar(ax, colours, flat, colorbar if isinstance(colorbar, str) else None)
+        add_colour_bar(ax, colours, flat, colorbar if isinstance(colorbar, str) else None)
     return ax
 
 

@@ -1,6 +1,7 @@
 """Sparse factorisation, with iterative refinement."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -8,6 +9,8 @@ from scipy.sparse import csc_array, csr_array
 
 from .._errors import ConvergenceError
 from .._kernels import Array
+from ..sparse.products import add_diagonal
+from .cholmod import CholeskyFactors, has_cholmod
 from .control import Progress
 from .interruptible import InterruptibleFactors
 
@@ -15,6 +18,10 @@ from .interruptible import InterruptibleFactors
 _FIRM_DIAGONAL = 0.1
 # With fewer rows even dense factors take about a second.
 _FEW_ROWS = 3000
+# Ctrl-C has to wait for CHOLMOD. In 3D that takes more than a few seconds beyond so many rows.
+_MOST_ROWS_IN_3D = 80_000
+# Rounding can make a definite matrix indefinite. These shares of its diagonal are then added.
+_SHIFTS = (1e-15, 1e-13, 1e-11)
 
 
 def _needs_pivoting(matrix: csc_array) -> bool:
@@ -22,7 +29,26 @@ def _needs_pivoting(matrix: csc_array) -> bool:
     return bool((np.abs(matrix.diagonal()) < _FIRM_DIAGONAL * largest).any())
 
 
-def factorise(matrix: csr_array, *, symmetric: bool = True) -> Callable[..., Array]:
+def _suits_cholmod(matrix: csr_array, dimension: int) -> bool:
+    rows = matrix.shape[0]
+    return rows >= _FEW_ROWS and (dimension == 2 or rows <= _MOST_ROWS_IN_3D) and has_cholmod()
+
+
+def describe_factors(factors: object) -> str:
+    return "Cholesky factors" if isinstance(factors, CholeskyFactors) else "LU factors"
+
+
+def factorise(
+    matrix: csr_array, *, symmetric: bool = True, dimension: int = 3
+) -> Callable[..., Array]:
+    """`dimension` is that of the mesh."""
+    if symmetric and _suits_cholmod(matrix, dimension):
+        with suppress(ArithmeticError):
+            return CholeskyFactors(matrix)
+    return _lu_factors(matrix, symmetric)
+
+
+def _lu_factors(matrix: csr_array, symmetric: bool) -> Callable[..., Array]:
     from scipy.sparse.linalg import splu
 
     if matrix.shape[0] == 0:
@@ -43,6 +69,43 @@ def factorise(matrix: csr_array, *, symmetric: bool = True) -> Callable[..., Arr
         return (make() if matrix.shape[0] < _FEW_ROWS else InterruptibleFactors(make)).solve
     except RuntimeError as error:
         raise ConvergenceError(f"the sparse factorisation failed: {error}") from error
+
+
+class DefiniteFactors:
+    """A `Preconditioner`: the factors of a definite matrix in 2D, whatever its condition."""
+
+    def __init__(self, matrix: csr_array) -> None:
+        diagonal = matrix.diagonal()
+        for shift in (0.0, *_SHIFTS):
+            shifted = add_diagonal(matrix.copy(), shift * diagonal) if shift else matrix
+            with suppress(ArithmeticError):
+                self.solve = _definite_factors(shifted)
+                return
+        raise ConvergenceError(
+            "the matrix is singular to double precision: look for extreme coefficients or cells"
+        )
+
+    def __str__(self) -> str:
+        return describe_factors(self.solve)
+
+    def __call__(self, rhs: Array, out: Array) -> None:
+        out[:] = self.solve(rhs)
+
+    def strengthen(self) -> bool:
+        return False
+
+
+def _definite_factors(matrix: csr_array) -> Callable[..., Array]:
+    if matrix.shape[0] and has_cholmod():
+        return CholeskyFactors(matrix)
+    solve = _lu_factors(matrix, symmetric=True)
+    # SuperLU accepts negative pivots. They are tiny, so inverse iteration finds them.
+    probe = np.random.default_rng(0).random(matrix.shape[0])
+    for _ in range(3 * bool(len(probe))):
+        if not (image := solve(probe)) @ probe > 0:
+            raise ArithmeticError
+        probe = image / np.abs(image).max()
+    return solve
 
 
 def refine(

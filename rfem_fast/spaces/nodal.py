@@ -58,6 +58,10 @@ class NodalFunction:
     def on(self, rule: Rule) -> Evaluator:
         return Evaluator(self.space, self.values, rule)
 
+    def cell_rule(self, degree: int, *, symmetric: bool = True) -> Rule:
+        """One that has this degree wherever the function is a polynomial."""
+        return cell_rule(self.domain.topology, degree, symmetric=symmetric)
+
     def _region(self, subdomain: Where | None, boundary: Where | None) -> tuple[Array | None, bool]:
         """This process's cells or slots there, or None for all, and whether they are slots."""
         domain, topology = self.domain, self.domain.topology
@@ -105,7 +109,8 @@ class NodalFunction:
     ) -> tuple[float, float]:
         """The integrals of u and of 1. On an interior facet, u is the mean of both sides'."""
         topology = self.domain.topology
-        rule = (facet_rule if on_facets else cell_rule)(topology, self.degree + self.on_ring)
+        degree = self.degree + self.on_ring
+        rule = facet_rule(topology, degree) if on_facets else self.cell_rule(degree)
         evaluator = self.on(rule)
 
         def integrate(at: Samples) -> tuple[float, float]:
@@ -124,7 +129,7 @@ class NodalFunction:
     def squared_error(self, exact: Any, *, gradient: bool) -> float:
         name = "the exact gradient" if gradient else "the exact solution"
         topology = self.space.topology
-        rule = cell_rule(topology, 2 * self.space.element.degree + 4, symmetric=False)
+        rule = self.cell_rule(2 * self.degree + 4, symmetric=False)
         evaluator = self.on(rule)
         function = exact if callable(exact) else lambda x: exact
         shapes = [(topology.dimension,) if gradient else ()]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._kernels import Array
 from ...drivers.outcome import Outcome
+from ...drivers.solution import AnyOutcome
 from ...mesh.domain import Domain
 from ...mesh.ordering import inverse_permutation
 from ...mesh.regions import Label
@@ -95,15 +96,19 @@ def _flux_densities(outcome: Outcome) -> Array:
 
 
 def _write_solution(
-    outcome: Outcome, path: str | os.PathLike[str], owned: Array | None = None
+    outcome: AnyOutcome, path: str | os.PathLike[str], owned: Array | None = None
 ) -> None:
-    recovered, broken = outcome.answer[:2]
+    is_vtu = Path(path).suffix.lower() == ".vtu"
+    if not isinstance(outcome, Outcome):
+        write_fields(*outcome.arrays(with_tensors=is_vtu), path)
+        return
+    recovered, broken = outcome.functions
     fields, cell_data = {"recovered": recovered}, {}
     if broken.degree == 0:
         cell_data["broken"] = broken.values[outcome.domain.topology.internal_cells]
     elif broken is not recovered:
         fields["broken"] = broken
-    if Path(path).suffix.lower() == ".vtu":
+    if is_vtu:
         cell_data["flux_density"] = _flux_densities(outcome)
     write_fields(fields, cell_data, path, owned)
 
@@ -157,7 +162,7 @@ def write_fields(
             meshio.write(draft, result, file_format=name, **options)
 
 
-def save_solution(outcome: Outcome, path: str | os.PathLike[str]) -> None:
+def save_solution(outcome: AnyOutcome, path: str | os.PathLike[str]) -> None:
     domain = outcome.domain
     with domain.ranks.together():
         check_result_path(path, on_mpi=domain.is_piece)

@@ -1,5 +1,6 @@
 """Algebraic multigrid: a hierarchy of smoothed aggregates, and its cycle."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -103,14 +104,22 @@ class VCycle:
 
 
 class Multigrid(VCycle):
-    """The symmetric cycle. `first` prescribes the first prolongation.
+    """The symmetric cycle. `first` prescribes the first prolongation; `coarsen` makes the rest.
 
     It smooths with Gauss–Seidel. Given a `fill`, it takes incomplete factors of that size and
     in 2D wider prolongations, at four times the cost or more.
     """
 
-    def __init__(self, matrix: csr_array, first: csr_array | None = None, *, fill: int = 0) -> None:
+    def __init__(
+        self,
+        matrix: csr_array,
+        first: csr_array | None = None,
+        *,
+        fill: int = 0,
+        coarsen: Callable[[csr_array], csr_array] = smoothed_aggregation,
+    ) -> None:
         super().__init__()
+        self._coarsen = coarsen
         self.fill, self._widens, finest, finer = fill, False, matrix.nnz, 0
         while (size := matrix.shape[0]) > COARSEST:
             most = min(_SHARE_OF_FINEST * finest, _SHARE_OF_FINER * finer)
@@ -132,7 +141,7 @@ class Multigrid(VCycle):
     def _prolongation(self, matrix: csr_array, given: csr_array | None) -> csr_array:
         if given is not None:
             return given
-        prolongation = smoothed_aggregation(matrix)
+        prolongation = self._coarsen(matrix)
         self._widens |= self.fill > 0 and matrix.nnz < _PLANAR_ROW * matrix.shape[0]
         return smoothed_again(matrix, prolongation) if self._widens else prolongation
 

@@ -15,7 +15,7 @@ from ...sparse.matrix import Matrix
 from ...sparse.products import add_diagonal, galerkin, product, transposed
 from ...sparse.vectors import add_scaled, dot, multiply, weighted_square
 from ..control import Progress
-from ..direct import factorise
+from ..direct import describe_factors, factorise
 from ..load import Guess, Load
 from ..multigrid.conforming import ConformingSolver, balance
 from .carried_defect import PACES, CarriedDefect
@@ -96,6 +96,7 @@ class RecoveredSolver:
         self._fit = splitting.fit
         self._nodal = NodalSolver(gram := splitting.gram(), splitting.weights)
         suits = gram.lean is not None and len(gram.bound) > _FEW_NODES
+        self._dimension = gram.dimension
         kind = (gram.dimension, self._block_inverse.blocks.shape[1])
         self._kind = (*kind, self._nodal.name) if suits else None
         del gram
@@ -338,10 +339,11 @@ class SmoothingRecoverySolver(RecoveredSolver):
         operator, fit = self._operator, splitting.fit.matrix()
         coarse = galerkin(operator.stiffness.csr, product(operator.recover.csr, fit))
         coarse += galerkin(operator.stabilise.csr, fit)
-        self._coarse = factorise(add_diagonal(coarse, 1e-14 * splitting.weights))
+        coarse = add_diagonal(coarse, 1e-14 * splitting.weights)
+        self._coarse = factorise(coarse, dimension=self._dimension)
 
     def __str__(self) -> str:
-        return "LU factors on the continuous functions"
+        return f"{describe_factors(self._coarse)} on the continuous functions"
 
     def _estimate(self, nodal: Array, broken: Array, local: Array, smooth: Array) -> float:
         rhs = self._fit.transposed(self._operator.joined(nodal, broken))

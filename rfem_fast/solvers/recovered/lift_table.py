@@ -136,7 +136,7 @@ def _patches(case: _Case) -> Operator:
 
 
 def _factors(case: _Case) -> Operator:
-    solve = factorise(case.matrix)
+    solve = factorise(case.matrix, dimension=case.pieces.dimension)
     return lambda rhs, out: np.copyto(out, solve(rhs))
 
 
@@ -155,7 +155,7 @@ _TABLE = (
     _Row("incomplete factors", lambda g: g.suits_incomplete_factors, _incomplete_factors),
     _Row("solves on patches", lambda g: g.suits_patches, _patches, 600),
     _Row(JACOBI, lambda g: g.has_nothing_else, _jacobi),
-    _Row("LU factors", lambda g: g.may_factorise, _factors),
+    _Row("exact factors", lambda g: g.may_factorise, _factors),
 )
 
 

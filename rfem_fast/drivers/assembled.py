@@ -1,0 +1,88 @@
+"""What stands behind a `System`: the equations of one linear problem, with their solver."""
+
+from typing import Any
+
+from .._errors import NotOnMpiError
+from .._kernels import Array
+from ..mesh.mesh import Mesh, domain_of
+from ..methods.equations import Equations
+from ..methods.method import Method
+from ..physics.plate.statement import Plate
+from ..physics.problem import Coefficient, Problem
+from .linear import LinearSolver, Options, SerialSolver
+from .linearisation import Linearisation
+from .outcome import Outcome
+from .plate.system import PlateSystem
+from .steady import solve_linear
+
+
+def linearisation(
+    mesh: Mesh, problem: Problem, method: Method | None, comm: Any = None
+) -> Linearisation:
+    """With the solver that suits the mesh. Warns of the problem's statement."""
+    mesh = dealt_out(mesh, comm)
+    solver: type[LinearSolver] = SerialSolver
+    if isinstance(mesh, Mesh) and domain_of(mesh).is_piece:
+        from ..parallel.linear import PetscSolver
+
+        solver = PetscSolver
+    system = Linearisation(mesh, problem, method, solver)
+    system.problem.warn_of_statement()
+    return system
+
+
+def dealt_out(mesh: Mesh, comm: Any) -> Mesh:
+    if comm is None or (isinstance(mesh, Mesh) and domain_of(mesh).is_piece):
+        return mesh
+    from ..parallel.mesh import distribute
+
+    return distribute(lambda: mesh, comm)
+
+
+class DiffusionSystem:
+    def __init__(self, mesh: Mesh, problem: Problem, method: Method | None) -> None:
+        self._steady = steady = linearisation(mesh, problem, method)
+        if steady.problem.needs.has("u"):
+            raise ValueError("data that depend on u make no single linear system: use solve")
+        steady.move()
+        self.mesh, self.problem, self.method = steady.problem.mesh, problem, steady.method
+        self.domain, self.unknowns = steady.domain, steady.linear.unknowns
+
+    @property
+    def solver(self) -> SerialSolver:
+        if not isinstance(linear := self._steady.linear, SerialSolver):
+            raise NotOnMpiError("a system's matrices and spectrum are not supported on MPI")
+        return linear
+
+    @property
+    def equations(self) -> Equations:
+        return self.solver.equations
+
+    def precondition(self, residual: Array) -> Array:
+        return self.solver.precondition(residual)
+
+    def invert(self, rhs: Array, tol: float) -> Array:
+        return self.solver.invert(rhs, tol)
+
+    def rhs(self) -> Array:
+        return self.equations.rhs(self.equations.load(self._steady.source))
+
+    def solve(self, options: Options, source: Coefficient | None = None) -> Outcome:
+        return solve_linear(self._steady, options, source)
+
+    def describe(self) -> list[str]:
+        form, nodes = self.equations.form, self.equations.constraints
+        return [
+            f"nodes     {len(nodes.free):,} free, {len(nodes.fixed):,} Dirichlet",
+            f"matrix    {'symmetric' if self.equations.symmetric else 'not symmetric'}, "
+            f"with {form.matrix.nnz:,} entries in K",
+        ]
+
+
+Assembled = DiffusionSystem | PlateSystem
+
+
+def assembled(mesh: Mesh, problem: Problem | Plate, method: Method | None) -> Assembled:
+    if isinstance(problem, Plate):
+        return PlateSystem(mesh, problem, method)
+    return DiffusionSystem(mesh, problem, method)

@@ -1,0 +1,1 @@
+"""Plates: their steady system, its result, and their modes of vibration."""

@@ -1,0 +1,1 @@
+"""R-FEM for plates: polynomials on each triangle, recovered into the C¹ space."""

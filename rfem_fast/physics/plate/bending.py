@@ -1,0 +1,106 @@
+"""A plate on a mesh: its coefficients, its supports, and its conforming equations."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..._kernels import Array, lazy
+from ...forms.coefficients import Field, Kind
+from ...forms.penalty import diffusion_sizes
+from ...forms.scales import Scales
+from ...forms.state import State
+from ...forms.terms.bending import bending_matrices, load_moments, mass_matrices
+from ...mesh.domain import Domain
+from ...mesh.mesh import Mesh, domain_of
+from ...spaces.smooth.element import VALUE, clough_tocher
+from ...spaces.smooth.shapes import Shapes
+from ...spaces.smooth.space import SmoothSpace
+from ...sparse.local import LocalMap
+from ...sparse.triplets import assemble_matrix, assemble_vector
+from ..point_sources import PointSources
+from ..problem import Coefficient
+from .frames import frames_of
+from .statement import Plate
+from .supports import CLAMPED, Supports
+
+
+def require_triangles(domain: Domain) -> None:
+    domain.require_whole("a plate")
+    if domain.dimension != 2:
+        raise ValueError(
+            f"a plate needs a 2D mesh of its middle surface, not a 3D one of {domain.describe()}"
+        )
+    if domain.cell_name != "triangle":
+        advice = "; mesh.fine has the triangles that these are made of" * bool(domain.polytopes)
+        raise ValueError(f"a plate needs a mesh of triangles, not {domain.describe()}{advice}")
+
+
+class BoundPlate:
+    """A `Plate` whose data have been checked against a mesh. `free` lists the unknowns not held."""
+
+    def __init__(self, mesh: Mesh, plate: Plate) -> None:
+        self.mesh, self.statement, self.domain = mesh, plate, domain_of(mesh)
+        domain = self.domain
+        self.rigidity = Field("rigidity", plate.rigidity, Kind.POSITIVE, domain)
+        self.poisson_ratio = Field("poisson_ratio", plate.poisson_ratio, Kind.RATIO, domain)
+        self.density = Field("density", plate.density, Kind.NON_NEGATIVE, domain)
+        self.load = self.load_field(plate.load)
+        self._points = None
+        if plate.point_loads:
+            self._points = PointSources(domain, plate.point_loads, State(), "point load")
+        self.supports, self.shapes = Supports(domain, plate), Shapes(domain.topology)
+        self.frames = frames_of(self.shapes, self.supports)
+        self.space = space = SmoothSpace(self.shapes, self.frames.axes)
+        is_free = np.ones(space.size, dtype=bool)
+        is_free[space.at_vertices()[self.frames.is_held]] = False
+        is_free[space.across(np.flatnonzero(self.supports.of_slot == CLAMPED))] = False
+        self.free = np.flatnonzero(is_free)
+        rows = np.where(is_free, np.cumsum(is_free) - 1, -1).astype(np.int32)
+        self.cell_rows = rows[space.cell_unknowns]
+
+    def load_field(self, load: Coefficient) -> Field:
+        return Field("load", load, Kind.SCALAR, self.domain)
+
+    def on_free(self, blocks: Array) -> LocalMap:
+        """The map of the free unknowns with these blocks (cells, m, 12)."""
+        return LocalMap(self.cell_rows, blocks, len(self.free))
+
+    def expanded(self, free: Array) -> Array:
+        values = np.zeros(self.space.size)
+        values[self.free] = free
+        return values
+
+    @lazy
+    def resistances(self) -> Array:
+        """K is the sum of Bᵀ R B, for each cell's measures of bending B and this matrix R."""
+        return bending_matrices(self.shapes, self.rigidity, self.poisson_ratio)
+
+    def mass(self) -> csr_array:
+        """M, on the free unknowns."""
+        masses, rows = mass_matrices(self.shapes, self.density), self.cell_rows
+
+        def local_matrices(cells: Array) -> Array:
+            half = self.space.on_unknowns(masses[cells], cells)
+            return self.space.on_unknowns(half.swapaxes(1, 2), cells)
+
+        return assemble_matrix(rows, rows, local_matrices, (len(self.free),) * 2)
+
+    def total_mass(self) -> float:
+        return float(self.shapes.areas @ diffusion_sizes(self.domain, self.density))
+
+    def low_eigenvalue(self) -> float:
+        """About a tenth of the first one above zero, for a plate that is free."""
+        areas = self.shapes.areas
+        compliance = (areas / diffusion_sizes(self.domain, self.rigidity)).sum()
+        inertia = (self.total_mass() or 1.0) * Scales.of(self.domain).extent ** 4
+        return float(20 * areas.sum() ** 2 / (compliance * inertia))
+
+    def forces(self, load: Field) -> Array:
+        """The moments of a load and of the point loads, for all unknowns."""
+        space = self.space
+        local = space.on_unknowns(load_moments(self.shapes, load))[:, 0]
+        if self._points is not None and len(places := self._points.places):
+            x = places.coordinates().transpose(1, 2, 0)
+            basis = clough_tocher().jets(self.shapes.local(places.cells, x), VALUE)[..., 0]
+            moments = space.on_unknowns(basis, places.cells)[:, 0]
+            np.add.at(local, places.cells, self._points.strengths()[:, None] * moments)
+        return assemble_vector(space.cell_unknowns, local, space.size)

@@ -1,0 +1,72 @@
+"""The slopes that supports hold at each vertex.
+
+A simple support holds the slope along itself, and so at a corner both. A polygon that stands for
+a curve has no corners: were all its slopes held, it would act as if it were clamped.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._kernels import Array
+from ...spaces.smooth.shapes import Shapes, cross, unit
+from .supports import CLAMPED, FREE, SUPPORTED, Supports
+
+# A support that turns by less than the first angle is smooth there. So is one that turns by less
+# than the second, if it turns at both neighbours too, by at least this share of that.
+_SLIGHT_TURN, _COARSE_TURN, _LIKE_SHARE = np.radians(25), np.radians(52), 0.3
+
+
+class Frames(NamedTuple):
+    """For each vertex: an axis, whether it is that of a smooth support, and a mask of the value,
+    the slope along the axis and the slope across it that are held."""
+
+    axes: Array
+    is_smooth: Array
+    is_held: Array
+
+
+def frames_of(shapes: Shapes, supports: Supports) -> Frames:
+    topology, count = shapes.topology, len(shapes.topology.points)
+    slots = np.flatnonzero(supports.of_slot == SUPPORTED)
+    slots = slots[topology.partners[slots] < slots]
+    ends = supports.ends(slots)
+    tangents = shapes.physical(slots // 3, shapes.along(slots, np.array([0.0, 1.0]))[1])
+    order = np.argsort(ends.ravel(), kind="stable")
+    leaving = (tangents * [[1], [-1]]).reshape(-1, 2)[order]
+    neighbours = ends[:, ::-1].ravel()[order]
+    vertices, first, sides = np.unique(ends.ravel()[order], return_index=True, return_counts=True)
+    axes = np.tile([1.0, 0.0], (count, 1))
+    axes[vertices] = unit(leaving[first])
+
+    turns, is_smooth = np.full(count, np.pi), np.zeros(count, dtype=bool)
+    inner, pairs = vertices[sides == 2], first[sides == 2, None] + np.arange(2)
+    ahead, back = leaving[pairs].swapaxes(0, 1)
+    turns[inner] = turn = np.arctan2(np.abs(cross(ahead, back)), -(ahead * back).sum(axis=1))
+    is_even = turns[neighbours[pairs]].min(axis=1) >= _LIKE_SHARE * turn
+    is_smooth[inner] = smooth = (turn < _SLIGHT_TURN) | (is_even & (turn < _COARSE_TURN))
+    # The tangent of the circle through a vertex and its neighbours.
+    inverted = leaving / (leaving**2).sum(axis=1, keepdims=True)
+    axes[inner[smooth]] = unit(inverted[pairs[smooth, 0]] - inverted[pairs[smooth, 1]])
+
+    kinds = supports.at_vertices()
+    is_held = np.column_stack([kinds > FREE, kinds == CLAMPED, kinds == CLAMPED])
+    is_held[vertices, 1] = True
+    is_held[vertices[(sides > 1) & ~is_smooth[vertices]], 2] = True
+    return Frames(axes, is_smooth, is_held)
+
+
+def held_line(
+    shapes: Shapes, supports: Supports, frames: Frames, slots: Array, shares: Array
+) -> tuple[Array, Array]:
+    """As `Shapes.along`, but a side of a polygon gives way to the curve that it stands for."""
+    local, tangents = shapes.along(slots, shares)
+    own = np.flatnonzero((supports.of_slot[slots] == SUPPORTED) & ~shapes.is_curved[slots])
+    cells, ends = slots[own] // 3, supports.ends(slots[own])
+    chords, axes = shapes.physical(cells, tangents[own, :1]), frames.axes[ends]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rises = np.where(frames.is_smooth[ends], cross(chords, axes) / (chords * axes).sum(2), 0)
+    heights = rises @ (shares * (1 - shares) * np.array([1 - shares, -shares]))
+    offsets = heights[..., None] * chords[..., ::-1] * [-1, 1]
+    local[own] += offsets @ shapes.inverses[cells].swapaxes(1, 2)
+    return local, tangents

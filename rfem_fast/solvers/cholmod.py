@@ -1,0 +1,35 @@
+"""CHOLMOD's supernodal Cholesky factors, through CVXOPT, which has wheels."""
+
+from importlib.util import find_spec
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._kernels import Array
+
+
+def has_cholmod() -> bool:
+    """Those who cannot ship code under the GPL may uninstall it."""
+    return find_spec("cvxopt") is not None
+
+
+class CholeskyFactors:
+    """Raises `ArithmeticError` if the matrix is not positive definite to rounding."""
+
+    def __init__(self, matrix: csr_array) -> None:
+        from cvxopt import cholmod, spmatrix
+
+        # The upper triangle row by row is the lower one column by column, as CVXOPT stores it.
+        columns = np.arange(matrix.shape[0], dtype=np.int32).repeat(np.diff(matrix.indptr))
+        kept = matrix.indices >= columns
+        places = (indices[kept].astype(np.int64) for indices in (matrix.indices, columns))
+        lower = spmatrix(matrix.data[kept], *places, matrix.shape)
+        del columns, kept
+        self._factors = cholmod.symbolic(lower)
+        cholmod.numeric(lower, self._factors)
+
+    def __call__(self, rhs: Array) -> Array:
+        from cvxopt import cholmod, matrix
+
+        cholmod.solve(self._factors, x := matrix(rhs))
+        return np.asarray(x).reshape(rhs.shape)

@@ -1,0 +1,1 @@
+"""Functions on triangles whose slopes are continuous too."""
