@@ -71,6 +71,12 @@ def test_well_by_river(run):
         assert number_after("river", line) == pytest.approx(erfc(200 / spread**0.5), abs=0.003)
 
 
+def test_floor_slab(run):
+    output, area = run("floor_slab.py"), 18 * 12 - 3 * 2.5 + (4 - np.pi) * 0.4**2
+    borne = number_after("wall:", output) + number_after("columns:", output)
+    assert borne == pytest.approx(8.886 * area + 20, rel=1e-3)
+
+
 def test_own_recovery(run):
     row = run("own_recovery.py").splitlines()[-1].split()
     assert (float(row[4]), float(row[6])) == pytest.approx((2, 1), abs=0.1)
@@ -111,6 +117,7 @@ def test_the_published_benchmarks(capsys):
         "docs/analysis.md",
         "docs/convection.md",
         "docs/development.md",
+        "docs/plates.md",
     ],
 )
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):

@@ -8,11 +8,17 @@ from pathlib import Path
 
 import rfem_fast as rf
 
-from . import applications, diffusion
+from . import applications, diffusion, plates
 
 PAGE = Path(__file__).parents[2] / "docs" / "verification.md"
-HEADER = ["Benchmark", "Quantity", "Published", "Allowed", "Default", "Quadratic", "Cells"]
-TABLES = {"verification": diffusion.BENCHMARKS, "applications": applications.BENCHMARKS}
+HEADER = ["Benchmark", "Quantity", "Published", "Allowed", "Default"]
+QUADRATIC = "Quadratic", rf.RFEM(1, 2, robust=True)
+# With the heading and the method of each table's second column of results.
+TABLES = {
+    "verification": (diffusion.BENCHMARKS, *QUADRATIC),
+    "applications": (applications.BENCHMARKS, *QUADRATIC),
+    "plates": (plates.BENCHMARKS, "`FEM(3)`", rf.FEM(3)),
+}
 
 
 def shown(result):
@@ -21,9 +27,9 @@ def shown(result):
     return text if abs(result.found - float(result.published)) <= result.allowed else f"**{text}**"
 
 
-def rows(benchmarks, fineness):
+def rows(benchmarks, other, fineness):
     for name, benchmark in benchmarks.items():
-        runs = benchmark(None, 2 * fineness), benchmark(rf.RFEM(1, 2, robust=True), fineness)
+        runs = benchmark(None, 2 * fineness), benchmark(other, fineness)
         for index, (default, quadratic) in enumerate(zip(*runs, strict=True)):
             title, cells = ("", "") if index else (name, f"{default.cells:,}; {quadratic.cells:,}")
             stated = default.quantity, default.published, f"{default.allowed:g}"
@@ -38,7 +44,9 @@ def main(arguments=None):
     parser.add_argument("--only", choices=TABLES, help="compute just one of the tables")
     options = parser.parse_args(arguments)
     for name in [options.only] if options.only else TABLES:
-        lines = [HEADER, ["---"] * len(HEADER), *rows(TABLES[name], 1 if options.quick else 2)]
+        benchmarks, heading, other = TABLES[name]
+        header = [*HEADER, heading, "Cells"]
+        lines = [header, ["---"] * len(header), *rows(benchmarks, other, 1 if options.quick else 2)]
         table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
         print(table)
         if options.update_docs:

@@ -33,7 +33,8 @@ def plot_forces(
     largest = np.abs(forces).max() or 1.0
     usual: dict[str, Any] = {"cmap": "coolwarm", "vmin": -largest, "vmax": largest}
     sizes = {"s": 6 + 150 * np.abs(forces) / largest, "edgecolors": "k", "linewidths": 0.3}
-    dots = ax.scatter(*topology.points[vertices].T, c=forces, **usual | sizes | style)
+    x, y = topology.points[vertices].T
+    dots = ax.scatter(x, y, c=forces, **usual | sizes | style)
     if colorbar:
         add_colour_bar(ax, dots, topology.points, colorbar if isinstance(colorbar, str) else None)
     return ax

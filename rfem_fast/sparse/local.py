@@ -25,10 +25,11 @@ def _apply(start: int, stop: int, columns: Array, blocks: Array, x: Array, out: 
 def _apply_transposed(start: int, stop: int, blocks: Array, y: Array, out: Array) -> None:
     for item in range(start, stop):
         for place in range(blocks.shape[2]):
-            total = 0.0
-            for row in range(blocks.shape[1]):
-                total += blocks[item, row, place] * y[item, row]
-            out[item, place] = total
+            out[item, place] = 0.0
+        for row in range(blocks.shape[1]):
+            factor = y[item, row]
+            for place in range(blocks.shape[2]):
+                out[item, place] += factor * blocks[item, row, place]
 
 
 class LocalMap:

@@ -28,6 +28,8 @@ from .outcome import PlateOutcome
 
 _log = logging.getLogger("rfem_fast")
 _MOST_ITERATIONS = 2000
+# Reactions that miss the load by more than this share get a warning.
+_OUT_OF_BALANCE = 1e-4
 
 
 class PlateSystem:
@@ -94,11 +96,22 @@ class PlateSystem:
         with self._in_use:
             return self._iterate(rhs, self.preconditioners()[1], progress)
 
-    def _balance(self, x: Array, rhs: Array) -> None:
-        """The Galerkin correction along the constant. It makes the reactions sum to the load."""
-        forces = self.equations.apply(level := self.equations.level())
-        if (energy := dot(level, forces)) > 0:
-            add_scaled(x, (dot(level, rhs) - dot(forces, x)) / energy, level)
+    def _reactions(self, x: Array, forces: Array) -> Reactions:
+        values = self.plate.expanded(self.equations.recovered(x))
+        return Reactions(self.plate, values, forces, self.equations.pulls(x))
+
+    def _balance(self, x: Array, forces: Array) -> Reactions:
+        """The Galerkin correction along the constant makes the reactions sum to the load."""
+        level, loads = self.equations.level(), forces[self.plate.space.at_vertices()[:, 0]]
+        if (energy := dot(level, self.equations.apply(level))) > 0:
+            add_scaled(x, (loads.sum() + self._reactions(x, forces).on(None)) / energy, level)
+        reactions, size = self._reactions(x, forces), np.abs(loads).sum()
+        if (miss := abs(loads.sum() + reactions.on(None))) > _OUT_OF_BALANCE * size:
+            warn(
+                f"rounding has spoilt the reactions, which miss the load by {miss / size:.2%}: "
+                "look for very flat cells at the supports"
+            )
+        return reactions
 
     def rhs(self) -> Array:
         return self.equations.tested(self._forces[self.plate.free])
@@ -130,10 +143,9 @@ class PlateSystem:
                 x = self._iterate(rhs := equations.tested(forces[plate.free]), whole, progress)
                 cycles = getattr(conforming, "cycles", 0) - cycles
         with timed(timings, "solve"):
-            self._balance(x, rhs)
+            reactions = self._balance(x, forces)
             values = plate.expanded(equations.recovered(x))
             functions = self.deflection(values), equations.broken(x)
-            reactions = Reactions(plate, values, forces, equations.pulls(x))
         info = SolveInfo(
             solver=solver,
             iterations=progress.iterations,

@@ -2,53 +2,69 @@
 
 import numpy as np
 
-from ..._kernels import Array, kernel
+from ..._kernels import Array, vector_kernel
 from ...spaces.smooth.element import CURVATURES, VALUE, clough_tocher
 from ...spaces.smooth.shapes import Points, Shapes
+from ...spaces.smooth.space import SmoothSpace
 from ..coefficients import Field
-from ..integrand import contract
 
 # Of the rule on each third, for data that vary within cells.
 DATA_DEGREE = 6
 
 
-@kernel
-def _metric(inverses: Array, rigidities: Array, ratios: Array) -> Array:
-    """The energy's matrix on the reference curvatures xx, yy and xy: shape (n, q, 3, 3)."""
-    result = np.empty((len(inverses), rigidities.shape[1], 3, 3))
-    for item in range(len(inverses)):
+@vector_kernel
+def _roots(curvatures: Array, inverses: Array, rigidities: Array, ratios: Array) -> Array:
+    """R of the QR factors of the weighted physical curvatures, by modified Gram–Schmidt."""
+    count, points = rigidities.shape
+    result, columns = np.zeros((count, 9, 9)), np.empty((9, 3 * points))
+    for item in range(count):
         a, b, c, d = inverses[item].ravel()
-        # Each reference curvature's part in the physical xx, yy and xy.
-        xx, yy = (a * a, c * c, 2 * a * c), (b * b, d * d, 2 * b * d)
-        xy = (a * b, c * d, a * d + b * c)
-        for point in range(rigidities.shape[1]):
-            size, ratio = rigidities[item, point], ratios[item, point]
-            for i in range(3):
-                for j in range(3):
-                    direct = xx[i] * xx[j] + yy[i] * yy[j] + 2 * (1 - ratio) * xy[i] * xy[j]
-                    crossed = xx[i] * yy[j] + yy[i] * xx[j]
-                    result[item, point, i, j] = size * (direct + ratio * crossed)
+        table = curvatures[min(item, len(curvatures) - 1)]
+        for point in range(points):
+            half = rigidities[item, point] / 2
+            bulge, shear = (
+                np.sqrt(half * (1 + ratios[item, point])),
+                np.sqrt(half * (1 - ratios[item, point])),
+            )
+            for k in range(9):
+                p, q, r = table[point, 3 + k, 0], table[point, 3 + k, 1], table[point, 3 + k, 2]
+                xx, yy = (
+                    a * a * p + c * c * q + 2 * a * c * r,
+                    b * b * p + d * d * q + 2 * b * d * r,
+                )
+                columns[k, 3 * point] = bulge * (xx + yy)
+                columns[k, 3 * point + 1] = shear * (xx - yy)
+                columns[k, 3 * point + 2] = (
+                    2 * shear * (a * b * p + c * d * q + (a * d + b * c) * r)
+                )
+        for k in range(9):
+            for later in range(k, 9):
+                total = 0.0
+                for row in range(3 * points):
+                    total += columns[k, row] * columns[later, row]
+                result[item, k, later] = (
+                    np.sqrt(total) if later == k else total / result[item, k, k]
+                )
+                share = result[item, k, later] / result[item, k, k] * (later > k)
+                for row in range(3 * points):
+                    columns[later, row] -= share * columns[k, row]
     return result
 
 
-def bending_matrices(shapes: Shapes, rigidity: Field, poisson_ratio: Field) -> Array:
-    """Shape (cells, 9, 9), on the measures of bending."""
-    varies = rigidity.varies or poisson_ratio.varies
+def bending_roots(space: SmoothSpace, rigidity: Field, poisson_ratio: Field) -> Array:
+    """F, of shape (cells, 9, 12): a cell's stiffness matrix is FᵀF.
+
+    On a cell a times as long as wide, that matrix would lose a⁴ roundings, and F loses a².
+    """
 
     def integrate(at: Points) -> Array:
-        curvatures = clough_tocher().jets(at.local, CURVATURES)[:, :, 3:]
-        cells, weights = at.samples.cells, at.weights
-        if uniform := len(at.local) == 1 and not varies:
-            shares, weights = weights[0] / weights[0].sum(), weights.sum(axis=1, keepdims=True)
-        ratios = poisson_ratio(at.samples)[..., 0] + np.zeros_like(weights)
-        metric = _metric(shapes.inverses[cells], rigidity(at.samples)[..., 0] * weights, ratios)
-        if not uniform:
-            return (curvatures @ metric @ curvatures.swapaxes(2, 3)).sum(axis=1)
-        table = np.einsum("qai,qbj->qijab", curvatures[0] * shares[:, None, None], curvatures[0])
-        flat = np.ascontiguousarray(table.sum(axis=0)).reshape(1, 9, 81)
-        return contract(metric.reshape(-1, 9), at.samples.views, flat).reshape(-1, 9, 9)
+        cells, table = at.samples.cells, clough_tocher().jets(at.local, CURVATURES)
+        ratios = poisson_ratio(at.samples)[..., 0] + np.zeros_like(at.weights)
+        sizes = rigidity(at.samples)[..., 0] * at.weights
+        return _roots(table, space.shapes.inverses[cells], sizes, ratios) @ space.bending[cells]
 
-    return shapes.collect(DATA_DEGREE if varies else 2, integrate)
+    varies = rigidity.varies or poisson_ratio.varies
+    return space.shapes.collect(DATA_DEGREE if varies else 2, integrate)
 
 
 def mass_matrices(shapes: Shapes, density: Field) -> Array:

@@ -15,7 +15,6 @@ from ...spaces.smooth.function import broken_function
 from ...spaces.smooth.space import UNKNOWNS
 from ...spaces.space import BrokenSpace
 from ...sparse.blocks import invert_blocks
-from ...sparse.maps import Blocks
 from ...sparse.matrix import Matrix
 from ...sparse.products import galerkin, transposed
 from ...sparse.vectors import add_scaled, dot, weighted_square
@@ -24,6 +23,8 @@ from .penalty import PlatePenalty
 
 # A cell with free sides has functions with no jump. D gives them this share of its least stiffness.
 _SLACK = 1e-3
+# They get at least this share of its greatest, or rounding would spoil the inverse.
+_INVERTIBLE = 1e-7
 
 
 class PlateEquations:
@@ -33,8 +34,8 @@ class PlateEquations:
 
     def __init__(self, plate: BoundPlate, shift: float = 0.0) -> None:
         self.plate, self.size, self._shift = plate, len(plate.free), shift
-        self._bend, self._resist = plate.on_free(plate.space.bending), Blocks(plate.resistances)
-        self.stiffness = self._bend.squared(plate.resistances)
+        self._bend = plate.on_free(plate.roots)
+        self.stiffness = self._bend.squared()
         if shift:
             self.stiffness += shift * self.mass.csr
         self.diagonal = self.stiffness.diagonal()
@@ -45,7 +46,7 @@ class PlateEquations:
 
     def forces(self, free: Array) -> Array:
         """K w. The formed K has a condition of h⁻⁴, and would lose as many digits."""
-        forces = self._bend.transposed(self._resist(self._bend(free)))
+        forces = self._bend.transposed(self._bend(free))
         return self.mass.add_to(forces, self._shift, free, forces) if self._shift else forces
 
     def recovered(self, x: Array) -> Array:
@@ -157,9 +158,8 @@ class RecoveredPlate(PlateEquations):
         )
         fit = self.plate.on_free(self.plate.space.on_unknowns((np.linalg.pinv(own) @ smooth)[None]))
         blocks, least = self._jumps.on_cells()
-        blocks += np.maximum(_SLACK * least, self._penalty.faintest())[:, None, None] * (
-            own.T @ own
-        )
+        slack = np.maximum(_SLACK * least, _INVERTIBLE * np.einsum("nii->n", blocks))
+        blocks += np.maximum(slack, self._penalty.faintest())[:, None, None] * (own.T @ own)
         formed = self.formed if may_form else None
         return ExactLifts(
             self._spread, fit, invert_blocks(blocks), self.diagonal, conforming, formed

@@ -8,7 +8,7 @@ from ...forms.coefficients import Field, Kind
 from ...forms.penalty import diffusion_sizes
 from ...forms.scales import Scales
 from ...forms.state import State
-from ...forms.terms.bending import bending_matrices, load_moments, mass_matrices
+from ...forms.terms.bending import bending_roots, load_moments, mass_matrices
 from ...mesh.domain import Domain
 from ...mesh.mesh import Mesh, domain_of
 from ...spaces.smooth.element import VALUE, clough_tocher
@@ -18,7 +18,7 @@ from ...sparse.local import LocalMap
 from ...sparse.triplets import assemble_matrix, assemble_vector
 from ..point_sources import PointSources
 from ..problem import Coefficient
-from .frames import frames_of
+from .frames import frames_of, warn_of_blunt_corners
 from .statement import Plate
 from .supports import CLAMPED, Supports
 
@@ -49,6 +49,7 @@ class BoundPlate:
             self._points = PointSources(domain, plate.point_loads, State(), "point load")
         self.supports, self.shapes = Supports(domain, plate), Shapes(domain.topology)
         self.frames = frames_of(self.shapes, self.supports)
+        warn_of_blunt_corners(domain, self.frames)
         self.space = space = SmoothSpace(self.shapes, self.frames.axes)
         is_free = np.ones(space.size, dtype=bool)
         is_free[space.at_vertices()[self.frames.is_held]] = False
@@ -70,9 +71,9 @@ class BoundPlate:
         return values
 
     @lazy
-    def resistances(self) -> Array:
-        """K is the sum of Bᵀ R B, for each cell's measures of bending B and this matrix R."""
-        return bending_matrices(self.shapes, self.rigidity, self.poisson_ratio)
+    def roots(self) -> Array:
+        """K is the sum of FᵀF, for these blocks F."""
+        return bending_roots(self.space, self.rigidity, self.poisson_ratio)
 
     def mass(self) -> csr_array:
         """M, on the free unknowns."""

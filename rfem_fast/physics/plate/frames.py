@@ -8,13 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._errors import describe_point, warn
 from ..._kernels import Array
+from ...forms.scales import Scales
+from ...mesh.domain import Domain
 from ...spaces.smooth.shapes import Shapes, cross, unit
 from .supports import CLAMPED, FREE, SUPPORTED, Supports
 
 # A support that turns by less than the first angle is smooth there. So is one that turns by less
 # than the second, if it turns at both neighbours too, by at least this share of that.
 _SLIGHT_TURN, _COARSE_TURN, _LIKE_SHARE = np.radians(25), np.radians(52), 0.3
+# A corner between these angles gets a warning if its likely error is above this share.
+_BLUNT, _DOUBTFUL_ERROR = np.radians([125, 235]), 0.04
 
 
 class Frames(NamedTuple):
@@ -24,6 +29,8 @@ class Frames(NamedTuple):
     axes: Array
     is_smooth: Array
     is_held: Array
+    # The vertices at which two supported sides of the boundary make a corner.
+    corners: Array
 
 
 def frames_of(shapes: Shapes, supports: Supports) -> Frames:
@@ -53,7 +60,31 @@ def frames_of(shapes: Shapes, supports: Supports) -> Frames:
     is_held = np.column_stack([kinds > FREE, kinds == CLAMPED, kinds == CLAMPED])
     is_held[vertices, 1] = True
     is_held[vertices[(sides > 1) & ~is_smooth[vertices]], 2] = True
-    return Frames(axes, is_smooth, is_held)
+    is_outer = (topology.partners[slots].repeat(2)[order][pairs] < 0).all(axis=1)
+    return Frames(axes, is_smooth, is_held, inner[~smooth & is_outer & (kinds[inner] == SUPPORTED)])
+
+
+def warn_of_blunt_corners(domain: Domain, frames: Frames) -> None:
+    """At an angle α the moments have no bound, and the error falls like h^(2 |π/α − 1|)."""
+    topology = domain.topology
+    cells, own = np.nonzero(np.isin(topology.cells, frames.corners))
+    if len(cells) == 0:
+        return
+    x = topology.points[topology.cells[cells[:, None], (own[:, None] + np.arange(3)) % 3]]
+    ahead, back = x[:, 1] - x[:, 0], x[:, 2] - x[:, 0]
+    places = np.searchsorted(frames.corners, topology.cells[cells, own])
+    angles = np.bincount(places, np.arctan2(np.abs(cross(ahead, back)), (ahead * back).sum(axis=1)))
+    sizes = np.bincount(places, topology.diameters[cells]) / np.bincount(places)
+    length, extent = Scales.of(domain)
+    errors = length / extent * (sizes / extent) ** (2 * np.abs(np.pi / angles - 1))
+    errors[(angles < _BLUNT[0]) | (angles > _BLUNT[1])] = 0
+    if errors[worst := errors.argmax()] > _DOUBTFUL_ERROR:
+        place = describe_point(topology.points[frames.corners[worst]])
+        warn(
+            f"the supported sides meet at {np.degrees(angles[worst]):.0f}° at {place}. Such a "
+            "corner makes the plate much too stiff, unless the cells there are tiny: "
+            "refine towards it again and again, with mesh.refined(marked)"
+        )
 
 
 def held_line(

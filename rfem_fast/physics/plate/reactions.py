@@ -7,7 +7,6 @@ import numpy as np
 
 from ..._kernels import Array
 from ...sparse.local import LocalMap
-from ...sparse.maps import Blocks
 from .bending import BoundPlate
 from .supports import listed, region
 
@@ -23,8 +22,8 @@ class Reactions:
     ) -> None:
         self._domain, self._supports = plate.domain, (supports := plate.supports)
         space, points = plate.space, plate.space.topology.points
-        bend = LocalMap(space.cell_unknowns, space.bending, space.size)
-        lacking = bend.transposed(Blocks(plate.resistances)(bend(values))) - forces
+        bend = LocalMap(space.cell_unknowns, plate.roots, space.size)
+        lacking = bend.transposed(bend(values)) - forces
         self.is_held, ends = plate.frames.is_held[:, 0], supports.ends(supports.slots)
         own = np.where(self.is_held, lacking[space.at_vertices()[:, 0]], 0) + pulls[1]
         self.at_vertices = own + np.bincount(ends.ravel(), pulls[0].repeat(2) / 2, len(own))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._errors import warn
 from ..._kernels import Array, lazy, map_chunks
 from ...mesh.cell_types import LINE, TRIANGLE
 from ...mesh.topology import CHUNK_POINTS, Topology
@@ -66,6 +67,11 @@ class Shapes:
             # A third must see all of its side from the centroid, or the side is taken as straight.
             local, tangents = self.along(slots, np.linspace(0, 1, 9))
             self.is_curved[slots] = cross(local - CENTROID, tangents).min(axis=1, initial=1) > 0.02
+            if len(cells := slots[~self.is_curved[slots]] // 3):
+                warn(
+                    "sides on the boundary that curve too much for their cells are taken as "
+                    f"straight, in {topology.describe_cells(cells)}. Mesh more finely along them"
+                )
 
     @lazy
     def curved_cells(self) -> Array:
