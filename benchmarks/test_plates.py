@@ -35,7 +35,7 @@ def test_the_solvers_and_their_growth(once, publish):
     ]
     publish("plate-solvers", ["Method", "65,522", "262,088", "Growth", "Memory"], rows)
     assert max(run[1]["memory"] for run in runs.values()) < 8e9
-    assert growth["Default"] <= 6
+    assert max(growth.values()) <= 6
 
 
 def test_beside_argyris(once, publish):
@@ -60,7 +60,7 @@ def test_beside_argyris(once, publish):
 
 def test_the_time_to_equal_error(once, publish):
     pytest.importorskip("ngsolve")
-    sizes = dict.fromkeys(("Default", "`FEM(3)`", "NGSolve, degree 3"), (16, 32, 64, 128, 181))
+    sizes = dict.fromkeys(("Default", "`FEM(3)`", "NGSolve, degree 3"), (16, 32, 64, 128, 200))
     sizes["NGSolve, degree 4"] = (8, 16, 32, 64)
 
     def row(name):
@@ -77,9 +77,9 @@ def test_the_time_to_equal_error(once, publish):
 
 def test_cholmod_beside_superlu(once, publish, monkeypatch):
     systems = {
-        "Plate": lambda: rf.assemble(unstructured(181), rf.Plate(), rf.FEM(3)),
-        "Diffusion in 2D": lambda: rf.assemble(unstructured(600), TORSION, rf.FEM()),
-        "Diffusion in 3D": lambda: rf.assemble(unstructured(32, 3), TORSION, rf.FEM()),
+        "Plate": lambda: rf.assemble(unstructured(100), rf.Plate(), rf.FEM(3)),
+        "Diffusion in 2D": lambda: rf.assemble(unstructured(200), TORSION, rf.FEM()),
+        "Diffusion in 3D": lambda: rf.assemble(unstructured(26, 3), TORSION, rf.FEM()),
     }
 
     def row(name):

@@ -14,18 +14,23 @@ def has_cholmod() -> bool:
 
 
 class CholeskyFactors:
-    """Raises `ArithmeticError` if the matrix is not positive definite to rounding."""
+    """Raises `ArithmeticError` if the matrix is not positive definite to rounding.
 
-    def __init__(self, matrix: csr_array) -> None:
-        from cvxopt import cholmod, spmatrix
+    CHOLMOD takes the `order` of elimination that it is offered, if that beats its own.
+    """
+
+    def __init__(self, matrix: csr_array, order: Array | None = None) -> None:
+        import cvxopt
+        from cvxopt import cholmod
 
         # The upper triangle row by row is the lower one column by column, as CVXOPT stores it.
         columns = np.arange(matrix.shape[0], dtype=np.int32).repeat(np.diff(matrix.indptr))
         kept = matrix.indices >= columns
         places = (indices[kept].astype(np.int64) for indices in (matrix.indices, columns))
-        lower = spmatrix(matrix.data[kept], *places, matrix.shape)
+        lower = cvxopt.spmatrix(matrix.data[kept], *places, matrix.shape)
         del columns, kept
-        self._factors = cholmod.symbolic(lower)
+        offer = {} if order is None else {"p": cvxopt.matrix(order)}
+        self._factors = cholmod.symbolic(lower, **offer)
         cholmod.numeric(lower, self._factors)
 
     def __call__(self, rhs: Array) -> Array:

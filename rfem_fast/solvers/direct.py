@@ -74,12 +74,12 @@ def _lu_factors(matrix: csr_array, symmetric: bool) -> Callable[..., Array]:
 class DefiniteFactors:
     """A `Preconditioner`: the factors of a definite matrix in 2D, whatever its condition."""
 
-    def __init__(self, matrix: csr_array) -> None:
+    def __init__(self, matrix: csr_array, order: Array | None = None) -> None:
         diagonal = matrix.diagonal()
         for shift in (0.0, *_SHIFTS):
             shifted = add_diagonal(matrix.copy(), shift * diagonal) if shift else matrix
             with suppress(ArithmeticError):
-                self.solve = _definite_factors(shifted)
+                self.solve = _definite_factors(shifted, order)
                 return
         raise ConvergenceError(
             "the matrix is singular to double precision: look for extreme coefficients or cells"
@@ -95,9 +95,9 @@ class DefiniteFactors:
         return False
 
 
-def _definite_factors(matrix: csr_array) -> Callable[..., Array]:
+def _definite_factors(matrix: csr_array, order: Array | None) -> Callable[..., Array]:
     if matrix.shape[0] and has_cholmod():
-        return CholeskyFactors(matrix)
+        return CholeskyFactors(matrix, order)
     solve = _lu_factors(matrix, symmetric=True)
     # SuperLU accepts negative pivots. They are tiny, so inverse iteration finds them.
     probe = np.random.default_rng(0).random(matrix.shape[0])

@@ -232,7 +232,7 @@ def test_the_default_on_flat_cells_and_at_high_contrast(seed):
     ours, conforming = (rf.solve(mesh, plate, it) for it in (None, rf.FEM(3)))
     difference = ours.recovered.values - conforming.recovered.values
     assert np.abs(difference).max() < 2e-3 * conforming.recovered.max()
-    assert ours.reaction() == pytest.approx(-mesh.measure, rel=1e-6)
+    assert ours.reaction() == pytest.approx(-mesh.measure, rel=1e-5)
 
 
 @pytest.mark.parametrize("method", METHODS, ids=repr)

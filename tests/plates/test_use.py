@@ -6,10 +6,13 @@ import pickle
 import meshio
 import numpy as np
 import pytest
+from scipy.sparse.linalg import splu
 
 import rfem_fast as rf
 from rfem_fast.cli import main
 from rfem_fast.solvers import direct
+from rfem_fast.solvers.cholmod import CholeskyFactors
+from rfem_fast.solvers.dissection import dissection
 from tests.meshes import ball_file, through_meshio
 from tests.support import TORSION, rotation, unstructured
 
@@ -42,6 +45,15 @@ def test_without_cholmod(monkeypatch):
     solution = rf.solve(unstructured(8), MIXED)
     assert solution.info.preconditioner == "LU factors, and exact lifts"
     assert solution.recovered.values == pytest.approx(expected, abs=1e-10)
+
+
+def test_dissection_keeps_georges_bound_on_the_fill():
+    mesh = rf.unit_square(100, "triangle")
+    matrix = rf.assemble(mesh, rf.Problem(reaction=1.0, dirichlet={}), rf.FEM()).stiffness
+    order = dissection(mesh.points[mesh.cells], mesh.cells, len(mesh.points))
+    assert np.array_equal(np.sort(order), np.arange(101**2))
+    assert splu(matrix[order][:, order].tocsc(), "NATURAL").L.nnz < 7.75 * 101**2 * np.log2(101)
+    assert CholeskyFactors(matrix, order)(matrix @ np.ones(101**2)) == pytest.approx(1)
 
 
 def test_a_missed_tolerance_raises():

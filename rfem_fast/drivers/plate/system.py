@@ -65,7 +65,7 @@ class PlateSystem:
             _log.info("setting up the %s solver for %s unknowns", solver, f"{self.unknowns:,}")
             conforming: Preconditioner
             if solver == "direct" or len(plate.free) == 0:
-                conforming = DefiniteFactors(stiffness)
+                conforming = DefiniteFactors(stiffness, equations.elimination)
             else:
                 smooth = plate.space.quadratics()[plate.free], plate.space.nodes()[plate.free]
                 conforming = VectorMultigrid(stiffness, *smooth, fill=1)

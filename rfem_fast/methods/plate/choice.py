@@ -14,7 +14,7 @@ DEFAULT = RFEM(2, 3, robust=True)
 # For each broken degree, the least p that keeps the full order.
 _POWERS = {2: 1.0, 3: -1.0}
 # With the factors. K has about 75 entries a cell, and S up to 600 before they are summed.
-_BYTES_PER_CELL, _ENTRIES_PER_CELL = {FEM: 7_000, RFEM: 14_000}, 600
+_BYTES_PER_CELL, _ENTRIES_PER_CELL = {FEM: 9_000, RFEM: 16_000}, 600
 
 
 def checked_method(method: Method | None, domain: Domain) -> RFEM | FEM:

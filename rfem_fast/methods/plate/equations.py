@@ -6,6 +6,7 @@ from scipy.sparse import csr_array
 from ..._kernels import Array, lazy
 from ...mesh.cell_types import TRIANGLE
 from ...physics.plate.bending import BoundPlate
+from ...solvers.dissection import dissection
 from ...solvers.krylov.cg import Preconditioner
 from ...solvers.recovered.exact_lifts import ExactLifts
 from ...spaces.nodal import NodalFunction
@@ -25,6 +26,8 @@ from .penalty import PlatePenalty
 _SLACK = 1e-3
 # They get at least this share of its greatest, or rounding would spoil the inverse.
 _INVERTIBLE = 1e-7
+# On fewer cells, the minimum degree is as good an order.
+_FEWEST_DISSECTED = 100_000
 
 
 class PlateEquations:
@@ -43,6 +46,13 @@ class PlateEquations:
     @lazy
     def mass(self) -> Matrix:
         return Matrix(self.plate.mass())
+
+    @lazy
+    def elimination(self) -> Array | None:
+        topology, plate = self.plate.space.topology, self.plate
+        if len(topology.cells) < _FEWEST_DISSECTED:
+            return None
+        return dissection(topology.points[topology.cells], plate.cell_rows, len(plate.free))
 
     def forces(self, free: Array) -> Array:
         """K w. The formed K has a condition of h⁻⁴, and would lose as many digits."""
@@ -161,8 +171,10 @@ class RecoveredPlate(PlateEquations):
         slack = np.maximum(_SLACK * least, _INVERTIBLE * np.einsum("nii->n", blocks))
         blocks += np.maximum(slack, self._penalty.faintest())[:, None, None] * (own.T @ own)
         formed = self.formed if may_form else None
+        # This Λ bounds K. With the plain diagonal, CG takes up to twice the steps.
+        weights = UNKNOWNS * self.diagonal
         return ExactLifts(
-            self._spread, fit, invert_blocks(blocks), self.diagonal, conforming, formed
+            self._spread, fit, invert_blocks(blocks), weights, self.elimination, conforming, formed
         )
 
     @property

@@ -20,7 +20,8 @@ _MOST_FORMED = 100_000
 class ExactLifts:
     """`spread` is Eᵀ and `fit` is P. `blocks` are those of D⁻¹, and `weights` is Λ.
 
-    If that proves slow, a small system takes the factors of its `formed` matrix.
+    `order` is one of elimination for K. If CG proves slow, a small system is `formed` and
+    factorised whole.
     """
 
     def __init__(
@@ -29,11 +30,12 @@ class ExactLifts:
         fit: LocalMap,
         blocks: Array,
         weights: Array,
+        order: Array | None,
         conforming: Preconditioner,
         formed: Callable[[], csr_array] | None,
     ) -> None:
         self._spread, self._fit, self._conforming = spread, fit, conforming
-        self._lift = DefiniteFactors(add_diagonal(spread.squared(blocks), 1 / weights))
+        self._lift = DefiniteFactors(add_diagonal(spread.squared(blocks), 1 / weights), order)
         self._relax, self._formed = Blocks(blocks), formed
         self._whole: DefiniteFactors | None = None
 
