@@ -163,12 +163,23 @@ sys.exit(main("solve cube:60 --fem 1 --solver direct".split()))
     assert (child.returncode, said.splitlines()[-1]) == (130, "rfem-fast: interrupted")
 
 
+def test_python_exits_cleanly_while_factors_are_kept():
+    code = """
+from scipy.sparse import csr_array, identity
+from rfem_fast.solvers.direct import factorise
+kept = factorise(csr_array(identity(4000)), symmetric=False)
+print("done")
+"""
+    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "done\n", "")
+
+
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="reads Linux's process table")
 def test_factors_from_another_thread_are_freed():
     matrix = rf.assemble(rf.unit_square(60), TORSION, rf.FEM()).stiffness
     ones, sizes = np.ones(matrix.shape[0]), []
     for _ in range(30):
-        assert factorise(matrix)(matrix @ ones) == pytest.approx(ones)
+        assert factorise(matrix, symmetric=False)(matrix @ ones) == pytest.approx(ones)
         sizes.append(int(Path("/proc/self/statm").read_text().split()[1]) * 4096)
     gc.collect()
     assert min(sizes[-5:]) - max(sizes[:10]) < 20e6  # A leak is three times this.

@@ -31,25 +31,26 @@ def _outliving_python() -> Iterator[None]:
     """SuperLU's memory belongs to its thread's state, which an exiting Python would free."""
     state = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyThreadState_GetDict", ctypes.pythonapi))()
     ctypes.pythonapi.Py_IncRef(ctypes.c_void_p(state))
-    _running.add(state)
     try:
         yield
     finally:
-        _running.remove(state)
         ctypes.pythonapi.Py_DecRef(ctypes.c_void_p(state))
 
 
 def _own(task: list[Callable[[], Any]], held: list[Any], outcome: Any, dropped: Any) -> None:
     """SciPy frees factors only on the thread that made them, so this stays as long as they do."""
-    try:
-        with _outliving_python():
+    with _outliving_python():
+        _running.add(threading.get_ident())
+        try:
             held.append(task.pop()())
-    except Exception as error:
-        outcome.put(error)
-        return
-    outcome.put(None)
-    dropped.get()
-    held.clear()
+        except Exception as error:
+            outcome.put(error)
+            return
+        finally:
+            _running.remove(threading.get_ident())
+        outcome.put(None)
+        dropped.get()
+        held.clear()
 
 
 class InterruptibleFactors:
