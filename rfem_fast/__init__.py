@@ -23,6 +23,7 @@ from .methods.dg import InteriorPenalty
 from .methods.fem import FEM
 from .methods.rfem.method import RFEM
 from .methods.rfem.recovery.custom import RecoveryContext
+from .physics.mixed.statements import Elasticity, Stokes
 from .physics.plate.statement import Plate
 from .physics.problem import Problem, cooling
 from .spaces.function import Function
@@ -35,6 +36,7 @@ __all__ = [
     "ConvergenceError",
     "ConvergenceStudy",
     "Eigenmodes",
+    "Elasticity",
     "Estimate",
     "Function",
     "InteriorPenalty",
@@ -44,6 +46,7 @@ __all__ = [
     "Problem",
     "RecoveryContext",
     "Solution",
+    "Stokes",
     "System",
     "adapt",
     "assemble",

@@ -17,7 +17,8 @@ def public_names():
         ("SolveInfo", SolveInfo),
     ]:
         yield name, thing
-        for part, member in vars(thing).items() if inspect.isclass(thing) else ():
+        own = [it for it in getattr(thing, "__mro__", ()) if it.__module__.startswith("rfem_fast")]
+        for part, member in (item for it in own for item in vars(it).items()):
             if hasattr(member, "__get__") and (part[0] != "_" or part == "__call__"):
                 yield f"{name}.{part}", member
 

@@ -77,6 +77,21 @@ def test_floor_slab(run):
     assert borne == pytest.approx(8.886 * area + 20, rel=1e-3)
 
 
+def test_bracket(run):
+    """The flange yields too, so the tip sinks further than beam theory has it for the arm."""
+    output = run("bracket.py")
+    assert number_after("bolts:", output) == pytest.approx(1000, rel=1e-6)
+    arm = 1000 * 52**3 / (3 * 70e3 * 40 * 8**3 / 12)
+    assert arm < number_after("tip:", output) < 3 * arm
+
+
+def test_tracer(run):
+    output = run("tracer.py")
+    kept = number_after("left:", output) + number_after("inside:", output)
+    assert kept == pytest.approx(number_after("entered:", output), rel=5e-3)
+    assert number_after("entered:", output) == pytest.approx(0.3, rel=0.01)
+
+
 def test_own_recovery(run):
     row = run("own_recovery.py").splitlines()[-1].split()
     assert (float(row[4]), float(row[6])) == pytest.approx((2, 1), abs=0.1)
@@ -118,6 +133,8 @@ def test_the_published_benchmarks(capsys):
         "docs/convection.md",
         "docs/development.md",
         "docs/plates.md",
+        "docs/stokes.md",
+        "docs/elasticity.md",
     ],
 )
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import rfem_fast as rf
 
-from . import applications, diffusion, plates
+from . import applications, diffusion, mixed, plates
 
 PAGE = Path(__file__).parents[2] / "docs" / "verification.md"
 HEADER = ["Benchmark", "Quantity", "Published", "Allowed", "Default"]
@@ -18,6 +18,7 @@ TABLES = {
     "verification": (diffusion.BENCHMARKS, *QUADRATIC),
     "applications": (applications.BENCHMARKS, *QUADRATIC),
     "plates": (plates.BENCHMARKS, "`FEM(3)`", rf.FEM(3)),
+    "mixed": (mixed.BENCHMARKS, "`FEM(2)`", rf.FEM(2)),
 }
 
 

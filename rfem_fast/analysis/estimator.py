@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._kernels import Array, read_only
-from ..drivers.solution import Solution, diffusion_of
+from ..drivers.solution import Solution
+from ..drivers.solution.holder import diffusion_of
 from ..forms.penalty import Penalty
 from ..forms.state import OnOwnCells, State
 from ..methods.fem import FEM

@@ -9,7 +9,9 @@ import numpy as np
 
 from .._errors import ConvergenceError, require_integer, require_number
 from .._kernels import Array
-from ..drivers.assembled import Assembled, DiffusionSystem
+from ..drivers.assembled import DiffusionSystem
+from ..drivers.mixed.system import MixedSystem
+from ..drivers.plate.system import PlateSystem
 from ..drivers.system import System, assembled_of
 from ..spaces.callables import real_array
 from ..sparse.vectors import add_scaled, dot
@@ -20,12 +22,14 @@ _LARGEST_DENSE = 2000
 _MOST_STEPS = 3000
 
 
-def _solver(system: System) -> Assembled:
+def _solver(system: System) -> DiffusionSystem | PlateSystem:
     if not isinstance(system, System):
         raise ValueError(f"this needs a System, as from assemble, not {system!r}")
     if system.unknowns == 0:
         raise ValueError("the system has no unknowns: every node has a Dirichlet value")
-    return assembled_of(system)
+    if isinstance(inner := assembled_of(system), MixedSystem):
+        raise ValueError("a pressure makes the system indefinite: take system.matrix() to SciPy")
+    return inner
 
 
 def _largest_eigenvalue(

@@ -3,6 +3,7 @@
 import argparse
 import re
 from collections.abc import Callable, Collection
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -87,7 +88,11 @@ def _where(text: str, regions: Collection[Label], dimension: int) -> Where:
 
 
 def _entries(
-    flag: str, texts: list[str] | None, regions: Collection[Label], dimension: int
+    flag: str,
+    texts: list[str] | None,
+    regions: Collection[Label],
+    dimension: int,
+    parse: Callable[[str, str], Any] | None = None,
 ) -> dict[Where, Any]:
     entries: dict[Where, Any] = {}
     for text in texts or []:
@@ -99,7 +104,9 @@ def _entries(
         if where in entries:
             raise ValueError(f"--{flag} is given twice" + (f" for {where!r}" if name else ""))
         parts = 2 if flag in ("robin", "cooling") else None
-        entries[where] = parse_expression(value, "xyz"[:dimension] + "tu", parts=parts)
+        entries[where] = (parse or partial(parse_expression, parts=parts))(
+            value, "xyz"[:dimension] + "tu"
+        )
     return entries
 
 
@@ -110,8 +117,39 @@ def coefficient(options: argparse.Namespace, flag: str, domain: Domain) -> Any:
     return entries[ELSEWHERE] if list(entries) == [ELSEWHERE] else entries or None
 
 
+def _all_labels(domain: Domain) -> list[Label]:
+    return [*domain.boundaries, *domain.point_labels(), *domain.subdomains]
+
+
+def on_regions(
+    options: argparse.Namespace,
+    flag: str,
+    domain: Domain,
+    parse: Callable[[str, str], Any] | None = None,
+) -> dict[Where, Any] | None:
+    entries = _entries(flag, getattr(options, flag), _all_labels(domain), domain.dimension, parse)
+    if flag in ("traction", "pressure") and ELSEWHERE in entries:
+        raise ValueError(f"--{flag} needs the boundary that it acts on, as NAME=")
+    return entries or None
+
+
+def vectors(options: argparse.Namespace, flag: str, domain: Domain) -> dict[Where, Any] | None:
+    """Each is 0, or has an expression or the word `free` for each component."""
+
+    def parse(text: str, variables: str) -> Any:
+        if text.strip() == "0":
+            return 0.0
+        # No real datum is so large, so that can stand for the word.
+        parts = parse_expression(
+            re.sub(r"\bfree\b", "1e308", text), variables, parts=domain.dimension
+        )
+        return tuple(it if callable(it) else None if it == 1e308 else float(it) for it in parts)
+
+    return on_regions(options, flag, domain, parse)
+
+
 def _conditions(options: argparse.Namespace, domain: Domain) -> dict[str, Any]:
-    labels = [*domain.boundaries, *domain.point_labels(), *domain.subdomains]
+    labels = _all_labels(domain)
     conditions = {
         flag: entries
         for flag in ("dirichlet", "neumann", "robin", "cooling")
@@ -160,7 +198,7 @@ def point_strengths(flag: str, texts: list[str] | None, domain: Domain) -> dict[
 
 def supports(flag: str, texts: list[str] | None, domain: Domain) -> list[Any] | None:
     """The word `all` is the whole boundary, unless a region has that name."""
-    labels = [*domain.boundaries, *domain.point_labels(), *domain.subdomains]
+    labels = _all_labels(domain)
     words = ["0<1" if it == "all" and it not in labels else it for it in texts or []]
     regions = (_where(word, labels, domain.dimension) for word in words)
     return [_place_or_label(where, labels, f"--{flag}") for where in regions] or None

@@ -21,13 +21,20 @@ from ..spaces.function import Function
 from .arguments import load_mesh, numbers
 from .compiling import Helper
 from .flags import build_parser, join_expressions
-from .plate import run_plate
+from .mechanics import run_elasticity, run_plate, run_stokes
 from .runs import run_evolve, run_modes, run_solve
 from .summary import mesh_facts
 from .terminal import reporting, say
 
 _log = logging.getLogger("rfem_fast")
-RUNS = {"solve": run_solve, "evolve": run_evolve, "modes": run_modes, "plate": run_plate}
+RUNS = {
+    "solve": run_solve,
+    "evolve": run_evolve,
+    "modes": run_modes,
+    "plate": run_plate,
+    "stokes": run_stokes,
+    "elasticity": run_elasticity,
+}
 
 
 def _refuse_overwriting(options: argparse.Namespace) -> None:

@@ -6,6 +6,7 @@ from typing import NoReturn
 
 from .. import __version__
 from ..drivers.linear import SOLVERS
+from ..drivers.mixed.outcome import quantities
 from ..drivers.plate.outcome import QUANTITIES
 from ..methods.rfem.method import LOADS, RECOVERIES, STABILISATIONS
 from .terminal import say
@@ -32,10 +33,27 @@ _PLATE_FLAGS = {
     "--clamped": ("NAME", "sides that can neither move nor turn; with no supports, all are"),
     "--supported": ("NAME", "sides that can turn, or 'all'; or columns: a point set, or X,Y"),
 }
+_LOAD_FLAGS = {
+    "--force": ("[NAME=]VECTOR", "f, the force on a unit of volume, such as '0, -1'"),
+    "--traction": ("NAME=VECTOR", "the force on a unit of the boundary's area"),
+}
+_STOKES_FLAGS = _LOAD_FLAGS | {
+    "--viscosity": ("[NAME=]EXPR", "mu; by default 1"),
+    "--velocity": ("[NAME=]VECTOR", "such as '1, free'; with names only, the rest is open"),
+}
+_ELASTICITY_FLAGS = _LOAD_FLAGS | {
+    "--young": ("[NAME=]EXPR", "E"),
+    "--poisson-ratio": ("[NAME=]EXPR", "nu"),
+    "--displacement": ("[NAME=]VECTOR", "such as 0 or '0, free'; also at a point set"),
+    "--pressure": ("NAME=EXPR", "a load that pushes along the normal"),
+    "--density": ("[NAME=]EXPR", "the mass of a unit of volume, for --modes; by default 1"),
+}
 # Flags whose values may begin with a minus sign.
 _SIGNED = (
     *_DATA_FLAGS,
     *_PLATE_FLAGS,
+    *_STOKES_FLAGS,
+    *_ELASTICITY_FLAGS,
     "--initial",
     "--mean",
     "--start",
@@ -48,6 +66,11 @@ _COMMANDS = {
     "solve": "solve -div(A grad u) + w . grad u + c u = f",
     "evolve": "follow m du/dt - div(A grad u) + w . grad u + c u = f in time",
     "modes": "find the least eigenvalues of -div(A grad u) + c u = lambda m u",
+}
+_MECHANICS = {
+    "plate": "bend a thin plate, or find its modes of vibration",
+    "stokes": "solve for the slow flow of an incompressible fluid",
+    "elasticity": "load an elastic body, or find its modes of vibration",
 }
 _EPILOG = (
     "EXPR is arithmetic in x, y and z, the time t and the solution u, like 'sin(pi*x)*y^2'. NAME "
@@ -110,18 +133,26 @@ def _add_picture_flags(command: argparse.ArgumentParser) -> None:
     add("--profile", metavar="X,Y:X,Y", help="in its place, draw u along this line")
 
 
-def _add_plate_flags(command: argparse.ArgumentParser) -> None:
-    _add_mesh_flags(command, "the deflection, moments and reactions, or the modes, as to a .vtu")
+def _add_mechanics_flags(command: argparse.ArgumentParser, name: str) -> None:
+    data = {"plate": _PLATE_FLAGS, "stokes": _STOKES_FLAGS, "elasticity": _ELASTICITY_FLAGS}[name]
+    _add_mesh_flags(command, "the solution or the modes, such as to a .vtu")
     add = command.add_argument
-    for flag, (form, meaning) in _PLATE_FLAGS.items():
-        add(flag, action="append", metavar=form, help=meaning)
-    add("--modes", dest="count", type=int, metavar="N", help="find so many modes of vibration")
-    add("--mode", type=int, default=1, metavar="K", help="the one that --plot draws")
+    for flag, (form, meaning) in data.items():
+        is_needed = name == "elasticity" and flag in ("--young", "--poisson-ratio")
+        add(flag, action="append", metavar=form, help=meaning, required=is_needed)
+    if name == "elasticity":
+        add("--plane", choices=("strain", "stress"), default="strain", help="in 2D")
+    if name != "stokes":
+        add("--modes", dest="count", type=int, metavar="N", help="find so many modes of vibration")
+        add("--mode", type=int, default=1, metavar="K", help="the one that --plot draws")
     _add_method_flags(command)
-    add("--solver", choices=("auto", "direct", "cg"), default="auto")
-    add("--tol", type=float, help="relative error in the energy norm; 1e-8, or 1e-6 for modes")
+    add(
+        "--solver", choices=("auto", "direct", "cg" if name == "plate" else "gmres"), default="auto"
+    )
+    add("--tol", type=float, help="the solver's relative tolerance; 1e-8, or 1e-6 for modes")
     add("--mpi", action="store_true", help=argparse.SUPPRESS)
-    add("--quantity", choices=QUANTITIES, help="what --plot draws")
+    shown = QUANTITIES if name == "plate" else [*quantities(3), "streamlines", "deformed"]
+    add("--quantity", choices=shown, metavar="NAME", help=f"what --plot draws: {', '.join(shown)}")
     _add_picture_flags(command)
 
 
@@ -165,8 +196,9 @@ def build_parser() -> argparse.ArgumentParser:
     modes.add_argument("--count", type=int, default=6, metavar="N", help="how many to find")
     modes.add_argument("--mode", type=int, default=1, metavar="K", help="the one that --plot draws")
     modes.add_argument("--tol", type=float, default=1e-6, help="each mode's relative residual")
-    bend = "bend a thin plate, or find its modes of vibration"
-    _add_plate_flags(commands.add_parser("plate", help=bend, epilog=_EPILOG, allow_abbrev=False))
+    for name, meaning in _MECHANICS.items():
+        command = commands.add_parser(name, help=meaning, epilog=_EPILOG, allow_abbrev=False)
+        _add_mechanics_flags(command, name)
     return parser
 
 

@@ -14,7 +14,8 @@ from ..analysis.adaptivity import adapt
 from ..drivers.assembled import linearisation
 from ..drivers.eigenmodes import eigenmodes
 from ..drivers.linear import Options
-from ..drivers.solution import Solution, outcome_of
+from ..drivers.solution import Solution
+from ..drivers.solution.holder import outcome_of
 from ..drivers.steady import solve_linear, solve_steady
 from ..drivers.system import presented
 from ..drivers.transient import evolve
@@ -25,6 +26,7 @@ from ..methods.dg import InteriorPenalty
 from ..methods.fem import FEM
 from ..methods.method import Method
 from ..methods.rfem.method import RFEM, default_method
+from ..physics.mixed.statements import Elasticity
 from ..physics.plate.statement import Plate
 from ..physics.problem import Problem
 from ..spaces.function import Function
@@ -158,7 +160,11 @@ def run_modes(options: argparse.Namespace, mesh: Mesh, _: Helper) -> Report:
 
 
 def modes_report(
-    options: argparse.Namespace, mesh: Mesh, problem: Problem | Plate, method: Method, tol: float
+    options: argparse.Namespace,
+    mesh: Mesh,
+    problem: Problem | Plate | Elasticity,
+    method: Method,
+    tol: float,
 ) -> Report:
     if not 1 <= options.mode <= max(options.count, 1):
         raise ValueError(f"--mode must lie from 1 to --count, which is {options.count}")

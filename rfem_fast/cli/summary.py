@@ -7,7 +7,8 @@ import numpy as np
 
 from .._kernels import Array
 from ..drivers.outcome import Outcome
-from ..drivers.solution import Solution, diffusion_of, outcome_of
+from ..drivers.solution import Solution
+from ..drivers.solution.holder import diffusion_of, outcome_of
 from ..mesh.domain import Domain
 from ..mesh.mesh import Mesh, domain_of
 from ..mesh.regions import Label, preferred_labels

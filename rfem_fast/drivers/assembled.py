@@ -7,10 +7,12 @@ from .._kernels import Array
 from ..mesh.mesh import Mesh, domain_of
 from ..methods.equations import Equations
 from ..methods.method import Method
+from ..physics.mixed.statements import Mixed
 from ..physics.plate.statement import Plate
 from ..physics.problem import Coefficient, Problem
 from .linear import LinearSolver, Options, SerialSolver
 from .linearisation import Linearisation
+from .mixed.system import MixedSystem
 from .outcome import Outcome
 from .plate.system import PlateSystem
 from .steady import solve_linear
@@ -79,10 +81,13 @@ class DiffusionSystem:
         ]
 
 
-Assembled = DiffusionSystem | PlateSystem
+Statement = Problem | Plate | Mixed
+Assembled = DiffusionSystem | PlateSystem | MixedSystem
 
 
-def assembled(mesh: Mesh, problem: Problem | Plate, method: Method | None) -> Assembled:
+def assembled(mesh: Mesh, problem: Statement, method: Method | None) -> Assembled:
+    if isinstance(problem, Mixed):
+        return MixedSystem(mesh, problem, method)
     if isinstance(problem, Plate):
         return PlateSystem(mesh, problem, method)
     return DiffusionSystem(mesh, problem, method)

@@ -19,6 +19,7 @@ from ..methods.iterate import combined
 from ..methods.method import Method, advising
 from ..methods.rfem.equations import RecoveredEquations
 from ..physics.bodies import Floating
+from ..physics.mixed.statements import Elasticity
 from ..physics.plate.statement import Plate
 from ..physics.problem import Problem, Unstated
 from ..solvers.control import IndefiniteError
@@ -31,6 +32,7 @@ from ..sparse.vectors import dot
 from .assembled import linearisation
 from .linear import Options, SerialSolver
 from .linearisation import Linearisation
+from .mixed.modes import elastic_modes
 from .mode_search import ModeSearch
 from .plate.modes import plate_modes
 
@@ -42,7 +44,7 @@ class Eigenmodes:
     Parameters
     ----------
     values : array of shape (count,)
-        λ, rising. For heat they are rates of decay, in 1/s. For a plate they are ω², in 1/s².
+        λ, rising. For heat they are rates of decay, in 1/s. For a solid they are ω², in 1/s².
     modes : tuple of Function
         Each has the L² norm 1, and is orthogonal to the others with the capacity as the weight.
     iterations : int
@@ -164,7 +166,7 @@ def _homogeneous(problem: Problem) -> Problem:
 def _assembled(mesh: Mesh, problem: Problem, method: Method | None) -> Linearisation:
     if isinstance(mesh, Mesh):
         domain_of(mesh).require_whole("eigenmodes")
-    require_type("problem", problem, Problem, "a Problem or a Plate")
+    require_type("problem", problem, Problem, "a Problem, a Plate or an Elasticity")
     system = linearisation(mesh, _homogeneous(problem), method)
     bound = system.problem
     if bound.needs.matrix or bound.capacity.needs:
@@ -207,13 +209,13 @@ def _diffusion_modes(
 
 def eigenmodes(
     mesh: Mesh,
-    problem: Problem | Plate,
+    problem: Problem | Plate | Elasticity,
     count: int = 6,
     method: Method | None = None,
     *,
     tol: float = 1e-6,
 ) -> Eigenmodes:
-    """The least eigenvalues λ of −∇·(A∇u) + cu = λ m u, or a plate's ω², with their modes.
+    """The least eigenvalues λ of −∇·(A∇u) + cu = λ m u, or a solid's ω², with their modes.
 
     The sources and the boundary data count as zero. A body that nothing holds has the eigenvalue
     0, and a multiple eigenvalue is listed as often as it occurs.
@@ -222,7 +224,7 @@ def eigenmodes(
     ----------
     mesh : Mesh
         The cells, with their named regions.
-    problem : Problem or Plate
+    problem : Problem, Plate or Elasticity
         A problem's `capacity` is m. It must have no velocity, and no coefficient that takes t or u.
     count : int
         How many to find.
@@ -256,6 +258,8 @@ def eigenmodes(
     Options("auto", tol).checked()
     if isinstance(problem, Plate):
         values, modes, iterations = plate_modes(mesh, problem, count, method, tol)
+    elif isinstance(problem, Elasticity):
+        values, modes, iterations = elastic_modes(mesh, problem, count, method, tol)
     else:
         values, modes, iterations = _diffusion_modes(mesh, problem, count, method, tol)
     return Eigenmodes(read_only(values), tuple(Function(mesh, it) for it in modes), iterations)

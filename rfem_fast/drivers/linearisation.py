@@ -20,6 +20,7 @@ from ..methods.method import Method, advising, discretise
 from ..methods.rfem.method import default_method
 from ..physics.bodies import Floating
 from ..physics.diffusion import BoundProblem
+from ..physics.mixed.statements import Mixed
 from ..physics.plate.statement import Plate
 from ..physics.problem import Problem
 from ..solvers.load import Guess, Load, require_in_range
@@ -71,8 +72,9 @@ class Linearisation:
         solver: type[LinearSolver] = SerialSolver,
     ) -> None:
         require_type("mesh", mesh, Mesh, "a Mesh, as from read_mesh or unit_square")
-        if isinstance(problem, Plate):
-            raise ValueError("this needs a Problem: a Plate goes to solve, assemble or eigenmodes")
+        if isinstance(problem, Plate | Mixed):
+            kind = type(problem).__name__
+            raise ValueError(f"this needs a Problem, and does not apply to {kind}: use solve")
         require_type("problem", problem, Problem, "a Problem")
         self.domain = domain = domain_of(mesh)
         self.method = method = default_method(domain) if method is None else method

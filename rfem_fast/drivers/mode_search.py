@@ -47,9 +47,18 @@ class ModeSearch:
             raise ValueError(f"count = {self._count}, but only {finite} nodes have {noun}")
         require_room("so many modes", indices=0, memory=64 * self._width * unknowns)
 
+    def progress(self) -> Progress:
+        return _Progress("eigenvalue", self.tol, _MOST_ITERATIONS)
+
+    def require_finite(self, inverses: Array) -> None:
+        if (finite := (inverses * _INFINITE > inverses.max(initial=0)).sum()) < self._count:
+            raise ValueError(
+                f"count = {self._count}, but {self._method!r} has only {finite} modes here"
+            )
+
     def iterate(self, pencil: Pencil, start: Array) -> Array:
         """Random rows are added to those of `start`."""
-        progress = _Progress("eigenvalue", self.tol, _MOST_ITERATIONS)
+        progress = self.progress()
         vectors = lobpcg(pencil, start, self._width, self._count, progress)
         self.iterations += progress.iterations
         return vectors
@@ -60,9 +69,6 @@ class ModeSearch:
         """The wanted values, rising, and their vectors."""
         vectors = vectors[: self._count]
         inverses = np.array([dot(x, mass(x)) / dot(x, stiffness(x)) for x in vectors])
-        if (finite := (inverses * _INFINITE > inverses.max(initial=0)).sum()) < self._count:
-            raise ValueError(
-                f"count = {self._count}, but {self._method!r} has only {finite} modes here"
-            )
+        self.require_finite(inverses)
         order = np.argsort(-inverses, kind="stable")
         return 1 / inverses[order], vectors[order]

@@ -18,6 +18,7 @@ from ..methods.results import Answer
 from ..physics.diffusion import BoundProblem
 from ..physics.flux_field import FluxField
 from ..physics.problem import Problem
+from ..solvers.control import Progress
 from ..spaces.nodal import NodalFunction
 from .linear import timed
 from .linearisation import Linearisation, Step
@@ -69,6 +70,13 @@ class SolveInfo:
     preconditioner: str = ""
     nonlinear_iterations: int = 0
     steps: int = 0
+
+
+def reported(progress: Progress) -> dict[str, Any]:
+    """The fields of a `SolveInfo` that a solver's progress gives."""
+    counts = {"iterations": progress.iterations, "cycles": progress.cycles}
+    history = {"residual": progress.residuals[-1], "residuals": tuple(progress.residuals)}
+    return {"solver": progress.solver} | counts | history
 
 
 @dataclass(eq=False)
@@ -215,14 +223,11 @@ def outcome_of_step(
             for doubt in results.doubts(step.solved.x, load, energies):
                 warn(doubt)
     info = SolveInfo(
-        solver=progress.solver,
-        residual=progress.residuals[-1],
-        residuals=tuple(progress.residuals),
         unknowns=system.linear.unknowns,
         timings=timings,
         stabilisation_share=energies.share(progress.tol),
         preconditioner=step.solved.preconditioner,
-        **{"iterations": progress.iterations, "cycles": progress.cycles} | counts,
+        **reported(progress) | counts,
     )
     square = progress.reference
     if load.level:  # The offset's own rounding limits what the solution can show.

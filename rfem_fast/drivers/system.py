@@ -15,13 +15,16 @@ from ..mesh.mesh import Mesh
 from ..methods.energy import warn_of_share
 from ..methods.equations import Equations
 from ..methods.method import Method
+from ..methods.mixed.conforming import MixedEquations
 from ..methods.plate.equations import PlateEquations
+from ..physics.mixed.statements import Mixed
 from ..physics.plate.statement import Plate
-from ..physics.problem import Coefficient, Problem
-from .assembled import Assembled, assembled, dealt_out, linearisation
+from ..physics.problem import Coefficient
+from .assembled import Assembled, Statement, assembled, dealt_out, linearisation
 from .linear import Options
 from .outcome import Outcome
-from .solution import AnyOutcome, Solution
+from .solution import Solution
+from .solution.holder import AnyOutcome
 from .steady import solve_steady
 
 if TYPE_CHECKING:
@@ -48,16 +51,19 @@ class System:
     `solution.recovered.values`. For `FEM`, E is the identity on the free nodes and S is zero. On
     MPI a system can solve, but shows no matrices. A plate's free nodes are the unknowns of its C¹
     space: each vertex's value and two slopes, and then the slope across each of `mesh.facets`.
+    With a pressure, each component's entries come in turn and then the pressure's, and K is the
+    whole conforming system.
 
     Parameters
     ----------
     mesh : Mesh
         The cells, with their named boundaries and subdomains.
-    problem : Problem or Plate
+    problem : Problem, Plate, Stokes or Elasticity
         The coefficients and the boundary conditions.
     method : RFEM, FEM or InteriorPenalty, optional
         By default `RFEM(0, 1, robust=True)` on triangles and tetrahedra, and on other cells
-        `RFEM(1, 1, robust=True)`. A plate takes `RFEM(2, 3, robust=True)`.
+        `RFEM(1, 1, robust=True)`. A plate takes `RFEM(2, 3, robust=True)`, and a flow or an
+        elastic body `RFEM(1, 2, robust=True)`.
 
     Raises
     ------
@@ -72,11 +78,11 @@ class System:
     ((5, 16), (5, 5), (16, 16))
     """
 
-    def __init__(self, mesh: Mesh, problem: Problem | Plate, method: Method | None = None) -> None:
+    def __init__(self, mesh: Mesh, problem: Statement, method: Method | None = None) -> None:
         self._assembled = assembled(mesh, problem, method)
 
     @property
-    def _equations(self) -> Equations | PlateEquations:
+    def _equations(self) -> Equations | PlateEquations | MixedEquations:
         return self._assembled.equations
 
     @property
@@ -85,7 +91,7 @@ class System:
         return self._assembled.mesh
 
     @property
-    def problem(self) -> Problem | Plate:
+    def problem(self) -> Statement:
         """The problem as it was given."""
         return self._assembled.problem
 
@@ -194,7 +200,7 @@ class System:
         Parameters
         ----------
         source : coefficient, optional
-            Takes the place of the problem's f, or of a plate's distributed load.
+            Takes the place of the problem's f, a plate's distributed load, or a body's force.
         solver : {"auto", "cg", "gmres", "direct"}
             "auto" takes CG, or GMRES if the system is not symmetric, and factorises a small system
             on which that fails. For a plate it is "direct".
@@ -249,7 +255,7 @@ def assembled_of(system: System) -> Assembled:
 
 
 def assemble(
-    mesh: Mesh, problem: Problem | Plate, method: Method | None = None, *, comm: Any = None
+    mesh: Mesh, problem: Statement, method: Method | None = None, *, comm: Any = None
 ) -> System:
     """Build the linear system, to look at its matrices or to solve it for many sources.
 
@@ -257,11 +263,12 @@ def assemble(
     ----------
     mesh : Mesh
         The cells, with their named boundaries and subdomains.
-    problem : Problem or Plate
+    problem : Problem, Plate, Stokes or Elasticity
         The coefficients and the boundary conditions.
     method : RFEM, FEM or InteriorPenalty, optional
         By default `RFEM(0, 1, robust=True)` on triangles and tetrahedra, and on other cells
-        `RFEM(1, 1, robust=True)`. A plate takes `RFEM(2, 3, robust=True)`.
+        `RFEM(1, 1, robust=True)`. A plate takes `RFEM(2, 3, robust=True)`, and a flow or an
+        elastic body `RFEM(1, 2, robust=True)`.
     comm : mpi4py communicator, optional
         Deals the first rank's mesh out to these ranks. A mesh that was made with one needs none.
 
@@ -286,7 +293,7 @@ def assemble(
 
 def solve(
     mesh: Mesh,
-    problem: Problem | Plate,
+    problem: Statement,
     method: Method | None = None,
     *,
     solver: str = "auto",
@@ -303,11 +310,12 @@ def solve(
     ----------
     mesh : Mesh
         The cells, with their named boundaries and subdomains.
-    problem : Problem or Plate
+    problem : Problem, Plate, Stokes or Elasticity
         The coefficients and the boundary conditions.
     method : RFEM, FEM or InteriorPenalty, optional
         By default `RFEM(0, 1, robust=True)` on triangles and tetrahedra, and on other cells
-        `RFEM(1, 1, robust=True)`. A plate takes `RFEM(2, 3, robust=True)`.
+        `RFEM(1, 1, robust=True)`. A plate takes `RFEM(2, 3, robust=True)`, and a flow or an
+        elastic body `RFEM(1, 2, robust=True)`.
     solver : {"auto", "cg", "gmres", "direct"}
         "auto" takes CG, or GMRES if the system is not symmetric, and factorises a small system on
         which that fails. For a plate it is "direct".
@@ -344,8 +352,8 @@ def solve(
     (120, -9000)
     """
     options = Options(solver, tol, max_iterations).checked()
-    if isinstance(problem, Plate):
+    if isinstance(problem, Plate | Mixed):
         if initial is not None:
-            raise ValueError("a plate's equations are linear, so they take no initial")
+            raise ValueError(f"{type(problem).__name__} is linear, and so takes no initial")
         return presented(assembled(dealt_out(mesh, comm), problem, method).solve(options))
     return presented(solve_steady(linearisation(mesh, problem, method, comm), options, initial))

@@ -28,6 +28,7 @@ class Kind(Enum):
     NON_NEGATIVE = "non-negative"
     POSITIVE = "positive"
     RATIO = "above −1 and at most 0.5"
+    COMPRESSIBLE = "above −1 and below 0.5"
     VECTOR = "a vector"
     DEFINITE = "symmetric positive definite"
     DEFINITE_OR_ZERO = "symmetric positive definite, or zero"
@@ -79,7 +80,8 @@ def _checked(name: str, kind: Kind, values: Array, place: Callable[[int], str]) 
         bad = _first_indefinite(values, zero_allowed)
     else:
         wrong = values < 0 if zero_allowed else values <= 0
-        wrong = (values <= -1) | (values > 0.5) if kind is Kind.RATIO else wrong
+        if kind in (Kind.RATIO, Kind.COMPRESSIBLE):
+            wrong = (values <= -1) | (values > 0.5 if kind is Kind.RATIO else values >= 0.5)
         bad = wrong.argmax() if wrong.any() else -1
     if bad >= 0:
         raise ValueError(f"{name} must be {kind.value}, but is {values[bad].tolist()}{place(bad)}")

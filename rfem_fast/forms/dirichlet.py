@@ -105,17 +105,18 @@ class Dirichlet:
         self.impose(constraints)
         return constraints
 
-    def impose(self, constraints: Constraints) -> None:
-        """Set the fixed values. Where facets disagree about a node, it takes their mean.
+    def impose(self, constraints: Constraints, says: Array | None = None) -> None:
+        """Set the fixed values. Where facets disagree about a node, it takes their mean by `says`.
 
         Data in cells overrule those, and data at points all others.
         """
         space, count = constraints.space, len(constraints.fixed)
         if count == 0:
             return
-        places = self._places(constraints).ravel()
-        sums = np.bincount(places, self._at_nodes(space.element.trace).ravel(), count)
-        values = sums / np.maximum(np.bincount(places, minlength=count), 1)
+        places, data = self._places(constraints).ravel(), self._at_nodes(space.element.trace)
+        weights = np.ones(data.size) if says is None else says.repeat(data.shape[1])
+        totals = np.bincount(places, weights, count)
+        values = np.bincount(places, weights * data.ravel(), count) / np.where(totals, totals, 1)
         for part in sorted(self.inner, key=lambda part: part.corners is not None):
             values[constraints.fixed_places(part.nodes(space))] = part.values(space)
         constraints.values = values[constraints.fixed_places(constraints.fixed)]

@@ -27,6 +27,9 @@ class Formula(Field):
     def varies(self) -> bool:
         return any(part.varies for part in self._parts)
 
+    def __str__(self) -> str:
+        return "a formula"
+
     @property
     def is_zero(self) -> bool:
         return self._vanishes()

@@ -145,7 +145,9 @@ class Conditions:
             transfer = Field(
                 f"the factor a of {name}", factor, Kind.NON_NEGATIVE, domain, self._state
             )
-        field = Field(name, data, Kind.SCALAR, domain, self._state)
+        field = (
+            data if isinstance(data, Field) else Field(name, data, Kind.SCALAR, domain, self._state)
+        )
         words = {
             "dirichlet": f"Dirichlet, u = {field}",
             "neumann": f"Neumann, g = {field}",

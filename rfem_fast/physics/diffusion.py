@@ -103,6 +103,8 @@ class BoundProblem:
             )
 
     def field(self, name: str, value: Coefficient, kind: Kind = Kind.SCALAR) -> Field:
+        if isinstance(value, Field):
+            return value
         return Field(name, value, kind, self._own_domain, self.state)
 
     def _coefficients(self) -> Coefficients:

@@ -5,7 +5,6 @@ The least correction that makes them do so takes one solve on the graph of the c
 """
 
 import dataclasses
-from functools import partial
 
 import numpy as np
 
@@ -13,19 +12,12 @@ from .._kernels import Array, lazy
 from ..forms.coefficients import Field, apply_diffusion
 from ..forms.formulas import OnRing
 from ..forms.state import OnOwnCells
-from ..solvers.control import Progress
-from ..solvers.multigrid.conforming import ConformingSolver
-from ..solvers.multigrid.cycle import Multigrid
 from ..spaces.nodal import NodalFunction
 from ..spaces.quadrature.sampling import Samples, cell_rule, facet_rule
-from ..sparse.components import paired_components
-from ..sparse.matrix import Matrix
-from ..sparse.products import add_diagonal
-from ..sparse.triplets import assemble_matrix
+from .conservation import carry_away
 from .diffusion import BoundProblem, Coefficients
 from .fluxes import normal_flux
 
-_TOLERANCE, _MOST_ITERATIONS = 1e-11, 2000
 # Held cells count as so much better conductors than all others.
 _HELD = 1e3
 
@@ -149,31 +141,9 @@ class FluxField:
         outflows[topology.boundary_slots] = self._leaving[: len(topology.boundary_slots)]
         outflows[inner], outflows[outer] = across, -across
         misses = self._supplies() - outflows.reshape(-1, topology.sides).sum(axis=1)
-        links, weights = (
-            np.column_stack([inner, outer]) // topology.sides,
-            share * conductances[inner],
-        )
-        potentials = self._potentials(links, weights, misses)
-        across += weights * (potentials[links[:, 0]] - potentials[links[:, 1]])
+        across += carry_away(topology, partners, inner, share * conductances[inner], misses)
         outflows[inner], outflows[outer] = across, -across
         return outflows
-
-    def _potentials(self, links: Array, weights: Array, misses: Array) -> Array:
-        """Those whose differences carry the misses away, but for each body's own small sum."""
-        topology, pair = self.topology, np.array([[1.0, -1.0], [-1.0, 1.0]])
-        bodies = paired_components(len(misses), self._partners)
-        means = np.bincount(bodies, misses) / np.bincount(bodies, topology.volumes)
-        laplacian = assemble_matrix(
-            links, links, lambda chunk: weights[chunk, None, None] * pair, (len(misses),) * 2
-        )
-        diagonal, anchors = laplacian.diagonal(), np.zeros(len(misses))
-        order = np.argsort(-diagonal)
-        firmest = order[np.unique(bodies[order], return_index=True)[1]]
-        anchors[firmest] = np.where(diagonal[firmest] > 0, diagonal[firmest], 1.0)
-        laplacian = add_diagonal(laplacian, anchors)
-        solver = ConformingSolver(Matrix(laplacian), partial(Multigrid, laplacian))
-        progress = Progress("cg", _TOLERANCE, _MOST_ITERATIONS, quiet=True)
-        return solver.invert(misses - means[bodies] * topology.volumes, progress)
 
     def through_seams(self) -> Array:
         """∫ A∇u·n by outlet on periodic facets, and zero elsewhere."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, cast
 
@@ -84,10 +85,12 @@ def plot_function(
     with_outlines: bool,
     colorbar: bool | str,
     style: dict[str, Any],
+    deform: Callable[[Picture], Picture] | None = None,
 ) -> Axes:
     from matplotlib.tri import Triangulation
 
     cells = picture_of(function.domain.topology, plane)
+    cells = cells if deform is None else deform(cells)
     picture = _finely(cells, max(function.degree, cells.topology.degree))
     local = picture.local.reshape(-1, picture.local.shape[-1])
     values, flat = function.in_cells(picture.cells.repeat(3), local)[:, 0], picture.flat()
@@ -127,6 +130,6 @@ def plot_profile(
     if np.isnan(values).all():
         raise ValueError(f"the line {line} misses the mesh")
     ax = ax or new_axes(style.pop("figsize", None))
-    ax.plot(shares * np.linalg.norm(end - start), values, **style)
+    ax.plot(shares * np.linalg.norm(end - start), values.T, **style)
     ax.set(xlabel=f"distance {line}", ylabel="u")
     return ax

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -34,6 +35,8 @@ class Picture(NamedTuple):
     axes: Array
     labels: tuple[str, str]
     title: str
+    # From cells and reference points to how far those are moved.
+    shift: Callable[[Array, Array], Array] | None = None
 
     def flat(self) -> Array:
         """Coordinates on the page: shape (n, 3, 2)."""
@@ -43,6 +46,10 @@ class Picture(NamedTuple):
         if topology.curves is not None:
             is_curved = (rows := topology.curve_rows[self.cells]) >= 0
             x[is_curved] = topology.curves.at(rows[is_curved], self.local[is_curved])
+        if self.shift is not None:
+            x += self.shift(self.cells.repeat(3), self.local.reshape(-1, x.shape[2])).reshape(
+                x.shape
+            )
         return x @ self.axes.T
 
     def smoothed(self) -> Picture:

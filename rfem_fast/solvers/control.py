@@ -80,6 +80,10 @@ class Progress:
             self.fail("diverged")
         return residual <= self.tol
 
+    def begin_again(self) -> None:
+        """For a further stage, whose residuals do not compare with those so far."""
+        self._verified = self._least = math.inf
+
     def step(self) -> None:
         if self.iterations >= self.limit:
             self.fail("reached its iteration limit")

@@ -48,6 +48,11 @@ def factorise(
     return _lu_factors(matrix, symmetric)
 
 
+def quasi_definite_factors(matrix: csr_array) -> Callable[..., Array]:
+    """For [K Bᵀ; B −C] with definite K and C, whose pivots may come in any order."""
+    return _lu_factors(matrix, symmetric=True)
+
+
 def _lu_factors(matrix: csr_array, symmetric: bool) -> Callable[..., Array]:
     from scipy.sparse.linalg import splu
 

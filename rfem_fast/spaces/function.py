@@ -13,6 +13,7 @@ from ..mesh.mesh import Mesh
 from ..mesh.regions import Where
 from .nodal import NodalFunction
 from .space import BrokenSpace
+from .vectors.function import VectorFunction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,6 +21,10 @@ if TYPE_CHECKING:
 
 class Function:
     """A piecewise polynomial on a mesh, as found in `solution.recovered` and `solution.broken`.
+
+    A velocity or a displacement is a vector: its results have the components along their first
+    axis, and its `values` have a column for each. `function[i]` is one component, and `plot`
+    shows the length.
 
     It can be a coefficient of another problem. On its own mesh that needs no search for points.
 
@@ -86,6 +91,11 @@ class Function:
         [0.5, nan]
         """
         return self._nodal.at_points(x, gradient=False)[0]
+
+    def __getitem__(self, axis: int) -> Function:
+        if not isinstance(self._nodal, VectorFunction):
+            raise TypeError("only a vector Function has components")
+        return Function(self._mesh, self._nodal.parts[axis])
 
     def gradient(self, x: ArrayLike) -> Array:
         """The gradients at points.

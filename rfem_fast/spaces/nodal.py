@@ -11,11 +11,19 @@ from numpy.typing import ArrayLike
 from .._kernels import Array, lazy
 from ..mesh.domain import Domain
 from ..mesh.regions import Where
+from ..mesh.topology import Topology
 from .callables import call_at
 from .evaluation import Evaluator, located, push_forward
-from .polynomials import PolynomialSpace
+from .polynomials import PolynomialSpace, sum_by
 from .quadrature.sampling import Rule, Samples, cell_rule, facet_rule, point_rule
-from .space import Space
+from .space import ConformingSpace, Space
+
+
+def vertex_means(topology: Topology, at_corners: Array) -> tuple[Space, Array]:
+    """The linear space, and in it the means by volume of a row for each corner of each cell."""
+    vertices, weights = topology.cells.ravel(), topology.volumes.repeat(topology.cells.shape[1])
+    shares = weights / np.bincount(vertices, weights)[vertices]
+    return ConformingSpace(topology, 1), sum_by(vertices, (at_corners.T * shares).T)
 
 
 class NodalFunction:

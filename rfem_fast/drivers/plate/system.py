@@ -23,7 +23,7 @@ from ...solvers.multigrid.smooth_vectors import VectorMultigrid
 from ...spaces.smooth.function import SmoothFunction
 from ...sparse.vectors import add_scaled, dot
 from ..linear import Options, timed
-from ..outcome import SolveInfo
+from ..outcome import SolveInfo, reported
 from .outcome import PlateOutcome
 
 _log = logging.getLogger("rfem_fast")
@@ -141,17 +141,13 @@ class PlateSystem:
             with timed(timings, "solve"):
                 cycles = getattr(conforming, "cycles", 0)
                 x = self._iterate(rhs := equations.tested(forces[plate.free]), whole, progress)
-                cycles = getattr(conforming, "cycles", 0) - cycles
+                progress.cycles = getattr(conforming, "cycles", 0) - cycles
         with timed(timings, "solve"):
             reactions = self._balance(x, forces)
             values = plate.expanded(equations.recovered(x))
             functions = self.deflection(values), equations.broken(x)
         info = SolveInfo(
-            solver=solver,
-            iterations=progress.iterations,
-            residual=progress.residuals[-1],
-            residuals=tuple(progress.residuals),
-            cycles=cycles,
+            **reported(progress),
             unknowns=self.unknowns,
             timings=timings,
             stabilisation_share=self.share(x, dot(x, rhs)),

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._kernels import Array
 from ...drivers.outcome import Outcome
-from ...drivers.solution import AnyOutcome
+from ...drivers.solution.holder import AnyOutcome
 from ...mesh.domain import Domain
 from ...mesh.ordering import inverse_permutation
 from ...mesh.regions import Label
@@ -69,9 +69,19 @@ def _values_in(space: Space, function: NodalFunction) -> Array:
     if own is space:
         return function.values
     transition = transition_matrix(own.element, space.element)
-    values = np.empty(space.size)
-    values[space.cell_nodes] = np.einsum("nk,ak->na", function.values[own.cell_nodes], transition)
+    values, by_cell = (
+        np.empty((space.size, *function.values.shape[1:])),
+        function.values[own.cell_nodes],
+    )
+    values[space.cell_nodes] = np.einsum("nk...,ak->na...", by_cell, transition)
     return values
+
+
+def _in_space(values: Array, domain: Domain) -> Array:
+    """Vectors in a plane get three components."""
+    if values.shape[1:] != (2,):
+        return values
+    return in_space(values if domain.plane is None else values @ domain.plane.axes, None)
 
 
 def _cells(space: Space, local: Array) -> Array:
@@ -88,11 +98,10 @@ def _cells(space: Space, local: Array) -> Array:
 
 def _flux_densities(outcome: Outcome) -> Array:
     """At the centre of each cell, as vectors in space."""
-    topology, plane = outcome.domain.topology, outcome.domain.plane
+    topology = outcome.domain.topology
     rule = Rule(topology, topology.cell_type.centre[None], np.ones(1), False)
     vectors = rule.collect(lambda at: outcome.flux_field.density(at)[:, 0])
-    vectors = vectors.take(topology.internal_cells, axis=0)
-    return in_space(vectors if plane is None else vectors @ plane.axes, None)
+    return _in_space(vectors.take(topology.internal_cells, axis=0), outcome.domain)
 
 
 def _write_solution(
@@ -132,7 +141,8 @@ def write_fields(
     elif degree > space.element.degree:
         space = ConformingSpace(topology, degree)
     point_data = {
-        name: _values_in(space, field)[space.user_order] for name, field in fields.items()
+        name: _in_space(_values_in(space, field)[space.user_order], domain)
+        for name, field in fields.items()
     }
     points = in_space(space.coordinates()[space.user_order], domain.plane)
 
@@ -155,7 +165,7 @@ def write_fields(
             points,
             [(domain.topology.cell_type.name, _cells(space, local))],
             point_data,
-            {name: [values.repeat(len(local))] for name, values in cell_data.items()},
+            {name: [values.repeat(len(local), axis=0)] for name, values in cell_data.items()},
         )
         name, options = _MESHIO_FORMATS[suffix]
         with captured_remarks():

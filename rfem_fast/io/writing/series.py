@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from xml.sax.saxutils import quoteattr
 
-from ...drivers.solution import Solution, outcome_of
+from ...drivers.solution import Solution
+from ...drivers.solution.holder import outcome_of
 from .paths import replacing, require_folder
 from .results import save_solution
 

@@ -59,7 +59,10 @@ def write_vtu(
         "offsets": np.cumsum(sizes, dtype=np.int64),
         "types": types.astype(np.uint8),
     }
-    shown = "".join(f" Scalars={quoteattr(name)}" for name in list(point_data)[:1])
+    roles = {1: "Scalars", 2: "Vectors"}
+    shown = "".join(
+        f" {roles[it.ndim]}={quoteattr(name)}" for name, it in [*point_data.items()][:1]
+    )
     with path.open("wb") as file:
         file.write(_opening("UnstructuredGrid"))
         file.write(

@@ -18,6 +18,8 @@ from ...spaces.quadrature.sampling import Samples
 
 # The most that a jump may conduct, as a share of its cells' own conductance.
 _SLIGHT = 1e-3
+# The same for a vector field. With the share above, a beam of 50:1 can be 2% off.
+_SLIGHT_IN_BENDING = 1e-6
 # The share also fades like the paper's σ. With this factor, fine regular meshes keep that σ.
 _FADING = 8.0
 # Below this share the jumps no longer change the answer, and only cost the solver its digits.
@@ -103,7 +105,7 @@ class BoundedPenalty(Penalty):
         equal_degrees: bool,
     ) -> None:
         super().__init__(domain, diffusion, factor, power, scales.length)
-        self._extent, self._cap = scales.extent, _SLIGHT
+        self._domain, self._extent, self._cap = domain, scales.extent, _SLIGHT
         self._conductances = conductances(domain.topology, diffusion)
         roundness = _roundness(domain, self._conductances, self.strengths)
         if equal_degrees:
@@ -113,6 +115,14 @@ class BoundedPenalty(Penalty):
         self.is_uneven = (
             self._roundness is not None or np.ptp(self.strengths) > self.strengths.min()
         )
+
+    def allow_for_bending(self) -> Array:
+        """Slender parts and flat cells bend more easily than they shear. Returns the roundness."""
+        self._cap = _SLIGHT_IN_BENDING
+        roundness = _roundness(self._domain, self._conductances, self.strengths)
+        roundness = np.minimum(roundness / _ROUND, 1)
+        self._conductances = self._conductances * roundness**2
+        return roundness
 
     def votes(self) -> Array:
         """𝒜, or less for a flat cell: a node follows the cells that conduct best."""

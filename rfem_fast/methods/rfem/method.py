@@ -148,7 +148,7 @@ class RFEM(Method):
             space = ConformingSpace(topology, self.recovered_degree)
         with_reaction = velocity is None or takes_reaction(self.robust, self.load)
         form = problem.form(space, with_reaction=with_reaction)
-        pieces = _pieces(self, problem, form.constraints)
+        pieces = pieces_of(self, problem, form.constraints, penalty_of(self, problem))
         if velocity is None:
             equations = RecoveredEquations(problem, form, pieces)
             return Discretisation(equations, RecoveredResults(equations))
@@ -181,8 +181,8 @@ def _unknowns(method: RFEM, domain: Domain) -> Unknowns:
     return PolynomialSpace(domain, degree)
 
 
-def _pieces(method: RFEM, problem: BoundProblem, target: Constraints) -> Pieces:
-    unknowns, penalty = _unknowns(method, problem.domain), penalty_of(method, problem)
+def pieces_of(method: RFEM, problem: BoundProblem, target: Constraints, penalty: Penalty) -> Pieces:
+    unknowns = _unknowns(method, problem.domain)
     if callable(method.recovery):
         recovery = custom(method.recovery, unknowns, target, problem)
     else:

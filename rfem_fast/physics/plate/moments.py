@@ -5,11 +5,11 @@ import numpy as np
 from ..._kernels import Array, lazy
 from ...forms.coefficients import Field
 from ...mesh.cell_types import TRIANGLE
-from ...spaces.nodal import NodalFunction
+from ...spaces.nodal import NodalFunction, vertex_means
 from ...spaces.quadrature.sampling import Samples
 from ...spaces.smooth.function import SmoothFunction
 from ...spaces.smooth.shapes import Points
-from ...spaces.space import BrokenSpace, ConformingSpace
+from ...spaces.space import BrokenSpace
 
 COMPONENTS = {"moment_xx": (0, 0), "moment_yy": (1, 1), "moment_xy": (0, 1)}
 
@@ -44,8 +44,5 @@ class Moments:
 
     def averaged(self, name: str) -> NodalFunction:
         """Continuous, with each vertex's mean by area."""
-        topology = self._domain.topology
-        vertices, weights = topology.cells.ravel(), topology.volumes.repeat(3)
-        sums = np.bincount(vertices, weights * self.on_cells(name).values)
-        values = sums / np.bincount(vertices, weights)
-        return NodalFunction(self._domain, ConformingSpace(topology, 1), values)
+        means = vertex_means(self._domain.topology, self.on_cells(name).values)
+        return NodalFunction(self._domain, *means)

@@ -48,7 +48,7 @@ def _norm(x: Array) -> float:
     return math.sqrt(dot(x, x))
 
 
-def _cycle(
+def cycle(
     system: ExtendedSystem,
     residual: Array,
     first: Array,
@@ -92,7 +92,7 @@ def solve_roughly(system: ExtendedSystem, rhs: Array, reduction: float, most: in
     if square == 0:
         return np.zeros_like(rhs)
     system.precondition(rhs, first := np.empty_like(rhs))
-    return _cycle(system, rhs, first, reduction * math.sqrt(square), progress, most)
+    return cycle(system, rhs, first, reduction * math.sqrt(square), progress, most)
 
 
 def gmres(
@@ -123,6 +123,6 @@ def gmres(
             return x
         target = 0.9 * progress.tol * math.sqrt(progress.reference * square / error)
         before = progress.iterations
-        add_scaled(x, 1.0, _cycle(system, residual, first, target, progress, _RESTART))
+        add_scaled(x, 1.0, cycle(system, residual, first, target, progress, _RESTART))
         if progress.iterations - before == _RESTART:
             strengthen()

@@ -121,14 +121,25 @@ class SmoothVectors:
 
 
 class VectorMultigrid:
-    """A `Preconditioner`, whose smoother has this `fill` at first."""
+    """A `Preconditioner`, whose smoother has this `fill` at first.
 
-    def __init__(self, matrix: csr_array, vectors: Array, nodes: Array, fill: int) -> None:
-        self._matrix, self._smooth, self.cycles = matrix, (vectors, nodes), 0
+    If the `first` prolongation is given, the vectors and the nodes are those of the level below.
+    """
+
+    def __init__(
+        self,
+        matrix: csr_array,
+        vectors: Array,
+        nodes: Array,
+        fill: int = 0,
+        first: csr_array | None = None,
+    ) -> None:
+        self._matrix, self._first, self._smooth, self.cycles = matrix, first, (vectors, nodes), 0
         self._build(fill)
 
     def _build(self, fill: int) -> None:
-        self._cycle = Multigrid(self._matrix, fill=fill, coarsen=SmoothVectors(*self._smooth))
+        coarsen = SmoothVectors(*self._smooth)
+        self._cycle = Multigrid(self._matrix, self._first, fill=fill, coarsen=coarsen)
 
     def __str__(self) -> str:
         return str(self._cycle)

@@ -1,0 +1,1 @@
+"""Stokes flow and elasticity: their steady system, its result, and elastic modes."""

@@ -1,0 +1,60 @@
+"""An elastic body's modes of free vibration: the least eigenvalues ω² of −∇·σ = ω² ρ u."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..._kernels import Array
+from ...mesh.mesh import Mesh
+from ...methods.method import Method
+from ...physics.mixed.statements import Elasticity
+from ...solvers.krylov.block_lanczos import block_lanczos
+from ...spaces.nodal import NodalFunction
+from ...spaces.vectors.function import VectorFunction
+from ...sparse.matrix import Matrix
+from ..linear import Options
+from ..mode_search import ModeSearch
+from .system import LARGEST_FALLBACK, MixedSystem
+
+
+def _zeroed(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {where: _zeroed(part) for where, part in value.items()}
+    if isinstance(value, tuple | list):
+        return [None if part is None else 0.0 for part in value]
+    return None if value is None else 0.0
+
+
+def elastic_modes(
+    mesh: Mesh, body: Elasticity, count: int, method: Method | None, tol: float
+) -> tuple[Array, list[NodalFunction], int]:
+    """The values, the modes, and the steps that they took."""
+    held = _zeroed(body.displacement)
+    unloaded = dataclasses.replace(body, force=0.0, displacement=held)
+    system = MixedSystem(mesh, unloaded, method, vibrates=True)
+    equations, search = system.equations, ModeSearch(system.method, count, tol)
+    space, mass = equations.space, Matrix(equations.mass)
+    search.require_room(space.size, mass.diagonal, "a density")
+    # Factors pay, with so many solves.
+    is_small = 2 * equations.nodes <= LARGEST_FALLBACK[system.domain.dimension]
+    options = Options("direct" if is_small else "auto", tol / 10, quiet=True)
+
+    def respond(forces: Array) -> Array:
+        load, timings = np.pad(forces, (0, equations.pressures.size)), {"setup": 0.0, "solve": 0.0}
+        x = system.unknowns_for(load, False, options, timings)[0]
+        return equations.recovered(x)[: space.size]
+
+    def mode(free: Array) -> NodalFunction:
+        """Of unit norm, and positive where it is largest."""
+        rough = VectorFunction(system.domain, space.scalar, space.expanded(free))
+        factor = (
+            np.sign(free[np.abs(free).argmax()]) / rough.squared_error(0.0, gradient=False) ** 0.5
+        )
+        return VectorFunction(system.domain, space.scalar, factor * rough.values)
+
+    progress = search.progress()
+    inverses, vectors = block_lanczos(respond, mass, space.size, count, progress)
+    search.require_finite(inverses)
+    return np.maximum(1 / inverses - system.shift, 0), list(map(mode, vectors)), progress.iterations

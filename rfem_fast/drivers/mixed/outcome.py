@@ -1,0 +1,104 @@
+"""The result of solving for a flow or an elastic body, as the library sees it."""
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from ..._errors import require_choice
+from ..._kernels import Array, lazy
+from ...forms.penalty import diffusion_sizes
+from ...methods.method import Method
+from ...physics.conservation import conserved_outflows
+from ...physics.mixed.body import BoundBody
+from ...physics.mixed.reactions import Reactions
+from ...physics.mixed.statements import Mixed
+from ...physics.mixed.stress import Stress, von_mises
+from ...spaces.nodal import NodalFunction, vertex_means
+from ...spaces.quadrature.sampling import Rule
+from ...spaces.space import BrokenSpace
+from ...spaces.vectors.function import VectorFunction
+from ..outcome import SolveInfo, summary
+
+
+def quantities(dimension: int) -> list[str]:
+    """Those that a picture can show in colour."""
+    axes = "xyz"[:dimension]
+    stresses = (f"stress_{a}{b}" for a, b in combinations_with_replacement(axes, 2))
+    return ["magnitude", *axes, "pressure", "von_mises", *stresses]
+
+
+class MixedOutcome:
+    """`functions` are the recovered vector field and the broken one. `mixed` is the unknown p."""
+
+    time = None
+
+    def __init__(
+        self,
+        body: BoundBody,
+        problem: Mixed,
+        method: Method,
+        functions: tuple[VectorFunction, VectorFunction],
+        mixed: NodalFunction,
+        stress: Stress,
+        reactions: Reactions,
+        info: SolveInfo,
+    ) -> None:
+        self.mesh, self.domain, self.problem, self.method = body.mesh, body.domain, problem, method
+        self.functions, self.stress, self.reactions, self.info = functions, stress, reactions, info
+        table, shares = mixed.space.cell_nodes, diffusion_sizes(body.domain, body.material.share)
+        factors = np.bincount(table.ravel(), shares.repeat(table.shape[1])) / np.bincount(
+            table.ravel()
+        )
+        self.pressure = NodalFunction(body.domain, mixed.space, factors * mixed.values)
+
+    def overview(self) -> tuple[float, float, float]:
+        """The least and the greatest length of the vectors at the nodes, and its integral."""
+        field = self.functions[0]
+        lengths = NodalFunction(self.domain, field.space, np.linalg.norm(field.values, axis=1))
+        return *lengths.span(), lengths.integral()
+
+    @lazy
+    def outflows(self) -> Array:
+        return conserved_outflows(self.functions[0])
+
+    @lazy
+    def _corner_stresses(self) -> Array:
+        """Shape (cells · corners, 3, 3)."""
+        corners = self.domain.topology.cell_type.corners
+        rule = Rule(self.domain.topology, corners[None], np.ones(len(corners)), False)
+        return rule.just_inside().collect(self.stress).reshape(-1, 3, 3)
+
+    def _on_cells(self, values: Array) -> NodalFunction:
+        return NodalFunction(self.domain, BrokenSpace(self.domain.topology, 1), values.copy())
+
+    def quantity(self, name: str) -> NodalFunction:
+        require_choice("quantity", name, quantities(self.domain.dimension))
+        if name in ("magnitude", "pressure"):
+            return self.pressure if name == "pressure" else self.functions[0]
+        if name == "von_mises":
+            return self._on_cells(von_mises(self._corner_stresses))
+        axes = ["xyz".index(letter) for letter in name.removeprefix("stress_")]
+        if len(axes) == 1:
+            return self.functions[0].parts[axes[0]]
+        return self._on_cells(self._corner_stresses[:, axes[0], axes[1]])
+
+    def arrays(self, *, with_tensors: bool) -> tuple[dict[str, NodalFunction], dict[str, Array]]:
+        """Those of a file, as vectors and tensors in space."""
+        (field, broken), domain, frame = self.functions, self.domain, np.eye(3)
+        if domain.plane is not None:
+            frame = np.vstack([domain.plane.axes, np.cross(*domain.plane.axes)])
+        axes, topology = frame[: domain.dimension], domain.topology
+        tensors = (frame.T @ self._corner_stresses @ frame).reshape(-1, 9)
+        linear, means = vertex_means(topology, tensors)
+        fields = {
+            "recovered": VectorFunction(domain, field.space, field.values @ axes),
+            "pressure": self.pressure,
+            "stress": VectorFunction(domain, linear, means),
+            "von_mises": NodalFunction(domain, linear, von_mises(means.reshape(-1, 3, 3))),
+        }
+        centres = broken.values[broken.space.cell_nodes].mean(axis=1)[topology.internal_cells]
+        return fields, {} if broken is field else {"broken": centres @ axes}
+
+    def __str__(self) -> str:
+        title = f"{type(self.problem).__name__} by {self.method!r} on {self.domain.describe()}"
+        return summary(title, self.info, *self.overview())

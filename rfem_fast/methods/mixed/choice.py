@@ -1,0 +1,82 @@
+"""Which methods suit a flow or an elastic body, and the equations that each makes of one."""
+
+from dataclasses import replace
+
+from ..._errors import require_type
+from ..._kernels import Array
+from ..._limits import require_room
+from ...forms.penalty import Penalty
+from ...forms.reduced import ReducedForm
+from ...mesh.domain import Domain
+from ...physics.diffusion import BoundProblem
+from ...physics.mixed.body import BoundBody
+from ...spaces.space import BrokenSpace, ConformingSpace, CrouzeixRaviartSpace
+from ...spaces.vectors.space import VectorSpace
+from ..fem import FEM
+from ..method import Method
+from ..rfem.bounded_penalty import BoundedPenalty
+from ..rfem.equations import RecoveredEquations
+from ..rfem.method import RFEM, penalty_of, pieces_of
+from .conforming import MixedEquations
+from .pressure import linear_pressures
+from .recovered import IntoCrouzeixRaviart, IntoTaylorHood
+
+DEFAULT = RFEM(1, 2, robust=True)
+_PAIRS = {(1, 2, "average"), (1, 2, "weighted"), (1, 1, "crouzeix-raviart")}
+# For each cell, by dimension: K's entries, and the bytes of the whole solve.
+_ENTRIES, _BYTES = {2: 150, 3: 900}, {2: 6_000, 3: 18_000}
+
+
+def checked_method(method: Method | None, domain: Domain, kind: str) -> RFEM | FEM:
+    method = DEFAULT if method is None else method
+    require_type("method", method, Method, "a method such as RFEM(1, 2) or FEM(2)")
+    if not (isinstance(method, FEM) and method.degree == 2) and not (
+        isinstance(method, RFEM)
+        and (method.broken_degree, method.recovered_degree, method.recovery) in _PAIRS
+        and method.stabilisation == "jump"
+    ):
+        raise ValueError(
+            f'{kind} takes RFEM(1, 2), FEM(2) or RFEM(1, 1, recovery="crouzeix-raviart"), with '
+            f"the stabilisation by jumps, not {method!r}"
+        )
+    sizes = (table[domain.dimension] * domain.cell_count for table in (_ENTRIES, _BYTES))
+    require_room(f"{kind} on {domain.describe()}", indices=next(sizes), memory=next(sizes))
+    return method
+
+
+def vector_space(body: BoundBody, method: RFEM | FEM) -> VectorSpace:
+    is_linear = isinstance(method, RFEM) and method.recovered_degree == 1
+    spaces = (
+        CrouzeixRaviartSpace(part.topology) if is_linear else ConformingSpace(part.topology, 2)
+        for part in body.components
+    )
+    return VectorSpace([body.constraints(axis, space) for axis, space in enumerate(spaces)])
+
+
+def equations_of(
+    body: BoundBody, space: VectorSpace, method: RFEM | FEM, shift: float = 0.0
+) -> MixedEquations:
+    if isinstance(method, FEM):
+        return MixedEquations(body, space, linear_pressures(body), shift)
+    roundness: Array | None = None
+
+    def penalty(problem: BoundProblem) -> Penalty:
+        nonlocal roundness
+        if method.recovered_degree == 1:  # These jumps must hold the cells together.
+            return penalty_of(replace(method, robust=False), problem)
+        if isinstance(sigma := penalty_of(method, problem), BoundedPenalty):
+            roundness = sigma.allow_for_bending()
+        return sigma
+
+    parts = [
+        RecoveredEquations(
+            problem,
+            ReducedForm(held, problem.terms(held.space)),
+            pieces_of(method, problem, held, penalty(problem)),
+        )
+        for problem, held in zip(body.components, space.components, strict=True)
+    ]
+    if method.recovered_degree == 1:
+        return IntoCrouzeixRaviart(body, parts, BrokenSpace(body.domain.topology, 0), shift)
+    sigma = method.penalty, parts[0].penalty.length, roundness
+    return IntoTaylorHood(body, parts, linear_pressures(body), shift, sigma)

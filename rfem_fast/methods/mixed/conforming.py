@@ -1,0 +1,191 @@
+"""The system [K Bᵀ; B −C] on a vector space and a pressure space, such as Taylor–Hood's."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import block_diag, csr_array
+
+from ..._kernels import Array, lazy
+from ...forms.coefficients import Field
+from ...forms.form import Form
+from ...forms.terms.mass import Mass
+from ...forms.terms.strain import divergence_matrices, strain_matrices
+from ...physics.mixed.body import BoundBody
+from ...solvers.control import Progress
+from ...solvers.multigrid.smooth_vectors import VectorMultigrid
+from ...solvers.saddle.conforming import Saddle, SaddleOperator, SaddleSolver
+from ...spaces.space import Space
+from ...spaces.transfer import linear_injection
+from ...spaces.vectors.function import VectorFunction
+from ...spaces.vectors.space import VectorSpace, numbered, rigid_motions
+from ...sparse.components import components
+from ...sparse.products import galerkin
+from ...sparse.triplets import assemble_matrix
+
+
+class Solver(NamedTuple):
+    """`solve` takes a load on the nodes, and whether held values count. It gives the unknowns."""
+
+    inner: SaddleSolver
+    solve: Callable[[Array, bool, Progress], Array]
+    description: str = ""
+
+
+def selection(rows: Array, size: int) -> csr_array:
+    """Column j has a one in `rows[j]`."""
+    places = rows.astype(np.int32), np.arange(len(rows), dtype=np.int32)
+    return csr_array((np.ones(len(rows)), places), shape=(size, len(rows)))
+
+
+class MixedEquations:
+    """The unknowns are the free values and then the pressures. K holds `shift` times the mass."""
+
+    symmetric = True
+
+    def __init__(self, body: BoundBody, space: VectorSpace, pressures: Space, shift: float) -> None:
+        self.body, self.space, self.pressures = body, space, pressures
+        material, element, topology = body.material, space.scalar.element, body.domain.topology
+        if element.degree == 1:  # What crosses a curved facet would differ between its two cells.
+            topology = topology.with_straight_facets()
+        strain = strain_matrices(topology, element, material.shear, material.direct)
+        free, held = (space.by_cell(numbered(mask)) for mask in (space.is_free, ~space.is_free))
+        count = space.is_free.size
+        every = space.by_cell(np.arange(count, dtype=np.int32).reshape(space.is_free.shape))
+        stiffness = assemble_matrix(free, free, strain, (space.size,) * 2)
+        self._held_rows = assemble_matrix(held, every, strain, (count - space.size, count))
+        local = divergence_matrices(topology, element, pressures.element)
+        divergence, self._held_divergence = (
+            assemble_matrix(pressures.cell_nodes, table, local, (pressures.size, size))
+            for table, size in ((free, space.size), (held, count - space.size))
+        )
+        compliance, schur = (
+            Form(pressures, [Mass(pressures, it)]).matrix
+            for it in (material.compliance, material.schur)
+        )
+        stiffness = stiffness + shift * self.mass if shift else stiffness
+        closed = self._closed_bodies()
+        self.operator = SaddleOperator(Saddle(stiffness, divergence, compliance, schur, closed))
+        self.size = self.nodes = space.size + pressures.size
+
+    def _closed_bodies(self) -> csr_array:
+        topology, pressures = self.body.domain.topology, self.pressures.cell_nodes
+        nodes = np.hstack([self.space.scalar.cell_nodes, self.space.scalar.size + pressures])
+        labels = components(int(nodes.max()) + 1, nodes[:, :-1], nodes[:, 1:])
+        is_closed = np.ones(labels.max() + 1, dtype=bool)
+        is_closed[labels[nodes[self.body.open_slots() // topology.sides, 0]]] = False
+        bodies = selection(labels[self.space.scalar.size :], len(is_closed))
+        return csr_array(bodies[np.flatnonzero(is_closed)])
+
+    @lazy
+    def mass(self) -> csr_array:
+        """On the free values."""
+        space = self.space
+        scalar = Form(space.scalar, [Mass(space.scalar, self.body.density)]).matrix
+        blocks = block_diag([scalar[part.free][:, part.free] for part in space.components], "csr")
+        order = selection(np.concatenate(space.places), space.size)
+        return galerkin(csr_array(blocks), csr_array(order.T))
+
+    def body_moments(self, force: Field) -> Array:
+        return self.body.moments(self.space.scalar, force)
+
+    def load(self, moments: Array) -> Array:
+        """On the nodes, from the moments (nodes, d) of all forces and from the held values."""
+        space, closed = self.space, self.operator.saddle.closed
+        data = space.data[~space.is_free]
+        forces = moments - (data @ self._held_rows).reshape(moments.shape)
+        swelling = -(self._held_divergence @ data)
+        if self.body.material.compliance.is_zero:  # What interpolating the data has left over.
+            swelling -= self.volumes * ((closed @ swelling) / (closed @ self.volumes) @ closed)
+        return np.append(forces[space.is_free], swelling)
+
+    @lazy
+    def volumes(self) -> Array:
+        """Of the pressure's nodes."""
+        table, volumes = self.pressures.cell_nodes, self.pressures.topology.volumes
+        return np.bincount(table.ravel(), volumes.repeat(table.shape[1])) / table.shape[1]
+
+    def lacking(self, values: Array, pressure: Array, moments: Array) -> Array:
+        """The forces (nodes, d) at the held values, with zeros for the others."""
+        forces, is_held = np.zeros_like(moments), ~self.space.is_free
+        forces[is_held] = self._held_rows @ values.ravel() + pressure @ self._held_divergence
+        return forces - moments * is_held
+
+    def _linear_level(self) -> tuple[Array, Array, Array]:
+        """The numbers of the vertices' free values, their rigid motions and their vertices."""
+        points = self.body.domain.topology.points
+        is_free = np.ones(points.shape, dtype=bool)
+        for axis, part in enumerate(self.space.components):
+            is_free[part.held_vertices, axis] = False
+        motions = rigid_motions(points - points.mean(axis=0))
+        return numbered(is_free), motions[is_free], np.nonzero(is_free)[0]
+
+    def hats(self, axis: int, columns: Array, width: int) -> csr_array:
+        """The linear functions of one component, among the unknowns of K."""
+        hats = linear_injection(self.space.components[axis])
+        coarse = selection(columns[columns >= 0], width)
+        return csr_array(selection(self.space.places[axis], self.space.size) @ hats @ coarse.T)
+
+    def saddle_solver(self, operator: SaddleOperator, *, direct: bool) -> SaddleSolver:
+        def multigrid() -> VectorMultigrid:
+            columns, motions, vertices = self._linear_level()
+            parts = [self.hats(axis, own, len(vertices)) for axis, own in enumerate(columns.T)]
+            first = csr_array(sum(parts[1:], parts[0]))
+            return VectorMultigrid(operator.saddle.stiffness, motions, vertices, first=first)
+
+        return SaddleSolver(operator, None if direct else multigrid)
+
+    def solver(self, *, direct: bool) -> Solver:
+        inner = self.saddle_solver(self.operator, direct=direct)
+        return Solver(inner, lambda load, _, progress: inner.solve(load, progress))
+
+    def recovered(self, x: Array) -> Array:
+        return x
+
+    def rhs(self, load: Array) -> Array:
+        return load
+
+    def apply(self, x: Array) -> Array:
+        return self.operator(x)
+
+    def apply_transposed(self, x: Array) -> Array:
+        return self.apply(x)
+
+    def component_places(self) -> list[Array | slice]:
+        """Where each component stands among the unknowns."""
+        return list(self.space.places)
+
+    def pulls(self, x: Array) -> list[Array]:
+        """The forces that S exerts on the body, for each component by its outlets."""
+        return [np.zeros(len(part.dirichlet.outlets)) for part in self.body.components]
+
+    def jump_energy(self, x: Array) -> float:
+        return 0.0
+
+    def broken(self, x: Array) -> VectorFunction | None:
+        return None
+
+    def user_stiffness(self) -> tuple[csr_array, Array]:
+        """The whole conforming system, and its rows: each component's, and then the pressure's."""
+        space = self.space
+        parts = [
+            it[part.free_order] for it, part in zip(space.places, space.components, strict=True)
+        ]
+        order = np.concatenate([*parts, space.size + self.pressures.user_order])
+        return self.operator.saddle.formed(), order
+
+    @property
+    def unknown_order(self) -> Array:
+        return self.user_stiffness()[1]
+
+    def recovery(self) -> csr_array:
+        return selection(np.arange(self.size), self.size)
+
+    def stabilisation(self) -> csr_array:
+        return self.transport()
+
+    def transport(self) -> csr_array:
+        return csr_array((self.size, self.size))
+
+    def formed(self) -> csr_array:
+        return galerkin(self.operator.saddle.formed(), self.recovery()) + self.stabilisation()

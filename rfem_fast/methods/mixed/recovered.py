@@ -1,0 +1,177 @@
+"""Linear vectors and constant pressures on each cell, recovered into either pair."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from scipy.sparse import block_diag, csr_array
+
+from ..._kernels import Array, lazy
+from ...forms.coefficients import Field
+from ...physics.mixed.body import BoundBody
+from ...solvers.control import Progress
+from ...solvers.recovered.operator import RecoveredOperator
+from ...solvers.saddle.conforming import SaddleOperator
+from ...solvers.saddle.recovered import RecoveredField, RecoveredSaddle, RecoveredSaddleSolver
+from ...spaces.quadrature.sampling import Samples, cell_rule
+from ...spaces.space import BrokenSpace, Space
+from ...spaces.vectors.function import VectorFunction
+from ...spaces.vectors.space import VectorSpace
+from ...sparse.matrix import Matrix
+from ...sparse.products import galerkin, product
+from ...sparse.triplets import assemble_vector
+from ...sparse.vectors import dot
+from ..rfem.equations import RecoveredEquations
+from ..rfem.preconditioning.symmetric import symmetric_splitting
+from .conforming import MixedEquations, Solver, selection
+from .pressure import RecoveredPressure
+
+
+class _Recovered(MixedEquations):
+    """The unknowns are each component's in turn, as in a scalar problem, then the pressure's."""
+
+    def __init__(
+        self, body: BoundBody, parts: Sequence[RecoveredEquations], pressures: Space, shift: float
+    ) -> None:
+        space = VectorSpace([part.constraints for part in parts])
+        super().__init__(body, space, pressures, shift)
+        self._parts, self._cells = parts, BrokenSpace(body.domain.topology, 0)
+        width, operators = parts[0].size, [part.operator for part in parts]
+        fields = [
+            RecoveredField(operator, places, slice(axis * width, (axis + 1) * width), 1.0)
+            for axis, (operator, places) in enumerate(zip(operators, space.places, strict=True))
+        ]
+        self.size = len(parts) * width + self._cells.size
+        places, span = np.arange(space.size, self.nodes), slice(len(parts) * width, self.size)
+        self._all = RecoveredSaddle(
+            [*fields, RecoveredField(self._of_pressure(), places, span, -1.0)]
+        )
+
+    def _of_pressure(self) -> RecoveredOperator:
+        """By default it is taken as it is."""
+        identity = Matrix(selection(np.arange(self._cells.size), self._cells.size))
+        return RecoveredOperator(identity, identity, Matrix(csr_array(identity.shape)), identity)
+
+    def _data_load(self, has_data: bool) -> Array:
+        loads = [part.stabilising_load(0.0) for part in self._parts]
+        return np.concatenate([*loads, np.zeros(self._cells.size)]) * has_data
+
+    def recovered(self, x: Array) -> Array:
+        return self._all.recover(x)
+
+    def rhs(self, load: Array) -> Array:
+        return self._all.spread(load) + self._data_load(True)
+
+    def apply(self, x: Array) -> Array:
+        return self._all.add_jumps(self._all.spread(self.operator(self.recovered(x))), x)
+
+    def component_places(self) -> list[Array | slice]:
+        return [field.span for field in self._all.fields[:-1]]
+
+    def pulls(self, x: Array) -> list[Array]:
+        pairs = zip(self._parts, self.component_places(), strict=True)
+        return [part.stabilised_by.dirichlet_fluxes(x[span]) for part, span in pairs]
+
+    def jump_energy(self, x: Array) -> float:
+        total = 0.0
+        for part, span in zip(self._parts, self.component_places(), strict=True):
+            own, jumps = x[span], part.stabilised_by
+            total += dot(own, jumps.operator(own) - jumps.load) + jumps.data_work(own, 0.0).sum()
+        return total
+
+    def broken(self, x: Array) -> VectorFunction:
+        values = np.column_stack([x[span] for span in self.component_places()])
+        return VectorFunction(self.body.domain, BrokenSpace(self.body.domain.topology, 1), values)
+
+    @property
+    def unknown_order(self) -> Array:
+        orders = [part.unknown_order for part in self._parts] + [self._cells.user_order]
+        return np.concatenate(
+            [it.span.start + own for it, own in zip(self._all.fields, orders, strict=True)]
+        )
+
+    def recovery(self) -> csr_array:
+        order = selection(np.concatenate([field.places for field in self._all.fields]), self.nodes)
+        blocks = block_diag([field.operator.recover.csr for field in self._all.fields], "csr")
+        return product(order, csr_array(blocks))
+
+    def stabilisation(self) -> csr_array:
+        blocks = [field.sign * field.operator.stabilise.csr for field in self._all.fields]
+        return csr_array(block_diag(blocks, "csr"))
+
+
+class IntoTaylorHood(_Recovered):
+    """`penalty` is c, L and the cells' roundness, for the jumps of the pressure."""
+
+    def __init__(
+        self,
+        body: BoundBody,
+        parts: Sequence[RecoveredEquations],
+        pressures: Space,
+        shift: float,
+        penalty: tuple[float, float, Array | None],
+    ) -> None:
+        self._penalty = penalty
+        super().__init__(body, parts, pressures, shift)
+
+    @lazy
+    def _pressure(self) -> RecoveredPressure:
+        return RecoveredPressure(
+            self.body, self.pressures, self.operator.saddle.schur, self._penalty
+        )
+
+    def _of_pressure(self) -> RecoveredOperator:
+        return self._pressure.operator
+
+    def solver(self, *, direct: bool) -> Solver:
+        inner = self.saddle_solver(self.operator, direct=direct)
+        splittings = [*map(symmetric_splitting, self._parts), self._pressure.splitting()]
+        outer = RecoveredSaddleSolver(self._all, splittings, inner)
+
+        def solve(load: Array, has_data: bool, progress: Progress) -> Array:
+            return outer.solve(load, self._data_load(has_data), progress, has_data=has_data)
+
+        return Solver(inner, solve, ", with lifts")
+
+
+class IntoCrouzeixRaviart(_Recovered):
+    """Its jumps are as stiff as its cells, so the system is formed and solved as it stands."""
+
+    def body_moments(self, force: Field) -> Array:
+        """Tested with the Raviart–Thomas field of the same fluxes, so a gradient moves nothing."""
+        scalar = self.space.scalar
+        topology = scalar.topology.with_straight_facets()
+        rule = cell_rule(topology, 8 if force.varies else 1)
+
+        def integrate(at: Samples) -> Array:
+            inverses, determinants = at.jacobians()
+            corners = topology.points[topology.cells[at.cells]]
+            edges = corners - corners[:, :1]
+            arms = (rule.shapes @ edges)[:, :, None] - edges[:, None]
+            weighted = force(at) * (np.abs(determinants) * rule.weights)[..., None]
+            works = np.einsum("nqd,nqsd->ns", weighted, arms)
+            return -works[..., None] * (topology.cell_type.walls[:, :-1] @ inverses[:, 0])
+
+        sum_up = partial(assemble_vector, scalar.cell_nodes, size=scalar.size)
+        return np.column_stack(
+            [sum_up(part) for part in rule.collect(integrate).transpose(2, 0, 1)]
+        )
+
+    def hats(self, axis: int, columns: Array, width: int) -> csr_array:
+        own, span = columns[self.body.domain.topology.cells].ravel(), self._all.fields[axis].span
+        rows = selection(span.start + np.flatnonzero(own >= 0), self._all.fields[-1].span.start)
+        return csr_array(rows @ selection(own[own >= 0], width).T)
+
+    def solver(self, *, direct: bool) -> Solver:
+        saddle, split = self.operator.saddle, self._all.fields[-1].span.start
+        recovery = self.recovery()[: self.space.size, :split]
+        stiffness = galerkin(saddle.stiffness, recovery, self.stabilisation()[:split, :split])
+        saddle = saddle._replace(
+            stiffness=stiffness, divergence=product(saddle.divergence, recovery)
+        )
+        inner = self.saddle_solver(SaddleOperator(saddle), direct=direct)
+
+        def solve(load: Array, has_data: bool, progress: Progress) -> Array:
+            return inner.solve(self._all.spread(load) + self._data_load(has_data), progress)
+
+        return Solver(inner, solve)

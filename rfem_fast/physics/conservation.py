@@ -1,0 +1,63 @@
+"""The least change of the fluxes through facets that makes every cell balance."""
+
+from functools import partial
+
+import numpy as np
+
+from .._kernels import Array
+from ..mesh.topology import Topology
+from ..solvers.control import Progress
+from ..solvers.multigrid.conforming import ConformingSolver
+from ..solvers.multigrid.cycle import Multigrid
+from ..spaces.quadrature.sampling import Samples, facet_rule
+from ..spaces.vectors.function import VectorFunction
+from ..sparse.components import paired_components
+from ..sparse.matrix import Matrix
+from ..sparse.products import add_diagonal
+from ..sparse.triplets import assemble_matrix
+
+_TOLERANCE, _MOST_ITERATIONS = 1e-11, 2000
+
+
+def carry_away(
+    topology: Topology, partners: Array, inner: Array, weights: Array, misses: Array
+) -> Array:
+    """Fluxes through the slots `inner` that take each cell's miss, but for each body's sum."""
+    links, pair = np.column_stack([inner, partners[inner]]) // topology.sides, np.eye(2) * 2 - 1
+    bodies = paired_components(len(misses), partners)
+    means = np.bincount(bodies, misses) / np.bincount(bodies, topology.volumes)
+    laplacian = assemble_matrix(
+        links, links, lambda chunk: weights[chunk, None, None] * pair, (len(misses),) * 2
+    )
+    diagonal, anchors = laplacian.diagonal(), np.zeros(len(misses))
+    order = np.argsort(-diagonal)
+    firmest = order[np.unique(bodies[order], return_index=True)[1]]
+    anchors[firmest] = np.where(diagonal[firmest] > 0, diagonal[firmest], 1.0)
+    laplacian = add_diagonal(laplacian, anchors)
+    solver = ConformingSolver(Matrix(laplacian), partial(Multigrid, laplacian))
+    progress = Progress("cg", _TOLERANCE, _MOST_ITERATIONS, quiet=True)
+    potentials = solver.invert(misses - means[bodies] * topology.volumes, progress)
+    return weights * (potentials[links[:, 0]] - potentials[links[:, 1]])
+
+
+def conserved_outflows(velocity: VectorFunction) -> Array:
+    """What a velocity with no divergence carries through each slot."""
+    topology = velocity.domain.topology
+    is_linear = velocity.degree == 1  # Such a one balances on the straight cells.
+    rule = facet_rule(topology.with_straight_facets() if is_linear else topology, velocity.degree)
+    parts = [part.on(rule) for part in velocity.parts]
+
+    def integrate(at: Samples) -> Array:
+        vectors, normals = np.stack([part.values(at) for part in parts], axis=2), at.area_normals()
+        weights = (normals**2).sum(axis=2).mean(axis=1) / topology.volumes[at.cells]
+        return np.column_stack([(vectors * normals).sum(axis=2) @ rule.weights, weights])
+
+    outflows, weights = rule.collect(integrate, np.arange(len(topology.partners), dtype=np.int32)).T
+    outflows, inner = outflows.copy(), topology.interior_slots
+    outer = topology.partners[inner]
+    outflows[outer] = -outflows[inner]
+    misses = -outflows.reshape(-1, topology.sides).sum(axis=1)
+    weights = np.minimum(weights[inner], weights[outer])
+    outflows[inner] += carry_away(topology, topology.partners, inner, weights, misses)
+    outflows[outer] = -outflows[inner]
+    return outflows

@@ -1,0 +1,1 @@
+"""Stokes flow and elasticity, which share one system for a vector field and a pressure."""

@@ -1,0 +1,72 @@
+"""Whether the conditions hold a body in its place, and whether a fluid can leave it."""
+
+import numpy as np
+
+from ..._errors import describe_point, warn
+from ..._kernels import Array
+from ...spaces.polynomials import sum_by
+from ...spaces.quadrature.sampling import facet_rule
+from ...spaces.vectors.space import VectorSpace, rigid_motions
+from ...sparse.components import paired_components
+from .body import BoundBody
+
+# A motion is free if the held values have less than this share of its mean square.
+_UNHELD = 1e-11
+# Shares of the flow through a closed boundary. Data with jumps miss the first by their sampling.
+_SLIGHT_IMBALANCE, _IMBALANCE = 1e-3, 2e-2
+
+
+def freedom(space: VectorSpace) -> str | None:
+    """In words, how a body can move without straining, if one can."""
+    scalar, topology = space.scalar, space.scalar.topology.original
+    body_of_cell = paired_components(len(topology.cells), topology.partners)
+    centres = topology.points[topology.cells].mean(axis=1)
+    counts = np.bincount(body_of_cell)
+    middles = sum_by(body_of_cell, centres) / counts[:, None]
+    squares = ((centres - middles[body_of_cell]) ** 2).sum(axis=1) + topology.diameters**2
+    radii = np.sqrt(np.bincount(body_of_cell, squares) / counts)
+    cells, nodes, axes = np.nonzero(~space.is_free[scalar.cell_nodes])
+    bodies, x = body_of_cell[cells], scalar.coordinates()[scalar.cell_nodes[cells, nodes]]
+    rows = rigid_motions((x - middles[bodies]) / radii[bodies, None])[np.arange(len(x)), axes]
+    grams = np.zeros((len(counts), rows.shape[1], rows.shape[1]))
+    np.add.at(grams, bodies, rows[:, :, None] * rows[:, None])
+    sizes = np.linalg.eigvalsh(grams)
+    if not (is_loose := sizes[:, 0] <= _UNHELD * sizes[:, -1]).any():
+        return None
+    body = is_loose.argmax()
+    what = "the body" if len(counts) == 1 else f"the body about {describe_point(middles[body])}"
+    loose = [
+        name
+        for name, it in zip("xyz", grams[body].diagonal()[: x.shape[1]], strict=False)
+        if not it
+    ]
+    how = f"nothing holds it along {' and '.join(loose)}" if loose else "nothing stops it turning"
+    return f"{what} is free to move as a rigid body: {how}"
+
+
+def require_way_out(body: BoundBody, closed_body_of_cell: Array) -> None:
+    """The labels count the closed bodies from 1, with 0 for the cells of all others."""
+    topology, count = body.domain.topology, int(closed_body_of_cell.max()) + 1
+    rule = facet_rule(topology, 8)
+    flows = np.zeros((len(topology.boundary_slots), len(rule.weights)))
+    speeds = np.zeros(len(flows))
+    for axis, dirichlet in enumerate(part.dirichlet for part in body.components):
+        is_outer = dirichlet.facets < len(flows)
+        if is_outer.any():
+            at, data = rule.at(dirichlet.slots[is_outer]), dirichlet.data(rule)[is_outer]
+            flows[dirichlet.facets[is_outer]] += data * at.area_normals()[..., axis] * rule.weights
+            speeds[dirichlet.facets[is_outer]] += (np.abs(data) * at.weights()).sum(axis=1)
+    bodies = closed_body_of_cell[topology.boundary_slots // topology.sides]
+    net = np.bincount(bodies, flows.sum(axis=1), count)
+    gross = np.bincount(bodies, np.abs(flows).sum(axis=1) / 2 + 1e-6 * speeds, count)
+    shares = np.abs(net[1:]) / np.maximum(gross[1:], 1e-300)
+    if shares.max(initial=0) <= _SLIGHT_IMBALANCE:
+        return
+    excess = net[1 + shares.argmax()]
+    message = (
+        f"the velocity is given on all of a closed domain's boundary, but its net "
+        f"{'outflow' if excess > 0 else 'inflow'} is {abs(excess):.3g}, not 0"
+    )
+    if shares.max() > _IMBALANCE:
+        raise ValueError(f"{message}. Balance inflow and outflow, or open a side with a traction")
+    warn(f"{message}. That is {shares.max():.1%} of the flow, and is spread over the domain")

@@ -1,0 +1,69 @@
+"""The forces that a boundary exerts on a body: the tractions there, and those that hold it."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from ..._kernels import Array
+from ...forms.integrand import data_rule
+from ...mesh.regions import checked_label
+from ...spaces.quadrature.sampling import Samples
+from ...spaces.vectors.space import VectorSpace
+from ...sparse.triplets import assemble_vector
+from .body import BoundBody
+from .stress import Stress
+
+
+class Reactions:
+    """`lacking` (nodes, d) is what the equations lack at the held values.
+
+    Each held facet takes its own estimate from the stress, and those at a node share only what is
+    left. `pulls` are further forces, for each component by its outlets.
+    """
+
+    def __init__(
+        self,
+        body: BoundBody,
+        space: VectorSpace,
+        stress: Stress,
+        lacking: Array,
+        pulls: list[Array],
+    ) -> None:
+        self._domain, scalar = body.domain, space.scalar
+        rule, slots = data_rule(scalar, on_facets=True), body.domain.topology.boundary_slots
+        inside, dimension = rule.just_inside(), body.domain.dimension
+        basis = scalar.element.values(rule.points)
+        basis = np.take_along_axis(basis, scalar.element.facet_nodes[:, None], axis=2)[0]
+        self._applied = np.zeros((len(slots), dimension))
+        for facets, field in body.tractions:
+            self._applied[facets] += rule.collect(
+                lambda at, field=field: (field(at) * at.weights()[..., None]).sum(axis=1),  # type: ignore[misc]
+                slots[facets],
+            )
+        self._held, self._inside = [], [part.stated.inside for part in body.components]
+        for axis, (part, held) in enumerate(zip(body.components, space.components, strict=True)):
+
+            def moments(at: Samples, axis: int = axis) -> Array:
+                rows = stress(inside.at(at.items))[:, :, axis, :dimension]
+                return (rows * at.area_normals()).sum(axis=2) * rule.weights @ basis
+
+            dirichlet, forces = part.dirichlet, np.zeros(part.dirichlet.outlet_count)
+            if len(held.fixed):
+                own = data_rule(held.space, on_facets=True)
+                estimates = own.collect(moments, dirichlet.slots).reshape(-1, basis.shape[1])
+                nodes = held.space.facet_nodes(dirichlet.slots)
+                left = lacking[:, axis] - assemble_vector(nodes, estimates, scalar.size)
+                forces[dirichlet.outlets] = dirichlet.by_outlet(estimates.sum(axis=1))
+                forces[dirichlet.outlets] += dirichlet.share(held, left[held.fixed]) + pulls[axis]
+            self._held.append(forces)
+
+    def on(self, where: Any) -> Array:
+        """With no `where`, the force of all that holds the body."""
+        if where is None:
+            return np.array([forces.sum() for forces in self._held])
+        if isinstance(where, str | Integral) and any(where in table for table in self._inside):
+            pairs = zip(self._held, self._inside, strict=True)
+            return np.array([it[table.get(checked_label(where), [])].sum() for it, table in pairs])
+        facets = self._domain.select_boundary(where)
+        return self._applied[facets].sum(axis=0) + [forces[facets].sum() for forces in self._held]

@@ -1,0 +1,130 @@
+"""A slow flow and an elastic body, apart from any mesh."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import Any
+
+from ..._errors import require_choice, require_number
+from ..problem import Coefficient
+
+
+def _require_dict(name: str, value: object, form: str) -> None:
+    if value is not None and not isinstance(value, Mapping):
+        raise ValueError(f"{name} must be a dict {form}, not {value!r}")
+
+
+@dataclass(frozen=True, eq=False)
+class Stokes:
+    """The slow flow of an incompressible fluid: −∇·(2μ ε(u)) + ∇p = f and ∇·u = 0.
+
+    Coefficients take the same forms as those of a `Problem`, but depend only on x. A vector is 0,
+    a callable that returns the shape (d, ...), or one number or callable for each component.
+
+    Parameters
+    ----------
+    viscosity : coefficient
+        μ, in Pa s.
+    force : vector coefficient
+        f, in N/m³.
+    velocity : vector or dict {where: vector}
+        u, in m/s. One value covers the boundary that `traction` leaves. A dict covers what it
+        names, and the rest is open. `None` for a component leaves it free, as on a plane of
+        symmetry. A closed domain gets a pressure of mean zero.
+    traction : dict {where: vector}, optional
+        σn, the force on a unit of the boundary's area, in Pa.
+
+    Raises
+    ------
+    ValueError
+        If a constant is out of range. All else is checked against the mesh, by `assemble` or
+        `solve`.
+
+    Examples
+    --------
+    >>> import rfem_fast as rf
+    >>> walls = {"bottom": 0.0, "top": 0.0, "left": (None, 0.0), "right": (None, 0.0)}
+    >>> channel = rf.Stokes(force=(8.0, 0.0), velocity=walls)
+    >>> round(float(rf.solve(rf.unit_square(4), channel).recovered([0.5, 0.5])[0]), 3)
+    1.0
+    """
+
+    viscosity: Coefficient = 1.0
+    force: Any = 0.0
+    _: KW_ONLY
+    velocity: Any = 0.0
+    traction: Mapping[Any, Any] | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.viscosity, Real):
+            require_number("viscosity", self.viscosity, positive=True)
+        _require_dict("traction", self.traction, "{where: vector}")
+
+
+@dataclass(frozen=True, eq=False)
+class Elasticity:
+    """A linear, isotropic, elastic body: −∇·σ = f, with σ = 2μ ε(u) − pI and p = −λ ∇·u.
+
+    The pressure p is an unknown of its own, so nearly incompressible materials do not lock.
+    Coefficients and vectors take the same forms as those of `Stokes`.
+
+    Parameters
+    ----------
+    young : coefficient
+        Young's modulus E, in Pa.
+    poisson_ratio : coefficient
+        ν, above −1 and below 0.5.
+    force : vector coefficient
+        f, in N/m³.
+    displacement : dict {where: vector} or vector
+        u, in m. A key may also name a point set or a subdomain. `None` for a component leaves it
+        free. One value covers the boundary that `traction` and `pressure` leave.
+    traction : dict {where: vector}, optional
+        σn, the force on a unit of the boundary's area, in Pa.
+    pressure : dict {where: coefficient}, optional
+        A load along the normal, in Pa, which is positive if it pushes on the body.
+    plane : {"strain", "stress"}
+        In 2D, whether the mesh is the section of a long body or a thin sheet. Forces are then
+        those on a unit of depth.
+    density : coefficient
+        In kg/m³. Only `eigenmodes` uses it.
+
+    Raises
+    ------
+    ValueError
+        If a constant is out of range. All else is checked against the mesh, by `assemble` or
+        `solve`.
+
+    Examples
+    --------
+    >>> import rfem_fast as rf
+    >>> held = {"left": (0.0, None), "bottom": (None, 0.0)}
+    >>> sheet = rf.Elasticity(5.0, 0.25, displacement=held, pressure={"top": 2.0}, plane="stress")
+    >>> rf.solve(rf.unit_square(2), sheet).recovered([1.0, 1.0]).round(6).tolist()
+    [0.1, -0.4]
+    """
+
+    young: Coefficient
+    poisson_ratio: Coefficient
+    force: Any = 0.0
+    _: KW_ONLY
+    displacement: Any = None
+    traction: Mapping[Any, Any] | None = None
+    pressure: Mapping[Any, Coefficient] | None = None
+    plane: str = "strain"
+    density: Coefficient = 1.0
+
+    def __post_init__(self) -> None:
+        if isinstance(self.young, Real):
+            require_number("young", self.young, positive=True)
+        if isinstance(self.poisson_ratio, Real) and not -1 < float(self.poisson_ratio) < 0.5:
+            raise ValueError(
+                f"poisson_ratio must be above −1 and below 0.5, not {self.poisson_ratio!r}. For "
+                "an incompressible material, 0.499999 serves"
+            )
+        require_choice("plane", self.plane, ("strain", "stress"))
+        _require_dict("traction", self.traction, "{where: vector}")
+        _require_dict("pressure", self.pressure, "{where: p}")
+
+
+Mixed = Stokes | Elasticity

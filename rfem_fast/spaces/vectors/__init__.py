@@ -1,0 +1,1 @@
+"""Vector spaces and functions, as wrappers of one scalar one for each component."""

@@ -1,0 +1,120 @@
+"""Stokes flow beside exact solutions, and the flow that it hands to the transport solver."""
+
+import numpy as np
+import pytest
+
+import rfem_fast as rf
+from tests.meshes import ball_file
+from tests.plates.support import moved
+from tests.support import centres, jittered, unstructured
+
+from .support import CONSERVING, METHODS, QUADRATIC, vortex_errors, vortex_force
+
+VORTEX = rf.Stokes(force=vortex_force)
+CHANNEL = {"left": (lambda x: 6 * x[1] * (1 - x[1]), 0.0), "bottom": 0.0, "top": 0.0}
+
+
+def errors(mesh, method):
+    return vortex_errors(rf.solve(mesh, VORTEX, method, solver="gmres"))
+
+
+@pytest.mark.parametrize("method", METHODS, ids=repr)
+def test_the_orders_on_unstructured_meshes(method):
+    coarse, fine = (errors(unstructured(n), method) for n in (32, 64))
+    orders, bounds = (
+        ([1, 2, 1], [1.2, 9e-3, 0.4]) if method is CONSERVING else ([2, 3, 2], [0.03, 2e-4, 4e-3])
+    )
+    assert (np.log2(coarse / fine) > 0.92 * np.array(orders)).all()
+    assert (fine < bounds).all()
+
+
+@pytest.mark.parametrize("method", [None, CONSERVING], ids=repr)
+def test_the_orders_are_approached_in_3d(method):
+    coarse, fine = (errors(jittered(rf.unit_cube(n)), method) for n in (5, 10))
+    orders = np.array([1, 2, 1] if method is CONSERVING else [2, 3, 2])
+    assert (np.log2(coarse / fine) > 0.75 * orders).all()
+
+
+def test_the_reference_errors():
+    """Those are for the viscous form ∇u : ∇v, which changes them a little."""
+    assert errors(rf.unit_square(16), rf.RFEM(1, 2)) == pytest.approx(
+        [6.44e-2, 4.63e-4, 1.04e-3], 0.06
+    )
+
+
+@pytest.mark.parametrize("mesh", [unstructured(16), jittered(rf.unit_cube(4))], ids=repr)
+def test_a_gradient_force_moves_nothing(mesh):
+    still = rf.Stokes(force=lambda x: 3e6 * x**2)
+    solution = rf.solve(mesh, still, CONSERVING, solver="gmres")
+    assert np.abs(solution.recovered.values).max() < 1e-8
+    assert np.abs(rf.solve(mesh, still).recovered.values).max() > 10
+    assert solution.pressure.mean() == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize("mesh", [unstructured(12), jittered(rf.unit_cube(4))], ids=repr)
+def test_the_divergence_vanishes_in_every_cell(mesh):
+    slopes = rf.solve(mesh, VORTEX, CONSERVING, solver="gmres").recovered.gradient(centres(mesh).T)
+    assert np.abs(np.trace(slopes)).max() < 1e-6 * np.abs(slopes).max()
+
+
+@pytest.mark.parametrize("method", QUADRATIC, ids=repr)
+def test_poiseuilles_flow_and_its_drag(method):
+    mesh = moved(unstructured(8), lambda x: x * [3, 1])
+    solution = rf.solve(mesh, rf.Stokes(2.0, velocity=CHANNEL | {"right": (None, 0.0)}), method)
+    assert solution.recovered.l2_error(lambda x: [6 * x[1] * (1 - x[1]), 0]) < 1e-4
+    assert solution.pressure.l2_error(lambda x: 24 * (3 - x[0])) < 1e-2
+    assert solution.reaction("bottom") == pytest.approx([-36, 108], rel=1e-3)
+    assert solution.reaction() == pytest.approx([0, 0], abs=1e-9)
+
+
+@pytest.mark.parametrize("method", QUADRATIC, ids=repr)
+def test_two_fluids_keep_their_jump_of_pressure(method):
+    """In a straining flow the normal stress is continuous, and so the pressure is not."""
+    viscosity = {lambda x: x[0] < 0.5: 1.0, lambda x: x[0] > 0.5: 101.0}
+    solution = rf.solve(
+        rf.unit_square(4), rf.Stokes(viscosity, velocity=lambda x: [x[0], -x[1]]), method
+    )
+    assert solution.pressure([[0.49, 0.51], [0.3, 0.3]]) == pytest.approx([-100, 100], rel=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS, ids=repr)
+def test_a_flow_in_a_curved_disc(tmp_path, method):
+    def exact(x):
+        return np.array([-x[1], x[0]]) * (2 - (x**2).sum(axis=0))
+
+    stirred = rf.Stokes(force=lambda x: [1 - 8 * x[1], 8 * x[0]], velocity=lambda x: [-x[1], x[0]])
+    coarse, fine = (
+        rf.solve(rf.read_mesh(ball_file(tmp_path, 2, it)), stirred, method).recovered.l2_error(
+            exact
+        )
+        for it in (3, 4)
+    )
+    assert np.log2(coarse / fine) > (1.8 if method is CONSERVING else 2.8)
+    assert fine < (1e-2 if method is CONSERVING else 1e-4)
+
+
+def test_a_lid_drives_nothing_through_the_walls():
+    lid = {"top": (1.0, 0.0)} | dict.fromkeys(("left", "right", "bottom"), 0.0)
+    across = rf.solve(unstructured(5), rf.Stokes(velocity=lid)).recovered[0]
+    assert max(across.max(boundary=side) for side in ("left", "right")) < 1e-11
+
+
+def flows():
+    mesh = unstructured(16)
+    permeability = np.exp(2 * np.random.default_rng(0).standard_normal(len(mesh.cells)))
+    darcy = rf.Problem(permeability, dirichlet={"left": 1.0, "right": 0.0})
+    stokes = rf.Stokes(permeability**0.25, velocity=CHANNEL)
+    scalar = [None, rf.FEM(1), CONSERVING, rf.InteriorPenalty(1)]
+    return [(mesh, darcy, it) for it in scalar] + [(mesh, stokes, it) for it in METHODS]
+
+
+@pytest.mark.parametrize(("mesh", "problem", "method"), flows())
+def test_a_constant_tracer_stays_constant_and_mass_balances(mesh, problem, method):
+    flow = rf.solve(mesh, problem, method).flow
+    constant = rf.solve(mesh, rf.Problem(1e-6, velocity=flow, dirichlet={"left": 3.0}))
+    assert constant.broken.values == pytest.approx(3, rel=1e-6)
+    assert constant.advected("right") == pytest.approx(-constant.advected("left"), rel=1e-6)
+    fed = rf.solve(mesh, rf.Problem(1e-3, 2.0, flow, dirichlet={"left": 0.0}))
+    assert fed.advected() - fed.flux() == pytest.approx(2, rel=1e-6)
+    if isinstance(problem, rf.Stokes):
+        assert constant.advected("right") == pytest.approx(3, rel=0.01)
