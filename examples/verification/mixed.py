@@ -1,5 +1,8 @@
 """Published benchmarks of Stokes flow and elasticity, in the form of diffusion.py."""
 
+import tempfile
+
+import meshio
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
@@ -14,9 +17,9 @@ def _result(quantity, published, found, mesh):
     return Result(quantity, published, allowed, found, len(mesh.cells))
 
 
-def _mapped(mesh, place, **regions):
+def _mapped(mesh, place):
     sides = {name: mesh.facets[facets] for name, facets in mesh.boundaries.items()}
-    return rf.Mesh(np.column_stack(place(*mesh.points.T)), mesh.cells, boundaries=sides, **regions)
+    return rf.Mesh(np.column_stack(place(*mesh.points.T)), mesh.cells, boundaries=sides)
 
 
 def cavity(method, fineness):
@@ -42,30 +45,45 @@ def cook(method, fineness):
     yield _result("Nearly incompressible: at (48, 60)", "7.769", rise, mesh)
 
 
-def _ring(outwards, around, *heights):
-    """A quarter between two ellipses, with its cells crowded towards (2, 0)."""
-    angles, shares = np.pi / 2 * around**1.5, outwards**2
-    return (2 + 1.25 * shares) * np.cos(angles), (1 + 1.75 * shares) * np.sin(angles), *heights
+def _elliptic(block):
+    """A block bent into a quarter between two ellipses, in cells that crowd towards (2, 0).
+
+    The stress at a kink has no bound, so the cells must be curved. Only files hold such cells.
+    """
+    edges = [[0, 1], [1, 2], [2, 0], [0, 3], [1, 3], [2, 3]][: 3 * block.dimension - 3]
+    ends, numbers = np.unique(
+        np.sort(block.cells[:, edges]).reshape(-1, 2), axis=0, return_inverse=True
+    )
+    x = np.vstack([block.points, block.points[ends].mean(axis=1)])
+    cells = np.hstack([block.cells, len(block.points) + numbers.reshape(len(block.cells), -1)])
+    outwards, around, heights = np.pad(x, ((0, 0), (0, 3 - block.dimension))).T
+    shares, angles = outwards * (0.3 + 0.7 * outwards), np.pi / 2 * around * (0.3 + 0.7 * around)
+    heights = np.where(heights > 0.3, 0.6 - (0.6 - heights) * (1.7 - 7 / 3 * heights), heights)
+    points = [(2 + 1.25 * shares) * np.cos(angles), (1 + 1.75 * shares) * np.sin(angles), heights]
+    masks = {"rim": outwards == 1, "x_axis": around == 0, "y_axis": around == 1}
+    if block.dimension == 3:
+        masks |= {"top": heights > 0.599, "midline": masks["rim"] & np.isclose(heights, 0.3)}
+    sets = {name: np.flatnonzero(mask) for name, mask in masks.items()}
+    kind = "triangle6" if block.dimension == 2 else "tetra10"
+    with tempfile.TemporaryDirectory() as folder:
+        file = meshio.Mesh(np.transpose(points), [(kind, cells)], point_sets=sets)
+        file.write(path := f"{folder}/ellipse.inp")
+        return rf.read_mesh(path)
 
 
 def le1(method, fineness):
-    mesh = _mapped(rf.rectangle((1, 1), (12 * fineness, 32 * fineness), "triangle"), _ring)
-    symmetry = {"bottom": (None, 0.0), "top": (0.0, None)}
-    body = rf.Elasticity(
-        210e3, 0.3, displacement=symmetry, pressure={"right": -10.0}, plane="stress"
-    )
-    yield _result(
-        "σ_yy(2, 0), MPa", "92.7", rf.solve(mesh, body, method).stress([2, 0])[1, 1], mesh
-    )
+    mesh = _elliptic(rf.rectangle((1, 1), (24 * fineness, 48 * fineness), "triangle"))
+    symmetry = {"x_axis": (None, 0.0), "y_axis": (0.0, None)}
+    body = rf.Elasticity(210e3, 0.3, displacement=symmetry, pressure={"rim": -10.0}, plane="stress")
+    stress = rf.solve(mesh, body, method).stress([2, 0])
+    yield _result("σ_yy(2, 0), MPa", "92.7", stress[1, 1], mesh)
 
 
 def le10(method, fineness):
-    block = rf.box((1, 1, 0.6), (6 * fineness, 16 * fineness, 4 * fineness))
-    is_midline = (block.points[:, 0] == 1) & np.isclose(block.points[:, 2], 0.3)
-    mesh = _mapped(block, _ring, point_sets={"midline": is_midline})
-    held = {"bottom": (None, 0.0, None), "top": (0.0, None, None), "right": (0.0, 0.0, None)}
+    mesh = _elliptic(rf.box((1, 1, 0.6), tuple(n * (3 + fineness) for n in (3, 5, 2))))
+    held = {"x_axis": (None, 0.0, None), "y_axis": (0.0, None, None), "rim": (0.0, 0.0, None)}
     held["midline"] = (None, None, 0.0)
-    body = rf.Elasticity(210e3, 0.3, displacement=held, pressure={"back": 1.0})
+    body = rf.Elasticity(210e3, 0.3, displacement=held, pressure={"top": 1.0})
     stress = rf.solve(mesh, body, method).stress([2, 0, 0.6])
     yield _result("σ_yy(2, 0, top), MPa", "-5.38", stress[1, 1], mesh)
 

@@ -248,7 +248,8 @@ class Field:
         topology = self._domain.topology
         if isinstance(function, Function):
             nodal = nodal_of(function)
-            if nodal.space.topology.original is topology.original and () in self._shapes:
+            fits = nodal.values.shape[1:] == self._shapes[0]
+            if nodal.space.topology.original is topology.original and fits:
                 return _Sampler(name, self._kind, OnOwnCells(nodal), None)
             if nodal.domain.ranks.count > 1:
                 raise ValueError(

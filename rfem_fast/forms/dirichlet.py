@@ -26,11 +26,21 @@ class Condition(NamedTuple):
 
 
 class Held(NamedTuple):
-    """Data at one corner of each of some cells or, with no `corners`, throughout those cells."""
+    """Data at one corner of each of some cells or, with no `corners`, throughout those cells.
+
+    For quadratics, the numbers after the corners' stand for the middles of the edges.
+    """
 
     cells: Array
     corners: Array | None
     data: Field
+
+    def vertices(self, topology: Topology) -> Array:
+        """Those that are held, or that an edge which is held has at one end."""
+        if self.corners is None:
+            return topology.cells[self.cells].ravel()
+        ends = np.append(np.arange(topology.cells.shape[1]), topology.cell_type.edges[:, 0])
+        return topology.cells[self.cells, ends[self.corners]]
 
     def nodes(self, space: Space) -> Array:
         """A row for each cell."""
@@ -46,7 +56,8 @@ class Held(NamedTuple):
         topology, nodes = space.topology, space.element.nodes
         if self.corners is None:
             return self.data.on(Rule(topology, nodes[None], np.ones(len(nodes)), False), self.cells)
-        rule = point_rule(topology, self.cells, topology.cell_type.corners[self.corners])
+        places = lagrange(topology.cell_type, 2).nodes[self.corners]
+        rule = point_rule(topology, self.cells, places)
         return self.data.on(rule, np.arange(len(self.cells), dtype=np.int32))
 
 
@@ -97,7 +108,7 @@ class Dirichlet:
         vertices = [self._topology.slot_vertices(self.slots).ravel()]
         for part in self.inner:
             is_fixed[part.nodes(space)] = True
-            vertices.append(part.nodes(ConformingSpace(self._topology, 1)).ravel())
+            vertices.append(part.vertices(self._topology))
         if classes is not None:
             is_fixed = np.isin(classes, classes[is_fixed])
         fixed = np.flatnonzero(is_fixed).astype(np.int32)

@@ -4,10 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
 from .._kernels import Array
 from ..spaces.evaluation import Evaluator
 from ..spaces.nodal import NodalFunction
 from ..spaces.quadrature.sampling import Rule, Samples
+from ..spaces.vectors.function import VectorFunction
 
 
 class OnOwnCells:
@@ -21,6 +24,8 @@ class OnOwnCells:
         return OnOwnCells, (self._function,)
 
     def __call__(self, samples: Samples) -> Array:
+        if isinstance(self._function, VectorFunction):
+            return np.stack([it.on(samples.rule).values(samples) for it in self._function.parts], 2)
         if (evaluator := self._evaluators.get(samples.rule)) is None:
             evaluator = self._evaluators[samples.rule] = self._function.on(samples.rule)
         return evaluator.values(samples)[..., None]

@@ -58,9 +58,13 @@ def kind_of_region(domain: Domain, where: Any) -> str:
 
 
 class Conditions:
-    """Those of a problem on a mesh, with the `topology` in which they cut and join its facets."""
+    """Those of a problem on a mesh, with the `topology` in which they cut and join its facets.
 
-    def __init__(self, domain: Domain, problem: Problem, state: State) -> None:
+    `with_edges`, a point set also holds the edges between its points, for a quadratic space.
+    """
+
+    def __init__(self, domain: Domain, problem: Problem, state: State, with_edges: bool) -> None:
+        self._with_edges = with_edges
         self._domain, self._state, own = domain, state, domain.topology
         # For each condition in turn: its name, and in words. The first is that of no condition.
         self._names, self._descriptions = [""], ["insulated"]
@@ -180,6 +184,11 @@ class Conditions:
             corner_of_vertex = np.empty(len(topology.points), dtype=np.int32)
             corner_of_vertex[topology.cells.ravel()] = np.arange(topology.cells.size)
             cells, corners = np.divmod(corner_of_vertex[vertices], topology.cells.shape[1])
+            if self._with_edges:
+                is_held = np.isin(topology.cells, vertices)[:, topology.cell_type.edges].all(axis=2)
+                owners, edges = np.nonzero(is_held)
+                cells = np.append(cells, owners).astype(np.int32)
+                corners = np.append(corners, topology.cells.shape[1] + edges)
             self._inner.append((index, Held(cells, corners, field)))
         elif (
             callable(where)
@@ -208,11 +217,12 @@ class Conditions:
         )
         for index, slots in self._cuts:
             self._claim(of_slot, slots, index, "facet", topology.slot_midpoints(slots))
-        for index, (cells, corners, _) in self._inner:
-            vertices = topology.cells[cells, 0 if corners is None else corners]
-            if corners is None:
-                self._claim(of_cell, cells, index, "cell", topology.points[vertices])
+        for index, part in self._inner:
+            if part.corners is None:
+                places = topology.points[topology.cells[part.cells, 0]]
+                self._claim(of_cell, part.cells, index, "cell", places)
             else:
+                vertices = part.vertices(topology)
                 self._claim(of_vertex, vertices, index, "point", topology.points[vertices])
         own = of_cell.repeat(topology.sides)
         of_slot = np.where(own > 0, own, np.where(of_slot > 0, of_slot, own[topology.partners]))

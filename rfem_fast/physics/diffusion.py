@@ -62,14 +62,20 @@ class BoundProblem:
     springs: tuple[Array, Field] | None = None
 
     def __init__(
-        self, mesh: Mesh, problem: Problem, state: State | None = None, *, newton: bool = False
+        self,
+        mesh: Mesh,
+        problem: Problem,
+        state: State | None = None,
+        *,
+        newton: bool = False,
+        with_edges: bool = False,
     ) -> None:
         self.mesh, self.statement, self.state = mesh, problem, state or State()
         self._own_domain = domain = domain_of(mesh)
         with domain.selecting():
             self._require_radii()
             self.given = given = self._coefficients()
-            conditions = Conditions(domain, problem, self.state)
+            conditions = Conditions(domain, problem, self.state, with_edges)
         self.topology, self.stated = conditions.topology, conditions.stated
         self.domain = domain if self.topology is domain.topology else domain.on(self.topology)
         self.point_sources = None

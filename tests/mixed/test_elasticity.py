@@ -109,7 +109,8 @@ def test_a_beam_of_fifty_to_one(name):
     mesh = BEAMS[name]()
     ours, conforming = (rf.solve(mesh, hanging(mesh.dimension, 1.0, 0.0), it) for it in QUADRATIC)
     assert ours.recovered.min()[1] == pytest.approx(conforming.recovered.min()[1], rel=1e-3)
-    assert ours.recovered.min()[1] == pytest.approx(-1.5 * 50**4, rel=0.02)
+    if name != "irregular":  # On those few cells, quadratics themselves are a fifth too stiff.
+        assert ours.recovered.min()[1] == pytest.approx(-1.5 * 50**4, rel=0.02)
     assert ours.reaction("left")[:2] == pytest.approx([0, 50], abs=1e-4)
 
 
@@ -181,6 +182,14 @@ def test_the_modes_of_a_box_with_sliding_walls(method):
     assert found.values == pytest.approx(np.pi**2 / 2 * np.array([2, 3, 3, 5, 5]), rel=error)
     assert found.modes[0].l2_error(0.0) == pytest.approx(1)
     assert np.abs(found.modes[0]([0.5, 0.0])) == pytest.approx([2**0.5, 0], abs=10 * error)
+
+
+def test_a_point_set_along_edges_is_a_line():
+    mesh = moved(rf.unit_cube(2), np.copy, point_sets={"hinge": lambda x: x[0] + x[1] == 0})
+    held = {"hinge": 0.0, "top": (None, 0.0, None)}
+    solution = rf.solve(mesh, rf.Elasticity(1.0, 0.3, (2.0, 0.0, 0.0), displacement=held))
+    assert solution.recovered([0, 0, 0.3]) == pytest.approx([0, 0, 0], abs=1e-12)
+    assert solution.reaction("hinge")[0] == pytest.approx(-2)
 
 
 def test_a_free_bar_has_six_rigid_modes():

@@ -23,6 +23,8 @@ from ...sparse.components import components
 from ...sparse.products import galerkin
 from ...sparse.triplets import assemble_matrix
 
+_LEAST_FELT = 0.05
+
 
 class Solver(NamedTuple):
     """`solve` takes a load on the nodes, and whether held values count. It gives the unknowns."""
@@ -36,6 +38,16 @@ def selection(rows: Array, size: int) -> csr_array:
     """Column j has a one in `rows[j]`."""
     places = rows.astype(np.int32), np.arange(len(rows), dtype=np.int32)
     return csr_array((np.ones(len(rows)), places), shape=(size, len(rows)))
+
+
+def _near_walls(
+    stiffness: csr_array, divergence: csr_array, compliance: csr_array, schur: csr_array
+) -> csr_array:
+    """Less of the mass matrix where few free values feel a pressure, as in a closed corner."""
+    mass = schur - compliance
+    ratios = divergence.power(2) @ (1 / stiffness.diagonal()) / mass.diagonal()
+    roots = np.sqrt(np.clip(ratios / (np.quantile(ratios, 0.75) or 1.0), _LEAST_FELT, 1))
+    return csr_array(compliance + mass * roots * roots[:, None])
 
 
 class MixedEquations:
@@ -64,6 +76,8 @@ class MixedEquations:
             for it in (material.compliance, material.schur)
         )
         stiffness = stiffness + shift * self.mass if shift else stiffness
+        if pressures.element.degree and space.size:
+            schur = _near_walls(stiffness, divergence, compliance, schur)
         closed = self._closed_bodies()
         self.operator = SaddleOperator(Saddle(stiffness, divergence, compliance, schur, closed))
         self.size = self.nodes = space.size + pressures.size

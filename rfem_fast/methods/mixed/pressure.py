@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 from ..._kernels import Array
 from ...forms.penalty import Penalty, diffusion_sizes
 from ...mesh.geometry import facet_measures
+from ...mesh.topology import Topology
 from ...physics.mixed.body import BoundBody
 from ...solvers.recovered.gram import plain_gram
 from ...solvers.recovered.operator import RecoveredOperator, Splitting
@@ -67,6 +68,17 @@ class _PressurePenalty(Penalty):
         return np.clip(papers, _LEAST_SHARE * full, _SLIGHT * full)
 
 
+def _votes(topology: Topology, shears: Array) -> Array:
+    """By how much each cell yields, and uneven over its corners.
+
+    On a regular mesh the plain mean misses the pressures that alternate from vertex to vertex.
+    Nothing would then stop a small soft region from swelling in those patterns.
+    """
+    uneven = np.random.default_rng(0).uniform(0.5, 1.5, topology.cells.shape)[topology.user_cells]
+    votes = (topology.volumes / shears)[:, None] * uneven
+    return votes / votes.max()
+
+
 class RecoveredPressure:
     """`weights` is the diagonal of the Schur complement."""
 
@@ -80,8 +92,7 @@ class RecoveredPressure:
         topology, none = space.topology, np.empty(0, dtype=np.int32)
         self._target, self.broken = Constraints(space, none, none), BrokenSpace(topology, 0)
         self._weights, sigma = schur.diagonal(), _PressurePenalty(body, *penalty)
-        votes = None if sigma.is_unbounded else (topology.volumes / sigma.strengths)[:, None]
-        votes = None if votes is None else votes / votes.max()
+        votes = None if sigma.is_unbounded else _votes(topology, sigma.strengths)
         recovery = mean_recovery(self.broken, self._target, votes)
         slots = topology.interior_slots
         is_joined = (space.facet_nodes(slots) == space.facet_nodes(topology.partners[slots])).all(1)

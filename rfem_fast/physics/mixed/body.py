@@ -101,9 +101,9 @@ class BoundBody:
             }
             table = {key: component(fields[key], axis) for key in held if not is_free[key]}
             spared = self._spared(is_free) if ELSEWHERE in table else None
-            problems.append(
-                BoundProblem(self.mesh, Problem(shear, dirichlet=table, neumann=spared))
-            )
+            problem = Problem(shear, dirichlet=table, neumann=spared)
+            # In 3D, a point set is how a curve is named.
+            problems.append(BoundProblem(self.mesh, problem, with_edges=self.domain.dimension == 3))
         return problems
 
     def _spared(self, is_free: dict[Any, bool]) -> dict[Any, float] | None:
