@@ -1,7 +1,7 @@
 """One contender on the bracket of examples/bracket.py, from its own mesh object to the solution.
 
-The arguments are its name and a mesh file. It gets the best of two rounds, after a small one to warm
-up. Each stops at 1e-8 of its own residual: ours is the true one, and NGSolve's the preconditioned.
+The arguments are its name and a mesh file. It gets the best of two rounds, after a small one to
+warm up. Each stops at 1e-8 of its own residual: our true one, or NGSolve's preconditioned one.
 """
 
 import json
@@ -28,7 +28,7 @@ def ours(mesh, method=None):
     return partial(rf.solve, mesh, body, method, solver="gmres"), facts
 
 
-def ngsolve(mesh, preconditioner, space_options=(), **options):
+def ngsolve(mesh, preconditioner):
     """Quadratic displacements alone, which is the cheaper form at this Poisson ratio."""
     import ngsolve as ng
     from netgen import meshing
@@ -45,13 +45,16 @@ def ngsolve(mesh, preconditioner, space_options=(), **options):
 
     def solve():
         with ng.TaskManager():
-            space = ng.H1(theirs, order=2, dim=3, dirichlet="bolts", **dict(space_options))
+            if preconditioner == "bddc":  # Only the vertices go to its coarse solve.
+                space = ng.VectorH1(theirs, order=2, dirichlet="bolts", wb_withedges=False)
+            else:
+                space = ng.H1(theirs, order=2, dim=3, dirichlet="bolts")
             strain, test = (ng.Sym(ng.Grad(it)) for it in space.TnT())
             energy = 2 * shear * ng.InnerProduct(strain, test) + lame * ng.Trace(strain) * ng.Trace(
                 test
             )
             form = ng.BilinearForm(energy.Compile() * ng.dx, symmetric=True)
-            inverse = ng.Preconditioner(form, preconditioner, inverse="sparsecholesky", **options)
+            inverse = ng.Preconditioner(form, preconditioner, inverse="sparsecholesky")
             form.Assemble()
             load = ng.LinearForm(ng.CF(PULL) * space.TestFunction() * ng.ds("tip")).Assemble()
             solver = ng.solvers.CGSolver(form.mat, inverse.mat, tol=1e-8, maxiter=2000)
@@ -61,7 +64,7 @@ def ngsolve(mesh, preconditioner, space_options=(), **options):
 
     def facts(result):
         tip = ng.Integrate(result[0][2] * ng.ds("tip"), theirs) / 320
-        return 3 * result[0].space.ndof, result[1], tip
+        return len(result[0].vec.FV().NumPy()), result[1], tip
 
     return solve, facts
 
@@ -70,7 +73,7 @@ CONTENDERS = {
     "Default": ours,
     "`FEM(2)`": partial(ours, method=rf.FEM(2)),
     "NGSolve, two levels": partial(ngsolve, preconditioner="multigrid"),
-    "NGSolve, BDDC": partial(ngsolve, preconditioner="bddc", space_options={"wb_withedges": False}),
+    "NGSolve, BDDC": partial(ngsolve, preconditioner="bddc"),
     "NGSolve, Cholesky": partial(ngsolve, preconditioner="direct"),
 }
 

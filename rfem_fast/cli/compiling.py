@@ -16,7 +16,7 @@ from scipy.sparse import csr_array, diags
 
 from .._kernels import get_num_threads, uncached
 from ..solvers.multigrid.cycle import COARSEST, Multigrid
-from ..sparse.cellwise import CellNodes, Gather, Scatter
+from ..sparse.cellwise.shared import CellNodes, Gather, Scatter
 from ..sparse.maps import Blocks
 from ..sparse.matrix import Matrix
 from ..sparse.products import add_diagonal

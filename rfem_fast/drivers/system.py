@@ -33,8 +33,9 @@ if TYPE_CHECKING:
 
 def presented(outcome: AnyOutcome) -> Solution:
     verb = "conducts" if isinstance(outcome, Outcome) else "resists"
+    has_cure = isinstance(outcome, Outcome) or outcome.functions[0].degree > 1
     with outcome.domain.ranks.together():
-        warn_of_share(outcome.method, outcome.info.stabilisation_share, verb)
+        warn_of_share(outcome.method, outcome.info.stabilisation_share, verb, has_cure=has_cure)
     return Solution(outcome)
 
 

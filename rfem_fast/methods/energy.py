@@ -57,12 +57,15 @@ def recovered_energies(equations: Equations, load: Load, free: Array, owned: Own
     return Energies(dot(own, forces[owned.free]) + fixed[owned.fixed].sum(), films, 0.0, rounding)
 
 
-def warn_of_share(method: object, share: float, verb: str = "conducts") -> None:
+def warn_of_share(
+    method: object, share: float, verb: str = "conducts", *, has_cure: bool = True
+) -> None:
+    """`has_cure` says whether the robust form of the method would have a smaller share."""
     if share <= DOUBTFUL_SHARE:
         return
     cure = (
         "Refine the mesh, or use FEM"
-        if getattr(method, "robust", True)
+        if getattr(method, "robust", True) or not has_cure
         else "Pass robust=True (--robust) or name no method; or else refine the mesh"
     )
     warn(

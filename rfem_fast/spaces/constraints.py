@@ -5,7 +5,7 @@ from scipy.sparse import csr_array
 
 from .._kernels import Array, lazy
 from ..mesh.ordering import inverse_permutation, take_rows
-from ..sparse.cellwise import CellNodes
+from ..sparse.cellwise.shared import CellNodes
 from ..sparse.components import components
 from ..sparse.products import product
 from .space import Space

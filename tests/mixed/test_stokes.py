@@ -93,6 +93,27 @@ def test_a_flow_in_a_curved_disc(tmp_path, method):
     assert fine < (1e-2 if method is CONSERVING else 1e-4)
 
 
+@pytest.mark.parametrize("method", QUADRATIC, ids=repr)
+def test_a_corner_with_no_free_node(method):
+    cube = rf.unit_cube(3)
+    base = cube.facets[cube.boundaries["back"][0]]
+    apex = cube.points[base].mean(axis=0) + np.array([0, 0, 0.2])
+    mesh = rf.Mesh(np.vstack([cube.points, apex]), np.vstack([cube.cells, [*base, 64]]))
+    stirred = rf.Stokes(
+        force=(5.0, 0.0, 0.0), velocity=lambda x: x[[1, 2, 0]] ** 2 + x * [[1], [-1], [0]]
+    )
+    pressure = rf.solve(mesh, stirred, method, solver="gmres").pressure
+    assert (
+        pressure(cube.points[base].T).min() < pressure(apex) < pressure(cube.points[base].T).max()
+    )
+
+
+def test_gravity_does_not_disturb_the_default():
+    mesh, forces = unstructured(12), [lambda x, g=g: vortex_force(x) - [[0], [g]] for g in (0, 1e6)]
+    light, heavy = (rf.solve(mesh, rf.Stokes(force=it)).recovered for it in forces)
+    assert heavy.l2_error(light) < 1e-5
+
+
 def test_a_lid_drives_nothing_through_the_walls():
     lid = {"top": (1.0, 0.0)} | dict.fromkeys(("left", "right", "bottom"), 0.0)
     across = rf.solve(unstructured(5), rf.Stokes(velocity=lid)).recovered[0]

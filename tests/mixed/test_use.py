@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from functools import partial
 
 import meshio
 import numpy as np
@@ -182,6 +183,13 @@ def test_what_does_not_apply():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_the_papers_penalty_warns_on_a_beam_of_flat_cells():
+    beam, body = rf.rectangle((50, 1), (10, 4), "triangle"), solid(force=(0.0, -1.0))
+    for call in (rf.solve, partial(rf.eigenmodes, count=1)):
+        with pytest.warns(UserWarning, match="resists where the material should.*robust=True"):
+            call(beam, body, method=rf.RFEM(1, 2))
 
 
 def test_a_slight_imbalance_warns():

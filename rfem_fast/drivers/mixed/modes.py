@@ -8,12 +8,14 @@ import numpy as np
 
 from ..._kernels import Array
 from ...mesh.mesh import Mesh
+from ...methods.energy import warn_of_share
 from ...methods.method import Method
 from ...physics.mixed.statements import Elasticity
 from ...solvers.krylov.block_lanczos import block_lanczos
 from ...spaces.nodal import NodalFunction
 from ...spaces.vectors.function import VectorFunction
 from ...sparse.matrix import Matrix
+from ...sparse.vectors import dot
 from ..linear import Options
 from ..mode_search import ModeSearch
 from .system import LARGEST_FALLBACK, MixedSystem
@@ -41,10 +43,12 @@ def elastic_modes(
     is_small = 2 * equations.nodes <= LARGEST_FALLBACK[system.domain.dimension]
     options = Options("direct" if is_small else "auto", tol / 10, quiet=True)
 
-    def respond(forces: Array) -> Array:
+    def unknowns(forces: Array) -> Array:
         load, timings = np.pad(forces, (0, equations.pressures.size)), {"setup": 0.0, "solve": 0.0}
-        x = system.unknowns_for(load, False, options, timings)[0]
-        return equations.recovered(x)[: space.size]
+        return system.unknowns_for(load, False, options, timings)[0]
+
+    def respond(forces: Array) -> Array:
+        return equations.recovered(unknowns(forces))[: space.size]
 
     def mode(free: Array) -> NodalFunction:
         """Of unit norm, and positive where it is largest."""
@@ -57,4 +61,7 @@ def elastic_modes(
     progress = search.progress()
     inverses, vectors = block_lanczos(respond, mass, space.size, count, progress)
     search.require_finite(inverses)
+    x = unknowns(forces := mass(vectors[-1]))
+    share = equations.jump_energy(x) / dot(forces, equations.recovered(x)[: space.size])
+    warn_of_share(system.method, share, "resists", has_cure=space.scalar.element.degree > 1)
     return np.maximum(1 / inverses - system.shift, 0), list(map(mode, vectors)), progress.iterations

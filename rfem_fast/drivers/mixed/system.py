@@ -63,8 +63,8 @@ class MixedSystem:
                 labels = (np.arange(1.0, closed.shape[0] + 1) @ closed).astype(int)
                 require_way_out(body, labels[equations.pressures.cell_nodes[:, 0]])
             self._moments = self._all_moments(body.force)
-        if space.size == 0:
-            warn("the mesh is too coarse: it has no free node. Refine it (--refine)")
+        if space.size < (equations.pressures.size if isinstance(problem, Stokes) else 1):
+            warn("the mesh is too coarse: it has too few free nodes. Refine it (--refine)")
         self.unknowns, self._in_use = equations.size, threading.Lock()
         self._solvers: dict[bool, Solver] = {}
 

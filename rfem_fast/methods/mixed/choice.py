@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 from ..._errors import require_type
-from ..._kernels import Array
 from ..._limits import require_room
 from ...forms.penalty import Penalty
 from ...forms.reduced import ReducedForm
@@ -19,7 +18,7 @@ from ..rfem.equations import RecoveredEquations
 from ..rfem.method import RFEM, penalty_of, pieces_of
 from .conforming import MixedEquations
 from .pressure import linear_pressures
-from .recovered import IntoCrouzeixRaviart, IntoTaylorHood
+from .recovered import IntoCrouzeixRaviart, IntoTaylorHood, WithPressureIntoTaylorHood
 
 DEFAULT = RFEM(1, 2, robust=True)
 _PAIRS = {(1, 2, "average"), (1, 2, "weighted"), (1, 1, "crouzeix-raviart")}
@@ -58,14 +57,12 @@ def equations_of(
 ) -> MixedEquations:
     if isinstance(method, FEM):
         return MixedEquations(body, space, linear_pressures(body), shift)
-    roundness: Array | None = None
 
     def penalty(problem: BoundProblem) -> Penalty:
-        nonlocal roundness
         if method.recovered_degree == 1:  # These jumps must hold the cells together.
             return penalty_of(replace(method, robust=False), problem)
         if isinstance(sigma := penalty_of(method, problem), BoundedPenalty):
-            roundness = sigma.allow_for_bending()
+            sigma.allow_for_bending()
         return sigma
 
     parts = [
@@ -78,5 +75,5 @@ def equations_of(
     ]
     if method.recovered_degree == 1:
         return IntoCrouzeixRaviart(body, parts, BrokenSpace(body.domain.topology, 0), shift)
-    sigma = method.penalty, parts[0].penalty.length, roundness
-    return IntoTaylorHood(body, parts, linear_pressures(body), shift, sigma)
+    kind = IntoTaylorHood if method.robust else WithPressureIntoTaylorHood
+    return kind(body, parts, linear_pressures(body), shift)

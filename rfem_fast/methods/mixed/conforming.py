@@ -23,7 +23,8 @@ from ...sparse.components import components
 from ...sparse.products import galerkin
 from ...sparse.triplets import assemble_matrix
 
-_LEAST_FELT = 0.05
+# Shares of how much the free values feel a usual pressure.
+_LEAST_FELT, _UNFELT = 0.05, 1e-12
 
 
 class Solver(NamedTuple):
@@ -42,12 +43,21 @@ def selection(rows: Array, size: int) -> csr_array:
 
 def _near_walls(
     stiffness: csr_array, divergence: csr_array, compliance: csr_array, schur: csr_array
-) -> csr_array:
-    """Less of the mass matrix where few free values feel a pressure, as in a closed corner."""
+) -> tuple[csr_array, csr_array]:
+    """C and the Schur complement, for pressures that few free values feel, as in a closed corner.
+
+    A fluid's pressure that none feels is tied to the mean of its neighbours.
+    """
     mass = schur - compliance
     ratios = divergence.power(2) @ (1 / stiffness.diagonal()) / mass.diagonal()
+    ratios /= ratios.mean() or 1.0
     roots = np.sqrt(np.clip(ratios / (np.quantile(ratios, 0.75) or 1.0), _LEAST_FELT, 1))
-    return csr_array(compliance + mass * roots * roots[:, None])
+    mass = csr_array(mass * roots * roots[:, None])
+    if compliance.nnz == 0 and len(idle := np.flatnonzero(ratios < _UNFELT)):
+        rows, own = mass[idle], selection(idle, len(ratios)).T
+        ties = csr_array(own - rows / rows.sum(axis=1)[:, None])
+        compliance = csr_array(ties.T @ (ties * mass.diagonal()[idle, None]))
+    return compliance, csr_array(compliance + mass)
 
 
 class MixedEquations:
@@ -77,7 +87,7 @@ class MixedEquations:
         )
         stiffness = stiffness + shift * self.mass if shift else stiffness
         if pressures.element.degree and space.size:
-            schur = _near_walls(stiffness, divergence, compliance, schur)
+            compliance, schur = _near_walls(stiffness, divergence, compliance, schur)
         closed = self._closed_bodies()
         self.operator = SaddleOperator(Saddle(stiffness, divergence, compliance, schur, closed))
         self.size = self.nodes = space.size + pressures.size

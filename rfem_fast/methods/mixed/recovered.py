@@ -1,4 +1,4 @@
-"""Linear vectors and constant pressures on each cell, recovered into either pair."""
+"""Linear vectors on each cell, recovered into either pair."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 from scipy.sparse import block_diag, csr_array
 
-from ..._kernels import Array, lazy
+from ..._kernels import Array
 from ...forms.coefficients import Field
 from ...physics.mixed.body import BoundBody
 from ...solvers.control import Progress
-from ...solvers.recovered.operator import RecoveredOperator
+from ...solvers.recovered.operator import RecoveredOperator, Splitting
 from ...solvers.saddle.conforming import SaddleOperator
 from ...solvers.saddle.recovered import RecoveredField, RecoveredSaddle, RecoveredSaddleSolver
 from ...spaces.quadrature.sampling import Samples, cell_rule
@@ -35,26 +35,26 @@ class _Recovered(MixedEquations):
     ) -> None:
         space = VectorSpace([part.constraints for part in parts])
         super().__init__(body, space, pressures, shift)
-        self._parts, self._cells = parts, BrokenSpace(body.domain.topology, 0)
+        self._parts = parts
+        of_pressure, self._pressure_space = self._pressure_recovery()
         width, operators = parts[0].size, [part.operator for part in parts]
         fields = [
             RecoveredField(operator, places, slice(axis * width, (axis + 1) * width), 1.0)
             for axis, (operator, places) in enumerate(zip(operators, space.places, strict=True))
         ]
-        self.size = len(parts) * width + self._cells.size
+        self.size = len(parts) * width + self._pressure_space.size
         places, span = np.arange(space.size, self.nodes), slice(len(parts) * width, self.size)
-        self._all = RecoveredSaddle(
-            [*fields, RecoveredField(self._of_pressure(), places, span, -1.0)]
-        )
+        self._all = RecoveredSaddle([*fields, RecoveredField(of_pressure, places, span, -1.0)])
 
-    def _of_pressure(self) -> RecoveredOperator:
-        """By default it is taken as it is."""
-        identity = Matrix(selection(np.arange(self._cells.size), self._cells.size))
-        return RecoveredOperator(identity, identity, Matrix(csr_array(identity.shape)), identity)
+    def _pressure_recovery(self) -> tuple[RecoveredOperator, Space]:
+        """With the space of the pressure's unknowns. By default it is taken as it is."""
+        identity = Matrix(selection(np.arange(self.pressures.size), self.pressures.size))
+        nothing = Matrix(csr_array(identity.shape))
+        return RecoveredOperator(identity, identity, nothing, identity), self.pressures
 
     def _data_load(self, has_data: bool) -> Array:
         loads = [part.stabilising_load(0.0) for part in self._parts]
-        return np.concatenate([*loads, np.zeros(self._cells.size)]) * has_data
+        return np.concatenate([*loads, np.zeros(self._pressure_space.size)]) * has_data
 
     def recovered(self, x: Array) -> Array:
         return self._all.recover(x)
@@ -85,7 +85,7 @@ class _Recovered(MixedEquations):
 
     @property
     def unknown_order(self) -> Array:
-        orders = [part.unknown_order for part in self._parts] + [self._cells.user_order]
+        orders = [part.unknown_order for part in self._parts] + [self._pressure_space.user_order]
         return np.concatenate(
             [it.span.start + own for it, own in zip(self._all.fields, orders, strict=True)]
         )
@@ -101,37 +101,37 @@ class _Recovered(MixedEquations):
 
 
 class IntoTaylorHood(_Recovered):
-    """`penalty` is c, L and the cells' roundness, for the jumps of the pressure."""
+    """Only the vector field is recovered.
 
-    def __init__(
-        self,
-        body: BoundBody,
-        parts: Sequence[RecoveredEquations],
-        pressures: Space,
-        shift: float,
-        penalty: tuple[float, float, Array | None],
-    ) -> None:
-        self._penalty = penalty
-        super().__init__(body, parts, pressures, shift)
+    A mean of the cells' values misses some linear pressures, on regular meshes and in thin layers.
+    A small soft region could then swell in those patterns. And the jumps of a large pressure, as
+    under gravity, would drive a leak.
+    """
 
-    @lazy
-    def _pressure(self) -> RecoveredPressure:
-        return RecoveredPressure(
-            self.body, self.pressures, self.operator.saddle.schur, self._penalty
-        )
-
-    def _of_pressure(self) -> RecoveredOperator:
-        return self._pressure.operator
+    def _pressure_splitting(self) -> list[Splitting]:
+        return []
 
     def solver(self, *, direct: bool) -> Solver:
         inner = self.saddle_solver(self.operator, direct=direct)
-        splittings = [*map(symmetric_splitting, self._parts), self._pressure.splitting()]
+        splittings = [*map(symmetric_splitting, self._parts), *self._pressure_splitting()]
         outer = RecoveredSaddleSolver(self._all, splittings, inner)
 
         def solve(load: Array, has_data: bool, progress: Progress) -> Array:
             return outer.solve(load, self._data_load(has_data), progress, has_data=has_data)
 
         return Solver(inner, solve, ", with lifts")
+
+
+class WithPressureIntoTaylorHood(IntoTaylorHood):
+    """The pressure is recovered too, from one value a cell."""
+
+    def _pressure_recovery(self) -> tuple[RecoveredOperator, Space]:
+        schur, penalty = self.operator.saddle.schur, self._parts[0].penalty
+        self._pressure = RecoveredPressure(self.body, self.pressures, schur, penalty)
+        return self._pressure.operator, self._pressure.broken
+
+    def _pressure_splitting(self) -> list[Splitting]:
+        return [self._pressure.splitting()]
 
 
 class IntoCrouzeixRaviart(_Recovered):

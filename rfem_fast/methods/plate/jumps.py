@@ -12,7 +12,7 @@ from ...spaces.quadrature.sampling import facet_rule_at
 from ...spaces.smooth.element import UP_TO_SLOPES, polynomials
 from ...spaces.smooth.shapes import turned, unit
 from ...spaces.smooth.space import measured
-from ...sparse.local import LocalMap
+from ...sparse.cellwise.local import LocalMap
 from ...sparse.triplets import assemble_vector
 from .penalty import PlatePenalty
 

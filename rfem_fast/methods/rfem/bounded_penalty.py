@@ -116,13 +116,11 @@ class BoundedPenalty(Penalty):
             self._roundness is not None or np.ptp(self.strengths) > self.strengths.min()
         )
 
-    def allow_for_bending(self) -> Array:
-        """Slender parts and flat cells bend more easily than they shear. Returns the roundness."""
-        self._cap = _SLIGHT_IN_BENDING
+    def allow_for_bending(self) -> None:
+        """Slender parts and flat cells bend far more easily than they shear."""
         roundness = _roundness(self._domain, self._conductances, self.strengths)
-        roundness = np.minimum(roundness / _ROUND, 1)
-        self._conductances = self._conductances * roundness**2
-        return roundness
+        self._conductances = self._conductances * np.minimum(roundness / _ROUND, 1) ** 2
+        self._cap = _SLIGHT_IN_BENDING
 
     def votes(self) -> Array:
         """𝒜, or less for a flat cell: a node follows the cells that conduct best."""

@@ -14,7 +14,7 @@ from ...mesh.mesh import Mesh, domain_of
 from ...spaces.smooth.element import VALUE, clough_tocher
 from ...spaces.smooth.shapes import Shapes
 from ...spaces.smooth.space import SmoothSpace
-from ...sparse.local import LocalMap
+from ...sparse.cellwise.local import LocalMap
 from ...sparse.triplets import assemble_matrix, assemble_vector
 from ..point_sources import PointSources
 from ..problem import Coefficient

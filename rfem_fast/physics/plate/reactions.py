@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._kernels import Array
-from ...sparse.local import LocalMap
+from ...sparse.cellwise.local import LocalMap
 from .bending import BoundPlate
 from .supports import listed, region
 

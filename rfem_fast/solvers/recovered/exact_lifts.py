@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._kernels import Array
-from ...sparse.local import LocalMap
+from ...sparse.cellwise.local import LocalMap
 from ...sparse.maps import Blocks
 from ...sparse.products import add_diagonal
 from ...sparse.vectors import add_scaled

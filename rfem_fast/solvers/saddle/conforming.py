@@ -23,6 +23,8 @@ _REGULARISATION = 1e-9
 # The forces that move the body may be this many times smaller than the load before they count.
 _BALANCED = 100.0
 _MOST_ROUGH_STEPS = 60
+# A sum of C's entries below this share of its diagonal's is zero.
+_ROUNDED = 1e-10
 
 
 class Saddle(NamedTuple):
@@ -74,7 +76,8 @@ class SaddleSolver:
         self.scales, self._roots = 1 / np.sqrt(operator.diagonal), np.sqrt(operator.diagonal)
         self._schur, self._closed = Matrix(saddle.schur), saddle.closed
         stiffnesses = saddle.closed @ saddle.compliance.sum(axis=1)
-        self._levels = np.divide(1, stiffnesses, out=0 * stiffnesses, where=stiffnesses > 0)
+        is_rigid = stiffnesses <= _ROUNDED * (saddle.closed @ saddle.compliance.diagonal())
+        self._levels = np.divide(1, stiffnesses, out=0 * stiffnesses, where=~is_rigid)
         self._multigrid = None
         if make_multigrid is None or operator.split == 0:
             self._factors = quasi_definite_factors(saddle.formed(_REGULARISATION))

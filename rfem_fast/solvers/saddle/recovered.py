@@ -89,14 +89,19 @@ class _Lifts:
 
 
 class RecoveredSaddleSolver:
+    """The fields beyond those with `splittings` are conforming, and their λ stays 0."""
+
     restart = 40
 
     def __init__(
         self, recovered: RecoveredSaddle, splittings: Sequence[Splitting], conforming: SaddleSolver
     ) -> None:
         self._recovered, self._conforming, self._size = recovered, conforming, recovered.size
-        self._lifts = [_Lifts(*pair) for pair in zip(recovered.fields, splittings, strict=True)]
-        self._scales = np.concatenate([*(it.scales for it in self._lifts), conforming.scales])
+        self._lifts = [_Lifts(*pair) for pair in zip(recovered.fields, splittings, strict=False)]
+        self._plain = recovered.fields[len(splittings) :]
+        scales = [it.scales for it in self._lifts]
+        scales += [conforming.scales[field.places] for field in self._plain]
+        self._scales = np.concatenate([*scales, conforming.scales])
 
     @property
     def cycles(self) -> int:
@@ -125,6 +130,8 @@ class RecoveredSaddleSolver:
             nodal[places] = sign * lifts.fit.transposed.add_to(own, 1.0, local, own)
             unknowns[span] = lifts.relax(local)
         smooth = self._conforming.solve_roughly(nodal, limit)
+        for _, places, span, _ in self._plain:
+            unknowns[span], multiplier[places] = smooth[places], 0
         for lifts in self._lifts:
             _, places, span, sign = lifts.field
             lifts.fit.apply.add_to(unknowns[span], 1.0, values := smooth[places], unknowns[span])
@@ -136,6 +143,8 @@ class RecoveredSaddleSolver:
         """The conforming solution differs from the answer only through S, and so is the start."""
         diagonal, x = self._conforming.operator.diagonal, np.zeros(len(self._scales))
         smooth = self._conforming.solve(nodal, progress)
+        for field in self._plain:
+            x[field.span] = smooth[field.places]
         for lifts in self._lifts:
             values = smooth[lifts.field.places]
             fit = lifts.fit.with_boundary(values, 0.0) if has_data else lifts.fit.apply(values)

@@ -10,7 +10,7 @@ from ....spaces.constraints import Constraints
 from ....spaces.element import transition_matrix
 from ....spaces.polynomials import PolynomialSpace, Unknowns, cell_unknowns, fine_space, sum_by
 from ....sparse.blocks import invert_blocks, multiply_blocks
-from ....sparse.cellwise import Gather, Scatter
+from ....sparse.cellwise.shared import Gather, Scatter
 from ....sparse.maps import Blocks, Composed
 from ....sparse.products import transposed
 from ....sparse.sliced import Sliced

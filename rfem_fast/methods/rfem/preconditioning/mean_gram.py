@@ -11,7 +11,7 @@ from ....solvers.recovered.gram import Gram
 from ....spaces.element import transition_matrix
 from ....spaces.polynomials import fine_space
 from ....sparse.blocks import block_diagonal
-from ....sparse.cellwise import SumOfSquares
+from ....sparse.cellwise.shared import SumOfSquares
 from ....sparse.products import add_diagonal, galerkin, scale_rows, transposed
 from ....sparse.triplets import assemble_matrix, assemble_vector
 from ..equations import RecoveredEquations

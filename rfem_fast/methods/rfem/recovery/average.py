@@ -12,7 +12,7 @@ from ....spaces.constraints import Constraints
 from ....spaces.element import transition_matrix
 from ....spaces.space import ConformingSpace, Space
 from ....spaces.transfer import weight_totals, weighted_mean
-from ....sparse.cellwise import Gather, Scatter
+from ....sparse.cellwise.shared import Gather, Scatter
 from ....sparse.maps import LinearMap
 from ....sparse.matrix import Matrix, Unformed
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels import BLOCK, Array, kernel, lazy, parallel_map, run_ranges, vector_kernel
-from .intrinsics import prefetch, scratch
-from .maps import Map, counted
-from .triplets import elements_by_band
-from .vectors import multiply
+from ..._kernels import BLOCK, Array, kernel, lazy, parallel_map, run_ranges, vector_kernel
+from ..intrinsics import prefetch, scratch
+from ..maps import Map, counted
+from ..triplets import elements_by_band
+from ..vectors import multiply
 
 # Nodes are numbered by first use, so those that the next cells need lie about this far ahead.
 _NODES_AHEAD = np.uint64(384)

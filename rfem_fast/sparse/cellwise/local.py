@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._kernels import Array, run_ranges, vector_kernel
-from .triplets import assemble_matrix, assemble_vector
+from ..._kernels import Array, run_ranges, vector_kernel
+from ..triplets import assemble_matrix, assemble_vector
 
 
 @vector_kernel

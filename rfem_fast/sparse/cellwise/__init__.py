@@ -1,0 +1,1 @@
+"""Maps that act cell by cell: with one table for all cells, or with a block for each."""
