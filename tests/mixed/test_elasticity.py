@@ -55,6 +55,21 @@ def test_nothing_locks(mesh, method):
     assert rubber.info.iterations <= 2 * usual.info.iterations
 
 
+@pytest.mark.parametrize("width", [0.5, 0.25])
+def test_layers_given_by_a_function_are_exact(width):
+    """Between sliding walls, each layer stretches by the load over λ + 2μ, which is 1.2 E."""
+    held = {"left": 0.0, "top": (None, 0.0), "bottom": (None, 0.0)}
+    body = rf.Elasticity(
+        lambda x: np.where(x[0] < width, 1e3, 1.0),
+        0.25,
+        displacement=held,
+        pressure={"right": -1.2},
+    )
+    solution = rf.solve(rf.unit_square(4, "triangle"), body, tol=1e-10)
+    assert solution.recovered([1, 0.5])[0] == pytest.approx(1 - width + width / 1e3, rel=1e-5)
+    assert solution.stress([width - 0.01, 0.4])[0, 0] == pytest.approx(1.2, rel=1e-4)
+
+
 def test_a_closed_rubber_body_that_is_squeezed():
     body = rf.Elasticity(1.0, 0.499999, displacement=lambda x: -1e-6 * x)
     lame = 0.499999 / (1.499999 * 2e-6)

@@ -20,28 +20,46 @@ from ..rfem.preconditioning.cell_fit import CellFit
 from ..rfem.recovery.average import mean_recovery
 from ..rfem.stabilisation.jump import jump_matrix
 
-# A smaller piece of one material could have a pressure that nothing fixes.
-_FEWEST_CELLS = 10
+# A piece with fewer cells could lock, or have a pressure that nothing fixes, unless its λ is at
+# most so many times μ.
+_FEWEST_CELLS, _COMPRESSIBLE = 10, 20.0
+# Materials part at any step in their logarithms or, if that leaves small pieces, at a large one.
+_ANY_STEP, _LARGE_STEP = 1e-9, np.log(2)
 # D is at least this share of the Schur complement.
 _FAINTEST = 1e-11
 
 
+def _pieces(body: BoundBody) -> Array | None:
+    """Labels for the cells of each piece of one material, if the pressure may jump between them."""
+    domain, topology, material = body.domain, body.domain.topology, body.material
+    fields = material.shear, material.schur, material.compliance
+    shear, schur, compliance = (diffusion_sizes(domain, it) for it in fields)
+    moduli, (own, other) = (
+        np.log([shear, schur]),
+        topology.cells_beside(np.arange(topology.partners.size)),
+    )
+    steps = np.abs(moduli[:, own] - moduli[:, other]).max(axis=0)
+    for least in (_ANY_STEP, _LARGE_STEP):
+        if steps.max() <= least:
+            return None
+        partners = np.where(steps <= least, topology.partners, -1).astype(np.int32)
+        pieces = paired_components(len(topology.cells), partners)
+        is_small = np.bincount(pieces)[pieces] < _FEWEST_CELLS
+        is_compressible = (_COMPRESSIBLE * compliance >= 1 / shear)[is_small].all()
+        if not is_small.any() or (least == _LARGE_STEP and is_compressible):
+            return pieces
+    return None
+
+
 def linear_pressures(body: BoundBody) -> Space:
     """Continuous within each material, since the pressure jumps between two."""
-    domain, topology, material = body.domain, body.domain.topology, body.material
-    if not material.shear.varies:
-        moduli = np.array([diffusion_sizes(domain, it) for it in (material.shear, material.schur)])
-        own, other = topology.cells_beside(np.arange(len(topology.partners)))
-        is_alike = (moduli[:, own] == moduli[:, other]).all(axis=0)
-        if not is_alike.all():
-            partners = np.where(is_alike, topology.partners, -1).astype(np.int32)
-            pieces = paired_components(len(topology.cells), partners)
-            if np.bincount(pieces).min() >= _FEWEST_CELLS:
-                keys = topology.cells.astype(np.int64) << 31 | pieces[:, None]
-                distinct, nodes = np.unique(keys, return_inverse=True)
-                table = nodes.reshape(keys.shape).astype(np.int32)
-                return Space(topology, lagrange(topology.cell_type, 1), table, len(distinct))
-    return ConformingSpace(topology, 1)
+    topology = body.domain.topology
+    if (pieces := _pieces(body)) is None:
+        return ConformingSpace(topology, 1)
+    keys = topology.cells.astype(np.int64) << 31 | pieces[:, None]
+    distinct, nodes = np.unique(keys, return_inverse=True)
+    table = nodes.reshape(keys.shape).astype(np.int32)
+    return Space(topology, lagrange(topology.cell_type, 1), table, len(distinct))
 
 
 class _PressurePenalty(Penalty):

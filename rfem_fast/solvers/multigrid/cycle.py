@@ -117,12 +117,13 @@ class Multigrid(VCycle):
         *,
         fill: int = 0,
         coarsen: Callable[[csr_array], csr_array] = smoothed_aggregation,
+        revisited_share: float = _SHARE_OF_FINEST,
     ) -> None:
         super().__init__()
         self._coarsen = coarsen
         self.fill, self._widens, finest, finer = fill, False, matrix.nnz, 0
         while (size := matrix.shape[0]) > COARSEST:
-            most = min(_SHARE_OF_FINEST * finest, _SHARE_OF_FINER * finer)
+            most = min(revisited_share * finest, _SHARE_OF_FINER * finer)
             if size >= _FEWEST_REVISITED and matrix.nnz <= most:
                 self._revisited[len(self._levels)] = (
                     Sliced(matrix),

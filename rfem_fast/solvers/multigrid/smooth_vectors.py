@@ -15,6 +15,8 @@ from .incomplete_factors import next_fill
 _STRENGTH = 0.25
 # On an aggregate, a vector depends on those before it if less than this share of it is left.
 _DEPENDENT = 1e-7
+# Levels up to this share of the entries are visited twice, as in 2D is that of linear vectors.
+_REVISITED = 0.25
 _POWER_STEPS, _DAMPING = 10, 1.33
 
 
@@ -139,7 +141,9 @@ class VectorMultigrid:
 
     def _build(self, fill: int) -> None:
         coarsen = SmoothVectors(*self._smooth)
-        self._cycle = Multigrid(self._matrix, self._first, fill=fill, coarsen=coarsen)
+        self._cycle = Multigrid(
+            self._matrix, self._first, fill=fill, coarsen=coarsen, revisited_share=_REVISITED
+        )
 
     def __str__(self) -> str:
         return str(self._cycle)
