@@ -186,6 +186,7 @@ def test_points_and_subdomains_can_be_held():
 
 
 @pytest.mark.parametrize("method", METHODS, ids=repr)
+@pytest.mark.long
 def test_the_modes_of_a_box_with_sliding_walls(method):
     """They are pressure waves, with ω² = (λ + 2μ) k² / ρ, and shear waves, with μ k² / ρ."""
     held = dict.fromkeys(("left", "right"), (1.0, None)) | dict.fromkeys(

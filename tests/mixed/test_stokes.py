@@ -19,6 +19,7 @@ def errors(mesh, method):
 
 
 @pytest.mark.parametrize("method", METHODS, ids=repr)
+@pytest.mark.long
 def test_the_orders_on_unstructured_meshes(method):
     coarse, fine = (errors(unstructured(n), method) for n in (32, 64))
     orders, bounds = (
@@ -29,6 +30,7 @@ def test_the_orders_on_unstructured_meshes(method):
 
 
 @pytest.mark.parametrize("method", [None, CONSERVING], ids=repr)
+@pytest.mark.long
 def test_the_orders_are_approached_in_3d(method):
     coarse, fine = (errors(jittered(rf.unit_cube(n)), method) for n in (5, 10))
     orders = np.array([1, 2, 1] if method is CONSERVING else [2, 3, 2])

@@ -20,6 +20,7 @@ BENT = rf.Elasticity(1.0, 0.45, (0.0, -1.0), displacement={"left": (0.1, 0.0), "
 
 
 @pytest.mark.parametrize("method", METHODS, ids=repr)
+@pytest.mark.long
 def test_the_iterations_hardly_grow(method):
     small, large = (rf.solve(unstructured(n), BENT, method, solver="gmres") for n in (16, 64))
     assert large.info.iterations <= min(1.5 * small.info.iterations, 70)
@@ -169,6 +170,7 @@ def test_bad_problems(make, message):
 
 def test_what_does_not_apply():
     mesh = rf.unit_square(2)
+    assert rf.solve(mesh, TORSION).pressure is None
     for call, message in [
         (lambda: rf.solve(mesh, PULLED, rf.FEM(1)), "Elasticity takes RFEM"),
         (lambda: rf.solve(mesh, PULLED, solver="cg"), "indefinite"),

@@ -11,6 +11,7 @@ from ..._kernels import Array, lazy
 from ...physics.mixed.stress import von_mises
 from ...spaces.evaluation import at_points
 from ...spaces.function import Function
+from ..mixed.outcome import MixedOutcome
 from .holder import Holder, mixed_of, outcome_of, plate_of, solid_of
 
 
@@ -71,10 +72,12 @@ class Mechanics(Holder):
         return solid_of(self, "reaction").reactions.on(where)
 
     @lazy
-    def pressure(self) -> Function:
-        """p of a flow, or −λ ∇·u of an elastic body."""
-        outcome = mixed_of(self, "pressure")
-        return Function(outcome.mesh, outcome.pressure)
+    def pressure(self) -> Function | None:
+        """p of a flow, or −λ ∇·u of an elastic body. Other problems have `None`."""
+        outcome = outcome_of(self)
+        return (
+            Function(outcome.mesh, outcome.pressure) if isinstance(outcome, MixedOutcome) else None
+        )
 
     def stress(self, x: ArrayLike) -> Array:
         """σ = 2μ ε(u) − pI at points, in Pa. Tension counts positive.
