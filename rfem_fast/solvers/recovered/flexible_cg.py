@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._kernels import Array, lazy, side_by_side
-from ...sparse.matrix import Matrix
-from ...sparse.products import add_diagonal, galerkin, product, transposed
-from ...sparse.vectors import add_scaled, dot, multiply, weighted_square
+from ...sparse.products import add_diagonal, galerkin, product
+from ...sparse.vectors import add_scaled, dot, weighted_square
 from ..control import Progress
 from ..direct import describe_factors, factorise
 from ..load import Guess, Load
 from ..multigrid.conforming import ConformingSolver, balance
 from .carried_defect import PACES, CarriedDefect
+from .lifts import Lifts
 from .nodal_solver import NodalSolver
 from .operator import RecoveredOperator, Splitting
 
@@ -32,8 +32,6 @@ _KEPT_DIRECTIONS = 1
 _KEPT_DIRECTIONS_WHEN_SLOW = 60
 # On a large mesh, the kept directions must not outgrow the matrices.
 _BYTES_FOR_DIRECTIONS = 2**30
-# Lifting the functions at an interface costs this many times what the diagonal bound suggests.
-_LIFT_COST = 10.0
 # At the reduction above, so many splits span the range of double precision.
 _MOST_SPLITS = 20
 # Most solves are nearly done by now, and never pay for kept directions.
@@ -83,118 +81,70 @@ class RecoveredSolver:
             in_turn=operator.recover.shape[1] > _MOST_SIDE_BY_SIDE,
         )[1]
 
-    @lazy
-    def _nodal_work(self) -> list[Array]:
-        return [np.zeros(self._operator.recover.shape[0]) for _ in range(4)]
-
-    @lazy
-    def _broken_work(self) -> list[Array]:
-        return [np.empty(self._operator.recover.shape[1]) for _ in range(2)]
-
     def _prepare(self, splitting: Splitting) -> None:
-        self._block_inverse, self._smoothing = splitting.block_inverse, splitting.smoothing
-        self._fit = splitting.fit
-        self._nodal = NodalSolver(gram := splitting.gram(), splitting.weights)
+        nodal = NodalSolver(gram := splitting.gram(), splitting.weights)
         suits = gram.lean is not None and len(gram.bound) > _FEW_NODES
         self._dimension = gram.dimension
-        kind = (gram.dimension, self._block_inverse.blocks.shape[1])
-        self._kind = (*kind, self._nodal.name) if suits else None
+        kind = (gram.dimension, splitting.block_inverse.blocks.shape[1])
+        self._kind = (*kind, nodal.name) if suits else None
         del gram
         # The conforming solution is off by about D/Λ, so the start needs no more accuracy.
-        ratios = self._nodal.inverse_bound / splitting.weights
+        ratios = nodal.inverse_bound / splitting.weights
         self._start_accuracy = min(0.1 * ratios.mean(), 1e-3) if len(ratios) else 0.0
-        self._interface = None
-        if (basis := splitting.interface) is not None:
-            recovered = product(self._operator.recover.csr, basis)
-            energies = _LIFT_COST * recovered.T @ (recovered * self._nodal.inverse_bound[:, None])
-            energies += galerkin(self._operator.stabilise.csr, basis)
-            self._interface = (Matrix(basis), factorise(energies), Matrix(transposed(basis)))
+        self._lifts = Lifts(self._operator, splitting, nodal)
 
     def __str__(self) -> str:
-        return f"{self._conforming}, and {self._nodal}"
+        return f"{self._conforming}, and {self._lifts.nodal}"
 
     def strengthen(self) -> None:
         self._conforming.strengthen()
 
     def _work_done(self) -> int:
-        return self._conforming.multigrid.cycles + self._nodal.steps
-
-    def _move(self, multiplier: Array, nodal: Array, broken: Array) -> None:
-        """Shift Eᵀ·multiplier from the first part of the residual to the second."""
-        self._operator.spread.add_to(broken, 1.0, multiplier, broken)
-        add_scaled(nodal, -1.0, multiplier)
-
-    def _split(self, nodal: Array, broken: Array, moved: Array) -> None:
-        """Re-split the residual so that both parts are small, each in its own norm."""
-        rhs, multiplier = self._nodal_work[:2]
-        multiply(nodal, self._nodal.inverse_weights, rhs)
-        self._operator.recover.add_to(
-            rhs, -1.0, self._block_inverse(broken, self._broken_work[0]), rhs
-        )
-        self._nodal.solve_roughly(rhs, _SPLIT_REDUCTION, multiplier)
-        self._move(multiplier, nodal, broken)
-        add_scaled(moved, 1.0, multiplier)
-
-    def _relax(self, broken: Array, out: Array) -> Array:
-        """A local approximation of S⁻¹."""
-        if self._smoothing is None:
-            self._block_inverse(broken, out)
-        else:
-            self._smoothing(broken, out)
-            left = self._operator.stabilise.add_to(broken, -1.0, out, self._broken_work[0])
-            self._smoothing.add_to(out, 1.0, left, out)
-        if self._interface is not None:
-            extend, solve, restrict = self._interface
-            extend.add_to(out, 1.0, solve(restrict(broken)), out)
-        return out
+        return self._conforming.multigrid.cycles + self._lifts.nodal.steps
 
     def _estimate(self, nodal: Array, broken: Array, local: Array, smooth: Array) -> float:
         """Fill in both parts of a correction. Its energy bounds the error's, for any split."""
-        rhs, consumed = self._nodal_work[:2]
-        self._fit.transposed.add_to(nodal, 1.0, broken, rhs)
+        lifts = self._lifts
+        rhs, consumed = lifts.nodal_work[:2]
+        lifts.fit.transposed.add_to(nodal, 1.0, broken, rhs)
         consumed[:] = rhs
         self._conforming.approximate(consumed, _CONFORMING_STEPS, smooth)
-        return abs(dot(broken, self._relax(broken, local))) + abs(dot(rhs, smooth))
+        return abs(dot(broken, lifts.relax(broken, local))) + abs(dot(rhs, smooth))
 
     def _extend(self, local: Array, smooth: Array, energy: float) -> Array:
         """Join the two parts of a correction in `local`. Returns the lift's multiplier."""
-        return self._lift(self._fit.apply.add_to(local, 1.0, smooth, local), smooth, energy)
-
-    def _lift(self, x: Array, values: Array, energy: float) -> Array:
-        """Change `x` as little as possible so that its recovery meets `values`."""
-        rhs, multiplier = self._nodal_work[:2]
-        self._operator.recover.add_to(values, -1.0, x, rhs)
-        self._nodal.solve_to_energy(rhs, _LIFT_ACCURACY**2 * energy, multiplier)
-        spread = self._operator.spread(multiplier, self._broken_work[0])
-        self._block_inverse.add_to(x, 1.0, spread, x)
-        return multiplier
+        self._lifts.fit.apply.add_to(local, 1.0, smooth, local)
+        return self._lifts.lift(local, smooth, _LIFT_ACCURACY**2 * energy)
 
     def _parts(self, residual: Array) -> tuple[Array, Array]:
         """Split a residual that comes in one piece."""
+        lifts = self._lifts
         nodal, broken, work = (
-            np.zeros_like(self._nodal_work[0]),
+            np.zeros_like(lifts.nodal_work[0]),
             residual.copy(),
-            self._broken_work[1],
+            lifts.broken_work[1],
         )
         # The part in the range of Eᵀ may dwarf the rest, so it takes several splits to remove.
-        after = dot(broken, self._block_inverse(broken, work))
+        after = dot(broken, lifts.block_inverse(broken, work))
         for _ in range(_MOST_SPLITS):
-            self._split(nodal, broken, self._nodal_work[3])
-            before, after = after, dot(broken, self._block_inverse(broken, work))
+            lifts.split(nodal, broken, _SPLIT_REDUCTION)
+            before, after = after, dot(broken, lifts.block_inverse(broken, work))
             if after >= 0.5 * before:
                 break
         return nodal, broken
 
     def __call__(self, residual: Array, out: Array) -> Array:
         """The preconditioner, for other Krylov methods."""
-        smooth = self._nodal_work[2]
+        smooth = self._lifts.nodal_work[2]
         self._extend(out, smooth, self._estimate(*self._parts(residual), out, smooth))
         return out
 
     def invert(self, rhs: Array, progress: Progress) -> Array:
         """Solve for any right-hand side, whose solution may lie mostly in the kernel of E."""
         x, (nodal, broken), self._carried_steps = np.zeros_like(rhs), self._parts(rhs), 0
-        progress.reference = self._estimate(nodal, broken, np.empty_like(x), self._nodal_work[2])
+        progress.reference = self._estimate(
+            nodal, broken, np.empty_like(x), self._lifts.nodal_work[2]
+        )
         self._iterate(x, nodal, broken, np.zeros_like(nodal), progress)
         if progress.residuals[-1] > progress.tol:
             progress.fail("broke down")
@@ -204,22 +154,23 @@ class RecoveredSolver:
         """The conforming solution differs from the answer only through S."""
         values = np.zeros_like(load.nodal) if guess is None else guess.conforming.copy()
         self._conforming.reduce(load.nodal, values, max(tol / 2, self._start_accuracy))
-        return self._fit.with_boundary(values, load.level), values, np.zeros_like(values)
+        return self._lifts.fit.with_boundary(values, load.level), values, np.zeros_like(values)
 
     def _warm_start(self, load: Load, progress: Progress, x: Array, moved: Array) -> _Start:
         """A guess is off mostly by a conforming function, which is cheap to find."""
-        operator, (residual, change) = self._operator, self._nodal_work[:2]
+        operator, (residual, change) = self._operator, self._lifts.nodal_work[:2]
         values = operator.recover(x)
         progress.measure(operator.stiffness, load, values)
         add_scaled(load.nodal, -1.0, operator.stiffness.precisely(values, residual), residual)
         limit = _WARM_SHARE * progress.tol**2
         add_scaled(residual, -1.0, moved)
         self._conforming.solve_to_energy(residual, limit * progress.reference, change, limit)
-        x = self._fit.apply.add_to(x, 1.0, change, np.empty_like(x))
+        x = self._lifts.fit.apply.add_to(x, 1.0, change, np.empty_like(x))
         return x, add_scaled(values, 1.0, change), moved.copy()
 
     def _start(self, load: Load, progress: Progress, guess: Guess | None) -> tuple[Array, Array]:
         """u and λ."""
+        lifts = self._lifts
         operator, self._carried_steps = self._operator, 0
         if guess is None or guess.unknowns is None or guess.multiplier is None:
             make = partial(self._cold_start, load, progress.tol, guess)
@@ -228,38 +179,40 @@ class RecoveredSolver:
         x, values, moved = start = make()
         if (
             self._kind in PACES
-            and self._nodal.name in self._kind
+            and lifts.nodal.name in self._kind
             and progress.limit >= _ROOM_FOR_CARRYING
         ):
             progress.measure(operator.stiffness, load, values)
-            work = (*self._broken_work, *self._nodal_work[:2])
-            solvers, maps = (self._conforming, self._nodal), (self._block_inverse, self._fit)
+            work = (*lifts.broken_work, *lifts.nodal_work[:2])
+            solvers, maps = (self._conforming, lifts.nodal), (lifts.block_inverse, lifts.fit)
             carried = CarriedDefect(operator, maps, solvers, load, start, work, PACES[self._kind])
             has_gained, self._carried_steps = carried.run(progress), progress.iterations
             if has_gained:
-                del self._broken_work  # CG's check needs only half of it.
+                del lifts.broken_work  # CG's check needs only half of it.
                 return x, moved
             x, values, moved = make()
         operator.measure(load, x, progress)
-        left = operator.stabilise.add_to(load.broken, -1.0, x, self._broken_work[1])
+        left = operator.stabilise.add_to(load.broken, -1.0, x, lifts.broken_work[1])
         operator.spread.add_to(left, 1.0, moved, left)
-        energy = dot(left, self._block_inverse(left, self._broken_work[0]))
-        self._lift(x, values, max(energy, progress.tol**2 * progress.reference))
+        energy = dot(left, lifts.block_inverse(left, lifts.broken_work[0]))
+        energy = max(energy, progress.tol**2 * progress.reference)
+        lifts.lift(x, values, _LIFT_ACCURACY**2 * energy)
         return x, moved
 
     def solve(self, load: Load, progress: Progress, guess: Guess | None = None) -> Array:
+        lifts = self._lifts
         operator, work = self._operator, self._work_done()
         x, moved = self._start(load, progress, guess)
         while True:
             operator.measure(load, x, progress)
             nodal, broken = operator.residual_parts(load, x)
-            self._move(moved, nodal, broken)
+            lifts.move(moved, nodal, broken)
             if self._iterate(x, nodal, broken, moved, progress):
                 break
         if guess is not None and guess.multiplier is not None:
             guess.multiplier[:] = moved
         constant_energy = self._constant_energy
-        del self._nodal_work, self._broken_work  # The results take their room.
+        del lifts.nodal_work, lifts.broken_work  # The results take their room.
         balance(x, operator.spread.add_to(broken, 1.0, nodal, broken).sum(), constant_energy)
         progress.cycles += self._work_done() - work
         return x
@@ -270,27 +223,29 @@ class RecoveredSolver:
 
     @lazy
     def _constant_energy(self) -> float:
-        operator, (ones, forces) = self._operator, self._broken_work
+        lifts = self._lifts
+        operator, (ones, forces) = self._operator, lifts.broken_work
         ones[:] = 1
-        recovered = operator.recover(ones, self._nodal_work[0])
-        energy = dot(recovered, operator.stiffness.precisely(recovered, self._nodal_work[1]))
+        recovered = operator.recover(ones, lifts.nodal_work[0])
+        energy = dot(recovered, operator.stiffness.precisely(recovered, lifts.nodal_work[1]))
         return energy + operator.stabilise.precisely(ones, forces).sum()
 
     def _iterate(
         self, x: Array, nodal: Array, broken: Array, moved: Array, progress: Progress
     ) -> bool:
         """Run CG from a true residual. Returns whether that already met the tolerance."""
-        operator, smooth = self._operator, self._nodal_work[2]
+        lifts = self._lifts
+        operator, smooth = self._operator, lifts.nodal_work[2]
         kept: deque[tuple[_Direction, float]] = deque()
         first, spare, least, trusts_lifts = progress.iterations, None, np.inf, True
         while True:
             fresh = progress.iterations == first
             if fresh and first > 0:
-                energy = self._estimate(nodal, broken, self._broken_work[1], smooth)
+                energy = self._estimate(nodal, broken, lifts.broken_work[1], smooth)
                 if progress.record(energy):
                     return True
             new = spare or _Direction(*(np.empty_like(v) for v in (x, nodal, nodal, x)))
-            self._split(nodal, broken, moved)
+            add_scaled(moved, 1.0, lifts.split(nodal, broken, _SPLIT_REDUCTION))
             energy = self._estimate(nodal, broken, new.broken, smooth)
             if progress.verify(energy) if fresh else progress.record(energy):
                 return fresh
@@ -303,7 +258,7 @@ class RecoveredSolver:
             # and both parts of the residual would grow without bound.
             least = min(least, energy)
             if trusts_lifts := trusts_lifts and energy <= 2 * least:
-                self._move(multiplier, nodal, broken)
+                lifts.move(multiplier, nodal, broken)
                 add_scaled(moved, 1.0, multiplier)
 
             operator.stiffness(operator.recover(new.broken, new.nodal), new.nodal_image)
@@ -346,11 +301,12 @@ class SmoothingRecoverySolver(RecoveredSolver):
         return f"{describe_factors(self._coarse)} on the continuous functions"
 
     def _estimate(self, nodal: Array, broken: Array, local: Array, smooth: Array) -> float:
-        rhs = self._fit.transposed(self._operator.joined(nodal, broken))
+        lifts = self._lifts
+        rhs = lifts.fit.transposed(self._operator.joined(nodal, broken))
         smooth[:] = self._coarse(rhs)
-        energy = dot(broken, self._block_inverse(broken, local)) + abs(dot(rhs, smooth))
-        return energy + weighted_square(nodal, self._nodal.inverse_weights)
+        energy = dot(broken, lifts.block_inverse(broken, local)) + abs(dot(rhs, smooth))
+        return energy + weighted_square(nodal, lifts.nodal.inverse_weights)
 
     def _extend(self, local: Array, smooth: Array, energy: float) -> Array:
-        self._fit.apply.add_to(local, 1.0, smooth, local)
+        self._lifts.fit.apply.add_to(local, 1.0, smooth, local)
         return np.zeros_like(smooth)

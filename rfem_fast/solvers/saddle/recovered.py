@@ -12,6 +12,7 @@ import numpy as np
 from ..._kernels import Array
 from ...sparse.vectors import add_scaled, dot, multiply, weighted_square
 from ..control import Progress
+from ..recovered.lifts import Lifts
 from ..recovered.nodal_solver import NodalSolver
 from ..recovered.operator import RecoveredOperator, Splitting
 from .conforming import SaddleSolver
@@ -56,36 +57,9 @@ class RecoveredSaddle:
         return base
 
 
-class _Lifts:
-    def __init__(self, field: RecoveredField, splitting: Splitting) -> None:
-        self.field, self.fit = field, splitting.fit
-        self._operator, self._inverse = field.operator, splitting.block_inverse
-        self._smoothing = splitting.smoothing
-        self._nodal = NodalSolver(splitting.gram(), splitting.weights)
-        self.scales = np.sqrt(np.einsum("nii->ni", self._inverse.blocks)).ravel()
-
-    def split(self, nodal: Array, broken: Array) -> Array:
-        """Move as much from ρ to t as makes both small. Returns what was moved."""
-        rhs = nodal * self._nodal.inverse_weights
-        self._operator.recover.add_to(rhs, -1.0, self._inverse(broken), rhs)
-        moved = self._nodal.solve_roughly(rhs, _SPLIT_REDUCTION, np.empty_like(rhs))
-        self._operator.spread.add_to(broken, 1.0, moved, broken)
-        add_scaled(nodal, -1.0, moved)
-        return moved
-
-    def relax(self, broken: Array) -> Array:
-        if self._smoothing is None:
-            return self._inverse(broken)
-        first = self._smoothing(broken)
-        left = self._operator.stabilise.add_to(broken, -1.0, first, broken.copy())
-        return self._smoothing.add_to(first, 1.0, left, first)
-
-    def lift(self, x: Array, values: Array, limit: float) -> Array:
-        """Change `x` little, so that its recovery meets `values`. Returns the multiplier."""
-        rhs = self._operator.recover.add_to(values, -1.0, x, values.copy())
-        multiplier = self._nodal.solve_to_energy(rhs, limit, np.empty_like(rhs))
-        self._inverse.add_to(x, 1.0, self._operator.spread(multiplier), x)
-        return multiplier
+def _lifts_of(field: RecoveredField, splitting: Splitting) -> Lifts:
+    nodal = NodalSolver(splitting.gram(), splitting.weights)
+    return Lifts(field.operator, splitting._replace(interface=None), nodal)
 
 
 class RecoveredSaddleSolver:
@@ -97,18 +71,14 @@ class RecoveredSaddleSolver:
         self, recovered: RecoveredSaddle, splittings: Sequence[Splitting], conforming: SaddleSolver
     ) -> None:
         self._recovered, self._conforming, self._size = recovered, conforming, recovered.size
-        self._lifts = [_Lifts(*pair) for pair in zip(recovered.fields, splittings, strict=False)]
+        pairs = zip(recovered.fields, splittings, strict=False)
+        self._lifted = [(field, _lifts_of(field, splitting)) for field, splitting in pairs]
         self._plain = recovered.fields[len(splittings) :]
-        scales = [it.scales for it in self._lifts]
+        scales = [
+            np.sqrt(np.einsum("nii->ni", it.block_inverse.blocks)).ravel() for it in splittings
+        ]
         scales += [conforming.scales[field.places] for field in self._plain]
         self._scales = np.concatenate([*scales, conforming.scales])
-
-    @property
-    def cycles(self) -> int:
-        return self._conforming.cycles
-
-    def __str__(self) -> str:
-        return f"{self._conforming}, with lifts"
 
     def strengthen(self) -> object:
         return self._conforming.strengthen()
@@ -123,20 +93,18 @@ class RecoveredSaddleSolver:
         limit = _ACCURACY**2 * dot(residual, residual)
         broken, nodal = np.split(residual / self._scales, [self._size])
         unknowns, multiplier = np.split(out, [self._size])
-        for lifts in self._lifts:
-            _, places, span, sign = lifts.field
+        for (_, places, span, sign), lifts in self._lifted:
             own, local = sign * nodal[places], sign * broken[span]
-            multiplier[places] = sign * lifts.split(own, local)
+            multiplier[places] = sign * lifts.split(own, local, _SPLIT_REDUCTION)
             nodal[places] = sign * lifts.fit.transposed.add_to(own, 1.0, local, own)
-            unknowns[span] = lifts.relax(local)
+            lifts.relax(local, unknowns[span])
         smooth = self._conforming.solve_roughly(nodal, limit)
         for _, places, span, _ in self._plain:
             unknowns[span], multiplier[places] = smooth[places], 0
-        for lifts in self._lifts:
-            _, places, span, sign = lifts.field
+        for (_, places, span, sign), lifts in self._lifted:
             lifts.fit.apply.add_to(unknowns[span], 1.0, values := smooth[places], unknowns[span])
             multiplier[places] += sign * lifts.lift(
-                unknowns[span], values, limit / len(self._lifts)
+                unknowns[span], values, limit / len(self._lifted)
             )
 
     def solve(self, nodal: Array, broken: Array, progress: Progress, *, has_data: bool) -> Array:
@@ -145,10 +113,10 @@ class RecoveredSaddleSolver:
         smooth = self._conforming.solve(nodal, progress)
         for field in self._plain:
             x[field.span] = smooth[field.places]
-        for lifts in self._lifts:
-            values = smooth[lifts.field.places]
+        for (_, places, span, _), lifts in self._lifted:
+            values = smooth[places]
             fit = lifts.fit.with_boundary(values, 0.0) if has_data else lifts.fit.apply(values)
-            x[lifts.field.span] = fit
+            x[span] = fit
         rhs = np.append(broken, nodal) * self._scales
         energy = max(abs(dot(smooth, nodal)), dot(rhs, rhs))
 
@@ -160,8 +128,7 @@ class RecoveredSaddleSolver:
 
         jumps = self.apply(x)[: self._size] - rhs[: self._size]
         limit = _ACCURACY**2 * max(dot(jumps, jumps), progress.tol**2 * energy)
-        for lifts in self._lifts:
-            _, places, span, _ = lifts.field
+        for (_, places, span, _), lifts in self._lifted:
             lifts.lift(x[span], smooth[places], limit)
         progress.begin_again()
         return iterate(self, rhs, x, sizes, progress)[: self._size]

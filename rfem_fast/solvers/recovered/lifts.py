@@ -1,0 +1,81 @@
+"""The steps between the broken space and the nodes, for one field. docs/solver.md derives them."""
+
+import numpy as np
+
+from ..._kernels import Array, lazy
+from ...sparse.matrix import Matrix
+from ...sparse.products import galerkin, product, transposed
+from ...sparse.vectors import add_scaled, multiply
+from ..direct import factorise
+from .nodal_solver import NodalSolver
+from .operator import RecoveredOperator, Splitting
+
+# Lifting the functions at an interface costs this many times what the diagonal bound suggests.
+_LIFT_COST = 10.0
+
+
+class Lifts:
+    """A step overwrites the first two of `nodal_work` and the first of `broken_work`.
+
+    A multiplier that it returns is one of those. Between steps, a solver may use them all.
+    """
+
+    def __init__(
+        self, operator: RecoveredOperator, splitting: Splitting, nodal: NodalSolver
+    ) -> None:
+        self._operator, self.nodal, self.fit = operator, nodal, splitting.fit
+        self.block_inverse, self._smoothing = splitting.block_inverse, splitting.smoothing
+        self._interface = None
+        if (basis := splitting.interface) is not None:
+            recovered = product(operator.recover.csr, basis)
+            energies = _LIFT_COST * recovered.T @ (recovered * nodal.inverse_bound[:, None])
+            energies += galerkin(operator.stabilise.csr, basis)
+            self._interface = (Matrix(basis), factorise(energies), Matrix(transposed(basis)))
+
+    @lazy
+    def nodal_work(self) -> list[Array]:
+        return [np.zeros(self._operator.recover.shape[0]) for _ in range(3)]
+
+    @lazy
+    def broken_work(self) -> list[Array]:
+        return [np.empty(self._operator.recover.shape[1]) for _ in range(2)]
+
+    def move(self, multiplier: Array, nodal: Array, broken: Array) -> None:
+        """Shift Eᵀ·multiplier from the first part of the residual to the second."""
+        self._operator.spread.add_to(broken, 1.0, multiplier, broken)
+        add_scaled(nodal, -1.0, multiplier)
+
+    def split(self, nodal: Array, broken: Array, reduction: float) -> Array:
+        """Make both parts of the residual small, each in its own norm. Returns what was moved."""
+        rhs, multiplier = self.nodal_work[:2]
+        multiply(nodal, self.nodal.inverse_weights, rhs)
+        relaxed = self.block_inverse(broken, self.broken_work[0])
+        self._operator.recover.add_to(rhs, -1.0, relaxed, rhs)
+        self.nodal.solve_roughly(rhs, reduction, multiplier)
+        self.move(multiplier, nodal, broken)
+        return multiplier
+
+    def relax(self, broken: Array, out: Array) -> Array:
+        """A local approximation of S⁻¹."""
+        if self._smoothing is None:
+            self.block_inverse(broken, out)
+        else:
+            self._smoothing(broken, out)
+            left = self._operator.stabilise.add_to(broken, -1.0, out, self.broken_work[0])
+            self._smoothing.add_to(out, 1.0, left, out)
+        if self._interface is not None:
+            extend, solve, restrict = self._interface
+            extend.add_to(out, 1.0, solve(restrict(broken)), out)
+        return out
+
+    def lift(self, x: Array, values: Array, limit: float) -> Array:
+        """Change `x` little, so that its recovery meets `values`. Returns the multiplier.
+
+        `limit` bounds the energy of what it misses.
+        """
+        rhs, multiplier = self.nodal_work[:2]
+        self._operator.recover.add_to(values, -1.0, x, rhs)
+        self.nodal.solve_to_energy(rhs, limit, multiplier)
+        spread = self._operator.spread(multiplier, self.broken_work[0])
+        self.block_inverse.add_to(x, 1.0, spread, x)
+        return multiplier
