@@ -33,7 +33,7 @@ from .assembled import linearisation
 from .linear import Options, SerialSolver
 from .linearisation import Linearisation
 from .mixed.modes import elastic_modes
-from .mode_search import ModeSearch
+from .mode_search import ModeSearch, normalising_factor
 from .plate.modes import plate_modes
 
 
@@ -180,11 +180,9 @@ def _assembled(mesh: Mesh, problem: Problem, method: Method | None) -> Linearisa
 
 
 def _mode(system: Linearisation, x: Array) -> NodalFunction:
-    """Of unit norm, and positive where it is largest."""
     equations = system.equations
     iterate = equations.iterate(x, 0.0, equations.no_multiplier())
-    norm = system.results.functions(iterate)[0].squared_error(0.0, gradient=False) ** 0.5
-    factor = np.sign(iterate.nodal[np.abs(iterate.nodal).argmax()]) / norm
+    factor = normalising_factor(system.results.functions(iterate)[0], iterate.nodal)
     return system.results.functions(combined([factor], [iterate]))[0]
 
 

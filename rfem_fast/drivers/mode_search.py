@@ -11,6 +11,7 @@ from .._limits import require_room
 from ..methods.method import Method
 from ..solvers.control import Progress
 from ..solvers.krylov.lobpcg import Pencil, lobpcg
+from ..spaces.nodal import NodalFunction
 from ..sparse.vectors import dot
 
 _MOST_ITERATIONS = 500
@@ -18,6 +19,11 @@ _MOST_ITERATIONS = 500
 _FEW_UNKNOWNS, _FEW_A_VECTOR = 200, 6
 # An eigenvalue this many times the least belongs to unknowns with no mass, and is infinite.
 _INFINITE = 1e13
+
+
+def normalising_factor(mode: NodalFunction, values: Array) -> float:
+    """It gives a mode a unit norm, and makes the largest of these values of it positive."""
+    return np.sign(values[np.abs(values).argmax()]) / mode.squared_error(0.0, gradient=False) ** 0.5
 
 
 class _Progress(Progress):

@@ -137,3 +137,8 @@ def inverse_permutation(order: Array, count: int | None = None) -> Array:
     inverse = np.full(len(order) if count is None else count, -1, dtype=np.int32)
     inverse[order] = np.arange(len(order), dtype=np.int32)
     return inverse
+
+
+def numbered(mask: Array) -> Array:
+    """The rank of each true entry among those, and -1 for the others."""
+    return np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1).astype(np.int32)

@@ -17,7 +17,7 @@ from ...spaces.vectors.function import VectorFunction
 from ...sparse.matrix import Matrix
 from ...sparse.vectors import dot
 from ..linear import Options
-from ..mode_search import ModeSearch
+from ..mode_search import ModeSearch, normalising_factor
 from .system import LARGEST_FALLBACK, MixedSystem
 
 
@@ -51,11 +51,8 @@ def elastic_modes(
         return equations.recovered(unknowns(forces))[: space.size]
 
     def mode(free: Array) -> NodalFunction:
-        """Of unit norm, and positive where it is largest."""
         rough = VectorFunction(system.domain, space.scalar, space.expanded(free))
-        factor = (
-            np.sign(free[np.abs(free).argmax()]) / rough.squared_error(0.0, gradient=False) ** 0.5
-        )
+        factor = normalising_factor(rough, free)
         return VectorFunction(system.domain, space.scalar, factor * rough.values)
 
     progress = search.progress()

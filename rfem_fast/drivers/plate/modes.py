@@ -12,7 +12,7 @@ from ...physics.plate.statement import Plate
 from ...solvers.krylov.lobpcg import Pencil
 from ...spaces.nodal import NodalFunction
 from ...sparse.vectors import dot
-from ..mode_search import ModeSearch
+from ..mode_search import ModeSearch, normalising_factor
 from .system import PlateSystem
 
 
@@ -30,11 +30,9 @@ def plate_modes(
         return equations.tested(equations.mass(equations.recovered(x)))
 
     def mode(x: Array) -> NodalFunction:
-        """Of unit norm, and positive where it is largest."""
         values = system.plate.expanded(equations.recovered(x))
         rough = system.deflection(values)
-        sign = np.sign(rough.values[np.abs(rough.values).argmax()])
-        return system.deflection(sign / rough.squared_error(0.0, gradient=False) ** 0.5 * values)
+        return system.deflection(normalising_factor(rough, rough.values) * values)
 
     if search.is_small(equations.size, len(system.plate.free)):
         vectors = search.dense(equations.formed(), mass)

@@ -74,6 +74,6 @@ def equations_of(
         for problem, held in zip(body.components, space.components, strict=True)
     ]
     if method.recovered_degree == 1:
-        return IntoCrouzeixRaviart(body, parts, BrokenSpace(body.domain.topology, 0), shift)
+        return IntoCrouzeixRaviart(body, space, parts, BrokenSpace(body.domain.topology, 0), shift)
     kind = IntoTaylorHood if method.robust else WithPressureIntoTaylorHood
-    return kind(body, parts, linear_pressures(body), shift)
+    return kind(body, space, parts, linear_pressures(body), shift)

@@ -11,6 +11,7 @@ from ...forms.coefficients import Field
 from ...forms.form import Form
 from ...forms.terms.mass import Mass
 from ...forms.terms.strain import divergence_matrices, strain_matrices
+from ...mesh.ordering import numbered
 from ...physics.mixed.body import BoundBody
 from ...solvers.control import Progress
 from ...solvers.multigrid.smooth_vectors import VectorMultigrid
@@ -18,7 +19,7 @@ from ...solvers.saddle.conforming import Saddle, SaddleOperator, SaddleSolver
 from ...spaces.space import Space
 from ...spaces.transfer import linear_injection
 from ...spaces.vectors.function import VectorFunction
-from ...spaces.vectors.space import VectorSpace, numbered, rigid_motions
+from ...spaces.vectors.space import VectorSpace, rigid_motions
 from ...sparse.components import components
 from ...sparse.products import galerkin
 from ...sparse.triplets import assemble_matrix
@@ -71,7 +72,7 @@ class MixedEquations:
         if element.degree == 1:  # What crosses a curved facet would differ between its two cells.
             topology = topology.with_straight_facets()
         strain = strain_matrices(topology, element, material.shear, material.direct)
-        free, held = (space.by_cell(numbered(mask)) for mask in (space.is_free, ~space.is_free))
+        free, held = space.by_cell(space.rows), space.by_cell(numbered(~space.is_free))
         count = space.is_free.size
         every = space.by_cell(np.arange(count, dtype=np.int32).reshape(space.is_free.shape))
         stiffness = assemble_matrix(free, free, strain, (space.size,) * 2)
@@ -189,18 +190,21 @@ class MixedEquations:
     def broken(self, x: Array) -> VectorFunction | None:
         return None
 
-    def user_stiffness(self) -> tuple[csr_array, Array]:
-        """The whole conforming system, and its rows: each component's, and then the pressure's."""
+    def _node_order(self) -> Array:
+        """The user's: each component's, and then the pressure's."""
         space = self.space
         parts = [
             it[part.free_order] for it, part in zip(space.places, space.components, strict=True)
         ]
-        order = np.concatenate([*parts, space.size + self.pressures.user_order])
-        return self.operator.saddle.formed(), order
+        return np.concatenate([*parts, space.size + self.pressures.user_order])
+
+    def user_stiffness(self) -> tuple[csr_array, Array]:
+        """The whole conforming system, and its rows in the user's order."""
+        return self.operator.saddle.formed(), self._node_order()
 
     @property
     def unknown_order(self) -> Array:
-        return self.user_stiffness()[1]
+        return self._node_order()
 
     def recovery(self) -> csr_array:
         return selection(np.arange(self.size), self.size)

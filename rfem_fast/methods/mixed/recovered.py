@@ -31,9 +31,13 @@ class _Recovered(MixedEquations):
     """The unknowns are each component's in turn, as in a scalar problem, then the pressure's."""
 
     def __init__(
-        self, body: BoundBody, parts: Sequence[RecoveredEquations], pressures: Space, shift: float
+        self,
+        body: BoundBody,
+        space: VectorSpace,
+        parts: Sequence[RecoveredEquations],
+        pressures: Space,
+        shift: float,
     ) -> None:
-        space = VectorSpace([part.constraints for part in parts])
         super().__init__(body, space, pressures, shift)
         self._parts = parts
         of_pressure, self._pressure_space = self._pressure_recovery()

@@ -11,6 +11,7 @@ from ...forms.state import State
 from ...forms.terms.bending import bending_roots, load_moments, mass_matrices
 from ...mesh.domain import Domain
 from ...mesh.mesh import Mesh, domain_of
+from ...mesh.ordering import numbered
 from ...spaces.smooth.element import VALUE, clough_tocher
 from ...spaces.smooth.shapes import Shapes
 from ...spaces.smooth.space import SmoothSpace
@@ -55,8 +56,7 @@ class BoundPlate:
         is_free[space.at_vertices()[self.frames.is_held]] = False
         is_free[space.across(np.flatnonzero(self.supports.of_slot == CLAMPED))] = False
         self.free = np.flatnonzero(is_free)
-        rows = np.where(is_free, np.cumsum(is_free) - 1, -1).astype(np.int32)
-        self.cell_rows = rows[space.cell_unknowns]
+        self.cell_rows = numbered(is_free)[space.cell_unknowns]
 
     def load_field(self, load: Coefficient) -> Field:
         return Field("load", load, Kind.SCALAR, self.domain)

@@ -6,12 +6,8 @@ from itertools import combinations
 import numpy as np
 
 from ..._kernels import Array, lazy
+from ...mesh.ordering import numbered
 from ..constraints import Constraints
-
-
-def numbered(mask: Array) -> Array:
-    """The rank of each true entry among those, and -1 for the others."""
-    return np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1).astype(np.int32)
 
 
 def rigid_motions(x: Array) -> Array:
@@ -44,7 +40,7 @@ class VectorSpace:
         """The held values, with zeros for the free ones."""
         return np.column_stack([part.expand(0.0) for part in self.components])
 
-    def expanded(self, free: Array, *, with_data: bool = True) -> Array:
-        values = self.data * with_data
+    def expanded(self, free: Array) -> Array:
+        values = self.data.copy()
         values[self.is_free] = free
         return values
