@@ -77,7 +77,7 @@ def _lu_factors(matrix: csr_array, symmetric: bool) -> Callable[..., Array]:
 
 
 class DefiniteFactors:
-    """A `Preconditioner`: the factors of a definite matrix in 2D, whatever its condition."""
+    """A `Preconditioner`: the factors of a definite matrix, whatever its condition."""
 
     def __init__(self, matrix: csr_array, order: Array | None = None) -> None:
         diagonal = matrix.diagonal()

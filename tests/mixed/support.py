@@ -3,10 +3,33 @@
 import numpy as np
 
 import rfem_fast as rf
+from tests.support import centres
 
 CONSERVING = rf.RFEM(1, 1, recovery="crouzeix-raviart")
 QUADRATIC = [None, rf.FEM(2)]
 METHODS = [*QUADRATIC, rf.RFEM(1, 2), CONSERVING]
+
+
+def hanging(dimension, young=1.0, poisson_ratio=0.3):
+    force = (0.0, -1.0, 0.0)[:dimension]
+    return rf.Elasticity(young, poisson_ratio, force, displacement={"left": 0.0})
+
+
+def channel_flow(dimension):
+    """Between walls along x, from the pressure 1 to 0."""
+    across = [0.0] * (dimension - 1)
+    walls = dict.fromkeys(("bottom", "top", "front", "back")[: 2 * dimension - 2], 0.0)
+    ends = dict.fromkeys(("left", "right"), (None, *across))
+    return rf.Stokes(velocity=walls | ends, traction={"left": (1.0, *across)})
+
+
+def pores(n, count):
+    """The unit square less count² round grains. All but its left and right side is "solid"."""
+    grid = rf.unit_square(n, "triangle")
+    cells = grid.cells[np.linalg.norm(centres(grid) * count % 1 - 0.5, axis=1) > 0.35]
+    used, cells = np.unique(cells, return_inverse=True)
+    sides = {"left": lambda x: x[0] == 0, "solid": lambda x: (x[0] > 0) & (x[0] < 1)}
+    return rf.Mesh(grid.points[used], cells.reshape(-1, 3), boundaries=sides)
 
 
 def _factors(x):

@@ -10,12 +10,15 @@ from tests.meshes import ball_file
 from tests.plates.support import everywhere, moved
 from tests.support import DATA, centres, jittered, rotation, unstructured
 
-from .support import CONSERVING, METHODS, QUADRATIC, vortex, vortex_friction, vortex_gradient
-
-
-def hanging(dimension, young=1.0, poisson_ratio=0.3):
-    force = (0.0, -1.0, 0.0)[:dimension]
-    return rf.Elasticity(young, poisson_ratio, force, displacement={"left": 0.0})
+from .support import (
+    CONSERVING,
+    METHODS,
+    QUADRATIC,
+    hanging,
+    vortex,
+    vortex_friction,
+    vortex_gradient,
+)
 
 
 @pytest.mark.parametrize("method", METHODS, ids=repr)

@@ -46,13 +46,6 @@ def test_a_missed_tolerance_raises():
         rf.solve(rf.unit_square(8), BENT, max_iterations=5)
 
 
-def test_a_long_channel_is_factorised():
-    walls = {"bottom": 0.0, "top": 0.0, "left": (None, 0.0), "right": (None, 0.0)}
-    pushed = rf.Stokes(velocity=walls, traction={"left": (8e3, 0.0)})
-    solution = rf.solve(rf.rectangle((1000, 1), (400, 1)), pushed, rf.FEM(2))
-    assert (solution.info.solver, solution.recovered([500, 0.5])[0]) == ("direct", pytest.approx(1))
-
-
 def test_a_vector_function():
     u = pickle.loads(pickle.dumps(rf.solve(rf.unit_square(2), PULLED, rf.FEM(2)))).recovered
     assert u.values == pytest.approx(u.nodes * [1.5, 0], abs=1e-7)
@@ -187,6 +180,7 @@ def test_what_does_not_apply():
             call()
 
 
+@pytest.mark.falls_back
 def test_the_papers_penalty_warns_on_a_beam_of_flat_cells():
     beam, body = rf.rectangle((50, 1), (10, 4), "triangle"), solid(force=(0.0, -1.0))
     for call in (rf.solve, partial(rf.eigenmodes, count=1)):

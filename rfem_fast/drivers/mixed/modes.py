@@ -18,7 +18,10 @@ from ...sparse.matrix import Matrix
 from ...sparse.vectors import dot
 from ..linear import Options
 from ..mode_search import ModeSearch, normalising_factor
-from .system import LARGEST_FALLBACK, MixedSystem
+from .system import MixedSystem
+
+# Factors pay, with so many solves, up to this many conforming unknowns by dimension.
+_LARGEST_FACTORISED = {2: 200_000, 3: 30_000}
 
 
 def _zeroed(value: Any) -> Any:
@@ -39,8 +42,7 @@ def elastic_modes(
     equations, search = system.equations, ModeSearch(system.method, count, tol)
     space, mass = equations.space, Matrix(equations.mass)
     search.require_room(space.size, mass.diagonal, "a density")
-    # Factors pay, with so many solves.
-    is_small = 2 * equations.nodes <= LARGEST_FALLBACK[system.domain.dimension]
+    is_small = equations.nodes <= _LARGEST_FACTORISED[system.domain.dimension]
     options = Options("direct" if is_small else "auto", tol / 10, quiet=True)
 
     def unknowns(forces: Array) -> Array:

@@ -32,7 +32,7 @@ from .outcome import MixedOutcome
 _log = logging.getLogger("rfem_fast")
 _MOST_ITERATIONS, _BEFORE_FALLBACK = 1000, 200
 # Up to this many conforming unknowns, by dimension, "auto" factorises if iteration has failed.
-LARGEST_FALLBACK = {2: 400_000, 3: 60_000}
+_LARGEST_FALLBACK = {2: 400_000, 3: 60_000}
 # A solution gets a warning if the rounding of K may have changed its energy by this share.
 _SPOILT = 1e-2
 
@@ -66,7 +66,7 @@ class MixedSystem:
         if space.size < (equations.pressures.size if isinstance(problem, Stokes) else 1):
             warn("the mesh is too coarse: it has too few free nodes. Refine it (--refine)")
         self.unknowns, self._in_use = equations.size, threading.Lock()
-        self._solvers: dict[bool, Solver] = {}
+        self._solvers: dict[str, Solver] = {}
 
     def _all_moments(self, force: Field) -> Array:
         tractions = self.body.traction_moments(self.equations.space.scalar)
@@ -83,13 +83,13 @@ class MixedSystem:
     ) -> tuple[Array, Progress, str]:
         """For a load on the nodes. With it, how the solve went and what preconditioned it."""
 
-        def attempt(direct: bool, limit: int) -> tuple[Array, Progress, str]:
-            progress = Progress("direct" if direct else "gmres", tol, limit, quiet=quiet)
+        def attempt(name: str, limit: int) -> tuple[Array, Progress, str]:
+            progress = Progress(name.replace("auto", "gmres"), tol, limit, quiet=quiet)
             with timed(timings, "setup"):
-                if direct not in self._solvers:
+                if name not in self._solvers:
                     _log.info("setting up the solver for %s unknowns", f"{self.unknowns:,}")
-                    self._solvers[direct] = self.equations.solver(direct=direct)
-            solver = self._solvers[direct]
+                    self._solvers[name] = self.equations.solver(name)
+            solver = self._solvers[name]
             before = solver.inner.cycles
             with timed(timings, "solve"):
                 x = solver.solve(load, has_data, progress)
@@ -102,14 +102,16 @@ class MixedSystem:
                 'a pressure makes the system indefinite: use "auto", "gmres" or "direct"'
             )
         require_in_range(Load(load, load[:0], load[:0], 0.0), self.domain.ranks)
-        small = self.equations.nodes <= LARGEST_FALLBACK[self.domain.dimension]
+        small = self.equations.nodes <= _LARGEST_FALLBACK[self.domain.dimension]
         with self._in_use:
-            if name != "auto" or limit or not small:
-                return attempt(name == "direct", limit or _MOST_ITERATIONS)
-            if True not in self._solvers:
+            if limit:
+                return attempt(name.replace("auto", "gmres"), limit)
+            if name != "auto" or not small:
+                return attempt(name, _MOST_ITERATIONS)
+            if "direct" not in self._solvers:
                 with contextlib.suppress(ConvergenceError):
-                    return attempt(False, _BEFORE_FALLBACK)
-            return attempt(True, _MOST_ITERATIONS)
+                    return attempt("auto", _BEFORE_FALLBACK)
+            return attempt("direct", _MOST_ITERATIONS)
 
     def _fields(self, x: Array) -> tuple[Array, Array]:
         """All values of the vector field, and the pressures."""

@@ -14,8 +14,11 @@ from ...forms.terms.strain import divergence_matrices, strain_matrices
 from ...mesh.ordering import numbered
 from ...physics.mixed.body import BoundBody
 from ...solvers.control import Progress
+from ...solvers.dissection import dissection
 from ...solvers.multigrid.smooth_vectors import VectorMultigrid
-from ...solvers.saddle.conforming import Saddle, SaddleOperator, SaddleSolver
+from ...solvers.saddle.blocks import StiffnessInverse
+from ...solvers.saddle.conforming import SaddleSolver
+from ...solvers.saddle.operator import Saddle, SaddleOperator
 from ...spaces.space import Space
 from ...spaces.transfer import linear_injection
 from ...spaces.vectors.function import VectorFunction
@@ -151,17 +154,29 @@ class MixedEquations:
         coarse = selection(columns[columns >= 0], width)
         return csr_array(selection(self.space.places[axis], self.space.size) @ hats @ coarse.T)
 
-    def saddle_solver(self, operator: SaddleOperator, *, direct: bool) -> SaddleSolver:
-        def multigrid() -> VectorMultigrid:
-            columns, motions, vertices = self._linear_level()
-            parts = [self.hats(axis, own, len(vertices)) for axis, own in enumerate(columns.T)]
-            first = csr_array(sum(parts[1:], parts[0]))
-            return VectorMultigrid(operator.saddle.stiffness, motions, vertices, first=first)
+    def cell_rows(self) -> Array:
+        """Each cell's among the unknowns of K, or -1."""
+        return self.space.by_cell(self.space.rows)
 
-        return SaddleSolver(operator, None if direct else multigrid)
+    def saddle_solver(self, operator: SaddleOperator, name: str) -> SaddleSolver:
+        """Only "auto" may factorise K, and "direct" factorises the whole."""
+        if name == "direct" or operator.split == 0:
+            return SaddleSolver(operator, None)
+        stiffness, topology = operator.saddle.stiffness, self.body.domain.topology
+        columns, motions, vertices = self._linear_level()
+        parts = [self.hats(axis, own, len(vertices)) for axis, own in enumerate(columns.T)]
+        multigrid = VectorMultigrid(
+            stiffness, motions, vertices, first=csr_array(sum(parts[1:], parts[0]))
+        )
 
-    def solver(self, *, direct: bool) -> Solver:
-        inner = self.saddle_solver(self.operator, direct=direct)
+        def elimination() -> Array:
+            return dissection(topology.points[topology.cells], self.cell_rows(), operator.split)
+
+        inverse = StiffnessInverse(stiffness, multigrid, elimination if name == "auto" else None)
+        return SaddleSolver(operator, inverse)
+
+    def solver(self, name: str) -> Solver:
+        inner = self.saddle_solver(self.operator, name)
         return Solver(inner, lambda load, _, progress: inner.solve(load, progress))
 
     def recovered(self, x: Array) -> Array:

@@ -25,8 +25,10 @@ from ..rfem.stabilisation.jump import jump_matrix
 _FEWEST_CELLS, _COMPRESSIBLE = 10, 20.0
 # Materials part at any step in their logarithms or, if that leaves small pieces, at a large one.
 _ANY_STEP, _LARGE_STEP = 1e-9, np.log(2)
-# D is at least this share of the Schur complement.
+# D is at least this share of Λ.
 _FAINTEST = 1e-11
+# Λ is this many times the Schur complement's diagonal. With 1, the steps in 3D grow by half.
+_FIRMNESS = 4.0
 
 
 def _pieces(body: BoundBody) -> Array | None:
@@ -76,7 +78,8 @@ class RecoveredPressure:
     def __init__(self, body: BoundBody, space: Space, schur: csr_array, penalty: Penalty) -> None:
         topology, none = space.topology, np.empty(0, dtype=np.int32)
         self._target, self.broken = Constraints(space, none, none), BrokenSpace(topology, 0)
-        self._weights, recovery = schur.diagonal(), mean_recovery(self.broken, self._target, None)
+        self._weights = _FIRMNESS * schur.diagonal()
+        recovery = mean_recovery(self.broken, self._target, None)
         sigma = _PressurePenalty(
             body.domain, body.material.shear, penalty.factor, 1, penalty.length
         )

@@ -11,7 +11,7 @@ from ...forms.coefficients import Field
 from ...physics.mixed.body import BoundBody
 from ...solvers.control import Progress
 from ...solvers.recovered.operator import RecoveredOperator, Splitting
-from ...solvers.saddle.conforming import SaddleOperator
+from ...solvers.saddle.operator import SaddleOperator
 from ...solvers.saddle.recovered import RecoveredField, RecoveredSaddle, RecoveredSaddleSolver
 from ...spaces.quadrature.sampling import Samples, cell_rule
 from ...spaces.space import BrokenSpace, Space
@@ -115,8 +115,8 @@ class IntoTaylorHood(_Recovered):
     def _pressure_splitting(self) -> list[Splitting]:
         return []
 
-    def solver(self, *, direct: bool) -> Solver:
-        inner = self.saddle_solver(self.operator, direct=direct)
+    def solver(self, name: str) -> Solver:
+        inner = self.saddle_solver(self.operator, name)
         splittings = [*map(symmetric_splitting, self._parts), *self._pressure_splitting()]
         outer = RecoveredSaddleSolver(self._all, splittings, inner)
 
@@ -166,14 +166,19 @@ class IntoCrouzeixRaviart(_Recovered):
         rows = selection(span.start + np.flatnonzero(own >= 0), self._all.fields[-1].span.start)
         return csr_array(rows @ selection(own[own >= 0], width).T)
 
-    def solver(self, *, direct: bool) -> Solver:
+    def cell_rows(self) -> Array:
+        cells, dimension = self.body.domain.topology.cells, self.body.domain.dimension
+        own = np.arange(cells.size).reshape(cells.shape)
+        return np.hstack([own + axis * cells.size for axis in range(dimension)])
+
+    def solver(self, name: str) -> Solver:
         saddle, split = self.operator.saddle, self._all.fields[-1].span.start
         recovery = self.recovery()[: self.space.size, :split]
         stiffness = galerkin(saddle.stiffness, recovery, self.stabilisation()[:split, :split])
         saddle = saddle._replace(
             stiffness=stiffness, divergence=product(saddle.divergence, recovery)
         )
-        inner = self.saddle_solver(SaddleOperator(saddle), direct=direct)
+        inner = self.saddle_solver(SaddleOperator(saddle), name)
 
         def solve(load: Array, has_data: bool, progress: Progress) -> Array:
             return inner.solve(self._all.spread(load) + self._data_load(has_data), progress)

@@ -55,8 +55,12 @@ def cycle(
     target: float,
     progress: Progress,
     most: int,
+    breaks_off: Callable[[int, float], bool] | None = None,
 ) -> Array:
-    """The correction after up to `most` steps. `first` is the preconditioned residual."""
+    """The correction after up to `most` steps. `first` is the preconditioned residual.
+
+    `breaks_off` is asked after each step, with the share of the wanted digits that it has won.
+    """
     size = _norm(residual)
     basis, directions = [residual / size], [first / size]
     hessenberg = np.zeros((most + 1, most))
@@ -74,6 +78,8 @@ def cycle(
         left = abs(unitary[0, step]) * size
         progress.record(left**2)
         if left <= target or step == most or length == 0:
+            break
+        if breaks_off and breaks_off(step, math.log(size / left) / math.log(size / target)):
             break
         basis.append(np.divide(image, length, out=image))
         directions.append(np.empty_like(first))

@@ -1,23 +1,16 @@
 """GMRES on the system itself, with a block triangular preconditioner or with its factors."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
-from scipy.sparse import bmat, csr_array
 
 from ..._kernels import Array
-from ...sparse.matrix import Matrix
-from ...sparse.products import transposed
 from ...sparse.vectors import dot, multiply
 from ..control import Progress
 from ..direct import quasi_definite_factors
-from ..krylov.cg import Preconditioner
 from ..krylov.gmres import PlainSystem, solve_roughly
+from .blocks import SchurInverse, StiffnessInverse
+from .operator import SaddleOperator
 from .restarts import iterate
 
-# Chebyshev's roots for the spectrum of a linear mass matrix over its diagonal, from 0.5 to 2.5.
-_ROOTS = 1.5 + np.cos(np.pi * np.array([1, 5, 3]) / 6)
 # So much of the Schur complement joins C in the factors, which then need no pivoting.
 _REGULARISATION = 1e-9
 # The forces that move the body may be this many times smaller than the load before they count.
@@ -27,70 +20,35 @@ _MOST_ROUGH_STEPS = 60
 _ROUNDED = 1e-10
 
 
-class Saddle(NamedTuple):
-    """`schur` is a mass matrix like C + B K⁻¹Bᵀ.
-
-    A row of `closed` has ones at the pressures of a body whose volume cannot change.
-    """
-
-    stiffness: csr_array
-    divergence: csr_array
-    compliance: csr_array
-    schur: csr_array
-    closed: csr_array
-
-    def formed(self, shift: float = 0.0) -> csr_array:
-        lower = -self.compliance - shift * self.schur if shift else -self.compliance
-        return csr_array(
-            bmat([[self.stiffness, self.divergence.T], [self.divergence, lower]], "csr")
-        )
-
-
-class SaddleOperator:
-    def __init__(self, saddle: Saddle) -> None:
-        self.saddle, self.split = saddle, saddle.stiffness.shape[0]
-        self._stiffness, self._divergence, self._compliance = map(Matrix, saddle[:3])
-        self.gradient = Matrix(transposed(saddle.divergence))
-        self.diagonal = np.append(saddle.stiffness.diagonal(), saddle.schur.diagonal())
-
-    def __call__(self, x: Array) -> Array:
-        out = np.empty_like(x)
-        (field, pressure), (forces, swelling) = (
-            np.split(x, [self.split]),
-            np.split(out, [self.split]),
-        )
-        self.gradient.add_to(self._stiffness(field, forces), 1.0, pressure, forces)
-        self._compliance.add_to(self._divergence(field, swelling), -1.0, pressure, swelling)
-        return out
-
-
 class SaddleSolver:
-    """With no way to `make_multigrid`, it factorises. Residuals are scaled by the diagonal."""
+    """With no `stiffness_inverse`, it factorises all. Residuals are scaled by the diagonal."""
 
     restart = 100
 
     def __init__(
-        self, operator: SaddleOperator, make_multigrid: Callable[[], Preconditioner] | None
+        self, operator: SaddleOperator, stiffness_inverse: StiffnessInverse | None
     ) -> None:
         self.operator, saddle, self.cycles = operator, operator.saddle, 0
         self.scales, self._roots = 1 / np.sqrt(operator.diagonal), np.sqrt(operator.diagonal)
-        self._schur, self._closed = Matrix(saddle.schur), saddle.closed
+        self._stiffness_inverse, self._closed = stiffness_inverse, saddle.closed
         stiffnesses = saddle.closed @ saddle.compliance.sum(axis=1)
         is_rigid = stiffnesses <= _ROUNDED * (saddle.closed @ saddle.compliance.diagonal())
         self._levels = np.divide(1, stiffnesses, out=0 * stiffnesses, where=~is_rigid)
-        self._multigrid = None
-        if make_multigrid is None or operator.split == 0:
+        if stiffness_inverse is None:
             self._factors = quasi_definite_factors(saddle.formed(_REGULARISATION))
         else:
-            self._multigrid = make_multigrid()
+            self._schur_inverse = SchurInverse(operator, stiffness_inverse)
 
     def __str__(self) -> str:
-        if self._multigrid is None:
+        if self._stiffness_inverse is None:
             return "LU factors"
-        return f"{self._multigrid}, and the pressure's mass matrix"
+        return f"{self._stiffness_inverse}, and {self._schur_inverse}"
+
+    def hasten(self, steps: float) -> bool:
+        return self._stiffness_inverse is not None and self._stiffness_inverse.factorise(steps)
 
     def strengthen(self) -> object:
-        return self._multigrid is not None and self._multigrid.strengthen()
+        return self._stiffness_inverse is not None and self._stiffness_inverse.strengthen()
 
     def apply(self, x: Array) -> Array:
         return multiply(image := self.operator(x), self.scales, image)
@@ -103,19 +61,19 @@ class SaddleSolver:
         # The level of the pressure in a closed body meets C alone, and so is found apart.
         totals, weights = closed @ swelling, self.operator.diagonal[split:]
         swelling -= weights * (totals / (closed @ weights) @ closed)
-        if self._multigrid is None:
+        if self._stiffness_inverse is None:
             out[:] = self._factors(whole)
+            out[split:] = self._less_levels(out[split:])
         else:
             self.cycles += 1
-            pressure = out[split:]
-            pressure[:] = 0
-            for root in _ROOTS:
-                pressure -= (swelling + self._schur(pressure)) / (root * weights)
-            self._multigrid(
-                self.operator.gradient.add_to(forces, -1.0, pressure, forces), out[:split]
-            )
-        out[split:] -= (closed @ (weights * out[split:]) / (closed @ weights)) @ closed
+            out[split:] = pressure = self._less_levels(-self._schur_inverse(swelling))
+            self.operator.gradient.add_to(forces, -1.0, pressure, forces)
+            self._stiffness_inverse(forces, out[:split])
         out[split:] -= (self._levels * totals) @ closed
+
+    def _less_levels(self, pressure: Array) -> Array:
+        closed, weights = self._closed, self.operator.diagonal[self.operator.split :]
+        return pressure - (closed @ (weights * pressure) / (closed @ weights)) @ closed
 
     def solve_roughly(self, rhs: Array, square: float) -> Array:
         """Until the scaled residual has about this square, and for one step at least."""

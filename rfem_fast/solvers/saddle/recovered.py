@@ -80,8 +80,11 @@ class RecoveredSaddleSolver:
         scales += [conforming.scales[field.places] for field in self._plain]
         self._scales = np.concatenate([*scales, conforming.scales])
 
-    def strengthen(self) -> object:
-        return self._conforming.strengthen()
+    def hasten(self, steps: float) -> bool:
+        return self._conforming.hasten(steps)
+
+    def strengthen(self) -> None:
+        """The conforming stage has found the smoother that K needs."""
 
     def apply(self, x: Array) -> Array:
         (unknowns, multiplier), recovered = np.split(x, [self._size]), self._recovered

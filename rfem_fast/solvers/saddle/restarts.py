@@ -9,6 +9,11 @@ from ...sparse.vectors import add_scaled, dot
 from ..control import Progress
 from ..krylov.gmres import PlainSystem, cycle
 
+# From the first count on, a cycle is slow if at its pace it would take more than the second.
+_FIRST_JUDGED, _SLOW = 20, 70
+# A slow start says little, so at most this many steps are foreseen for each one taken.
+_FORESIGHT = 5
+
 
 class Scaled(Protocol):
     """A system whose residuals have been scaled, so that their plain norm means something."""
@@ -18,6 +23,9 @@ class Scaled(Protocol):
     def apply(self, x: Array, /) -> Array: ...
 
     def precondition(self, residual: Array, out: Array, /) -> object: ...
+
+    def hasten(self, steps: float) -> bool:
+        """Change to a far better preconditioner, if one can be made in the time of these steps."""
 
     def strengthen(self) -> object: ...
 
@@ -33,16 +41,26 @@ def iterate(
 
     Each cycle aims at the tolerance itself, so only rounding is ever excused.
     """
-    plain, has_aimed = PlainSystem(system.apply, system.precondition), False
+    plain, has_aimed, has_hastened = PlainSystem(system.apply, system.precondition), False, False
+
+    def hastens(step: int, way: float) -> bool:
+        nonlocal has_hastened
+        if step >= _FIRST_JUDGED and step > _SLOW * way:
+            left = step / max(way, 1e-6) - step
+            has_hastened = system.hasten(min(left, _FORESIGHT * progress.iterations))
+        return has_hastened
+
     while True:
         residual = add_scaled(rhs, -1.0, system.apply(x), rhs.copy()) if x.any() else rhs
         square, (wanted, terms) = dot(residual, residual), sizes(x)
         progress.reference = max(wanted, progress.floor(terms)) if has_aimed else wanted
         if progress.verify(square, 0.98) if has_aimed else progress.record(square):
             return x
-        progress.reference, before = wanted, progress.iterations
+        progress.reference, before, has_hastened = wanted, progress.iterations, False
         target = max(0.7 * progress.tol * math.sqrt(wanted), 1e-12 * math.sqrt(square))
         system.precondition(residual, first := residual.copy())
-        add_scaled(x, 1.0, cycle(plain, residual, first, target, progress, system.restart))
-        if not (has_aimed := progress.iterations - before < system.restart):
+        add_scaled(x, 1.0, cycle(plain, residual, first, target, progress, system.restart, hastens))
+        is_spent = progress.iterations - before == system.restart
+        if is_spent and not system.hasten(_FORESIGHT * progress.iterations):
             system.strengthen()
+        has_aimed = not (is_spent or has_hastened)
