@@ -13,7 +13,7 @@ from rfem_fast.cli import main
 from tests.plates.support import moved
 from tests.support import TORSION, rotation, unstructured
 
-from .support import CONSERVING, METHODS
+from .support import CONSERVING, METHODS, QUADRATIC, hanging, vortex_force
 
 PULLED = rf.Elasticity(2.0, 0.0, displacement={"left": 0.0}, pressure={"right": -3.0})
 BENT = rf.Elasticity(1.0, 0.45, (0.0, -1.0), displacement={"left": (0.1, 0.0), "top": (None, 0.0)})
@@ -186,6 +186,36 @@ def test_the_papers_penalty_warns_on_a_beam_of_flat_cells():
     for call in (rf.solve, partial(rf.eigenmodes, count=1)):
         with pytest.warns(UserWarning, match="resists where the material should.*robust=True"):
             call(beam, body, method=rf.RFEM(1, 2))
+
+
+LEAKY = {
+    "gravity": lambda: (
+        unstructured(12),
+        rf.Stokes(force=lambda x: vortex_force(x) - [[0], [1e4]]),
+    ),
+    "a lid": lambda: (rf.unit_square(8, "triangle"), rf.Stokes(velocity=lambda x: [x[1] == 1, 0])),
+    "a soft core": lambda: (
+        rf.unit_cube(4),
+        hanging(3, lambda x: np.where(np.abs(x - 0.5).max(axis=0) < 0.25, 1e-4, 1.0)),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LEAKY)
+def test_a_recovered_pressure_that_leaks_warns(name):
+    mesh, problem = LEAKY[name]()
+    with pytest.warns(UserWarning, match="lets the volume change.*robust=True"):
+        papers = rf.solve(mesh, problem, rf.RFEM(1, 2)).recovered
+    robust, conforming = (rf.solve(mesh, problem, it).recovered for it in QUADRATIC)
+    size = conforming.l2_error(0.0)
+    assert robust.l2_error(conforming) < 0.01 * size < 0.2 * papers.l2_error(conforming)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_smooth_flow_gets_no_such_warning():
+    mesh, flow = rf.unit_square(8, "triangle"), rf.Stokes(force=vortex_force)
+    papers, conforming = (rf.solve(mesh, flow, it).recovered for it in (rf.RFEM(1, 2), rf.FEM(2)))
+    assert papers.l2_error(conforming) < 0.01 * conforming.l2_error(0.0)
 
 
 def test_a_slight_imbalance_warns():

@@ -45,9 +45,11 @@ def elastic_modes(
     is_small = equations.nodes <= _LARGEST_FACTORISED[system.domain.dimension]
     options = Options("direct" if is_small else "auto", tol / 10, quiet=True)
 
+    def load_of(forces: Array) -> Array:
+        return np.pad(forces, (0, equations.pressures.size))
+
     def unknowns(forces: Array) -> Array:
-        load, timings = np.pad(forces, (0, equations.pressures.size)), {"setup": 0.0, "solve": 0.0}
-        return system.unknowns_for(load, False, options, timings)[0]
+        return system.unknowns_for(load_of(forces), False, options, {"setup": 0.0, "solve": 0.0})[0]
 
     def respond(forces: Array) -> Array:
         return equations.recovered(unknowns(forces))[: space.size]
@@ -61,6 +63,7 @@ def elastic_modes(
     inverses, vectors = block_lanczos(respond, mass, space.size, count, progress)
     search.require_finite(inverses)
     x = unknowns(forces := mass(vectors[-1]))
-    share = equations.jump_energy(x) / dot(forces, equations.recovered(x)[: space.size])
+    load = load_of(forces)
+    share = system.judged_share(x, load, dot(load, equations.recovered(x)))
     warn_of_share(system.method, share, "resists", has_cure=space.scalar.element.degree > 1)
     return np.maximum(1 / inverses - system.shift, 0), list(map(mode, vectors)), progress.iterations

@@ -35,6 +35,8 @@ _MOST_ITERATIONS, _BEFORE_FALLBACK = 1000, 200
 _LARGEST_FALLBACK = {2: 400_000, 3: 60_000}
 # A solution gets a warning if the rounding of K may have changed its energy by this share.
 _SPOILT = 1e-2
+# And if a false change of volume holds this share. Errors were up to 15 times that share.
+_LEAKY = 1e-2
 
 
 class MixedSystem:
@@ -137,13 +139,21 @@ class MixedSystem:
         ):
             x[own] += shift
 
-    def _share(self, x: Array, values: Array, pressure: Array, moments: Array) -> float:
-        """That of S in the energy. Warns if rounding may have spoilt that energy."""
+    def judged_share(self, x: Array, load: Array, energy: float) -> float:
+        """That of S in the solution's `energy`. Warns if the recovered pressure lets it leak."""
+        if (leak := self.equations.leak_energy(x, load)) > _LEAKY * energy:
+            warn(
+                f"the recovered pressure of {self.method!r} lets the volume change where it should "
+                f"not, with {min(leak / energy, 1):.0%} of the energy, so the answer may "
+                "be far off. Pass robust=True (--robust) or name no method; or else refine the mesh"
+            )
+        jumps = self.equations.jump_energy(x)
+        return jumps / energy if jumps > 0 else 0.0
+
+    def _energy(self, values: Array, pressure: Array, moments: Array, lacking: Array) -> float:
+        """With a floor for a body at rest. Warns if rounding may have spoilt it."""
         equations, operator = self.equations, self.equations.operator
-        free, lacking = (
-            values[equations.space.is_free],
-            equations.lacking(values, pressure, moments),
-        )
+        free = values[equations.space.is_free]
         rounding = np.finfo(float).eps * weighted_square(free, operator.diagonal[: len(free)])
         work = abs(dot(values.ravel(), (moments + lacking).ravel()))
         if not equations.space.data.any() and 0 < _SPOILT * work < rounding:
@@ -151,9 +161,8 @@ class MixedSystem:
                 f"rounding may have changed this solution by {min(rounding / work, 1):.0%}: "
                 "look for very slender parts, flat cells or extreme contrasts"
             )
-        jumps = equations.jump_energy(x)
         rest = 1e-12 * weighted_square(pressure, operator.diagonal[len(free) :]) + 1e3 * rounding
-        return max(jumps, 0.0) / (work + rest) if jumps > 0 else 0.0
+        return work + rest
 
     def solve(self, options: Options, source: Any = None) -> MixedOutcome:
         equations, problem, domain = self.equations, self.problem, self.domain
@@ -162,9 +171,8 @@ class MixedSystem:
             with timed(timings := dict.fromkeys(timings, 0.0), "assembly"):
                 moments = self._all_moments(self.body.vector("force", source))
                 problem = dataclasses.replace(problem, force=source)
-        x, progress, description = self.unknowns_for(
-            equations.load(moments), True, options, timings
-        )
+        load = equations.load(moments)
+        x, progress, description = self.unknowns_for(load, True, options, timings)
         with timed(timings, "solve"):
             self._balance(x, moments)
             values, pressure = self._fields(x)
@@ -173,7 +181,7 @@ class MixedSystem:
             stress = Stress(field, mixed, self.body.material)
             lacking = equations.lacking(values, pressure, moments)
             reactions = Reactions(self.body, equations.space, stress, lacking, equations.pulls(x))
-            share = self._share(x, values, pressure, moments)
+            share = self.judged_share(x, load, self._energy(values, pressure, moments, lacking))
         info = SolveInfo(
             **reported(progress),
             unknowns=self.unknowns,

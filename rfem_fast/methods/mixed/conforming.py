@@ -202,6 +202,10 @@ class MixedEquations:
     def jump_energy(self, x: Array) -> float:
         return 0.0
 
+    def leak_energy(self, x: Array, load: Array) -> float:
+        """That of the change of volume which the conforming pressure would have stopped."""
+        return 0.0
+
     def broken(self, x: Array) -> VectorFunction | None:
         return None
 

@@ -20,7 +20,7 @@ from ...spaces.vectors.space import VectorSpace
 from ...sparse.matrix import Matrix
 from ...sparse.products import galerkin, product
 from ...sparse.triplets import assemble_vector
-from ...sparse.vectors import dot
+from ...sparse.vectors import dot, weighted_square
 from ..rfem.equations import RecoveredEquations
 from ..rfem.preconditioning.symmetric import symmetric_splitting
 from .conforming import MixedEquations, Solver, selection
@@ -136,6 +136,10 @@ class WithPressureIntoTaylorHood(IntoTaylorHood):
 
     def _pressure_splitting(self) -> list[Splitting]:
         return [self._pressure.splitting()]
+
+    def leak_energy(self, x: Array, load: Array) -> float:
+        leaks = (load - self.operator(self.recovered(x)))[self.space.size :]
+        return weighted_square(leaks, 1 / self.operator.diagonal[self.space.size :])
 
 
 class IntoCrouzeixRaviart(_Recovered):
