@@ -56,6 +56,9 @@ class Penalty:
     is_uneven = False
     # Whether σ can far exceed what the cells beside a facet conduct.
     is_unbounded = True
+    # The solver's D is at least this share of K. On the tiny cells of an adapted mesh the paper's
+    # σ is far less, and D⁻¹ would blow rounding errors up.
+    faintest = 1e-13
 
     def __init__(
         self, domain: Domain, diffusion: Field, factor: float, power: float, length: float

@@ -6,6 +6,8 @@ from scipy.sparse import csr_array
 
 import rfem_fast as rf
 from rfem_fast.solvers.fill import cholesky_cost
+from tests.plates.support import moved
+from tests.support import unstructured
 
 from .support import CONSERVING, METHODS, QUADRATIC, channel_flow, hanging, pores
 
@@ -79,6 +81,21 @@ def test_auto_factorises_all_if_nothing_else_helps(monkeypatch):
     solution = rf.solve(mesh, rf.Stokes(viscosity, (0.0, lambda x: x[0])), rf.FEM(2))
     assert solution.info.solver == "direct"
     assert solution.reaction() == pytest.approx([0, -0.5], abs=1e-8)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_the_lifts_take_few_steps_on_very_flat_cells(dimension):
+    """With factors for the conforming system, the steps are those of the second stage."""
+    grid, scales = (
+        (unstructured(14), [1, 0.03]) if dimension == 2 else (rf.unit_cube(4), [1, 0.01, 1])
+    )
+    mesh, body = (
+        moved(grid, lambda x: x ** (4 - dimension) * scales),
+        hanging(dimension, 1.0, 0.4999),
+    )
+    ours, conforming = (rf.solve(mesh, body, it, solver="direct") for it in QUADRATIC)
+    assert ours.info.iterations < 30
+    assert ours.recovered.min()[1] == pytest.approx(conforming.recovered.min()[1], rel=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -20,6 +20,8 @@ from ...spaces.quadrature.sampling import Samples
 _SLIGHT = 1e-3
 # The same for a vector field. With the share above, a beam of 50:1 can be 2% off.
 _SLIGHT_IN_BENDING = 1e-6
+# On flat cells S is then so faint that a D with the usual floor would not be like it.
+_FAINTEST_IN_BENDING = 1e-19
 # The share also fades like the paper's σ. With this factor, fine regular meshes keep that σ.
 _FADING = 8.0
 # Below this share the jumps no longer change the answer, and only cost the solver its digits.
@@ -120,7 +122,7 @@ class BoundedPenalty(Penalty):
         """Slender parts and flat cells bend far more easily than they shear."""
         roundness = _roundness(self._domain, self._conductances, self.strengths)
         self._conductances = self._conductances * np.minimum(roundness / _ROUND, 1) ** 2
-        self._cap = _SLIGHT_IN_BENDING
+        self._cap, self.faintest = _SLIGHT_IN_BENDING, _FAINTEST_IN_BENDING
 
     def votes(self) -> Array:
         """𝒜, or less for a flat cell: a node follows the cells that conduct best."""

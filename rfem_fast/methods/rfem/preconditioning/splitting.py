@@ -22,9 +22,6 @@ from .mean_gram import MeanGram
 
 # A cell lies on an interface if σ on its facets is, on average, this many times the least one.
 _UNEVEN = 3.0
-# D is at least this share of K. On the tiny cells of an adapted mesh the paper's σ is far less,
-# and D⁻¹ would blow rounding errors up.
-_FAINTEST = 1e-13
 
 
 @kernel
@@ -65,8 +62,8 @@ class _MappedBlocks:
         transition = transition_matrix(broken.element, target.space.element)
         self.gram = gram = transition.T @ transition
         self.sizes, ratios = _sizes(blocks, gram, equations.stiffness), np.ones(len(blocks))
-        if self.sizes.min() < _FAINTEST * weights.max():
-            least = _FAINTEST * weights[target.space.cell_nodes].min(axis=1)
+        if self.sizes.min() < (faintest := equations.penalty.faintest) * weights.max():
+            least = faintest * weights[target.space.cell_nodes].min(axis=1)
             np.maximum(self.sizes, least, out=self.sizes)
         if strengths is not None and len(gram) > 1:
             partners = broken.topology.partners
