@@ -18,7 +18,8 @@ from .csr import stack_bands
 # 1.5 MB, which a core's cache can hold.
 _TRIPLETS_PER_BAND = 2**17
 # An element on a seam is computed for each of its bands, so bands must not be too thin.
-_LEAST_BAND_BITS = 9
+# Elements with as many rows as a quadratic vector field in 3D need thicker ones still.
+_LEAST_BAND_BITS, _MANY_ROWS, _THICK_BAND_BITS = 9, 30, 11
 # Enough work to hand to a thread. Each run has a count for every band, so runs are few.
 _ENTRIES_PER_RUN, _MOST_RUNS = 2**17, 64
 
@@ -127,7 +128,8 @@ def _compress(
 def bands(rows: Array, columns: Array, height: int) -> tuple[int, list[Array]]:
     """A number b such that a band has 2^b rows, and the elements that touch each band."""
     per_row = max(rows.size * columns.shape[1] / max(height, 1), 1)
-    bits = max(int(np.log2(_TRIPLETS_PER_BAND / per_row)), _LEAST_BAND_BITS)
+    least = _THICK_BAND_BITS if rows.shape[1] >= _MANY_ROWS else _LEAST_BAND_BITS
+    bits = max(int(np.log2(_TRIPLETS_PER_BAND / per_row)), least)
     starts, members = elements_by_band(rows, bits, -(-height >> bits))
     return bits, [members[start:stop] for start, stop in itertools.pairwise(starts)]
 

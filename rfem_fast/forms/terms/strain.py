@@ -14,6 +14,26 @@ LocalMatrices = Callable[[Array], Array]
 
 
 @vector_kernel
+def _mapped(table: Array, inverses: Array) -> Array:
+    """`table @ inverses` for (q, k, d) and (n, 1 or q, d, d). NumPy is slow on such small ones."""
+    points, nodes, dimension = table.shape
+    result = np.empty((len(inverses), points, nodes, dimension))
+    for item in range(len(inverses)):
+        for point in range(points):
+            own = min(point, inverses.shape[1] - 1)
+            for axis in range(dimension):
+                first, second = inverses[item, own, 0, axis], inverses[item, own, 1, axis]
+                third = inverses[item, own, 2, axis] if dimension == 3 else 0.0
+                for node in range(nodes):
+                    result[item, point, node, axis] = (
+                        table[point, node, 0] * first
+                        + table[point, node, 1] * second
+                        + table[point, node, dimension - 1] * third
+                    )
+    return result
+
+
+@vector_kernel
 def _strain_matrices(gradients: Array, shears: Array, bulks: Array) -> Array:
     """`gradients` is (n, q, k, d), and the two moduli (n, q) include the weights."""
     count, points, nodes, dimension = gradients.shape
@@ -29,6 +49,7 @@ def _strain_matrices(gradients: Array, shears: Array, bulks: Array) -> Array:
                 bulk = bulks[item, point] * flat[item, point, row]
                 for column in range(size):
                     sheared[row, column] += shear * flat[item, point, column]
+                for column in range(size if bulk else 0):
                     squeezed[row, column] += bulk * flat[item, point, column]
         for a in range(0, size, dimension):
             for b in range(0, size, dimension):
@@ -51,11 +72,12 @@ def _by_cell(
     """`integrate` gets the gradients and the weights. Only curved cells take the dearer rule."""
     degree = 2 * element.degree - 2 + 2 * varies
     rules = cell_rule(topology.with_straight_facets(), degree), cell_rule(topology, degree + 2)
-    tables = [element.tabulate(rule.points)[1] for rule in rules]
+    tables = [np.array(element.tabulate(rule.points)[1][0], order="C") for rule in rules]
 
     def on(kind: int, cells: Array) -> Array:
         inverses, determinants = (at := rules[kind].at(cells)).jacobians()
-        return integrate(at, tables[kind] @ inverses, np.abs(determinants) * at.rule.weights)
+        gradients = _mapped(tables[kind], np.array(inverses, order="C"))
+        return integrate(at, gradients, np.abs(determinants) * at.rule.weights)
 
     def local_matrices(cells: Array) -> Array:
         result = on(0, cells)

@@ -22,8 +22,8 @@ from .recovered import IntoCrouzeixRaviart, IntoTaylorHood, WithPressureIntoTayl
 
 DEFAULT = RFEM(1, 2, robust=True)
 _PAIRS = {(1, 2, "average"), (1, 2, "weighted"), (1, 1, "crouzeix-raviart")}
-# For each cell, by dimension: K's entries, and the bytes of the whole solve.
-_ENTRIES, _BYTES = {2: 150, 3: 900}, {2: 6_000, 3: 18_000}
+# For each cell, by dimension and recovered degree: the largest matrix's entries, and all bytes.
+_ROOM = {(2, 2): (150, 6_000), (3, 2): (900, 18_000), (2, 1): (360, 9_000), (3, 1): (2450, 50_000)}
 
 
 def checked_method(method: Method | None, domain: Domain, kind: str) -> RFEM | FEM:
@@ -38,13 +38,17 @@ def checked_method(method: Method | None, domain: Domain, kind: str) -> RFEM | F
             f'{kind} takes RFEM(1, 2), FEM(2) or RFEM(1, 1, recovery="crouzeix-raviart"), with '
             f"the stabilisation by jumps, not {method!r}"
         )
-    sizes = (table[domain.dimension] * domain.cell_count for table in (_ENTRIES, _BYTES))
-    require_room(f"{kind} on {domain.describe()}", indices=next(sizes), memory=next(sizes))
+    entries, memory = (it * domain.cell_count for it in _ROOM[domain.dimension, _degree(method)])
+    require_room(f"{kind} on {domain.describe()}", indices=entries, memory=memory)
     return method
 
 
+def _degree(method: RFEM | FEM) -> int:
+    return method.recovered_degree if isinstance(method, RFEM) else method.degree
+
+
 def vector_space(body: BoundBody, method: RFEM | FEM) -> VectorSpace:
-    is_linear = isinstance(method, RFEM) and method.recovered_degree == 1
+    is_linear = _degree(method) == 1
     spaces = (
         CrouzeixRaviartSpace(part.topology) if is_linear else ConformingSpace(part.topology, 2)
         for part in body.components

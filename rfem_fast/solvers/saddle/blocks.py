@@ -23,6 +23,8 @@ _MOST_WORK, _BYTES_AN_ENTRY = 2.5e12, 2 * 10
 _WORK_A_STEP = 100
 # Chebyshev's roots for the spectrum of a linear mass matrix over its diagonal, from 0.5 to 2.5.
 _ROOTS = 1.5 + np.cos(np.pi * np.array([1, 5, 3]) / 6)
+# Beside a K that is inverted only roughly, so short a step in the pressure takes the fewest steps.
+_DAMPING = 0.55
 # If C is this share of the mass matrix throughout, no pressure can meet much less than that matrix.
 _COMPRESSIBLE = 0.2
 _MOBILITY_STEPS = 2
@@ -102,6 +104,7 @@ class SchurInverse:
         pressure = np.zeros_like(rhs)
         for root in _ROOTS:
             pressure += (rhs - self._mass(pressure)) / (root * self._weights)
+        pressure *= _DAMPING
         if self._darcy is not None:
             pressure += self._darcy(rhs, np.empty_like(rhs))
         return pressure
