@@ -22,7 +22,6 @@ from ..physics.bodies import Floating
 from ..physics.mixed.statements import Elasticity
 from ..physics.plate.statement import Plate
 from ..physics.problem import Problem, Unstated
-from ..solvers.control import IndefiniteError
 from ..solvers.krylov.lobpcg import Pencil
 from ..solvers.load import Guess, Load
 from ..spaces.function import Function, nodal_of
@@ -33,7 +32,7 @@ from .assembled import linearisation
 from .linear import Options, SerialSolver
 from .linearisation import Linearisation
 from .mixed.modes import elastic_modes
-from .mode_search import ModeSearch, normalising_factor
+from .mode_search import ModeSearch, normalising_factor, searching
 from .plate.modes import plate_modes
 
 
@@ -191,11 +190,8 @@ def _diffusion_modes(
 ) -> tuple[Array, list[NodalFunction], int]:
     system = _assembled(mesh, problem, method)
     equations, search = system.equations, _Search(system, count, tol)
-    with advising(system.method, system.problem):
-        try:
-            vectors = search.vectors()
-        except np.linalg.LinAlgError as error:
-            raise IndefiniteError(f"the eigenvalue solver failed: {error}") from None
+    with advising(system.method, system.problem), searching():
+        vectors = search.vectors()
     values, vectors = search.ranked(vectors, search.stiffness, search.mass)
     if isinstance(equations, RecoveredEquations):
         stabilise = equations.operator.stabilise
@@ -254,10 +250,11 @@ def eigenmodes(
     """
     count = require_integer("count", count, 1)
     Options("auto", tol).checked()
-    if isinstance(problem, Plate):
-        values, modes, iterations = plate_modes(mesh, problem, count, method, tol)
-    elif isinstance(problem, Elasticity):
-        values, modes, iterations = elastic_modes(mesh, problem, count, method, tol)
-    else:
-        values, modes, iterations = _diffusion_modes(mesh, problem, count, method, tol)
+    with searching():
+        if isinstance(problem, Plate):
+            values, modes, iterations = plate_modes(mesh, problem, count, method, tol)
+        elif isinstance(problem, Elasticity):
+            values, modes, iterations = elastic_modes(mesh, problem, count, method, tol)
+        else:
+            values, modes, iterations = _diffusion_modes(mesh, problem, count, method, tol)
     return Eigenmodes(read_only(values), tuple(Function(mesh, it) for it in modes), iterations)

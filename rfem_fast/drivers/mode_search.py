@@ -1,6 +1,7 @@
 """The search for the least eigenvalues of A x = λ B x, whatever the physics. B may be singular."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from scipy.linalg import eigh
@@ -9,7 +10,7 @@ from scipy.sparse import csr_array
 from .._kernels import Array
 from .._limits import require_room
 from ..methods.method import Method
-from ..solvers.control import Progress
+from ..solvers.control import IndefiniteError, Progress
 from ..solvers.krylov.lobpcg import Pencil, lobpcg
 from ..spaces.nodal import NodalFunction
 from ..sparse.vectors import dot
@@ -24,6 +25,15 @@ _INFINITE = 1e13
 def normalising_factor(mode: NodalFunction, values: Array) -> float:
     """It gives a mode a unit norm, and makes the largest of these values of it positive."""
     return np.sign(values[np.abs(values).argmax()]) / mode.squared_error(0.0, gradient=False) ** 0.5
+
+
+@contextmanager
+def searching() -> Iterator[None]:
+    """LAPACK's errors are `ValueError`s, which would blame the input."""
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise IndefiniteError(f"the eigenvalue solver failed: {error}") from None
 
 
 class _Progress(Progress):

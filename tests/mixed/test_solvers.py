@@ -98,6 +98,16 @@ def test_the_lifts_take_few_steps_on_very_flat_cells(dimension):
     assert ours.recovered.min()[1] == pytest.approx(conforming.recovered.min()[1], rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("module", "problem"),
+    [("drivers.mode_search", rf.Plate()), ("solvers.krylov.block_lanczos", hanging(2))],
+)
+def test_a_failure_in_lapack_is_no_fault_of_the_input(monkeypatch, module, problem):
+    monkeypatch.setattr(f"rfem_fast.{module}.eigh", lambda *_: np.linalg.cholesky([[-1.0]]))
+    with pytest.raises(rf.ConvergenceError, match="the eigenvalue solver failed"):
+        rf.eigenmodes(rf.unit_square(2), problem, 1)
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_the_cost_of_factors_beside_dense_ones(seed):
     random = np.random.default_rng(seed)
