@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import rfem_fast as rf
-from tests.mixed.support import CONSERVING, vortex_force
+from tests.mixed.support import CONSERVING, channel_flow, hanging, pores, vortex_force
 from tests.support import ROOT, unstructured
 
 from .support import CACHE, run_json
@@ -36,75 +36,80 @@ def measured(name, size):
 
 
 def test_a_bracket_beside_ngsolve(once, publish):
-    """Its solvers race on a smaller mesh, and the best goes on."""
     pytest.importorskip("ngsolve")
-
-    def race():
-        theirs = ["NGSolve, two levels", "NGSolve, BDDC", "NGSolve, Cholesky"]
-        best = min(theirs, key=lambda name: measured(name, 2.5)["seconds"])
-        return {name: measured(name, 0.85) for name in ("`FEM(2)`", "Default", best)}
-
-    runs = once(race)
-    conforming, default, peer = runs.values()
+    theirs = [f"NGSolve, {it}" for it in ("with PyAMG", "with CHOLMOD", "two levels", "BDDC")]
+    runs = once(lambda: {name: measured(name, 0.85) for name in ("`FEM(2)`", "Default", *theirs)})
+    conforming, default, *peers = runs.values()
     rows = [
         [
             name,
-            f"{run['unknowns']:,}",
             run["iterations"],
+            f"{run['error']:.0e}",
             f"{run['seconds']:.0f} s",
             f"{run['seconds'] / conforming['seconds']:.2f}",
             f"{run['memory'] / 1e9:.1f} GB",
-            f"{-run['tip']:.4f}",
+            f"{-run['tip']:.5f}",
         ]
         for name, run in runs.items()
     ]
-    header = [
-        "Solver",
-        "Nodal values",
-        "Iterations",
-        "Time",
-        "Over `FEM(2)`'s",
-        "Memory",
-        "Tip, mm",
-    ]
+    header = ["Solver", "Iterations", "True error", "Time", "Over `FEM(2)`'s", "Memory", "Tip, mm"]
     publish("bracket", header, rows)
     assert conforming["unknowns"] > 0.98e6
-    assert default["tip"] == pytest.approx(peer["tip"], rel=5e-3)
-    assert conforming["seconds"] <= peer["seconds"]
+    for peer in peers:
+        assert default["tip"] == pytest.approx(peer["tip"], rel=5e-4)
+        assert conforming["error"] <= peer["error"]
+        assert conforming["seconds"] <= peer["seconds"]
     assert default["seconds"] <= 3 * conforming["seconds"]
     assert default["memory"] < 12e9
 
 
 def test_the_iterations(once, publish):
-    """With 10,000 and a million nodal values of the quadratic space."""
-    sizes = {2: [unstructured(35), unstructured(350)], 3: [rf.unit_cube(7), rf.unit_cube(34)]}
-
-    def problem(dimension, poisson_ratio):
-        if poisson_ratio is None:
-            return rf.Stokes(force=vortex_force)
-        weight = (0.0, -1.0, 0.0)[:dimension]
-        return rf.Elasticity(1.0, poisson_ratio, weight, displacement={"left": 0.0})
-
-    def counts(dimension, ratio, method):
-        statement = problem(dimension, ratio)
-        return [
-            rf.solve(it, statement, method, solver="gmres").info.iterations
-            for it in sizes[dimension]
-        ]
-
+    """With 10,000 and a million nodal values, or for Crouzeix–Raviart in 3D so many unknowns."""
+    squares = [unstructured(35), unstructured(350)]
+    cubes = [rf.unit_cube(7), rf.unit_cube(34)]
     cases = {
-        f"{name}, {dimension}D": (dimension, method)
-        for dimension in sizes
-        for name, method in {"Default": None, "`FEM(2)`": rf.FEM(2)}.items()
-    } | {"Crouzeix–Raviart, 2D": (2, CONSERVING)}
+        "Default, 2D": (squares, None),
+        "`FEM(2)`, 2D": (squares, rf.FEM(2)),
+        "Crouzeix–Raviart, 2D": (squares, CONSERVING),
+        "Default, 3D": (cubes, None),
+        "`FEM(2)`, 3D": (cubes, rf.FEM(2)),
+        "Crouzeix–Raviart, 3D": ([rf.unit_cube(5), rf.unit_cube(24)], CONSERVING),
+    }
+
+    def counts(meshes, method, ratio):
+        problem = (
+            hanging(meshes[0].dimension, 1.0, ratio) if ratio else rf.Stokes(force=vortex_force)
+        )
+        return [rf.solve(it, problem, method, solver="gmres").info.iterations for it in meshes]
+
+    ratios = (0.3, 0.499999, None)
     found = once(
-        lambda: {
-            name: [counts(d, ratio, method) for ratio in (0.3, 0.499999, None)]
-            for name, (d, method) in cases.items()
-        }
+        lambda: {name: [counts(*case, ratio) for ratio in ratios] for name, case in cases.items()}
     )
     rows = [[name, *(f"{small}, {large}" for small, large in row)] for name, row in found.items()]
     publish("mixed-iterations", ["Method", "ν = 0.3", "ν = 0.499999", "Stokes"], rows)
     for row in found.values():
         assert all(large <= min(1.5 * small, 149) for small, large in row)
         assert all(rubber <= 2 * usual for usual, rubber in zip(*row[:2], strict=True))
+
+
+def test_narrow_and_thin_shapes(once, publish):
+    """The default method with the default solver."""
+    pushed = rf.Stokes(velocity={"solid": 0.0}, traction={"left": (1.0, 0.0)})
+    squeezed = rf.Elasticity(1.0, 0.49999, displacement={"bottom": 0.0, "top": (0.0, -0.01)})
+    cases = {
+        "A channel of 1000:1": (rf.rectangle((1000, 1), (8000, 8), "triangle"), channel_flow(2)),
+        "A square duct of 100:1": (rf.box((100, 1, 1), (500, 5, 5)), channel_flow(3)),
+        "The pores between 900 grains": (pores(330, 30), pushed),
+        "Bonded rubber, 100:1": (rf.rectangle((100, 1), (2400, 24), "triangle"), squeezed),
+        "A sheet of 1000:1, one cell thick": (rf.box((1, 0.001, 1), (100, 1, 100)), hanging(3)),
+    }
+
+    def row(name, mesh, problem):
+        solution = rf.solve(mesh, problem)
+        inverse = solution.info.preconditioner.split()[0]
+        return [name, f"{solution.recovered.values.size:,}", solution.info.iterations, inverse]
+
+    rows = once(lambda: [row(name, *case) for name, case in cases.items()])
+    publish("mixed-shapes", ["Shape", "Nodal values", "Iterations", "For K"], rows)
+    assert all(iterations < 150 for _, _, iterations, _ in rows)
