@@ -74,7 +74,8 @@ def test_up_to_33_million_triangles(once, publish):
 
     runs = (("square", 1024), ("square", 2880), ("cube", 119))
     header = ["Mesh", "Cells", "Seconds", "µs a cell", "Peak GB", "GB a million cells"]
-    publish("scaling", header, once(lambda: [row(*run) for run in runs]))
+    publish("scaling", header, rows := once(lambda: [row(*run) for run in runs]))
+    assert float(rows[1][-2]) < 0.5 * 4 * 2880**2 / 1e6
 
 
 def test_eight_times_the_unknowns(once, publish):

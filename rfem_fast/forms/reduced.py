@@ -23,29 +23,31 @@ class ReducedForm:
 
     def __init__(self, constraints: Constraints, terms: Sequence[Term]) -> None:
         self.constraints, self.space, self._terms = constraints, constraints.space, terms
-        side_by_side(self._assemble_free, self._assemble_fixed)
+        # That form's table has a row for each cell, so it is kept only by those who refill.
+        self._fixed: Form | None = None
+        self.fixed_rows = side_by_side(self._assemble_free, self._fixed_form)[1].matrix
 
     def _assemble_free(self) -> None:
         free = (self.constraints.cell_rows, len(self.constraints.free))
         self._free = Form(self.space, self._terms, free, free)
 
-    def _assemble_fixed(self) -> None:
+    def _fixed_form(self) -> Form:
         space, fixed = self.space, self.constraints.fixed
         rows = take_rows(inverse_permutation(fixed, space.size), space.cell_nodes)
-        self._fixed = Form(space, self._terms, (rows, len(fixed)))
+        return Form(space, self._terms, (rows, len(fixed)))
 
     @property
     def matrix(self) -> csr_array:
         return self._free.matrix
 
-    @property
-    def fixed_rows(self) -> csr_array:
-        return self._fixed.matrix
-
     def refill(self) -> None:
         """Take the terms' coefficients anew."""
-        for form in (self._free, self._fixed):
-            form.refill([term.coefficient for term in self._terms])
+        self._free.refill(coefficients := [term.coefficient for term in self._terms])
+        if self._fixed is None:
+            self._fixed = self._fixed_form()
+        else:
+            self._fixed.refill(coefficients)
+        self.fixed_rows = self._fixed.matrix
         vars(self).pop("grounding", None)
 
     @lazy
