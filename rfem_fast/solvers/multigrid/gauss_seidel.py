@@ -19,6 +19,8 @@ _COLOURS = 62
 _PLACES = BLOCK + LANES * (_COLOURS + 1)
 # Every block has room for this many slices, so that all can be written in place at once.
 _SLICES = _PLACES // LANES
+# Going back, a long slice is still read forward, which defeats the processor's own prefetching.
+_LONG_SLICE, _AHEAD = 64, 768
 
 # Slice offsets (two for each slice), places within the block, and entries.
 _Slices = tuple[Array, Array, Array]
@@ -180,10 +182,13 @@ def _subtract_lagging(
 ) -> None:
     spans, rows, columns, values = lagging
     for first in range(start, stop, BLOCK):
-        for entry in range(
-            np.uint64(spans[first // BLOCK, 0]), np.uint64(spans[first // BLOCK, 1])
-        ):
-            residual[np.uint64(first) + rows[entry]] -= unit * values[entry] * x[columns[entry]]
+        entry, last = np.uint64(spans[first // BLOCK, 0]), np.uint64(spans[first // BLOCK, 1])
+        while entry < last:
+            row, total = rows[entry], 0.0
+            while entry < last and rows[entry] == row:
+                total += values[entry] * x[columns[entry]]
+                entry += np.uint64(1)
+            residual[np.uint64(first) + row] -= unit * total
 
 
 @kernel
@@ -207,16 +212,24 @@ def _sweep_backward(
         for row in range(np.uint64(len(places))):
             place = places[row]
             local[place], work[place] = old[shift + row], scale * rhs[shift + row]
-        for entry in range(
-            np.uint64(spans[first // BLOCK, 0]), np.uint64(spans[first // BLOCK, 1])
-        ):
-            work[places[lag_rows[entry]]] -= lag_values[entry] * old[lag_columns[entry]]
+        entry, last = np.uint64(spans[first // BLOCK, 0]), np.uint64(spans[first // BLOCK, 1])
+        while entry < last:
+            own, total = lag_rows[entry], 0.0
+            while entry < last and lag_rows[entry] == own:
+                total += lag_values[entry] * old[lag_columns[entry]]
+                entry += np.uint64(1)
+            work[places[own]] -= total
         for piece in range(count - 1, -1, -1):
             prefetch(new, first + LANES * piece)
             prefetch(rhs, first - BLOCK + LANES * piece)
             prefetch(old, first - BLOCK + LANES * piece)
             prefetch(places, LANES * piece - BLOCK)
             begin, end = offsets[np.uint64(2 * piece)], offsets[np.uint64(2 * piece + 2)]
+            if end - begin >= _LONG_SLICE:
+                for at in range(np.int64(begin) - _AHEAD, np.int64(end) - _AHEAD, 32):
+                    prefetch(values, at)
+                    prefetch(values, at + 16)
+                    prefetch(targets, at)
             relax_lanes(values, targets, local, begin, end, work, inverses, LANES * piece)
         for row in range(np.uint64(len(places))):
             new[shift + row] = local[places[row]]
