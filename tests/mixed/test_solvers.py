@@ -21,6 +21,13 @@ def test_a_long_channel_takes_few_steps(method):
     assert speed == pytest.approx(1 / (12 * 300), rel=0.1 if method is CONSERVING else 1e-3)
 
 
+@pytest.mark.parametrize("solver", ["gmres", "direct"])
+def test_poiseuilles_flow_is_exact_at_1000_to_1(solver):
+    mesh = rf.rectangle((1000, 1), (400, 1))
+    solution = rf.solve(mesh, channel_flow(2), rf.FEM(2), solver=solver)
+    assert solution.recovered([500, 0.5])[0] == pytest.approx(1 / 8000, rel=1e-6)
+
+
 def test_a_square_duct():
     """The series for its flow gives 0.0351443 times the pressure's slope."""
     solution = rf.solve(rf.box((30, 1, 1), (45, 3, 3)), channel_flow(3), solver="gmres")
@@ -71,6 +78,15 @@ def test_factors_that_would_not_fit_are_not_made(monkeypatch):
     system = rf.assemble(rf.rectangle((50, 1), (50, 10), "triangle"), hanging(2), rf.FEM(2))
     monkeypatch.setenv("RFEM_FAST_MEMORY_GB", "0.001")
     assert system.solve().info.preconditioner.startswith("multigrid")
+
+
+def test_the_memory_limit_counts_by_method(monkeypatch):
+    mesh = rf.unit_square(20, "triangle")
+    monkeypatch.setenv("RFEM_FAST_MEMORY_GB", "0.005")
+    assert rf.assemble(mesh, hanging(2), rf.FEM(2)).unknowns > 3000
+    for method in (None, CONSERVING):
+        with pytest.raises(ValueError, match=r"Elasticity on .* is too large"):
+            rf.assemble(mesh, hanging(2), method)
 
 
 @pytest.mark.falls_back

@@ -23,7 +23,9 @@ from .recovered import IntoCrouzeixRaviart, IntoTaylorHood, WithPressureIntoTayl
 DEFAULT = RFEM(1, 2, robust=True)
 _PAIRS = {(1, 2, "average"), (1, 2, "weighted"), (1, 1, "crouzeix-raviart")}
 # For each cell, by dimension and recovered degree: the largest matrix's entries, and all bytes.
-_ROOM = {(2, 2): (150, 6_000), (3, 2): (900, 18_000), (2, 1): (360, 9_000), (3, 1): (2450, 50_000)}
+_ROOM = {(2, 2): (150, 8_000), (3, 2): (900, 18_000), (2, 1): (360, 13_000), (3, 1): (2450, 50_000)}
+# FEM(2) takes this share of those bytes.
+_CONFORMING_SHARE = 2 / 3
 
 
 def checked_method(method: Method | None, domain: Domain, kind: str) -> RFEM | FEM:
@@ -39,6 +41,7 @@ def checked_method(method: Method | None, domain: Domain, kind: str) -> RFEM | F
             f"the stabilisation by jumps, not {method!r}"
         )
     entries, memory = (it * domain.cell_count for it in _ROOM[domain.dimension, _degree(method)])
+    memory = int(_CONFORMING_SHARE * memory) if isinstance(method, FEM) else memory
     require_room(f"{kind} on {domain.describe()}", indices=entries, memory=memory)
     return method
 
