@@ -190,7 +190,7 @@ def _diffusion_modes(
 ) -> tuple[Array, list[NodalFunction], int]:
     system = _assembled(mesh, problem, method)
     equations, search = system.equations, _Search(system, count, tol)
-    with advising(system.method, system.problem), searching():
+    with advising(system.method, system.problem), searching():  # So that LAPACK's get advice too.
         vectors = search.vectors()
     values, vectors = search.ranked(vectors, search.stiffness, search.mass)
     if isinstance(equations, RecoveredEquations):

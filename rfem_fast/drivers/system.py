@@ -110,14 +110,13 @@ class System:
     def recovery(self) -> csr_array:
         """E, of shape (free nodes, unknowns)."""
         equations = self._equations
-        rows = equations.user_stiffness()[1]
-        return _reordered(equations.recovery(), rows, equations.unknown_order)
+        return _reordered(equations.recovery(), equations.node_order, equations.unknown_order)
 
     @lazy
     def stiffness(self) -> csr_array:
         """K on the free nodes, with the reaction and Robin terms."""
-        matrix, order = self._equations.user_stiffness()
-        return _reordered(matrix, order, order)
+        order = self._equations.node_order
+        return _reordered(self._equations.stiffness_matrix(), order, order)
 
     @lazy
     def stabilisation(self) -> csr_array:

@@ -6,10 +6,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._kernels import Array, lazy, side_by_side
-from ..mesh.ordering import inverse_permutation, take_rows
+from ..mesh.ordering import take_rows
 from ..solvers.load import Load
 from ..spaces.constraints import Constraints
 from ..spaces.quadrature.sampling import Samples
+from ..sparse.numbering import inverse_permutation
 from ..sparse.triplets import assemble_vector
 from .form import Form, Term
 

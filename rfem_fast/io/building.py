@@ -8,12 +8,12 @@ from ..mesh.checks.arrays import require_finite
 from ..mesh.construction import checked_domain
 from ..mesh.domain import Domain
 from ..mesh.mesh import Mesh, mesh_of
-from ..mesh.ordering import inverse_permutation
 from ..mesh.polytopes.domain import agglomerate
 from ..mesh.polytopes.groups import VertexLists
 from ..mesh.polytopes.mixed import from_solids, has_collapsed
 from ..mesh.polytopes.polygons import from_outlines
 from ..mesh.polytopes.polyhedra import Faces, faces_of
+from ..sparse.numbering import inverse_permutation
 from .contents import SHAPES, Block, Contents
 from .curving import bulges_of, warn_if_higher
 from .regions import Listings, name_regions

@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 from .._errors import MeshError, NotOnMpiError, describe_point
 from .._kernels import Array, lazy, read_only
 from .._ranks import Ranks
+from ..sparse.numbering import inverse_permutation
 from . import regions
 from .checks.arrays import require_room_for_mesh
 from .curved.refinement import bent
-from .ordering import inverse_permutation
 from .periodic import Link
 from .plane import Plane
 from .polytopes.groups import Polytopes, VertexLists

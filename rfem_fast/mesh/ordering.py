@@ -130,15 +130,3 @@ def take_rows(table: Array, rows: Array) -> Array:
     arrays = (table.reshape(-1, width), rows.reshape(-1), result.reshape(-1, width))
     run_ranges(_take_rows, rows.size, *arrays, work=2 * result.size)
     return result
-
-
-def inverse_permutation(order: Array, count: int | None = None) -> Array:
-    """Where each of `range(count)` stands in `order`; -1 for those that do not."""
-    inverse = np.full(len(order) if count is None else count, -1, dtype=np.int32)
-    inverse[order] = np.arange(len(order), dtype=np.int32)
-    return inverse
-
-
-def numbered(mask: Array) -> Array:
-    """The rank of each true entry among those, and -1 for the others."""
-    return np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1).astype(np.int32)

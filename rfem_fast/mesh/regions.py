@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import MeshError, calling, describe_point, describe_some
 from .._kernels import Array
-from .ordering import inverse_permutation
+from ..sparse.numbering import inverse_permutation
 from .refinement.uniform import Refinement
 from .topology import Topology
 

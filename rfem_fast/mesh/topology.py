@@ -10,6 +10,7 @@ import numpy as np
 from .._errors import MeshError, describe_point, describe_some
 from .._kernels import Array, lazy, map_chunks, run_ranges, side_by_side
 from ..sparse.components import components
+from ..sparse.numbering import inverse_permutation
 from . import geometry
 from .cell_types import CellType
 from .curved.curves import Curves
@@ -17,7 +18,7 @@ from .curved.location import CurvedLocator
 from .curved.measures import volumes_and_faults
 from .location import Locator
 from .matching import first_slots, pair_slots, shared_views
-from .ordering import curve_order, inverse_permutation, number_by_first_use, take_rows
+from .ordering import curve_order, number_by_first_use, take_rows
 
 # Points in one chunk of geometry or quadrature data, which keeps a chunk in the cache.
 CHUNK_POINTS = 32_768

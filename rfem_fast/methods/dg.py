@@ -151,8 +151,12 @@ class DiscontinuousEquations(Equations):
     def guess(self, iterate: Iterate, *, cold: bool = False) -> Guess:
         return Guess(iterate.unknowns, iterate.unknowns)
 
-    def user_stiffness(self) -> tuple[csr_array, Array]:
-        return restricted(self.unknowns, self.form.matrix), self.unknown_order
+    def stiffness_matrix(self) -> csr_array:
+        return restricted(self.unknowns, self.form.matrix)
+
+    @property
+    def node_order(self) -> Array:
+        return self.unknown_order
 
     def stabilisation(self) -> csr_array:
         return restricted(self.unknowns, self.facet_terms.matrix())

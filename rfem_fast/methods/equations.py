@@ -107,9 +107,13 @@ class Equations:
         matrix = Matrix(Form(self.form.space, [Mass(self.form.space, factor)]).matrix)
         return lambda iterate: Source(matrix(iterate.nodal))
 
-    def user_stiffness(self) -> tuple[csr_array, Array]:
-        """K, and the order in which users see its rows."""
-        return self.form.matrix, self.constraints.free_order
+    def stiffness_matrix(self) -> csr_array:
+        return self.form.matrix
+
+    @property
+    def node_order(self) -> Array:
+        """The order in which users see the rows of K."""
+        return self.constraints.free_order
 
     def recovery(self) -> csr_array:
         return block_diagonal(np.ones((self.size, 1, 1)))

@@ -13,11 +13,11 @@ from .._kernels import Array, lazy
 from ..mesh import regions
 from ..mesh.cell_types import TETRA, TRIANGLE
 from ..mesh.domain import Domain
-from ..mesh.ordering import inverse_permutation
 from ..mesh.refinement.uniform import refine_uniformly
 from ..mesh.regions import Label, Where
 from ..mesh.topology import Topology
 from ..sparse.components import components
+from ..sparse.numbering import inverse_permutation
 from .communication import MpiRanks
 from .exchange import CellExchange
 from .libraries import free_dropped

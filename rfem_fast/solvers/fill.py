@@ -5,6 +5,7 @@ from scipy.sparse import csr_array
 
 from .._kernels import Array, kernel
 from ..sparse.csr import Csr, raw_arrays
+from ..sparse.numbering import inverse_permutation
 
 
 @kernel
@@ -36,6 +37,5 @@ def cholesky_cost(matrix: csr_array, order: Array, most_entries: float) -> tuple
 
     Both are infinite beyond `most_entries`, where the count stops.
     """
-    places = np.empty(len(order), dtype=np.int32)
-    places[order] = np.arange(len(order), dtype=np.int32)
+    places = inverse_permutation(order)
     return _count(raw_arrays(matrix), order.astype(np.int32), places, float(most_entries))

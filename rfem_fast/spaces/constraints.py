@@ -4,9 +4,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._kernels import Array, lazy
-from ..mesh.ordering import inverse_permutation, take_rows
+from ..mesh.ordering import take_rows
 from ..sparse.cellwise.shared import CellNodes
 from ..sparse.components import components
+from ..sparse.numbering import inverse_permutation
 from ..sparse.products import product
 from .space import Space
 

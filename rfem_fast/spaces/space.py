@@ -5,8 +5,9 @@ import numpy as np
 from .._kernels import Array, kernel, lazy, map_chunks, run_ranges
 from ..mesh.geometry import mapped_points
 from ..mesh.matching import first_slots, shared_views
-from ..mesh.ordering import inverse_permutation, number_by_first_use
+from ..mesh.ordering import number_by_first_use
 from ..mesh.topology import CHUNK_POINTS, Topology
+from ..sparse.numbering import inverse_permutation
 from .element import CrouzeixRaviart, Element, inner_lattice, lagrange, parts_of
 
 

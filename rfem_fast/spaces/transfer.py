@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._kernels import Array
-from ..mesh.ordering import inverse_permutation
+from ..sparse.numbering import inverse_permutation
 from ..sparse.products import scale_rows
 from ..sparse.triplets import assemble_matrix, assemble_vector
 from .constraints import Constraints

@@ -18,7 +18,7 @@ from .csr import stack_bands
 # 1.5 MB, which a core's cache can hold.
 _TRIPLETS_PER_BAND = 2**17
 # An element on a seam is computed for each of its bands, so bands must not be too thin.
-# Elements with as many rows as a quadratic vector field in 3D need thicker ones still.
+# Elements with many rows, of high degree or of a vector field, need thicker ones still.
 _LEAST_BAND_BITS, _MANY_ROWS, _THICK_BAND_BITS = 9, 30, 11
 # Enough work to hand to a thread. Each run has a count for every band, so runs are few.
 _ENTRIES_PER_RUN, _MOST_RUNS = 2**17, 64

@@ -120,8 +120,8 @@ class MixedSystem:
         equations = self.equations
         free, pressure = np.split(equations.recovered(x).copy(), [equations.space.size])
         if self.body.material.compliance.is_zero:
-            closed, volumes = equations.operator.saddle.closed, equations.volumes
-            pressure -= (closed @ (volumes * pressure)) / (closed @ volumes) @ closed
+            volumes = equations.volumes
+            pressure -= equations.operator.saddle.levels(volumes * pressure, volumes)
         return equations.space.expanded(free), pressure
 
     def _balance(self, x: Array, moments: Array) -> None:

@@ -10,13 +10,13 @@ from ..._kernels import Array
 from ...drivers.outcome import Outcome
 from ...drivers.solution.holder import AnyOutcome
 from ...mesh.domain import Domain
-from ...mesh.ordering import inverse_permutation
 from ...mesh.regions import Label
 from ...spaces.element import transition_matrix
 from ...spaces.lattice import lattice_cells
 from ...spaces.nodal import NodalFunction
 from ...spaces.quadrature.sampling import Rule
 from ...spaces.space import BrokenSpace, ConformingSpace, Space
+from ...sparse.numbering import inverse_permutation
 from ..formats.vtk.cells import vtk_cell
 from ..markers import GROUP_PREFIX, TAG_ARRAY, array_name
 from ..remarks import captured_remarks

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..._errors import MeshError, describe_point, describe_some, warn
 from ..._kernels import Array, kernel, run_ranges
+from ...sparse.numbering import inverse_permutation
 from ..location import REACH, Locator
-from ..ordering import inverse_permutation
 from ..topology import Topology
 
 # A slit that widens by less than this for each step along it may be narrowing to a cusp.

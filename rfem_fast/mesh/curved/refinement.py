@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._kernels import Array, map_chunks
-from ..ordering import inverse_permutation
+from ...sparse.numbering import inverse_permutation
 from ..refinement.uniform import Refinement, child_corners
 from .curves import Curves
 

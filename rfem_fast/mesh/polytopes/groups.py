@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..._kernels import Array, kernel, read_only
+from ...sparse.numbering import inverse_permutation
 from ..matching import group_by
-from ..ordering import inverse_permutation, number_by_first_use
+from ..ordering import number_by_first_use
 from ..topology import Topology
 
 

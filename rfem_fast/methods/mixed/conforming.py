@@ -11,7 +11,6 @@ from ...forms.coefficients import Field
 from ...forms.form import Form
 from ...forms.terms.mass import Mass
 from ...forms.terms.strain import divergence_matrices, strain_matrices
-from ...mesh.ordering import numbered
 from ...physics.mixed.body import BoundBody
 from ...solvers.control import Progress
 from ...solvers.dissection import dissection
@@ -24,6 +23,7 @@ from ...spaces.transfer import linear_injection
 from ...spaces.vectors.function import VectorFunction
 from ...spaces.vectors.space import VectorSpace, rigid_motions
 from ...sparse.components import components
+from ...sparse.numbering import numbered
 from ...sparse.products import galerkin
 from ...sparse.triplets import assemble_matrix
 
@@ -119,12 +119,12 @@ class MixedEquations:
 
     def load(self, moments: Array) -> Array:
         """On the nodes, from the moments (nodes, d) of all forces and from the held values."""
-        space, closed = self.space, self.operator.saddle.closed
+        space = self.space
         data = space.data[~space.is_free]
         forces = moments - (data @ self._held_rows).reshape(moments.shape)
         swelling = -(self._held_divergence @ data)
         if self.body.material.compliance.is_zero:  # What interpolating the data has left over.
-            swelling -= self.volumes * ((closed @ swelling) / (closed @ self.volumes) @ closed)
+            swelling -= self.volumes * self.operator.saddle.levels(swelling, self.volumes)
         return np.append(forces[space.is_free], swelling)
 
     @lazy
@@ -209,7 +209,8 @@ class MixedEquations:
     def broken(self, x: Array) -> VectorFunction | None:
         return None
 
-    def _node_order(self) -> Array:
+    @property
+    def node_order(self) -> Array:
         """The user's: each component's, and then the pressure's."""
         space = self.space
         parts = [
@@ -217,13 +218,12 @@ class MixedEquations:
         ]
         return np.concatenate([*parts, space.size + self.pressures.user_order])
 
-    def user_stiffness(self) -> tuple[csr_array, Array]:
-        """The whole conforming system, and its rows in the user's order."""
-        return self.operator.saddle.formed(), self._node_order()
+    def stiffness_matrix(self) -> csr_array:
+        return self.operator.saddle.formed()
 
     @property
     def unknown_order(self) -> Array:
-        return self._node_order()
+        return self.node_order
 
     def recovery(self) -> csr_array:
         return selection(np.arange(self.size), self.size)
@@ -235,4 +235,4 @@ class MixedEquations:
         return csr_array((self.size, self.size))
 
     def formed(self) -> csr_array:
-        return galerkin(self.operator.saddle.formed(), self.recovery()) + self.stabilisation()
+        return galerkin(self.stiffness_matrix(), self.recovery()) + self.stabilisation()

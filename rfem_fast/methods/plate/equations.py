@@ -92,13 +92,16 @@ class PlateEquations:
         """From one for K."""
         return conforming
 
-    def user_stiffness(self) -> tuple[csr_array, Array]:
-        """K, and its rows in the user's order."""
-        return self.stiffness, np.argsort(self.plate.space.user_places()[self.plate.free])
+    def stiffness_matrix(self) -> csr_array:
+        return self.stiffness
+
+    @property
+    def node_order(self) -> Array:
+        return np.argsort(self.plate.space.user_places()[self.plate.free])
 
     @property
     def unknown_order(self) -> Array:
-        return self.user_stiffness()[1]
+        return self.node_order
 
     def recovery(self) -> csr_array:
         return csr_array((np.ones(self.size), (np.arange(self.size),) * 2), shape=(self.size,) * 2)

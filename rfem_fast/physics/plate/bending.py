@@ -11,11 +11,11 @@ from ...forms.state import State
 from ...forms.terms.bending import bending_roots, load_moments, mass_matrices
 from ...mesh.domain import Domain
 from ...mesh.mesh import Mesh, domain_of
-from ...mesh.ordering import numbered
 from ...spaces.smooth.element import VALUE, clough_tocher
 from ...spaces.smooth.shapes import Shapes
 from ...spaces.smooth.space import SmoothSpace
 from ...sparse.cellwise.local import LocalMap
+from ...sparse.numbering import numbered
 from ...sparse.triplets import assemble_matrix, assemble_vector
 from ..point_sources import PointSources
 from ..problem import Coefficient

@@ -13,6 +13,7 @@ from ...sparse.blocks import block_diagonal, diagonal_blocks
 from ...sparse.csr import Csr, raw_arrays
 from ...sparse.intrinsics import prefetch
 from ...sparse.matrix import Matrix
+from ...sparse.numbering import inverse_permutation
 from ...sparse.products import product
 
 # With fewer entries than this, a second thread costs more than it saves.
@@ -123,8 +124,8 @@ def _backward(
 
 def _row_counts(matrix: csr_array, order: Array, middle: int) -> tuple[Array, Array]:
     """Each row's place in the order, and the results of `_count` by place."""
-    places, counts = np.empty_like(order), np.empty((3, len(order)), dtype=np.uint32)
-    places[order] = np.arange(len(order), dtype=np.uint32)
+    places = inverse_permutation(order).view(np.uint32)
+    counts = np.empty((3, len(order)), dtype=np.uint32)
     run_ranges(_count, len(order), raw_arrays(matrix), places, middle, counts, work=matrix.nnz)
     return places, counts
 

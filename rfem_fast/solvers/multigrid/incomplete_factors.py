@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from ..._kernels import Array, kernel
 from ...sparse.csr import Csr, raw_arrays
 from ...sparse.matrix import Matrix
+from ...sparse.numbering import inverse_permutation
 from ...sparse.products import transposed
 from ...sparse.vectors import add_scaled
 
@@ -163,8 +164,7 @@ class IncompleteFactors:
         mirrored = matrix if symmetric else transposed(matrix)
         graph = matrix if symmetric else abs(mirrored) + abs(matrix.copy())
         order = np.array(reverse_cuthill_mckee(graph, symmetric_mode=True), dtype=np.uint32)
-        places, inverses = np.empty_like(order), matrix.diagonal()[order]
-        places[order] = np.arange(len(order), dtype=np.uint32)
+        places, inverses = inverse_permutation(order).view(np.uint32), matrix.diagonal()[order]
         most = min(fill * matrix.nnz // len(order), _LONGEST_ROW)
         *upper, lower = _factorise(
             raw_arrays(matrix), raw_arrays(mirrored), order, places, inverses, drop, most

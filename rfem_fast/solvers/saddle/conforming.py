@@ -30,7 +30,8 @@ class SaddleSolver:
     ) -> None:
         self.operator, saddle, self.cycles = operator, operator.saddle, 0
         self.scales, self._roots = 1 / np.sqrt(operator.diagonal), np.sqrt(operator.diagonal)
-        self._stiffness_inverse, self._closed = stiffness_inverse, saddle.closed
+        self._stiffness_inverse = stiffness_inverse
+        self._weights = operator.diagonal[operator.split :]
         stiffnesses = saddle.closed @ saddle.compliance.sum(axis=1)
         is_rigid = stiffnesses <= _ROUNDED * (saddle.closed @ saddle.compliance.diagonal())
         self._levels = np.divide(1, stiffnesses, out=0 * stiffnesses, where=~is_rigid)
@@ -54,13 +55,13 @@ class SaddleSolver:
         return multiply(image := self.operator(x), self.scales, image)
 
     def precondition(self, residual: Array, out: Array) -> None:
-        split, closed = self.operator.split, self._closed
+        split, saddle = self.operator.split, self.operator.saddle
         forces, swelling = np.split(
             whole := multiply(residual, self._roots, residual.copy()), [split]
         )
         # The level of the pressure in a closed body meets C alone, and so is found apart.
-        totals, weights = closed @ swelling, self.operator.diagonal[split:]
-        swelling -= weights * (totals / (closed @ weights) @ closed)
+        totals = saddle.closed @ swelling
+        swelling -= self._weights * saddle.levels(swelling, self._weights)
         if self._stiffness_inverse is None:
             out[:] = self._factors(whole)
             out[split:] = self._less_levels(out[split:])
@@ -69,11 +70,10 @@ class SaddleSolver:
             out[split:] = pressure = self._less_levels(-self._schur_inverse(swelling))
             self.operator.gradient.add_to(forces, -1.0, pressure, forces)
             self._stiffness_inverse(forces, out[:split])
-        out[split:] -= (self._levels * totals) @ closed
+        out[split:] -= (self._levels * totals) @ saddle.closed
 
     def _less_levels(self, pressure: Array) -> Array:
-        closed, weights = self._closed, self.operator.diagonal[self.operator.split :]
-        return pressure - (closed @ (weights * pressure) / (closed @ weights)) @ closed
+        return pressure - self.operator.saddle.levels(self._weights * pressure, self._weights)
 
     def solve_roughly(self, rhs: Array, square: float) -> Array:
         """Until the scaled residual has about this square, and for one step at least."""

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..._kernels import Array, kernel, map_chunks, run_ranges
 from ...mesh.cell_types import TRIANGLE
-from ...mesh.ordering import inverse_permutation, number_by_first_use
+from ...mesh.ordering import number_by_first_use
+from ...sparse.numbering import inverse_permutation
 from .element import CORNERS, MIDPOINTS, UP_TO_SLOPES, SplitElement, clough_tocher
 from .shapes import Shapes, turned, unit
 

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from ..._kernels import Array, lazy
-from ...mesh.ordering import numbered
+from ...sparse.numbering import numbered
 from ..constraints import Constraints
 
 

@@ -4,9 +4,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...._kernels import Array
-from ....mesh.ordering import inverse_permutation
 from ....spaces.space import Space
 from ....sparse.components import components
+from ....sparse.numbering import inverse_permutation
 from ....sparse.triplets import assemble_matrix
 
 # The steps that such groups cost grow with the contrast, so a mild one is not worth the factors.

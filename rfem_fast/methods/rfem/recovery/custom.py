@@ -9,7 +9,6 @@ from scipy.sparse import csr_array, issparse
 from ...._errors import describe_point, warn
 from ...._kernels import Array, lazy
 from ....mesh.mesh import Mesh
-from ....mesh.ordering import inverse_permutation
 from ....physics.diffusion import BoundProblem
 from ....spaces.callables import real_array
 from ....spaces.constraints import Constraints
@@ -17,6 +16,7 @@ from ....spaces.element import transition_matrix
 from ....spaces.embedding import on_unknowns
 from ....spaces.polynomials import PolynomialSpace, Unknowns, cell_unknowns, fine_space
 from ....sparse.matrix import Matrix
+from ....sparse.numbering import inverse_permutation
 from .average import Recovery, average
 
 
