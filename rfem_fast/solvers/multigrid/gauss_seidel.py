@@ -176,19 +176,28 @@ def _sweep_forward(
             x[shift + row], residual[shift + row] = local[place], -unit * work[place]
 
 
+@inline_kernel
+def _subtract_block(
+    first: int, lagging: _Lagging, factor: float, x: Array, places: Array, out: Array
+) -> None:
+    """Take one block's lagging couplings from `out`, at its rows' `places` if there are any."""
+    spans, rows, columns, values = lagging
+    entry, last = np.uint64(spans[first // BLOCK, 0]), np.uint64(spans[first // BLOCK, 1])
+    while entry < last:
+        row, total = rows[entry], 0.0
+        while entry < last and rows[entry] == row:
+            total += values[entry] * x[columns[entry]]
+            entry += np.uint64(1)
+        out[places[row] if len(places) else row] -= factor * total
+
+
 @kernel
 def _subtract_lagging(
     start: int, stop: int, lagging: _Lagging, unit: float, x: Array, residual: Array
 ) -> None:
-    spans, rows, columns, values = lagging
+    no_places = np.empty(0, dtype=np.uint16)
     for first in range(start, stop, BLOCK):
-        entry, last = np.uint64(spans[first // BLOCK, 0]), np.uint64(spans[first // BLOCK, 1])
-        while entry < last:
-            row, total = rows[entry], 0.0
-            while entry < last and rows[entry] == row:
-                total += values[entry] * x[columns[entry]]
-                entry += np.uint64(1)
-            residual[np.uint64(first) + row] -= unit * total
+        _subtract_block(first, lagging, unit, x, no_places, residual[first:])
 
 
 @kernel
@@ -203,7 +212,6 @@ def _sweep_backward(
     old: Array,
     new: Array,
 ) -> None:
-    spans, lag_rows, lag_columns, lag_values = lagging
     local, work = np.zeros(_PLACES), np.zeros(_PLACES)
     # Last block first, so that the slices stream in one direction.
     for first in range((stop - 1) // BLOCK * BLOCK, start - 1, -BLOCK):
@@ -212,13 +220,7 @@ def _sweep_backward(
         for row in range(np.uint64(len(places))):
             place = places[row]
             local[place], work[place] = old[shift + row], scale * rhs[shift + row]
-        entry, last = np.uint64(spans[first // BLOCK, 0]), np.uint64(spans[first // BLOCK, 1])
-        while entry < last:
-            own, total = lag_rows[entry], 0.0
-            while entry < last and lag_rows[entry] == own:
-                total += lag_values[entry] * old[lag_columns[entry]]
-                entry += np.uint64(1)
-            work[places[own]] -= total
+        _subtract_block(first, lagging, 1.0, old, places, work)
         for piece in range(count - 1, -1, -1):
             prefetch(new, first + LANES * piece)
             prefetch(rhs, first - BLOCK + LANES * piece)
