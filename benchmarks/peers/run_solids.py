@@ -14,6 +14,7 @@ import numpy as np
 from protocol import peak_memory
 
 import rfem_fast as rf
+from rfem_fast.spaces.vectors.space import rigid_motions
 from tests.support import ROOT
 
 YOUNG, POISSON_RATIO, PULL = 70e3, 0.33, (0.0, 0.0, -1000 / 320)
@@ -70,8 +71,7 @@ def _by_pyamg(matrix, points):
     """A W-cycle whose levels keep the rigid motions."""
     import pyamg
 
-    turns = np.cross(np.eye(3), (points - points.mean(axis=0))[:, None]).swapaxes(1, 2)
-    motions = np.dstack([np.broadcast_to(np.eye(3), turns.shape), turns]).reshape(-1, 6)
+    motions = rigid_motions(points - points.mean(axis=0)).reshape(-1, 6)
     levels = pyamg.smoothed_aggregation_solver(
         matrix.tobsr((3, 3)), B=motions, improve_candidates=None, max_coarse=500
     )
