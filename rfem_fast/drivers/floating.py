@@ -53,7 +53,12 @@ class FixedMean:
             net[np.abs(net) > _MOST_IMBALANCE * gross] = 0
         return source._replace(nodal=source.nodal - np.append(net, 0)[self._of_node] * self._shares)
 
-    def met(self, x: Array, source: Source) -> Array:
+    def spring_source(self) -> Source:
+        """The load whose solution spans the nullspace that the springs have closed."""
+        return Source(self._equations.form.grounding * (self._of_node < self._floating.count))
+
+    def met(self, x: Array, source: Source, nullspace: Array | None) -> Array:
+        """Shifted along `nullspace`, which is None for the constants."""
         equations, problem = self._equations, self._equations.problem
         values = equations.constraints.expand(equations.recovered(x) + source.level)
         if problem.velocity is not None:
@@ -61,4 +66,7 @@ class FixedMean:
                 self._totals(equations.form.grounding * values), self._sums(source)[1]
             )
         shifts = problem.statement.mean - self._totals(self._shares * values)
-        return x + np.append(shifts, 0)[self._of_unknown]
+        if nullspace is None:
+            return x + np.append(shifts, 0)[self._of_unknown]
+        shifts /= self._totals(self._shares * equations.constraints.expand(equations.recovered(nullspace)))
+        return x + np.append(shifts, 0)[self._of_unknown] * nullspace

@@ -18,6 +18,8 @@ from ..methods.energy import Owned
 from ..methods.equations import Equations
 from ..methods.method import Method
 from ..methods.results import Answer
+from ..methods.rfem.flow import UpwindEquations
+from ..solvers.convection.two_level import TwoLevelPreconditioner
 from ..methods.solver_table import Row, row_for
 from ..physics.problem import Problem
 from ..solvers.control import IndefiniteError, Progress
@@ -145,6 +147,11 @@ class SerialSolver(LinearSolver):
         vars(self).pop("factors", None)
         if isinstance(solver := vars(self).get("iterative"), RecoveredSolver):
             solver.take_stiffness()
+        if isinstance(self.equations, UpwindEquations):
+            solver = vars(self).get("preconditioner")
+            follows = isinstance(solver, TwoLevelPreconditioner | UpwindPreconditioner)
+            if not (follows and solver.take_flow(self.equations.flow())):
+                self.forget()
 
     def precondition(self, residual: Array) -> Array:
         with self._in_use:

@@ -20,6 +20,7 @@ from ..methods.method import Method, advising, discretise
 from ..methods.rfem.method import default_method
 from ..physics.bodies import Floating
 from ..physics.diffusion import BoundProblem
+from ..physics.flow import warn_of_divergence
 from ..physics.mixed.statements import Mixed
 from ..physics.plate.statement import Plate
 from ..physics.problem import Problem
@@ -77,13 +78,14 @@ class Linearisation:
             raise ValueError(f"this needs a Problem, and does not apply to {kind}: use solve")
         require_type("problem", problem, Problem, "a Problem")
         self.domain = domain = domain_of(mesh)
-        self.method = method = default_method(domain) if method is None else method
-        require_type("method", method, Method, "a method such as RFEM(0, 1) or FEM(1)")
-        solver.require_supported(domain, problem, method)
+        if method is not None:
+            require_type("method", method, Method, "a method such as RFEM(0, 1) or FEM(1)")
+        solver.require_supported(domain, problem, method or default_method(domain))
         self._make_solver, self.said, self.ranks = solver, set[str](), domain.ranks
         self.timings = {"assembly": 0.0, "setup": 0.0, "solve": 0.0}
         with timed(self.timings, "assembly"):
             self.problem = BoundProblem(mesh, problem, State(), newton=True)
+        self.method = method or default_method(domain, with_flow=self.problem.velocity is not None)
         self.state, self.is_assembled = self.problem.state, False
         self.around: Iterate | None = None
         self._load_size = 0.0
@@ -109,6 +111,8 @@ class Linearisation:
             state.solution = OnOwnCells(self.problem.function(self._space, around.nodal))
             state.nudge, self.around = _NUDGE * (size or 1.0), around
         is_shifted, state.time, state.shift = shift != state.shift, time, shift
+        if (velocity := self.problem.velocity) is not None and changed & velocity.needs:
+            self.problem.forget_flow()
         # Whatever fails below leaves the system in no state to be kept.
         was_assembled, self.is_assembled = self.is_assembled, False
         with timed(self.timings, "assembly"):
@@ -118,6 +122,8 @@ class Linearisation:
                 self._update_matrix(changed, accuracy)
             else:
                 self._update_data(changed)
+            with warning_once(self.said):
+                warn_of_divergence(self.problem)
         self.is_assembled = True
 
     def _assemble(self) -> None:
@@ -176,8 +182,8 @@ class Linearisation:
         return not (drift < _MOST_DRIFT and drift * _SENSITIVITY * (self._share or 0.0) <= accuracy)
 
     def _matrix_size(self) -> tuple[Array, float]:
-        owned, stiffness = self.linear.owned.free, self.equations.stiffness
-        return stiffness.diagonal[owned], self.ranks.total(stiffness.row_sums[owned].sum())
+        diagonal, row_sum = self.equations.sizes(self.linear.owned.free)
+        return diagonal, self.ranks.total(row_sum)
 
     def _update_matrix(self, changed: set[str], accuracy: float) -> None:
         has_floated = self.fixed_mean is not None
@@ -186,7 +192,7 @@ class Linearisation:
             return
         old_diagonal, old_grounding = self._set_up_for = self._set_up_for or self._matrix_size()
         with self.ranks.together():
-            self.equations.refill()
+            self.equations.refill(changed)
         diagonal, grounding = self._matrix_size()
         if not grounding > 1e-6 * old_grounding:  # A body may have come loose.
             self._assemble()
@@ -197,9 +203,10 @@ class Linearisation:
             by_diagonal / math.log(_STALE_DIAGONAL), by_grounding / math.log(_STALE_GROUNDING)
         )
         self._unchanged = 0
-        self.linear.take_matrix()
         if self._staleness > 1:
             self._forget_set_up()
+        else:
+            self.linear.take_matrix()
         self._update_data(changed)
 
     def _forget_set_up(self) -> None:
@@ -272,14 +279,23 @@ class Linearisation:
         self._load_size = size
         with ranks.aborting(), advising(self.method, self.problem):
             solved = linear.solve(load, options, timings, guess)
-        x = solved.x if self.fixed_mean is None else self.fixed_mean.met(solved.x, source)
+            x = solved.x if self.fixed_mean is None else self._met(solved.x, source, options, timings)
         multiplier = None if guess is None else guess.multiplier
         step = Step(
             x, solved, source, load, equations.no_multiplier() if multiplier is None else multiplier
         )
         if self._diffusion is not None and self._share is None:
-            self._share = self.energies(step).share(options.tol)
+            self._share = 1.0 if equations.is_like_dg else self.energies(step).share(options.tol)
         return step
+
+    def _met(self, x: Array, source: Source, options: Options, timings: dict[str, float]) -> Array:
+        """With the fixed mean. If a flow piles u up, the nullspace takes a solve of its own."""
+        assert self.fixed_mean is not None
+        problem, nullspace = self.problem, None
+        if problem.velocity is not None and (problem.is_conservative or len(problem.total_flux_slots)):
+            load = self.equations.load(self.fixed_mean.spring_source())
+            nullspace = self.linear.solve(load, options, timings, None).x
+        return self.fixed_mean.met(x, source, nullspace)
 
     def energies(self, step: Step) -> Energies:
         with self.ranks.together():

@@ -211,6 +211,11 @@ class Field:
         return bool(self._callables)
 
     @property
+    def is_constant(self) -> bool:
+        """Whether it has one value on the whole mesh."""
+        return not self.varies and len(self._table) == 1
+
+    @property
     def is_zero(self) -> bool:
         return not self.varies and not self._table.any()
 

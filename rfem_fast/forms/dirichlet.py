@@ -17,12 +17,16 @@ from .integrand import data_rule
 
 
 class Condition(NamedTuple):
-    """Data g on boundary facets, and for a Robin condition its factor a."""
+    """Data g on boundary facets, and for a Robin condition its factor a.
+
+    If it `is_total`, g is the flux by diffusion and with the flow together.
+    """
 
     facets: Array
     slots: Array
     data: Field
     transfer: Field | None = None
+    is_total: bool = False
 
 
 class Held(NamedTuple):
@@ -90,6 +94,16 @@ class Dirichlet:
         """The rest of the boundary, but for its periodic parts."""
         slots = np.setdiff1d(self._topology.boundary_slots, self.slots)
         return slots[self._topology.partners[slots] < 0]
+
+    def split(self) -> tuple["Dirichlet", "Dirichlet"]:
+        """The conditions on the outer boundary, and the rest: those inside and on held cells."""
+        topology, parts = self._topology, (list[Condition](), list[Condition]())
+        for facets, slots, data, *_ in self._conditions:
+            is_outer = facets < len(topology.original.boundary_slots)
+            is_outer &= ~np.isin(slots // topology.sides, self.whole_cells)
+            for part, chosen in zip(parts, (is_outer, ~is_outer), strict=True):
+                part += [Condition(facets[chosen], slots[chosen], data)] if chosen.any() else []
+        return Dirichlet(topology, parts[0]), Dirichlet(topology, parts[1], self.inner)
 
     def by_outlet(self, by_facet: Array) -> Array:
         return np.pad(by_facet, (0, len(self.inner_cells)))

@@ -27,6 +27,10 @@ class Formula(Field):
     def varies(self) -> bool:
         return any(part.varies for part in self._parts)
 
+    @property
+    def is_constant(self) -> bool:
+        return False
+
     def __str__(self) -> str:
         return "a formula"
 

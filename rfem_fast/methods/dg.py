@@ -111,9 +111,7 @@ class DiscontinuousEquations(Equations):
         matrix = restricted(unknowns, form.matrix + self.facet_terms.matrix())
         self._transport = None
         if (velocity := problem.velocity) is not None:
-            transport, self._upwinding = upwind_transport(
-                problem, velocity, broken, with_reaction=False
-            )
+            transport, self._upwinding = upwind_transport(problem, velocity, broken)
             self._transport = restricted(unknowns, transport)
             self._inflow = restricted_load(unknowns, self._upwinding.load())
             matrix = matrix + self._transport

@@ -1,7 +1,7 @@
 """The linear system that a method makes of a problem: its operator and its load."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -53,6 +53,8 @@ class Equations:
     keeps_constants = True
     # Whether `refill` brings the matrix up to date, and whether it leaves out parts that follow A.
     can_refill, follows_diffusion = True, False
+    # Whether it is R-FEM with an S as strong as dG's terms, which cannot bias the answer.
+    is_like_dg = False
 
     def __init__(
         self, problem: BoundProblem, form: ReducedForm, matrix: csr_array | None = None
@@ -72,14 +74,23 @@ class Equations:
     def cell_unknowns(self) -> Array:
         return self.constraints.cell_rows
 
-    def refill(self) -> None:
-        """Take K's coefficients anew."""
+    def sizes(self, rows: Any) -> tuple[Array, float]:
+        """The diagonal and the sum of these rows of K, which tell how far a refill has moved it."""
+        return self.stiffness.diagonal[rows], self.stiffness.row_sums[rows].sum()
+
+    def refill(self, changed: set[str]) -> None:
+        """Take the coefficients anew, for a new shift or for the `changed` ones of "t" and "u"."""
         self.form.refill()
         self.stiffness.replace(self.form.matrix)
 
     def take_data(self) -> None:
         """Take the Dirichlet data anew."""
         self.problem.dirichlet.impose(self.constraints)
+
+    @property
+    def dirichlet_nodes(self) -> Array:
+        """Those at which the recovered function takes the data."""
+        return self.constraints.fixed
 
     def recovered(self, x: Array) -> Array:
         """The values at the free nodes."""

@@ -8,11 +8,9 @@ from scipy.sparse import csr_array
 from .._errors import require_integer, warn
 from .._kernels import Array
 from ..forms.coefficients import Field
-from ..forms.form import Form
 from ..forms.reduced import ReducedForm
-from ..forms.terms.convection import Convection
 from ..physics.diffusion import BoundProblem
-from ..physics.flow import peclet_numbers
+from ..physics.flow import convection_matrix, peclet_numbers
 from ..solvers.convection.upwind_multigrid import UpwindMultigrid, upwinded
 from ..solvers.load import Load
 from ..solvers.multigrid.conforming import ConformingSolver
@@ -71,8 +69,9 @@ class ConvectionEquations(Equations):
 
     def __init__(self, problem: BoundProblem, form: ReducedForm, velocity: Field) -> None:
         space, constraints, fixed = form.space, form.constraints, form.constraints.fixed
-        rows = Form(space, [Convection(space, velocity)]).matrix
+        rows = convection_matrix(problem, velocity, space)
         self.velocity, self.fixed_transport = velocity, rows[fixed]
+        self._transported_ones = Matrix(rows).row_sums
         free_rows = transposed(constraints.on_free(transposed(rows)))
         self._transport, self._pull = constraints.on_free(free_rows), free_rows[:, fixed]
         super().__init__(problem, form, form.matrix + self._transport)
@@ -81,11 +80,15 @@ class ConvectionEquations(Equations):
         if self.oscillates:
             warn(
                 f"the cell Péclet number reaches {min(peclet, 1e99):.3g}, and above 1 conforming "
-                "elements oscillate. Refine the mesh, or use RFEM or InteriorPenalty, which upwind"
+                "elements oscillate. Refine the mesh, or name no method, since the default upwinds"
             )
 
     def transport(self) -> csr_array:
         return self._transport
+
+    def less(self, source: Source, level: float) -> Source:
+        source = super().less(source, level)
+        return source._replace(nodal=source.nodal - source.level * self._transported_ones)
 
     def load(self, source: Source) -> Load:
         load = super().load(source)

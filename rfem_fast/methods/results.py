@@ -41,6 +41,11 @@ class Results:
     def __init__(self, equations: Equations) -> None:
         self.equations = equations
 
+    @property
+    def whole_problem(self) -> BoundProblem:
+        """With all of its Dirichlet conditions, however the equations take them."""
+        return self.equations.problem
+
     def answer(self, x: Array, source: Source) -> Answer:
         problem, form, level = self.equations.problem, self.equations.form, source.level
         function = problem.function(form.space, form.constraints.expand(x + level))
@@ -62,7 +67,7 @@ class Results:
 
     def unsolved(self, iterate: Iterate) -> Answer:
         """For initial data, whose fluxes can only come from their gradient."""
-        problem, space = self.equations.problem, self.equations.form.space
+        problem, space = self.whole_problem, self.equations.form.space
         fluxes = gradient_fluxes(problem, space, iterate.nodal)
         answer = Answer(*self.functions(iterate), fluxes, np.zeros_like(fluxes), problem.stated)
         return answer if problem.velocity is None else answer.with_flow(problem, problem.velocity)

@@ -12,7 +12,7 @@ from .fem import ConvectionEquations, multigrid, upwinded_multigrid
 from .rfem.equations import RecoveredEquations
 from .rfem.flow import UpwindEquations
 from .rfem.preconditioning.symmetric import InjectedSolver, damps_continuous, recovered_solver
-from .rfem.preconditioning.upwind import inlet_correction, upwind_preconditioner
+from .rfem.preconditioning.upwind import inlet_correction, two_level, upwind_preconditioner
 
 
 class Row(NamedTuple):
@@ -33,6 +33,7 @@ class Row(NamedTuple):
 TABLE = (
     # R-FEM with a velocity. The paper's method leaves inlets without Dirichlet data loose.
     Row(UpwindEquations, lambda it: it.missing_anchors, "gmres", inlet_correction),
+    Row(UpwindEquations, lambda it: it.is_like_dg, "gmres", two_level),
     Row(UpwindEquations, None, "gmres", upwind_preconditioner),
     # R-FEM
     Row(RecoveredEquations, lambda it: it.is_conforming, "cg", recovered_solver, InjectedSolver),

@@ -9,6 +9,7 @@ from ..forms.penalty import diffusion_sizes
 from ..spaces.quadrature.sampling import cell_rule, facet_rule
 from ..sparse.components import paired_components
 from .diffusion import BoundProblem
+from .flow import crossing_flows
 
 
 def _own_bodies(problem: BoundProblem) -> tuple[Array, Array]:
@@ -30,6 +31,15 @@ def _own_bodies(problem: BoundProblem) -> tuple[Array, Array]:
             hold_where_positive(condition.transfer, condition.slots)
     if not held.all() and not problem.reaction.is_zero:
         hold_where_positive(problem.reaction, None)
+    if not held.all() and (velocity := problem.velocity) is not None:
+        # The flow holds a body if neither constants solve its equation, nor its total is conserved.
+        has_divergence = problem.flow_sources.has_sources or problem.flow_sources.has_sinks
+        shapes, leaks = np.zeros((2, len(held)), dtype=bool)
+        (shapes if problem.is_conservative else leaks)[:] = has_divergence
+        for mask, slots in ((shapes, problem.total_flux_slots), (leaks, problem.open_slots)):
+            crossed = np.abs(crossing_flows(problem, velocity, slots)).any(axis=1)
+            mask[body_of_cell[slots[crossed] // topology.sides]] = True
+        held |= shapes & leaks
     return body_of_cell, held
 
 

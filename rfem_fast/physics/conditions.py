@@ -30,7 +30,7 @@ class Stated(NamedTuple):
 
 def warn_of_unstated_sides() -> None:
     warn(
-        "dirichlet was not given, so the sides with no Neumann or Robin condition are held at 0. "
+        "dirichlet was not given, so the sides with no other condition are held at 0. "
         "To insulate them, write dirichlet={} (--neumann 0). To hold them at 0 without this "
         "warning, write dirichlet=0.0 (--dirichlet 0)"
     )
@@ -68,7 +68,7 @@ class Conditions:
         self._domain, self._state, own = domain, state, domain.topology
         # For each condition in turn: its name, and in words. The first is that of no condition.
         self._names, self._descriptions = [""], ["insulated"]
-        self._data: dict[int, tuple[Field, Field | None]] = {}
+        self._data: dict[int, tuple[Field, Field | None, bool]] = {}
         self._held: list[int] = []
         self._inside: dict[Label, int] = {}
         self._of_facet = np.zeros(len(own.boundary_slots), dtype=np.int32)
@@ -89,6 +89,7 @@ class Conditions:
         stated: dict[str, Any] = {
             "neumann": problem.neumann,
             "robin": problem.robin,
+            "total_flux": problem.total_flux,
             "dirichlet": given
             if given is None or isinstance(given, Mapping)
             else {ELSEWHERE: given},
@@ -155,10 +156,11 @@ class Conditions:
         words = {
             "dirichlet": f"Dirichlet, u = {field}",
             "neumann": f"Neumann, g = {field}",
+            "total_flux": f"total flux, g = {field}",
             "robin": f"Robin, a = {transfer}, g = {field}",
         }
         index = self._new(name, words[kind])
-        self._data[index] = (field, transfer)
+        self._data[index] = (field, transfer, kind == "total_flux")
         if kind == "dirichlet":
             self._held.append(index)
         if where is ELSEWHERE:

@@ -10,7 +10,7 @@ from .._errors import describe_point, warn
 from .._kernels import Array, lazy
 from ..forms import formulas
 from ..forms.coefficients import Field, Kind
-from ..forms.dirichlet import Condition
+from ..forms.dirichlet import Condition, Dirichlet
 from ..forms.form import Term
 from ..forms.reduced import ReducedForm
 from ..forms.scales import Scales
@@ -24,6 +24,7 @@ from ..spaces.nodal import NodalFunction
 from ..spaces.polynomials import Unknowns
 from ..spaces.space import Space
 from .conditions import ON_AXIS, Conditions, warn_of_unstated_sides
+from .divergence import Divergence, Sources, find_sources
 from .point_sources import PointSources
 from .problem import Coefficient, Problem, Unstated
 
@@ -60,6 +61,7 @@ class BoundProblem:
 
     # Set by the driver, for the cells that anchor floating bodies.
     springs: tuple[Array, Field] | None = None
+    weak_slots: Array = np.empty(0, dtype=np.int32)
 
     def __init__(
         self,
@@ -82,7 +84,7 @@ class BoundProblem:
         if problem.point_sources:
             self.point_sources = PointSources(domain, problem.point_sources, self.state)
         self.dirichlet, self.given_natural = conditions.dirichlet, conditions.natural
-        self.natural = [self._natural(part, newton) for part in conditions.natural]
+        self.natural = [it for part in conditions.natural for it in self._natural(part, newton)]
         slope = formulas.slope(given.source, given.reaction, self.state) if newton else None
         self.slope = slope and self.weighted(slope)
         reaction = formulas.total(given.reaction, slope)
@@ -92,6 +94,10 @@ class BoundProblem:
         self.diffusion, self.source = self.weighted(given.diffusion), self.weighted(given.source)
         self.capacity = self.weighted(given.capacity)
         self.velocity = given.velocity and self.weighted(given.velocity)
+        self.is_conservative = problem.convection == "conservative"
+        if self.velocity is not None and problem.convection == "diluting":
+            dilution = Divergence(self.topology, self.velocity, self.state, positive=True)
+            self.reaction = formulas.total(self.reaction, dilution) or dilution
         self.needs = self._find_needs()
         # Ranks must measure together, so on MPI this cannot wait until a method asks.
         self._scales = Scales.of(domain) if domain.is_piece else None
@@ -130,14 +136,36 @@ class BoundProblem:
     def weighted(self, field: Field) -> Field:
         return formulas.OnRing(field) if self.statement.axisymmetric else field
 
-    def _natural(self, condition: Condition, newton: bool) -> Condition:
-        data, transfer = condition.data, condition.transfer
-        if newton and (slope := formulas.slope(data, transfer, self.state)):
-            data = formulas.total(data, formulas.times_solution(slope, self.state)) or data
-            transfer = formulas.total(transfer, slope)
-        return condition._replace(
-            data=self.weighted(data), transfer=transfer and self.weighted(transfer)
-        )
+    def _natural(self, condition: Condition, newton: bool) -> list[Condition]:
+        """With Newton's slope as a Robin condition of its own, on the same facets."""
+        parts = [condition]
+        if newton and (slope := formulas.slope(condition.data, condition.transfer, self.state)):
+            data = formulas.times_solution(slope, self.state)
+            parts.append(Condition(condition.facets, condition.slots, data, slope))
+        return [
+            it._replace(data=self.weighted(it.data), transfer=it.transfer and self.weighted(it.transfer))
+            for it in parts
+        ]
+
+    @lazy
+    def total_flux_slots(self) -> Array:
+        slots = (part.slots for part in self.natural if part.is_total)
+        return np.concatenate([np.empty(0, dtype=np.int32), *slots])
+
+    @lazy
+    def open_slots(self) -> Array:
+        """Where the flow passes freely: all but Dirichlet, total-flux and periodic facets."""
+        return np.setdiff1d(self.dirichlet.other_slots(), self.total_flux_slots)
+
+    @lazy
+    def flow_sources(self) -> Sources:
+        """Those of the velocity. A driver that changes the velocity calls `forget_flow`."""
+        if self.velocity is None:
+            return Sources()
+        return find_sources(self.topology, self.velocity, self.scales.extent)
+
+    def forget_flow(self) -> None:
+        vars(self).pop("flow_sources", None)
 
     @lazy
     def scales(self) -> Scales:
@@ -173,11 +201,18 @@ class BoundProblem:
         terms = self.terms(space, with_reaction=with_reaction)
         return ReducedForm(self.dirichlet.constraints(space), terms)
 
-    def other_loads(self, space: Space) -> Array:
-        """The moments of the Neumann and Robin data, and of the point sources."""
-        parts = [load_vector(space, part.data, part.slots) for part in self.natural]
+    def other_loads(self, space: Space, *, with_total_flux: bool = True) -> Array:
+        """The moments of the data on fluxes, and of the point sources."""
+        chosen = (part for part in self.natural if with_total_flux or not part.is_total)
+        parts = [load_vector(space, part.data, part.slots) for part in chosen]
         parts += [self.point_sources.load(space)] if self.point_sources else []
         return sum(parts, np.zeros(space.size))
+
+    def with_dirichlet(self, dirichlet: Dirichlet) -> "BoundProblem":
+        """A copy that has only a part of the Dirichlet conditions. K takes the rest weakly."""
+        other = copy.copy(self)
+        other.dirichlet, other.weak_slots = dirichlet, np.setdiff1d(self.dirichlet.slots, dirichlet.slots)
+        return other
 
     def with_source(self, source: Coefficient) -> "BoundProblem":
         """A copy for another load on the same matrix."""
@@ -195,7 +230,8 @@ class BoundProblem:
     def warn_of_statement(self) -> None:
         """If some facets are held at 0 only because other conditions left them, and the like."""
         problem = self.statement
-        by_default = isinstance(problem.dirichlet, Unstated) and (problem.neumann or problem.robin)
+        has_others = problem.neumann or problem.robin or problem.total_flux
+        by_default = isinstance(problem.dirichlet, Unstated) and has_others
         with self.domain.ranks.together():
             if by_default and len(self.dirichlet.facets):
                 warn_of_unstated_sides()

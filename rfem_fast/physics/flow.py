@@ -3,17 +3,19 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._errors import describe_point
+from .._errors import describe_point, warn
 from .._kernels import Array
 from ..forms.coefficients import Field
-from ..forms.form import Form
+from ..forms.form import Form, Term
 from ..forms.penalty import diffusion_sizes
-from ..forms.terms.convection import Convection
-from ..forms.terms.mass import Mass
+from ..forms.terms.convection import BoundaryFlow, Convection, normal_flows
 from ..forms.terms.upwinding import Upwinding, inflow_weights
-from ..spaces.quadrature.sampling import Rule, Samples, cell_rule
+from ..spaces.quadrature.sampling import Rule, Samples, cell_rule, facet_rule
 from ..spaces.space import Space
 from .diffusion import BoundProblem
+
+# A flow whose normal part is below this share of its speed runs along the boundary.
+_ALONG = 1e-9
 
 
 def peclet_numbers(problem: BoundProblem, velocity: Field) -> Array:
@@ -26,8 +28,23 @@ def peclet_numbers(problem: BoundProblem, velocity: Field) -> Array:
     return speeds * topology.diameters / np.maximum(2 * strengths, 1e-200)
 
 
+def normal_speeds(samples: Samples, velocity: Field) -> Array:
+    """w·n, of shape (n, q). Flow along a facet, up to rounding, gives zero."""
+    vectors = velocity(samples)
+    speeds = normal_flows(samples, vectors) / samples.scales()
+    speeds *= np.abs(speeds) > _ALONG * np.abs(vectors).max()
+    return np.broadcast_to(speeds, (len(samples), len(samples.rule.weights)))
+
+
+def crossing_flows(problem: BoundProblem, velocity: Field, slots: Array) -> Array:
+    """w·n at some points of each of these slots."""
+    rule = facet_rule(problem.topology, 4)
+    flows = rule.collect(lambda at: normal_speeds(at, velocity), slots)
+    return flows.reshape(len(slots), len(rule.weights))
+
+
 def _require_inflow_data(problem: BoundProblem, velocity: Field, rule: Rule) -> None:
-    topology, slots = problem.topology, problem.dirichlet.other_slots()
+    topology, slots = problem.topology, problem.open_slots
     if len(slots) == 0:
         return
     slots = slots[diffusion_sizes(problem.domain, problem.diffusion)[slots // topology.sides] == 0]
@@ -41,7 +58,7 @@ def _require_inflow_data(problem: BoundProblem, velocity: Field, rule: Rule) -> 
         place = describe_point(topology.slot_midpoints(slots[entering][:1])[0])
         raise ValueError(
             f"the flow enters at {place}, where there is no Dirichlet condition: without "
-            "diffusion, every inflow boundary needs one"
+            "diffusion, every inflow boundary needs one, or a total_flux"
         )
 
 
@@ -57,21 +74,44 @@ def _require_something_acts(problem: BoundProblem, matrix: csr_array) -> None:
             )
 
 
+def warn_of_divergence(problem: BoundProblem) -> None:
+    """A velocity that takes u has no divergence until there is a solution, and is let pass."""
+    velocity = problem.velocity
+    if velocity is None or problem.statement.convection is not None or "u" in velocity.needs:
+        return
+    if (place := problem.flow_sources.clearest) is not None:
+        warn(
+            f"the velocity's divergence is not zero, as near {describe_point(place)}, so the term "
+            'w·∇u does not conserve u. Say what is meant with convection= (--convection): "diluting" '
+            'for wells and recharge, "conservative" for drift, or "advective" to keep w·∇u'
+        )
+
+
+def convection_matrix(problem: BoundProblem, velocity: Field, space: Space) -> csr_array:
+    """The convection term within the cells and on the boundary, with no upwinding.
+
+    Where the total flux is given, the conservative form has no boundary term. The two forms
+    differ by ∫ (w·n) u v there, as on the rest of the boundary.
+    """
+    terms: list[Term] = []
+    if space.element.degree > 0:
+        terms.append(Convection(space, velocity, conservative=problem.is_conservative))
+    slots, sign = problem.total_flux_slots, -1.0
+    if problem.is_conservative:
+        slots, sign = np.append(problem.open_slots, problem.dirichlet.slots), 1.0
+    if len(slots):
+        terms.append(BoundaryFlow(space, velocity, slots, sign))
+    return Form(space, terms).matrix if terms else csr_array((space.size, space.size))
+
+
 def reaction_rule(space: Space, reaction: Field) -> Rule:
     return cell_rule(space.topology, 2 * space.element.degree + 2 * reaction.varies)
 
 
-def upwind_transport(
-    problem: BoundProblem, velocity: Field, space: Space, *, with_reaction: bool
-) -> tuple[csr_array, Upwinding]:
-    """The matrix of ∫ (w·∇u + cu) v with its upwinding, and that term, which also has a load."""
-    upwinding = Upwinding(space, problem.domain, problem.dirichlet, velocity)
+def upwind_transport(problem: BoundProblem, velocity: Field, space: Space) -> tuple[csr_array, Upwinding]:
+    """The convection term on a broken space, and its upwinding, which also has a load."""
+    upwinding = Upwinding(space, problem.domain, problem.dirichlet, velocity, problem.is_conservative)
     _require_inflow_data(problem, velocity, upwinding.rule)
-    matrix, reaction = upwinding.matrix(), problem.reaction
-    if space.element.degree > 0:
-        matrix += Form(space, [Convection(space, velocity)]).matrix
-    if with_reaction and not reaction.is_zero:
-        rule = reaction_rule(space, reaction)
-        matrix += Form(space, [Mass(space, reaction, rule=rule)]).matrix
+    matrix = upwinding.matrix() + convection_matrix(problem, velocity, space)
     _require_something_acts(problem, matrix)
     return matrix, upwinding

@@ -12,6 +12,7 @@ from .._kernels import Array, lazy
 from ..forms.coefficients import Field, apply_diffusion
 from ..forms.formulas import OnRing
 from ..forms.state import OnOwnCells
+from ..forms.terms.convection import normal_flows
 from ..spaces.nodal import NodalFunction
 from ..spaces.quadrature.sampling import Samples, cell_rule, facet_rule
 from .conservation import carry_away
@@ -37,6 +38,7 @@ class FluxField:
     ) -> None:
         (self._recovered, self._broken), self._leaving, self._rate = functions, leaving, rate
         self.topology, self._on_ring = problem.topology, problem.statement.axisymmetric
+        self._form = problem.statement.convection or "advective"
         state = dataclasses.replace(problem.state, solution=OnOwnCells(self._recovered))
         self._given = Coefficients._make(field and field.at(state) for field in problem.given)
         self._inner_cells, self._held = problem.dirichlet.inner_cells, problem.dirichlet.whole_cells
@@ -73,7 +75,7 @@ class FluxField:
         broken = self._broken.on(rule)
 
         def integrate(at: Samples) -> Array:
-            flows = (velocity(at) * at.area_normals()).sum(axis=2) * rule.weights
+            flows = normal_flows(at, velocity(at)) * rule.weights
             leaving = np.maximum(flows, 0) * broken.values(at)
             return np.column_stack([flows.sum(axis=1), leaving.sum(axis=1)])
 
@@ -115,8 +117,10 @@ class FluxField:
             return np.column_stack([(made * weights).sum(axis=1), means])
 
         supplies, means = rule.collect(integrate).T
-        # The equation has w·∇u, which is ∇·(wu) less u ∇·w.
-        supplies = supplies + means * self._carried[0].reshape(len(means), -1).sum(axis=1)
+        # w·∇u is ∇·(wu) less u ∇·w. The other forms lack that part, or have it only at sinks.
+        gains = self._carried[0].reshape(len(means), -1).sum(axis=1)
+        limits = {"conservative": (0.0, 0.0), "diluting": (-np.inf, 0.0)}
+        supplies = supplies + means * np.clip(gains, *limits.get(self._form, (-np.inf, np.inf)))
         np.add.at(supplies, *self._wells)
         slots = topology.boundary_slots
         np.add.at(supplies, self._inner_cells, -self._leaving[len(slots) :])

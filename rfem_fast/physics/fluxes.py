@@ -9,6 +9,7 @@ from ..forms.coefficients import Field, apply_diffusion
 from ..forms.dirichlet import Condition
 from ..forms.integrand import data_rule
 from ..forms.reduced import ReducedForm
+from ..forms.terms.convection import normal_flows
 from ..spaces.evaluation import Evaluator
 from ..spaces.nodal import NodalFunction
 from ..spaces.quadrature.sampling import Samples, facet_rule
@@ -24,7 +25,7 @@ def normal_flux(solution: Evaluator, diffusion: Array, samples: Samples) -> Arra
 
 
 def natural_fluxes(problem: BoundProblem, space: Space, values: Array) -> Array:
-    """g − au on Neumann and Robin facets, and zero at all other outlets."""
+    """g − au on the facets with data on their flux, and zero at all other outlets."""
     fluxes = np.zeros(problem.dirichlet.outlet_count)
     rule = data_rule(space, on_facets=True)
     solution = Evaluator(space, values, rule)
@@ -39,7 +40,7 @@ def natural_fluxes(problem: BoundProblem, space: Space, values: Array) -> Array:
         return rule.collect(integrate, condition.slots)
 
     for condition in problem.natural:
-        fluxes[condition.facets] = through(condition)
+        fluxes[condition.facets] += through(condition)
     return fluxes
 
 
@@ -53,9 +54,9 @@ def film_energies(problem: BoundProblem, space: Space, values: Array) -> Array:
         density = transfer(samples)[..., 0] * solution.values(samples) ** 2
         return (density * samples.weights()).sum(axis=1)
 
-    for facets, slots, _, transfer in problem.natural:
+    for facets, slots, _, transfer, _ in problem.natural:
         if transfer is not None:
-            energies[facets] = rule.collect(partial(integrate, transfer), slots)
+            energies[facets] += rule.collect(partial(integrate, transfer), slots)
     return energies
 
 
@@ -66,13 +67,11 @@ def carried(
 
     Where the flow enters, u is `entering`. On a Dirichlet facet a broken function gives way to
     the data. Where the flow leaves there, the difference comes in by diffusion, through a layer
-    that may be too thin for the mesh.
+    that may be too thin for the mesh. Where the total flux is given, all that is carried counts.
     """
     rule = facet_rule(problem.topology, 2 * function.degree + 2)
     slots = problem.topology.boundary_slots
-    flows = rule.collect(
-        lambda at: (velocity(at) * at.area_normals()).sum(axis=2) * rule.weights, slots
-    )
+    flows = rule.collect(lambda at: normal_flows(at, velocity(at)) * rule.weights, slots)
     leaving, arriving = (rule.collect(part.on(rule).values, slots) for part in (function, entering))
     if problem.topology.seams:
         beyond = problem.topology.partners[slots]
@@ -82,6 +81,9 @@ def carried(
         held, data = problem.dirichlet.facets, problem.dirichlet.data(rule)
         layers[held] = (np.maximum(flows[held], 0) * (data - traces[held])).sum(axis=1)
         traces[held] = data
+    for facets in (part.facets for part in problem.natural if part.is_total):
+        traces[facets] = leaving[facets]
+        layers[facets] = (flows[facets] * traces[facets]).sum(axis=1)
     padded = problem.dirichlet.by_outlet
     return padded((flows * traces).sum(axis=1)), padded(layers)
 

@@ -8,11 +8,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import require_number
+from .._errors import require_choice, require_number
 from ..forms.coefficients import Product
 from ..mesh.regions import describe_where
 
 Coefficient: TypeAlias = ArrayLike | Callable[..., Any] | Mapping[Any, Any]
+
+CONVECTIONS = ("advective", "conservative", "diluting")
 
 
 class Unstated(float):
@@ -73,7 +75,7 @@ class Problem:
     reaction : coefficient
         c ≥ 0, in W/(m³ K).
     dirichlet : coefficient or dict {where: g}
-        u = g, in K. One value or callable covers the boundary that `neumann` and `robin` leave. A
+        u = g, in K. One value or callable covers the boundary that the other conditions leave. A
         dict covers what it names, and the rest is insulated. If those are given and this is not,
         the sides that they leave are held at 0, with a warning. A key may also name interior
         facets, a point set or a subdomain.
@@ -95,6 +97,14 @@ class Problem:
     point_sources : dict {point: strength}, optional
         In W. A point is a tuple of coordinates, or the name of a point set, each of whose points
         gets the strength. That is a number or a callable.
+    convection : {"advective", "conservative", "diluting"}, optional
+        The term for a velocity with sources or sinks. "advective" is w·∇u, "conservative" is
+        ∇·(wu), and "diluting" is w·∇u + max(∇·w, 0) u: water that enters is clean but for the
+        sources, and water that leaves takes its solute along. None is "advective", with a warning
+        if ∇·w is clearly not zero.
+    total_flux : dict {where: g}, optional
+        (A∇u − wu)·n = g, what enters by diffusion and with the flow together, in W/m². With g = 0
+        it is a closed wall.
 
     Raises
     ------
@@ -122,8 +132,12 @@ class Problem:
     periodic: Sequence[tuple[Any, Any]] | bool | None = None
     mean: float | None = None
     point_sources: Mapping[Any, Any] | None = None
+    convection: str | None = None
+    total_flux: Mapping[Any, Coefficient] | None = None
 
     def __post_init__(self) -> None:
+        if self.convection is not None:
+            require_choice("convection", self.convection, CONVECTIONS)
         if not isinstance(self.axisymmetric, bool | np.bool_):
             raise ValueError(f"axisymmetric must be True or False, not {self.axisymmetric!r}")
         if self.mean is not None:
@@ -137,6 +151,7 @@ class Problem:
             )
         forms = {
             "neumann": "{where: g}",
+            "total_flux": "{where: g}",
             "robin": "{where: (a, g)}",
             "point_sources": "{point: strength}",
         }

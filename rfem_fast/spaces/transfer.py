@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._kernels import Array
+from .._kernels import Array, lazy
+from ..sparse.cellwise.shared import Gather, Scatter
 from ..sparse.numbering import inverse_permutation
 from ..sparse.products import scale_rows
 from ..sparse.triplets import assemble_matrix, assemble_vector
@@ -26,6 +27,23 @@ def weighted_mean(
 
     summed = assemble_matrix(target.cell_rows, columns, local_matrices, (len(target.free), width))
     return scale_rows(summed, 1 / weight_totals(target, weights), in_place=True)
+
+
+class Injection:
+    """I, from the free nodes of a conforming space into the broken one of the same element."""
+
+    def __init__(self, target: Constraints) -> None:
+        self._target, identity = target, np.eye(len(target.space.element))
+        parts = (target.cell_nodes, identity, np.ones(1), np.ones(len(target.free)))
+        self.apply, self.transposed = Gather(*parts), Scatter(*parts)
+
+    @lazy
+    def matrix(self) -> csr_array:
+        rows = self._target.cell_rows.ravel()
+        starts = np.zeros(len(rows) + 1, dtype=np.int32)
+        np.cumsum(rows >= 0, out=starts[1:])
+        entries = (np.ones(starts[-1]), rows[rows >= 0], starts)
+        return csr_array(entries, shape=(len(rows), len(self._target.free)))
 
 
 def linear_injection(target: Constraints) -> csr_array | None:

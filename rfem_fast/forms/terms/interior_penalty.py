@@ -59,9 +59,9 @@ def _facet_matrices(jumps: Array, means: Array, penalties: Array, theta: float) 
 
 
 class CoercivePenalty(Penalty):
-    """Twice the σ that the trace inequality on each facet's cells proves to be enough."""
+    """`margin` times the σ that the trace inequality on each facet's cells proves to be enough."""
 
-    def __init__(self, domain: Domain, diffusion: Field, degree: int) -> None:
+    def __init__(self, domain: Domain, diffusion: Field, degree: int, margin: float = 2.0) -> None:
         super().__init__(domain.fine, diffusion, 1.0, -1, 1.0)
         topology = domain.topology
         cell_type = topology.cell_type
@@ -75,7 +75,7 @@ class CoercivePenalty(Penalty):
         if not topology.is_affine:  # The least Jacobian counts.
             rule = cell_rule(topology, 2 * degree)
             volumes = cell_type.measure * rule.collect(lambda at: at.scales().min(axis=1))
-        self._bounds = 2 * constant * self.strengths * _variation(topology, diffusion) / volumes
+        self._bounds = margin * constant * self.strengths * _variation(topology, diffusion) / volumes
         self._rule = facet_rule(topology, 0)
 
     def on_facets(self, slots: Array) -> Array:
@@ -101,7 +101,10 @@ def _variation(topology: Topology, diffusion: Field) -> Array | float:
 
 
 class InteriorPenaltyTerms:
-    """On the fine broken space, over the facets between the mesh's cells."""
+    """On the fine broken space, over the facets between the mesh's cells.
+
+    On a continuous space only the terms on Dirichlet facets are left, which are Nitsche's.
+    """
 
     def __init__(
         self,
@@ -154,6 +157,10 @@ class InteriorPenaltyTerms:
         penalties = samples.weights() * self._penalty.on_facets(slots)[:, None]
         return self._values[samples.views], fluxes * self._rule.weights[:, None], penalties
 
+    def boundary_matrices(self, slots: Array) -> Array:
+        """The local matrices of Dirichlet facets, on all nodes of their cells."""
+        return _facet_matrices(*self._traces(slots), self._theta)
+
     def matrix(self) -> csr_array:
         space, topology = self._space, self._space.topology
         inner, fixed = self._domain.interior_walls(), self._slots
@@ -167,7 +174,7 @@ class InteriorPenaltyTerms:
             return _facet_matrices(jumps, means, penalties, self._theta)
 
         def on_boundary(facets: Array) -> Array:
-            return _facet_matrices(*self._traces(fixed[facets]), self._theta)
+            return self.boundary_matrices(fixed[facets])
 
         shape = (space.size,) * 2
         pairs = np.hstack([space.cell_nodes[slots // topology.sides] for slots in (inner, outer)])

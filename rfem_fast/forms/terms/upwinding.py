@@ -1,7 +1,8 @@
 """Upwinding on the broken space: −∫ (w·n)(u⁺ − u⁻) v⁺ over the points where w·n < 0.
 
 On a Dirichlet facet u⁻ is the data; on any other part of the boundary it is u⁺, so the term drops
-out.
+out. The conservative form has ∫ (w·n) u⁺ (v⁺ − v⁻) between cells, over the points where w·n > 0. So
+what leaves one cell enters the next, also where w·n jumps.
 """
 
 import numpy as np
@@ -42,8 +43,10 @@ def inflow_weights(samples: Samples, velocity: Field) -> Array:
 class Upwinding:
     """The matrix and load on the fine broken space."""
 
-    def __init__(self, space: Space, domain: Domain, dirichlet: Dirichlet, velocity: Field) -> None:
-        self._space, self._domain = space, domain
+    def __init__(
+        self, space: Space, domain: Domain, dirichlet: Dirichlet, velocity: Field, conservative: bool
+    ) -> None:
+        self._space, self._domain, self._conservative = space, domain, conservative
         self._dirichlet, self._velocity = dirichlet, velocity
         topology, trace = space.topology, space.element.trace
         is_warped = topology.curves is not None or not topology.cell_type.side.is_simplex
@@ -51,6 +54,7 @@ class Upwinding:
         self.rule = facet_rule(topology, degree)
         values = trace.tabulate(facet_quadrature(topology, degree)[0])[0]
         table = np.einsum("qi,qj->qij", values, np.hstack([values, -values]))
+        table = table.swapaxes(1, 2) if conservative else table
         self._integrand = Integrand(self.rule, table[None, :, None])
 
     def _weights(self, samples: Samples) -> Array:
@@ -68,8 +72,13 @@ class Upwinding:
 
         def local_matrices(chunk: Array) -> Array:
             samples = self.rule.at(slots.take(chunk))
-            return self._integrand(samples, self._weights(samples))
+            normals = samples.area_normals()
+            if self._conservative:
+                normals[chunk < 2 * len(inner)] *= -1
+            return self._integrand(samples, _inflow(normals, self._velocity(samples)))
 
+        if self._conservative:
+            rows, columns = columns, rows
         return assemble_matrix(rows, columns, local_matrices, (space.size,) * 2)
 
     def dissipation(self, values: Array) -> float:

@@ -3,11 +3,17 @@
 from ...mesh.domain import Domain
 
 
-def refuse_if_meaningless(recovery: object, basis: str, domain: Domain) -> None:
+def refuse_if_meaningless(recovery: object, stabilisation: str, basis: str, domain: Domain) -> None:
     cell_type = domain.topology.cell_type
     if basis == "tensor" and (cell_type.is_simplex or domain.polytopes is not None):
         raise ValueError(
             f'basis="tensor" needs quadrilaterals or hexahedra, not {domain.describe()}'
+        )
+    contains_recovered = domain.polytopes is None and (cell_type.is_simplex or basis == "tensor")
+    if stabilisation == "energy" and not contains_recovered:
+        raise ValueError(
+            'stabilisation="energy" needs triangles or tetrahedra, or boxes with basis="tensor", '
+            f"not {domain.describe()}"
         )
     if recovery == "crouzeix-raviart" and not cell_type.is_simplex:
         raise ValueError(

@@ -73,7 +73,7 @@ def anchors(
     terms: list[tuple[Rule, Array, Callable[[Samples], Array]]] = []
     # The rule is that of the upwinding, so that both see the flow enter at the same points.
     rule = facet_rule(topology, 2 * broken.element.degree + 2)
-    slots = problem.dirichlet.other_slots()
+    slots = problem.open_slots
     inflow = partial(inflow_weights, velocity=velocity)
     if (enters := rule.collect(lambda at: inflow(at).max(axis=(1, 2)), slots) > 0).any():
         terms.append((rule, slots[enters], inflow))

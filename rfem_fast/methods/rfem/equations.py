@@ -18,6 +18,7 @@ from ...spaces.space import BrokenSpace
 from ..equations import Equations, Source
 from ..iterate import Iterate, projected
 from .recovery.average import Recovery
+from .stabilisation.energy import EnergyStabilisation
 from .stabilisation.protocol import Stabilisation
 
 
@@ -37,6 +38,7 @@ class RecoveredEquations(Equations):
         super().__init__(problem, form)
         self.unknowns, self.recovered_by, self.stabilised_by, self.penalty = pieces
         recovery, self.keeps_constants = pieces.recovery, pieces.recovery.keeps_constants
+        self.is_like_dg = isinstance(pieces.stabilisation, EnergyStabilisation)
         self.operator = RecoveredOperator(
             recovery.matrix, self.stiffness, pieces.stabilisation.operator, recovery.spread
         )

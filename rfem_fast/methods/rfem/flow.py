@@ -1,17 +1,25 @@
 """R-FEM's equations with a velocity."""
 
 from collections.abc import Callable
+from functools import reduce
+from operator import add
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from ..._kernels import Array, lazy
 from ...forms.coefficients import Field
+from ...forms.form import Form
+from ...forms.terms.mass import Mass
+from ...forms.terms.nitsche import Nitsche
+from ...spaces.constraints import Constraints
 from ...forms.integrand import data_rule
 from ...forms.reduced import ReducedForm
 from ...forms.terms.load import load_vector
 from ...physics.diffusion import BoundProblem
 from ...physics.flow import reaction_rule, upwind_transport
+from ...solvers.convection.flow_order import Flow
 from ...solvers.load import Load
 from ...spaces.embedding import on_unknowns, restricted, restricted_load
 from ...spaces.polynomials import fine_space
@@ -28,13 +36,21 @@ def takes_reaction(robust: bool, load: str) -> bool:
     return robust and load == "recovered"
 
 
+class WeakData(NamedTuple):
+    """Nitsche's term in K, and the constraints that would hold all Dirichlet data strongly."""
+
+    term: Nitsche
+    constraints: Constraints
+
+
 class UpwindEquations(RecoveredEquations):
     """(EᵀKE + S + B) u = rhs, where B holds convection and reaction on the broken space.
 
     B is `broken_transport` less `pulls` times E. anchors.py explains the robust method's `pulls`.
+    With `weak` data, `problem` has only the Dirichlet conditions that E holds, and `whole` has all.
     """
 
-    symmetric = can_refill = False
+    symmetric = False
 
     def __init__(
         self,
@@ -42,41 +58,100 @@ class UpwindEquations(RecoveredEquations):
         form: ReducedForm,
         pieces: Pieces,
         *,
-        velocity: Field,
+        whole: BoundProblem,
+        weak: WeakData | None,
         load: str,
         robust: bool,
     ) -> None:
         super().__init__(problem, form, pieces)
-        self.velocity, self.tests_with_broken = velocity, load == "broken"
+        assert whole.velocity is not None
+        self.whole, self.weak, self.velocity = whole, weak, whole.velocity
+        self.tests_with_broken, self._robust = load == "broken", robust
         self.has_reaction_in_stiffness = (
             takes_reaction(robust, load) and not problem.reaction.is_zero
         )
-        matrix, self.upwinding = upwind_transport(
-            problem,
-            velocity,
-            fine_space(self.unknowns),
-            with_reaction=not self.has_reaction_in_stiffness,
-        )
-        matrix = restricted(self.unknowns, matrix)
+        # The anchors of the reaction, and a reaction that was zero, have no place to be refilled.
+        self.can_refill = not takes_reaction(robust, load)
+        self._reaction: Form | None = None
+        self._flows_taken = 0
+        self._take_flow()
+        self._take_reaction()
+        if not (problem.needs.matrix or problem.state.time is not None):
+            del self._convection, self._reaction  # Nothing will ever be refilled.
+
+    def _take_flow(self) -> None:
+        matrix, self.upwinding = upwind_transport(self.whole, self.velocity, fine_space(self.unknowns))
+        self._convection = restricted(self.unknowns, matrix)
         self.pulls: Matrix | None = None
         self._data_pulls: csr_array | None = None
-        if robust and (terms := self._anchors()) is not None:
-            matrix, self.pulls, self._data_pulls = (
-                matrix + terms.own,
-                Matrix(terms.free),
-                terms.fixed,
-            )
-        self.broken_transport = Matrix(matrix)
+        if self._robust and (terms := self._anchors()) is not None:
+            self._convection = self._convection + terms.own
+            self.pulls, self._data_pulls = Matrix(terms.free), terms.fixed
+        vars(self).pop("missing_anchors", None)
+        self._flows_taken += 1
         self._take_inflow()
+
+    def _take_reaction(self) -> None:
+        fine, reaction = fine_space(self.unknowns), self.problem.reaction
+        matrix, self._reaction_sum = self._convection, 0.0
+        if not (self.has_reaction_in_stiffness or reaction.is_zero):
+            if self._reaction is None:
+                self._reaction = Form(fine, [Mass(fine, reaction, rule=reaction_rule(fine, reaction))])
+            else:
+                self._reaction.refill([reaction])
+            matrix = matrix + restricted(self.unknowns, self._reaction.matrix)
+            self._reaction_sum = self._reaction.matrix.data.sum()
+        self.broken_transport = Matrix(matrix)
+        vars(self).pop("_transported_ones", None)
 
     def _take_inflow(self) -> None:
         self._inflow = restricted_load(self.unknowns, self.upwinding.load())
         if self._data_pulls is not None:
             self._inflow += self._data_pulls @ self.constraints.values
 
+    def flow(self) -> Flow:
+        width = len(self.unknowns.element)
+        return Flow(self.broken_transport, self.pulls, width, self._flows_taken)
+
+    def sizes(self, rows: Any) -> tuple[Array, float]:
+        return self.diagonal_size(), super().sizes(rows)[1] + self._reaction_sum
+
+    def refill(self, changed: set[str]) -> None:
+        problem = self.problem
+        in_stiffness = [problem.diffusion, *(it.transfer for it in problem.natural if it.transfer)]
+        if any(changed & field.needs for field in in_stiffness):
+            super().refill(changed)
+            if self.weak is not None:
+                self.weak.term.take_data()
+        if changed & self.velocity.needs:
+            self._take_flow()
+        self._take_reaction()
+
     def take_data(self) -> None:
         super().take_data()
         self._take_inflow()
+        if self.weak is not None:
+            self.weak.term.take_data()
+            self.whole.dirichlet.impose(self.weak.constraints)
+
+    @property
+    def dirichlet_nodes(self) -> Array:
+        return (self.constraints if self.weak is None else self.weak.constraints).fixed
+
+    def with_dirichlet_data(self, nodal: Array) -> Array:
+        """In place. Users get a function that takes the data, also where Eu only comes near."""
+        if self.weak is not None:
+            nodal[self.dirichlet_nodes] = self.weak.constraints.values
+        return nodal
+
+    def iterate(self, x: Array, level: float, multiplier: Array) -> Iterate:
+        iterate = super().iterate(x, level, multiplier)
+        return iterate._replace(nodal=self.with_dirichlet_data(iterate.nodal))
+
+    def with_weak_load(self, source: Source) -> Source:
+        if self.weak is None:
+            return source
+        return source._replace(nodal=source.nodal + self.weak.term.load)
 
     def mass(self, factor: Field) -> Callable[[Iterate], Source]:
         """It goes where the reaction goes: into B, or into K and its anchor."""
@@ -94,7 +169,7 @@ class UpwindEquations(RecoveredEquations):
         return anchors(
             self.unknowns,
             self.constraints,
-            self.problem,
+            self.whole,
             self.velocity,
             with_reaction=self.has_reaction_in_stiffness,
         )
@@ -133,14 +208,18 @@ class UpwindEquations(RecoveredEquations):
         return self._anchored(self.broken_transport.row_sums.copy(), np.ones(self.size))
 
     def source(self, field: Field) -> Source:
-        if not self.tests_with_broken:
-            return super().source(field)
-        space = self.form.space
-        broken = load_vector(fine_space(self.unknowns), field, rule=data_rule(space))
-        return Source(self.problem.other_loads(space), restricted_load(self.unknowns, broken))
+        """A total flux is tested with v, like the inflow that it stands for."""
+        problem, space, fine = self.problem, self.form.space, fine_space(self.unknowns)
+        nodal = problem.other_loads(space, with_total_flux=False)
+        broken = [load_vector(fine, it.data, it.slots) for it in problem.natural if it.is_total]
+        if self.tests_with_broken:
+            broken.append(load_vector(fine, field, rule=data_rule(space)))
+        else:
+            nodal += load_vector(space, field)
+        return Source(nodal, restricted_load(self.unknowns, reduce(add, broken)) if broken else None)
 
     def load(self, source: Source) -> Load:
-        load = super().load(source)
+        load = super().load(self.with_weak_load(source))
         extra = self._inflow if source.broken is None else self._inflow + source.broken
         if source.level:
             extra = extra - source.level * self._transported_ones

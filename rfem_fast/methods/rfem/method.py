@@ -9,6 +9,8 @@ import numpy as np
 from ..._errors import ConvergenceError, require_choice, require_integer, require_number, warn
 from ..._kernels import Array
 from ...forms.penalty import Penalty
+from ...forms.reduced import ReducedForm
+from ...forms.terms.nitsche import Nitsche
 from ...mesh.domain import Domain
 from ...physics.diffusion import BoundProblem
 from ...spaces.constraints import Constraints
@@ -20,12 +22,13 @@ from ..method import HIGHEST_DEGREE, Discretisation, Method, require_room_for_sy
 from .advice import lost_convergence, refuse_if_meaningless
 from .bounded_penalty import BoundedPenalty
 from .equations import Pieces, RecoveredEquations
-from .flow import UpwindEquations, takes_reaction
+from .flow import UpwindEquations, WeakData, takes_reaction
 from .recovery.average import Recovery, average, scaled_votes, weighted
 from .recovery.clement import clement
 from .recovery.custom import RecoveryContext, custom
 from .recovery.scott_zhang import scott_zhang
 from .results import RecoveredResults, UpwindResults
+from .stabilisation.energy import EnergyStabilisation, NormalPenalty
 from .stabilisation.jump import JumpStabilisation
 from .stabilisation.protocol import Stabilisation
 from .stabilisation.volume import VolumeStabilisation
@@ -38,9 +41,11 @@ RECOVERIES: dict[str, Callable[[Space, Constraints, BoundProblem, Array | None],
     "crouzeix-raviart": average,
 }
 LOADS = ("recovered", "broken")
+IMPOSITIONS = ("strong", "weak")
 STABILISATIONS: dict[str, Callable[..., Stabilisation]] = {
     "jump": JumpStabilisation,
     "volume": VolumeStabilisation,
+    "energy": EnergyStabilisation,
 }
 
 
@@ -60,8 +65,8 @@ class RFEM(Method):
     recovery : str or callable
         "average", "weighted", "clement", "scott-zhang", "crouzeix-raviart", or a function from a
         `RecoveryContext` to E.
-    stabilisation : {"jump", "volume"}
-        S penalises the jumps of u, or its distance from E(u).
+    stabilisation : {"jump", "volume", "energy"}
+        S penalises the jumps of u, its distance from E(u), or that distance in dG's energy norm.
     penalty : float
         c, which has no unit.
     penalty_power : float, optional
@@ -77,6 +82,10 @@ class RFEM(Method):
         The paper's σ gives wrong answers on flat cells, thin layers and strong tensors. With True,
         σ is bounded by what the cells themselves conduct, and E gives more weight to better
         conductors. Those who name no method get this.
+    dirichlet : {"strong", "weak"}
+        With a velocity, E takes the data on the boundary, as in the paper, or K does by Nitsche's
+        method. That keeps the order at the inlets of flat cells, and thin layers at outlets from
+        spreading. `recovered` takes the data at its nodes in both cases.
 
     Raises
     ------
@@ -103,6 +112,7 @@ class RFEM(Method):
     basis: str = "total"
     load: str = "recovered"
     robust: bool = False
+    dirichlet: str = "strong"
 
     def __post_init__(self) -> None:
         require_integer("recovered_degree", self.recovered_degree, 1, HIGHEST_DEGREE)
@@ -112,6 +122,7 @@ class RFEM(Method):
         require_choice("stabilisation", self.stabilisation, STABILISATIONS)
         require_choice("basis", self.basis, ("total", "tensor"))
         require_choice("load", self.load, LOADS)
+        require_choice("dirichlet", self.dirichlet, IMPOSITIONS)
         require_number("penalty", self.penalty, positive=True)
         if not isinstance(self.robust, bool | np.bool_):
             raise ValueError(f"robust must be True or False, not {self.robust!r}")
@@ -121,6 +132,17 @@ class RFEM(Method):
             require_number("length", self.length, positive=True)
         if self.recovery == "crouzeix-raviart" and self.recovered_degree != 1:
             raise ValueError("the Crouzeix–Raviart space is linear: recovered_degree must be 1")
+        is_mean = self.recovery in ("average", "weighted")
+        is_plain = is_mean and self.broken_degree == self.recovered_degree
+        if self.stabilisation == "energy" and not is_plain:
+            raise ValueError(
+                'stabilisation="energy" needs equal degrees, and the recovery "average" or "weighted"'
+            )
+        if self.dirichlet == "weak" and not (is_plain and self.load == "broken"):
+            raise ValueError(
+                'dirichlet="weak" needs equal degrees, load="broken", and the recovery "average" or '
+                '"weighted"'
+            )
 
     def __repr__(self) -> str:
         changed = [
@@ -136,8 +158,8 @@ class RFEM(Method):
         return "The paper's penalty suits neither flat cells nor uneven diffusion: try robust=True"
 
     def _discretise(self, problem: BoundProblem) -> Discretisation:
-        domain, topology, velocity = problem.domain, problem.topology, problem.velocity
-        refuse_if_meaningless(self.recovery, self.basis, domain)
+        domain, topology = problem.domain, problem.topology
+        refuse_if_meaningless(self.recovery, self.stabilisation, self.basis, domain)
         degrees = (self.broken_degree, self.recovered_degree)
         require_room_for_system(self, topology, self.recovered_degree, self.broken_degree)
         if advice := lost_convergence(*degrees, self.recovery, _power(self), domain):
@@ -146,16 +168,27 @@ class RFEM(Method):
             space: Space = CrouzeixRaviartSpace(topology)
         else:
             space = ConformingSpace(topology, self.recovered_degree)
-        with_reaction = velocity is None or takes_reaction(self.robust, self.load)
-        form = problem.form(space, with_reaction=with_reaction)
-        pieces = pieces_of(self, problem, form.constraints, penalty_of(self, problem))
-        if velocity is None:
+        if problem.velocity is None:
+            form = problem.form(space)
+            pieces = pieces_of(self, problem, form.constraints, penalty_of(self, problem))
             equations = RecoveredEquations(problem, form, pieces)
             return Discretisation(equations, RecoveredResults(equations))
-        upwind = UpwindEquations(
-            problem, form, pieces, velocity=velocity, load=self.load, robust=self.robust
-        )
+        upwind = self._with_flow(problem, space)
         return Discretisation(upwind, UpwindResults(upwind))
+
+    def _with_flow(self, whole: BoundProblem, space: Space) -> UpwindEquations:
+        problem, weak = whole, None
+        terms = whole.terms(space, with_reaction=takes_reaction(self.robust, self.load))
+        outer, inner = whole.dirichlet.split()
+        if self.dirichlet == "weak" and len(outer.slots):
+            terms.append(nitsche := Nitsche(space, whole.domain, whole.diffusion, outer))
+            problem = whole.with_dirichlet(inner)
+            weak = WeakData(nitsche, whole.dirichlet.constraints(space))
+        form = ReducedForm(problem.dirichlet.constraints(space), terms)
+        pieces = pieces_of(self, problem, form.constraints, penalty_of(self, problem))
+        return UpwindEquations(
+            problem, form, pieces, whole=whole, weak=weak, load=self.load, robust=self.robust
+        )
 
 
 def _power(method: RFEM) -> float:
@@ -167,6 +200,9 @@ def _power(method: RFEM) -> float:
 def penalty_of(method: RFEM, problem: BoundProblem) -> Penalty:
     scales = problem.scales._replace(length=method.length or problem.scales.length)
     papers = (problem.domain, problem.diffusion, method.penalty, _power(method))
+    if method.stabilisation == "energy":
+        degree = method.broken_degree
+        return NormalPenalty(*papers, scales.length, degree=degree, robust=method.robust)
     if not method.robust:
         return Penalty(*papers, scales.length)
     equal = method.broken_degree == method.recovered_degree
@@ -194,10 +230,16 @@ def pieces_of(method: RFEM, problem: BoundProblem, target: Constraints, penalty:
             matrix = Matrix(on_unknowns(unknowns, recovery.matrix.csr))
             recovery = recovery._replace(matrix=matrix, spread=None)
     make = STABILISATIONS[method.stabilisation]
-    stabilisation = make(unknowns, target, problem, recovery.matrix, penalty)
+    stabilisation = make(unknowns, target, problem, recovery, penalty)
     return Pieces(unknowns, recovery, stabilisation, penalty)
 
 
-def default_method(domain: Domain) -> RFEM:
-    simplices = domain.topology.cell_type.is_simplex and domain.polytopes is None
-    return RFEM(0 if simplices else 1, 1, robust=True)
+def default_method(domain: Domain, *, with_flow: bool = False) -> RFEM:
+    is_simplex, has_polytopes = domain.topology.cell_type.is_simplex, domain.polytopes is not None
+    if not with_flow:
+        return RFEM(0 if is_simplex and not has_polytopes else 1, 1, robust=True)
+    # Weighted by volume, the recovery has the integral of what is transported.
+    method = RFEM(1, 1, recovery="weighted", load="broken", robust=True, dirichlet="weak")
+    if has_polytopes:
+        return method
+    return replace(method, stabilisation="energy", basis="total" if is_simplex else "tensor")

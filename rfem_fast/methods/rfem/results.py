@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._kernels import Array
+from ...physics.diffusion import BoundProblem
 from ...physics.flow import peclet_numbers
 from ...solvers.control import ROUNDING
 from ...solvers.load import Load
@@ -37,6 +38,8 @@ class RecoveredResults(Results):
         return super().functions(iterate)[0], broken
 
     def energies(self, x: Array, load: Load, owned: Owned) -> Energies:
+        if self.equations.is_like_dg:
+            return Energies()
         equations, problem, operator = (
             self.equations,
             self.equations.problem,
@@ -70,15 +73,30 @@ class RecoveredResults(Results):
 class UpwindResults(RecoveredResults):
     equations: UpwindEquations
 
+    def _nodal(self, x: Array, level: float) -> Array:
+        return self.equations.constraints.expand(self.equations.recovered(x), level)
+
+    @property
+    def whole_problem(self) -> BoundProblem:
+        return self.equations.whole
+
     def answer(self, x: Array, source: Source) -> Answer:
-        equations, answer = self.equations, super().answer(x, source)
+        equations, answer = self.equations, super().answer(x, self.equations.with_weak_load(source))
+        if equations.weak is not None:
+            term = equations.weak.term
+            answer.fluxes[term.facets] = term.fluxes(self._nodal(x, source.level), source.level)
         anchored = equations.pulls is not None
-        answer = answer.with_flow(equations.problem, equations.velocity, anchored=anchored)
+        answer = answer.with_flow(equations.whole, equations.velocity, anchored=anchored)
+        equations.with_dirichlet_data(answer.recovered.values)
         return answer._replace(broken=self.with_held_cells(answer.broken))
 
     def energies(self, x: Array, load: Load, owned: Owned) -> Energies:
-        equations, found = self.equations, super().energies(x, load, owned)
+        if (equations := self.equations).is_like_dg:
+            return Energies()
+        found = super().energies(x, load, owned)
         layers = equations.upwinding.dissipation(fine_values(equations.unknowns, x + load.level))
+        if equations.weak is not None:
+            layers += equations.weak.term.data_work(self._nodal(x, load.level), load.level)
         return found._replace(recovered=found.recovered + layers)
 
     def doubts(self, x: Array, load: Load, energies: Energies) -> list[str]:

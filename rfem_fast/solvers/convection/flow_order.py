@@ -1,15 +1,30 @@
 """Orders in which each unknown comes after those upstream of it."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.sparse import csr_array
 
 from ..._kernels import Array, kernel
 from ...sparse.blocks import block_sums
 from ...sparse.csr import Csr, raw_arrays
+from ...sparse.matrix import Matrix
 from ...sparse.products import galerkin, transposed
 
 # A dependence on a block this many ranks later closes a loop, and is cut.
 _REACH = 12
+
+
+class Flow(NamedTuple):
+    """B, as `transport` less `anchors` times E, on blocks of `width` unknowns.
+
+    `version` changes with the velocity, but not with the reaction or a time step's length.
+    """
+
+    transport: Matrix
+    anchors: Matrix | None
+    width: int
+    version: int
 
 
 @kernel

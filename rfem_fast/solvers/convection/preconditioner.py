@@ -18,6 +18,7 @@ from ..krylov.gmres import PlainSystem, solve_roughly
 from ..recovered.nodal_solver import NodalSolver
 from ..recovered.operator import RecoveredOperator, Splitting
 from .alternating_mode import StripCorrection, alternating_signs
+from .flow_order import Flow
 from .swept_diffusion import SweptDiffusion
 from .upwind_multigrid import UpwindMultigrid, stable_as_it_is, upwinded
 
@@ -37,23 +38,22 @@ class UpwindPreconditioner:
     """A correction in the recovered space, and then a downwind sweep, as GMRES's `ExtendedSystem`.
 
     Where diffusion dominates, both are lifted as in the symmetric solver, so that the sweep
-    deals with the kernel of E alone. `jumps` is S, or the local part of it, and B is `transport`
-    less `anchors` times E. `linear` injects the hat functions, and `ranks` numbers the cells by
-    fronts across the flow.
+    deals with the kernel of E alone. `jumps` is S, or the local part of it. `linear` injects the
+    hat functions, and `ranks` numbers the cells by fronts across the flow.
     """
 
     def __init__(
         self,
         operator: RecoveredOperator,
-        transport: csr_array,
-        anchors: Matrix | None,
+        flow: Flow,
         jumps: csr_array,
         splitting: Splitting,
         linear: csr_array | None,
         ranks: Callable[[], Array],
     ) -> None:
         self._operator, self._block_inverse = operator, splitting.block_inverse
-        self._anchors = anchors
+        transport, anchors = flow.transport.csr, flow.anchors
+        self._anchors, self._version = anchors, flow.version
         self._fit, self._fit_transposed = splitting.fit[:2]
         width, fit = splitting.block_inverse.blocks.shape[1], splitting.fit.matrix()
         # SciPy sorts rows in place when it sees fit, which must not happen while stages share them.
@@ -103,6 +103,12 @@ class UpwindPreconditioner:
 
     def __str__(self) -> str:
         return f"{self._multigrid}, and {self._nodal or 'a sweep over the cells'}"
+
+    def take_flow(self, flow: Flow) -> bool:
+        """Follow a new B with the old set-up, unless the velocity has changed."""
+        if flow.version == self._version:
+            self._broken = Matrix(self._operator.stabilise.csr + flow.transport.csr)
+        return flow.version == self._version
 
     def strengthen(self) -> None:
         self._multigrid.strengthen()

@@ -44,7 +44,8 @@ class SweptDiffusion:
         self._flows = np.abs(local.diagonal() - self._jumps)
         self.dominance = self._dominance(1.0)
         self.typical = float(np.median(self.dominance)) if len(weights) else 0.0
-        self._width, is_narrow = width, recovery.nnz <= _WIDEST_PATCH * len(weights) * width
+        cells = np.count_nonzero(np.diff(recovery.indices // width, prepend=-1))
+        self._width, is_narrow = width, cells <= _WIDEST_PATCH * len(weights)
         self._couples = is_narrow and self.typical >= _NEGLIGIBLE
         self.unlifted = self._shares(_FLOW_CREDIT if self._couples else 1.0) ** 2
 

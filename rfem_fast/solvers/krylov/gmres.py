@@ -113,7 +113,7 @@ def gmres(
 
     A small residual says little about the kernel of E, so the correction that the
     preconditioner proposes must be small too. A cycle that takes all its steps calls for a
-    stronger preconditioner.
+    stronger preconditioner. One that says so has changed, and earlier corrections do not compare.
     """
     while True:
         residual = system.extended(residual_of(x), progress.iterations == 0)
@@ -130,5 +130,5 @@ def gmres(
         target = 0.9 * progress.tol * math.sqrt(progress.reference * square / error)
         before = progress.iterations
         add_scaled(x, 1.0, cycle(system, residual, first, target, progress, _RESTART))
-        if progress.iterations - before == _RESTART:
-            strengthen()
+        if progress.iterations - before == _RESTART and strengthen():
+            progress.begin_again()

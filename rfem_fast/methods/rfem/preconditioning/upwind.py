@@ -6,6 +6,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...._kernels import Array
+from ....forms.form import Form
+from ....forms.terms.convection import StreamlineDiffusion
+from ....solvers.convection.two_level import CoarseSpace, TwoLevelPreconditioner
+from ..stabilisation.energy import EnergyStabilisation
+from ....solvers.convection.flow_order import Flow
 from ....solvers.convection.inlets import InletCorrection
 from ....solvers.convection.preconditioner import UpwindPreconditioner
 from ....spaces.transfer import linear_injection
@@ -19,24 +24,47 @@ from .splitting import splitting
 _UNEVEN = 3.0
 # The fit's weights must stay within a range that its small inverses can resolve.
 _LEAST_EVENNESS = 1e-8
+# With this τ, conforming elements damp about as upwinding damps the continuous functions.
+_STREAMLINE_SHARE = 0.4
+# By dimension, the conforming spaces whose LU factors take a few GB.
+_MOST_FACTORISED_NODES = {2: 2_000_000, 3: 150_000}
 
 
 def upwind_preconditioner(equations: UpwindEquations) -> UpwindPreconditioner:
-    return _for_transport(equations, equations.broken_transport.csr, equations.pulls)
+    return _for_transport(equations, equations.flow())
+
+
+def two_level(equations: UpwindEquations) -> TwoLevelPreconditioner:
+    stabilisation, target = equations.stabilised_by, equations.constraints
+    assert isinstance(stabilisation, EnergyStabilisation)
+    injection, size = stabilisation.injection, len(target.free)
+
+    def streamline_diffusion() -> csr_array:
+        free, term = (target.cell_rows, size), StreamlineDiffusion(target.space, equations.velocity, _STREAMLINE_SHARE)
+        return Form(target.space, [term], free, free).matrix
+
+    coarse = CoarseSpace(
+        injection.apply,
+        injection.transposed,
+        injection.matrix,
+        linear_injection(target),
+        streamline_diffusion,
+        size <= _MOST_FACTORISED_NODES[target.space.topology.dimension],
+    )
+    diffusion = stabilisation.local_part(equations.stiffness)
+    return TwoLevelPreconditioner(equations.operator, diffusion, coarse, equations.flow())
 
 
 def inlet_correction(equations: UpwindEquations) -> InletCorrection:
     matrix, terms = equations.broken_transport.csr, equations.missing_anchors
     assert terms is not None
-    inner = _for_transport(equations, matrix + terms.own, Matrix(terms.free))
+    inner = _for_transport(equations, equations.flow()._replace(transport=Matrix(matrix + terms.own), anchors=Matrix(terms.free)))
     nodes = np.unique(terms.free.indices)
     return InletCorrection(equations.apply, inner, equations.operator, matrix, nodes)
 
 
-def _for_transport(
-    equations: UpwindEquations, transport: csr_array, pulls: Matrix | None
-) -> UpwindPreconditioner:
-    stabilisation, width = equations.stabilised_by, len(equations.unknowns.element)
+def _for_transport(equations: UpwindEquations, flow: Flow) -> UpwindPreconditioner:
+    stabilisation, transport, width = equations.stabilised_by, flow.transport.csr, flow.width
     blocks = stabilisation.blocks(width)
     local = (
         equations.stabilisation() if stabilisation.couples_cells else block_diagonal(blocks.copy())
@@ -47,8 +75,7 @@ def _for_transport(
     evenness = _evenness(equations, np.einsum("nii->ni", blocks).ravel())
     return UpwindPreconditioner(
         equations.operator,
-        transport,
-        pulls,
+        flow,
         local,
         splitting(equations, blocks, weights, None, weights * evenness),
         linear_injection(equations.constraints),

@@ -23,6 +23,7 @@ from ....spaces.space import Space
 from ....sparse.blocks import diagonal_blocks
 from ....sparse.matrix import Matrix, Unformed
 from ....sparse.triplets import assemble_matrix, assemble_vector
+from ..recovery.average import Recovery
 from .facetwise import FacetwiseJumps
 
 
@@ -71,7 +72,7 @@ class JumpStabilisation:
         unknowns: Unknowns,
         target: Constraints,
         problem: BoundProblem,
-        recovery: Matrix,
+        recovery: Recovery,
         penalty: Penalty,
     ) -> None:
         self._unknowns, broken = unknowns, fine_space(unknowns)
@@ -87,6 +88,7 @@ class JumpStabilisation:
             matrix = jump_matrix(broken, penalty, problem.domain.interior_walls(), slots)
             return restricted(unknowns, matrix if pins is None else matrix + pins.matrix())
 
+        self._form = form
         self.operator: Matrix
         if unknowns is broken and topology.cell_type.is_simplex and pins is None:
             self.operator = _UnformedJumps(FacetwiseJumps(broken, penalty, slots), form)
@@ -119,6 +121,10 @@ class JumpStabilisation:
         if self._pins is not None:
             load += self._pins.load(self._target.values[self._pinned])
         self.load = restricted_load(self._unknowns, load)
+
+    def formed(self) -> csr_array:
+        """Unlike `operator.csr`, it does not keep a matrix that the operator has no use for."""
+        return self._form() if isinstance(self.operator, Unformed) else self.operator.csr
 
     def blocks(self, size: int) -> Array:
         if isinstance(self.operator, _UnformedJumps):

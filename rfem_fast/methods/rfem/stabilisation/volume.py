@@ -17,6 +17,7 @@ from ....sparse.matrix import Matrix
 from ....sparse.products import product, transposed
 from ....sparse.triplets import assemble_matrix
 from ....sparse.vectors import add_scaled
+from ..recovery.average import Recovery
 
 
 class _Factored(Matrix):
@@ -69,7 +70,7 @@ class VolumeStabilisation:
         unknowns: Unknowns,
         target: Constraints,
         problem: BoundProblem,
-        recovery: Matrix,
+        recovery: Recovery,
         penalty: Penalty,
     ) -> None:
         self._target, space, broken = target, target.space, fine_space(unknowns)
@@ -87,7 +88,7 @@ class VolumeStabilisation:
             rows, target.cell_rows, lambda _: np.eye(width), (size, len(target.free))
         )
         self.operator = _Factored(
-            on_unknowns(unknowns, own), gather, recovery.csr, block_diagonal(blocks)
+            on_unknowns(unknowns, own), gather, recovery.matrix.csr, block_diagonal(blocks)
         )
         self.take_data()
 

@@ -1,0 +1,128 @@
+"""∇·w in the weak sense, which needs no derivative of the velocity and sees its jumps."""
+
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels import Array
+from ..forms.coefficients import Field
+from ..forms.formulas import Formula
+from ..forms.integrand import Integrand
+from ..forms.state import State
+from ..forms.terms.convection import normal_flows, reference_velocities
+from ..forms.terms.mass import mass_integrand
+from ..mesh.topology import Topology
+from ..spaces.element import lagrange
+from ..spaces.quadrature.sampling import Samples, cell_rule, facet_rule
+from ..sparse.blocks import invert_blocks
+from ..sparse.triplets import assemble_vector
+
+# A net outflow below this share of what passes is the rounding of a computed flow.
+_ROUNDING = 1e-9
+# A divergence is clear above these shares of what passes one vertex, or the whole mesh.
+_CLEAR_AT_A_VERTEX, _CLEAR_IN_ALL = 0.1, 0.05
+
+
+def _cell_moments(topology: Topology, velocity: Field, degree: int) -> tuple[Array, Array]:
+    """−∫ w·∇φ for the linear functions φ of each cell's corners, and ∫ |w| over each cell."""
+    rule = cell_rule(topology, degree if velocity.varies else 1)
+    integrand = Integrand(rule, -lagrange(topology.cell_type, 1).tabulate(rule.points)[1].swapaxes(2, 3))
+
+    def integrate(at: Samples) -> Array:
+        vectors = velocity(at)
+        moments = integrand(at, reference_velocities(*at.jacobians(), vectors))
+        speeds = np.sqrt(np.einsum("nqd,nqd->nq", vectors, vectors))
+        return np.column_stack([moments, (speeds * at.scales() * rule.weights).sum(axis=1)])
+
+    table = rule.collect(integrate)
+    return table[:, :-1], table[:, -1]
+
+
+def _facet_moments(topology: Topology, velocity: Field, degree: int, slots: Array) -> Array:
+    """∫ (w·n) φ for the same functions, by slot. Between two cells, w·n is the mean of both."""
+    rule = facet_rule(topology, degree)
+    integrand = Integrand(rule, lagrange(topology.cell_type, 1).tabulate(rule.points)[0][:, :, None])
+
+    def integrate(at: Samples) -> Array:
+        flows, partners = normal_flows(at, velocity(at)), topology.partners.take(at.items)
+        beyond = rule.at(np.where(partners < 0, at.items, partners))
+        signs = np.where(partners < 0, 1.0, -1.0)[:, None]
+        return integrand(at, (flows + signs * normal_flows(beyond, velocity(beyond)))[..., None] / 2)
+
+    return rule.collect(integrate, slots).reshape(len(slots), topology.cells.shape[1])
+
+
+class Divergence(Formula):
+    """The L² projection of ∇·w on the linear functions of each cell, or its positive part.
+
+    It is exact for the flows that we compute, so what they carry balances.
+    """
+
+    def __init__(self, topology: Topology, velocity: Field, state: State, *, positive: bool) -> None:
+        super().__init__(self._sampled, velocity)
+        self._topology, self._velocity, self._state = topology, velocity, state
+        self._least, self._lock = 0.0 if positive else -np.inf, threading.Lock()
+        self._known: tuple[object, Array] | None = None
+
+    @property
+    def varies(self) -> bool:
+        return True
+
+    def _at_corners(self) -> Array:
+        topology, element = self._topology, lagrange(self._topology.cell_type, 1)
+        slots = np.arange(len(topology.partners), dtype=np.int32)
+        sides = _facet_moments(topology, self._velocity, 4, slots).reshape(-1, topology.sides, len(element))
+        moments = _cell_moments(topology, self._velocity, 3)[0] + sides.sum(axis=1)
+        passing = np.abs(sides).sum(axis=(1, 2))
+        moments[np.abs(moments).sum(axis=1) <= _ROUNDING * (passing + passing.mean())] = 0
+        mass = mass_integrand(rule := cell_rule(topology, 2), element)
+        masses = rule.collect(lambda at: mass.weighted(at, np.ones((1, 1, 1))))
+        inverses = invert_blocks(masses.reshape(-1, len(element), len(element)))
+        return np.einsum("nij,nj->ni", inverses, moments)
+
+    def _sampled(self, samples: Samples) -> Array:
+        state = self._state
+        moment = ("t" in self.needs and state.time, "u" in self.needs and state.solution)
+        with self._lock:
+            if self._known is None or self._known[0] != moment:
+                self._known = moment, self._at_corners()
+        values = np.einsum("nk,nqk->nq", self._known[1][samples.cells], samples.rule.shapes[samples.views])
+        return np.maximum(values, self._least)[..., None]
+
+
+class Sources(NamedTuple):
+    """Whether ∇·w is positive or negative somewhere, beyond the errors of quadrature and rounding.
+
+    `clearest` is the place of the largest, if they are large enough to change a solution.
+    """
+
+    has_sources: bool = False
+    has_sinks: bool = False
+    clearest: Array | None = None
+
+
+def find_sources(topology: Topology, velocity: Field, extent: float) -> Sources:
+    """From ∫ (∇·w) φ for each vertex's hat function φ. `extent` is the length of the domain."""
+    if velocity.is_constant and not topology.seams:
+        return Sources()
+    slots, count = topology.boundary_slots, len(topology.points)
+    corners = np.vstack([topology.cells, topology.cells[slots // topology.sides]])
+
+    def moments(degree: int) -> tuple[Array, Array]:
+        inside, speeds = _cell_moments(topology, velocity, degree)
+        return np.vstack([inside, _facet_moments(topology, velocity, degree + 1, slots)]), speeds
+
+    local, speeds = moments(2)
+    passing = assemble_vector(corners, np.abs(local), count) / 2
+    passing += passing.mean() / 10
+    net, noise = assemble_vector(corners, local, count), _ROUNDING * passing
+    if velocity.varies and (np.abs(net) > noise).any():
+        finer = moments(5)[0]
+        net = assemble_vector(corners, finer, count)
+        noise += assemble_vector(corners, np.abs(finer - local), count)
+    sizes = np.maximum(np.abs(net) - noise, 0)
+    is_clear = (sizes > _CLEAR_AT_A_VERTEX * passing).any()
+    is_clear |= sizes.sum() > _CLEAR_IN_ALL * speeds.sum() / extent
+    place = topology.points[sizes.argmax()] if is_clear else None
+    return Sources(bool((net > noise).any()), bool((net < -noise).any()), place)
