@@ -9,6 +9,7 @@ import numpy as np
 
 from .._errors import ConvergenceError, MeshError, require_choice, require_number, warn
 from .._kernels import Array, map_chunks
+from ..drivers.bounded import Bounds
 from ..drivers.linear import Options
 from ..drivers.linearisation import Linearisation
 from ..drivers.outcome import Outcome
@@ -70,6 +71,8 @@ def _solve_after(coarse: Solution, steady: Linearisation, options: Options) -> O
     if steady.problem.needs.has("u"):
         return solve_steady(steady, options, coarse.recovered)
     steady.move()
+    if not steady.equations.symmetric:  # GMRES has no use for values at the nodes.
+        return solve_linear(steady, options)
     return solve_linear(steady, options, guess=_carried_over(nodal_of(coarse.recovered), steady))
 
 
@@ -86,9 +89,11 @@ def _steps(
     marking: str,
     theta: float,
     options: Options,
+    bounds: Bounds,
 ) -> Iterator[Solution]:
     outcome, refining = solve_steady(steady, options), 0.0
-    problem, method = outcome.problem, outcome.method
+    problem, method = outcome.problem, steady.named_method
+    said = steady.said
     while True:
         del steady  # Its matrices are large, and the next ones larger.
         mesh, solution, started = outcome.mesh, Solution(outcome), perf_counter()
@@ -117,7 +122,8 @@ def _steps(
                     warn(f"adaptation stopped at max_cells: {missed}")
                 break
             refining = perf_counter() - started
-            steady = Linearisation(finer, problem, method)
+            steady = Linearisation(finer, problem, method, bounds=bounds)
+            steady.said = said
             outcome = _solve_after(solution, steady, options)
         except (ConvergenceError, ValueError) as error:
             sizes = topology.diameters
@@ -129,7 +135,7 @@ def _steps(
             )
             break
     # The coarse meshes on the way may well have a large share, and do no harm.
-    warn_of_share(method, outcome.info.stabilisation_share)
+    warn_of_share(outcome.method, outcome.info.stabilisation_share)
 
 
 def adapt(
@@ -143,6 +149,7 @@ def adapt(
     theta: float = 0.25,
     solver: str = "auto",
     solver_tol: float = 1e-8,
+    bounds: Bounds = "auto",
 ) -> Iterator[Solution]:
     """Solve, estimate the error, refine where it is large, and repeat.
 
@@ -155,7 +162,7 @@ def adapt(
     problem : Problem
         The coefficients and the boundary conditions.
     method : RFEM or FEM, optional
-        By default `RFEM(0, 1, robust=True)`.
+        By default as for `solve`.
     tol : float
         The estimate to reach, in the unit of the energy norm.
     max_cells : int
@@ -168,6 +175,8 @@ def adapt(
         As for `solve`.
     solver_tol : float
         The `tol` of each solve.
+    bounds : "auto", bool or (low, high)
+        As for `solve`.
 
     Yields
     ------
@@ -197,10 +206,10 @@ def adapt(
     options = Options(solver, solver_tol).checked()
     if isinstance(mesh, Mesh):
         domain_of(mesh).require_whole("adaptation")
-    steady = linearisation(mesh, problem, method)
+    steady = linearisation(mesh, problem, method, bounds=bounds)
     require_estimable(steady.problem, steady.method)
     if not steady.domain.topology.cell_type.is_simplex:
         raise MeshError(f"adaptation needs triangles or tetrahedra, not {steady.domain.describe()}")
     if not steady.problem.needs.has("u"):
         steady.move()  # Bad data show now, and not at the first step.
-    return _steps(steady, tol, max_cells, marking, theta, options)
+    return _steps(steady, tol, max_cells, marking, theta, options, bounds)

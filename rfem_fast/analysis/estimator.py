@@ -1,7 +1,7 @@
 """The paper's residual estimator of ‖√A ∇(u − E(u_h))‖.
 
 Each term is weighted by 𝒜 and L so that it has the units of the energy. With A = 1 and L = 1
-those weights vanish, and the terms are the paper's.
+those weights vanish, and the terms are the paper's. A flow adds |w| h to 𝒜, as upwinding does.
 """
 
 import math
@@ -62,8 +62,6 @@ def require_estimable(problem: BoundProblem, method: Method) -> None:
 
     if not isinstance(method, RFEM | FEM):
         refuse(f"{method!r}: it needs a conforming solution, from RFEM or FEM")
-    if problem.velocity is not None:
-        refuse("convection")
     if problem.point_sources or any(part.corners is not None for part in problem.dirichlet.inner):
         refuse("sources or Dirichlet data at points, where the solution has no finite energy")
     if problem.topology.seams:
@@ -80,7 +78,8 @@ def require_estimable(problem: BoundProblem, method: Method) -> None:
 def estimate(solution: Solution) -> Estimate:
     """Error indicators whose norm bounds the error of `solution.recovered` in the energy norm.
 
-    The bound holds up to a constant, typically about 1/5, that depends on the cells' shapes.
+    The bound holds up to a constant, typically about 1/5, that depends on the cells' shapes. With
+    a velocity the norm has the diffusion A + |w| h, and the bound is observed but not proved.
 
     Parameters
     ----------
@@ -95,7 +94,7 @@ def estimate(solution: Solution) -> Estimate:
     Raises
     ------
     ValueError
-        For other methods, with a velocity, data at points or periodic sides, in time, on polytopes
+        For other methods, with data at points or periodic sides, in time, on polytopes
         and on MPI.
 
     Examples
@@ -126,7 +125,7 @@ def estimate(solution: Solution) -> Estimate:
     residual = terms.cell_residuals() + terms.facet_residuals()
     stabilisation = np.zeros_like(residual)
     if isinstance(method, RFEM):
-        local = terms.jump_terms if method.stabilisation == "jump" else terms.volume_terms
+        local = terms.volume_terms if method.stabilisation == "volume" else terms.jump_terms
         fading = (penalty.sizes / penalty.length) ** (penalty.power + 1)
         stabilisation = fading * local(answer.broken)
     parts = (residual, stabilisation, terms.oscillation)

@@ -7,6 +7,8 @@ from ..forms.coefficients import apply_diffusion
 from ..forms.dirichlet import Condition
 from ..forms.penalty import Penalty
 from ..physics.diffusion import BoundProblem
+from ..physics.divergence import Divergence
+from ..physics.flow import crossing_flows, normal_speeds, speeds
 from ..spaces.element import lagrange
 from ..spaces.nodal import NodalFunction
 from ..spaces.quadrature.sampling import Rule, Samples, cell_rule, facet_rule
@@ -55,6 +57,10 @@ class ResidualTerms:
     def __init__(self, function: NodalFunction, problem: BoundProblem, penalty: Penalty) -> None:
         self._function, self._problem, self._penalty = function, problem, penalty
         self._topology = topology = problem.topology
+        self._strengths = penalty.strengths
+        if problem.velocity is not None:
+            upwinding = speeds(problem, problem.velocity) * penalty.sizes
+            self._strengths = np.maximum(penalty.strengths + upwinding, 1e-300)
         degree, cell_type = function.degree, topology.cell_type
         # Π acts on the flux. Its space holds A∇E(u_h) exactly where A is constant on a simplex.
         self._exact = topology.is_affine and not problem.diffusion.varies
@@ -72,7 +78,7 @@ class ResidualTerms:
             if self._exact:
                 return nodal, np.zeros(len(samples))
             rest = np.linalg.norm(flux - multiply_blocks(basis[None], nodal), axis=2)
-            return nodal, _squares(samples, rest) / penalty.strengths[samples.cells]
+            return nodal, _squares(samples, rest) / self._strengths[samples.cells]
 
         self._fluxes, self.oscillation = map(
             np.concatenate, zip(*fitting.map(project), strict=True)
@@ -81,10 +87,16 @@ class ResidualTerms:
     def cell_residuals(self) -> Array:
         problem, rule = self._problem, self._rule
         gradients = self._element.tabulate(rule.points[0])[1]
-        solution = self._function.on(rule)
+        solution, velocity, divergence = self._function.on(rule), problem.velocity, None
+        if velocity is not None and problem.is_conservative:
+            divergence = Divergence(self._topology, velocity, problem.state, positive=False)
 
         def squares(samples: Samples) -> Array:
             residual = problem.source(samples)[..., 0]
+            if velocity is not None:
+                residual = residual - (velocity(samples) * solution.gradients(samples)).sum(axis=2)
+            if divergence is not None:
+                residual = residual - divergence(samples)[..., 0] * solution.values(samples)
             if self._element.degree > 0:
                 fluxes = self._fluxes.take(samples.cells, axis=0)
                 residual = residual + _divergences(fluxes, gradients, samples.jacobians()[0])
@@ -92,7 +104,7 @@ class ResidualTerms:
                 residual = residual - problem.reaction(samples)[..., 0] * solution.values(samples)
             return _squares(samples, residual)
 
-        return rule.collect(squares) * self._penalty.sizes**2 / self._penalty.strengths
+        return rule.collect(squares) * self._penalty.sizes**2 / self._strengths
 
     def _flux_at(self, samples: Samples, table: Array) -> Array:
         return _traces(self._fluxes, samples.cells, samples.views, table)
@@ -123,6 +135,10 @@ class ResidualTerms:
                     residual += condition.data(samples)[..., 0]
                     if condition.transfer is not None:
                         residual -= condition.transfer(samples)[..., 0] * solution.values(samples)
+                    if condition.is_total and problem.velocity is not None:
+                        residual += normal_speeds(samples, problem.velocity) * solution.values(
+                            samples
+                        )
                 return _squares(samples, residual)
 
             return self._to_cells(
@@ -144,14 +160,13 @@ class ResidualTerms:
 
         def jumps(samples: Samples) -> Array:
             other = rule.at(topology.partners.take(samples.items))
-            squares = _squares(samples, inner.values(samples) - inner.values(other))
-            return squares * self._penalty.on_facets(samples.items)
+            return _squares(samples, inner.values(samples) - inner.values(other))
 
         interior, fixed = topology.interior_slots, self._problem.dirichlet.slots
-        at_boundary = self._distances(broken, boundary, fixed) * self._penalty.on_facets(fixed)
-        return self._to_cells(interior, rule.collect(jumps, interior)) + self._to_cells(
-            fixed, at_boundary
-        )
+        at_boundary = self._distances(broken, boundary, fixed) * self._jump_weights(fixed)
+        return self._to_cells(
+            interior, rule.collect(jumps, interior) * self._jump_weights(interior)
+        ) + self._to_cells(fixed, at_boundary)
 
     def volume_terms(self, broken: NodalFunction) -> Array:
         return self._distances(broken, self._rule, None) * self._penalty.on_cells()
@@ -161,8 +176,16 @@ class ResidualTerms:
         return rule.collect(lambda at: _squares(at, first.values(at) - second.values(at)), slots)
 
     def _facet_weights(self, slots: Array) -> Array:
-        strength, size = self._penalty.means(*self._topology.cells_beside(slots))
-        return size / strength
+        inner, outer = self._topology.cells_beside(slots)
+        strength = (self._strengths.take(inner) + self._strengths.take(outer)) / 2
+        return self._penalty.means(inner, outer)[1] / strength
+
+    def _jump_weights(self, slots: Array) -> Array:
+        """σ, and the ½ |w·n| of the upwinding."""
+        weights, velocity = self._penalty.on_facets(slots), self._problem.velocity
+        if velocity is None:
+            return weights
+        return weights + np.abs(crossing_flows(self._problem, velocity, slots)).mean(axis=1) / 2
 
     def _to_cells(self, slots: Array, values: Array) -> Array:
         """Each facet's value goes to its one cell, or by halves to its two."""

@@ -5,11 +5,12 @@ import re
 from collections.abc import Callable, Collection
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._kernels import Array
+from ..drivers.bounded import Bounds
 from ..io.reading import read_mesh
 from ..mesh.domain import Domain
 from ..mesh.generators.structured import box, l_shape, rectangle, unit_cube, unit_square
@@ -37,6 +38,21 @@ def numbers(text: str, flag: str, count: int | None = None) -> list[float]:
             f"{flag} needs {count or 'some'} numbers with commas between, not {text!r}"
         )
     return values.astype(float).tolist()
+
+
+def parse_bounds(text: str) -> Bounds:
+    words = {"auto": "auto", "on": True, "true": True, "off": False, "false": False, "none": False}
+    if (word := text.strip().lower()) in words:
+        return cast(Bounds, words[word])
+    if len(ends := text.split(",")) != 2:
+        raise ValueError(
+            f"--bounds needs auto, on, off or LOW,HIGH, as in 0,1 or 0,none, not {text!r}"
+        )
+    is_open = (end.strip().lower() in ("", "none", "inf", "-inf") for end in ends)
+    return [
+        None if it else numbers(end, "--bounds", 1)[0]
+        for end, it in zip(ends, is_open, strict=True)
+    ]
 
 
 def _block(text: str, comm: Any) -> Mesh:
@@ -152,8 +168,12 @@ def _conditions(options: argparse.Namespace, domain: Domain) -> dict[str, Any]:
     labels = _all_labels(domain)
     conditions = {
         flag: entries
-        for flag in ("dirichlet", "neumann", "robin", "cooling")
-        if (entries := _entries(flag, getattr(options, flag), labels, domain.dimension))
+        for flag in ("dirichlet", "neumann", "total_flux", "robin", "cooling")
+        if (
+            entries := _entries(
+                flag.replace("_", "-"), getattr(options, flag), labels, domain.dimension
+            )
+        )
     }
     if sum(ELSEWHERE in entries for entries in conditions.values()) > 1:
         raise ValueError("only one boundary condition may be given without a NAME=")
@@ -215,5 +235,6 @@ def build_problem(options: argparse.Namespace, domain: Domain) -> Problem:
         axisymmetric=options.axisymmetric,
         periodic=_periodic(options.periodic, domain),
         mean=options.mean,
+        convection=options.convection,
         point_sources=point_strengths("point-source", options.point_source, domain),
     )

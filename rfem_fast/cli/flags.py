@@ -9,6 +9,7 @@ from ..drivers.linear import SOLVERS
 from ..drivers.mixed.outcome import quantities
 from ..drivers.plate.outcome import QUANTITIES
 from ..methods.rfem.method import LOADS, RECOVERIES, STABILISATIONS
+from ..physics.problem import CONVECTIONS
 from .terminal import say
 
 _DATA_FLAGS = {
@@ -19,6 +20,7 @@ _DATA_FLAGS = {
     "--capacity": ("[NAME=]EXPR", "m, for evolve and modes"),
     "--dirichlet": ("[NAME=]EXPR", "u = g, also inside; with names only, the rest is insulated"),
     "--neumann": ("[NAME=]EXPR", "A grad u . n = g"),
+    "--total-flux": ("[NAME=]EXPR", "(A grad u - w u) . n = g; 0 for a closed wall"),
     "--robin": ("[NAME=]A,G", "A grad u . n + a u = g"),
     "--cooling": ("[NAME=]H,T", "a film: A grad u . n = h (T - u)"),
     "--point-source": ("POINT=EXPR", "a strength at X,Y[,Z], or at each point of a named set"),
@@ -54,6 +56,7 @@ _SIGNED = (
     *_PLATE_FLAGS,
     *_STOKES_FLAGS,
     *_ELASTICITY_FLAGS,
+    "--bounds",
     "--initial",
     "--mean",
     "--start",
@@ -72,6 +75,10 @@ _MECHANICS = {
     "stokes": "solve for the slow flow of an incompressible fluid",
     "elasticity": "load an elastic body, or find its modes of vibration",
 }
+_BOUNDS = (
+    "keep u within these, with 'none' for an open side; 'on' takes the data's, 'off' none, and "
+    "'auto' is 'on' if no method is named"
+)
 _EPILOG = (
     "EXPR is arithmetic in x, y and z, the time t and the solution u, like 'sin(pi*x)*y^2'. NAME "
     "is a name, a tag or a test such as 'x<0.01'. Repeat a flag for each region; without NAME it "
@@ -103,6 +110,7 @@ def _add_problem_flags(command: argparse.ArgumentParser) -> None:
     for flag, (form, meaning) in _DATA_FLAGS.items():
         add(flag, action="append", metavar=form, help=meaning)
     add("--axisymmetric", action="store_true", help="x is the radius")
+    add("--convection", choices=CONVECTIONS, help="the term for a velocity with sources or sinks")
     add("--mean", type=float, help="the mean of u on each body that nothing else holds")
     methods = _add_method_flags(command)
     methods("--dg", type=int, metavar="K", help="use interior penalty dG of this degree")
@@ -188,6 +196,7 @@ def build_parser() -> argparse.ArgumentParser:
         _add_problem_flags(command)
     for command, initial in ((solve, "a first guess, if data take u"), (evolve, "u at first (0)")):
         command.add_argument("--initial", action="append", metavar="[NAME=]EXPR", help=initial)
+        command.add_argument("--bounds", default="auto", metavar="LOW,HIGH", help=_BOUNDS)
         command.add_argument("--solver", choices=SOLVERS, default="auto")
     solve.add_argument("--adapt", type=float, metavar="TOL", help="refine to this estimated error")
     solve.add_argument("--max-cells", type=int, default=1_000_000, help="the limit for --adapt")

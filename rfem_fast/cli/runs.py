@@ -30,7 +30,7 @@ from ..physics.mixed.statements import Elasticity
 from ..physics.plate.statement import Plate
 from ..physics.problem import Problem
 from ..spaces.function import Function
-from .arguments import build_problem, coefficient, numbers
+from .arguments import build_problem, coefficient, numbers, parse_bounds
 from .compiling import Helper
 from .summary import summarise
 from .terminal import say
@@ -44,7 +44,11 @@ class Report(NamedTuple):
     lines: list[str]
 
 
-def _method(options: argparse.Namespace, domain: Domain) -> Method:
+def _method(options: argparse.Namespace, domain: Domain) -> Method | None:
+    """None if no flag names one. The default depends on the problem, and keeps bounds."""
+    flags = ("degrees", "fem", "dg", "recovery", "stabilisation", "load", "penalty", "robust")
+    if all(getattr(options, flag) is None for flag in flags):
+        return None
     return named_method(options, default_method(domain), "load")
 
 
@@ -81,13 +85,23 @@ def _last(options: argparse.Namespace, solutions: Iterator[Solution]) -> Solutio
 def run_solve(options: argparse.Namespace, mesh: Mesh, helper: Helper) -> Report:
     domain = domain_of(mesh)
     problem, method = build_problem(options, domain), _method(options, domain)
-    data = ("source", "point_source", "dirichlet", "neumann", "robin", "cooling", "periodic")
+    data = (
+        "source",
+        "point_source",
+        "dirichlet",
+        "neumann",
+        "total_flux",
+        "robin",
+        "cooling",
+        "periodic",
+    )
     if no_data := options.mean is None and not any(getattr(options, flag) for flag in data):
         problem = dataclasses.replace(problem, source=1.0)
+    bounds = parse_bounds(options.bounds)
     if options.adapt is None:
         limits, system = (
             Options(options.solver, options.tol).checked(),
-            linearisation(mesh, problem, method),
+            linearisation(mesh, problem, method, bounds=bounds),
         )
         if system.problem.needs.has("u"):
             outcome = solve_steady(system, limits, coefficient(options, "initial", domain))
@@ -100,9 +114,9 @@ def run_solve(options: argparse.Namespace, mesh: Mesh, helper: Helper) -> Report
     elif options.initial:
         raise ValueError("--initial does not apply to --adapt")
     else:
-        bounds = {"tol": options.adapt, "max_cells": options.max_cells}
+        aims = {"tol": options.adapt, "max_cells": options.max_cells, "bounds": bounds}
         solutions = adapt(
-            mesh, problem, method, **bounds, solver=options.solver, solver_tol=options.tol
+            mesh, problem, method, **aims, solver=options.solver, solver_tol=options.tol
         )
     solution = _last(options, solutions)
     if no_data:
@@ -144,6 +158,7 @@ def run_evolve(options: argparse.Namespace, mesh: Mesh, _: Helper) -> Report:
         start=options.start,
         solver=options.solver,
         solver_tol=options.solver_tol,
+        bounds=parse_bounds(options.bounds),
     )
     function, facts, lines = _report(options, _last(options, map(noted, solutions)))
     table = ["".join(f"{name:>14}" for name in history[0])]
@@ -155,7 +170,7 @@ def run_evolve(options: argparse.Namespace, mesh: Mesh, _: Helper) -> Report:
 
 def run_modes(options: argparse.Namespace, mesh: Mesh, _: Helper) -> Report:
     domain = domain_of(mesh)
-    method = _method(options, domain)
+    method = _method(options, domain) or default_method(domain)
     return modes_report(options, mesh, build_problem(options, domain), method, options.tol)
 
 

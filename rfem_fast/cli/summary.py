@@ -95,7 +95,7 @@ def summarise(solution: Solution, *, with_flow: bool) -> tuple[dict[str, Any], l
         ]
     means = {label: solution.recovered.mean(label) for label in _filled_subdomains(domain)}
     facts |= {"means": {str(label): mean for label, mean in means.items()}}
-    facts |= {"nonlinear_iterations": info.nonlinear_iterations}
+    facts |= {"nonlinear_iterations": info.nonlinear_iterations, "bounds": info.bounds}
     lines += [f"  mean      {label!r}: {means[label]:.8g}" for label in preferred_labels(means)]
     if info.estimate is not None:
         facts["estimate"] = info.estimate

@@ -10,16 +10,19 @@ from ..methods.method import Method
 from ..physics.mixed.statements import Mixed
 from ..physics.plate.statement import Plate
 from ..physics.problem import Coefficient, Problem
+from .bounded import Bounds, refuse_bounds
 from .linear import LinearSolver, Options, SerialSolver
 from .linearisation import Linearisation
+from .mixed.outcome import MixedOutcome
 from .mixed.system import MixedSystem
 from .outcome import Outcome
+from .plate.outcome import PlateOutcome
 from .plate.system import PlateSystem
 from .steady import solve_linear
 
 
 def linearisation(
-    mesh: Mesh, problem: Problem, method: Method | None, comm: Any = None
+    mesh: Mesh, problem: Problem, method: Method | None, comm: Any = None, bounds: Bounds = False
 ) -> Linearisation:
     """With the solver that suits the mesh. Warns of the problem's statement."""
     mesh = dealt_out(mesh, comm)
@@ -28,7 +31,7 @@ def linearisation(
         from ..parallel.linear import PetscSolver
 
         solver = PetscSolver
-    system = Linearisation(mesh, problem, method, solver)
+    system = Linearisation(mesh, problem, method, solver, bounds)
     system.problem.warn_of_statement()
     return system
 
@@ -69,8 +72,8 @@ class DiffusionSystem:
     def rhs(self) -> Array:
         return self.equations.rhs(self.equations.load(self._steady.source))
 
-    def solve(self, options: Options, source: Coefficient | None = None) -> Outcome:
-        return solve_linear(self._steady, options, source)
+    def solve(self, options: Options, source: Coefficient | None, bounds: Bounds) -> Outcome:
+        return solve_linear(self._steady, options, source, bounds=bounds)
 
     def describe(self) -> list[str]:
         form, nodes = self.equations.form, self.equations.constraints
@@ -91,3 +94,12 @@ def assembled(mesh: Mesh, problem: Statement, method: Method | None) -> Assemble
     if isinstance(problem, Plate):
         return PlateSystem(mesh, problem, method)
     return DiffusionSystem(mesh, problem, method)
+
+
+def solved(
+    system: Assembled, options: Options, source: Coefficient | None, bounds: Bounds
+) -> Outcome | PlateOutcome | MixedOutcome:
+    if isinstance(system, DiffusionSystem):
+        return system.solve(options, source, bounds)
+    refuse_bounds(bounds, system.problem)
+    return system.solve(options, source)

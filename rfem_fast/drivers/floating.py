@@ -68,5 +68,7 @@ class FixedMean:
         shifts = problem.statement.mean - self._totals(self._shares * values)
         if nullspace is None:
             return x + np.append(shifts, 0)[self._of_unknown]
-        shifts /= self._totals(self._shares * equations.constraints.expand(equations.recovered(nullspace)))
+        shifts /= self._totals(
+            self._shares * equations.constraints.expand(equations.recovered(nullspace))
+        )
         return x + np.append(shifts, 0)[self._of_unknown] * nullspace

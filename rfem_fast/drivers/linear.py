@@ -19,11 +19,11 @@ from ..methods.equations import Equations
 from ..methods.method import Method
 from ..methods.results import Answer
 from ..methods.rfem.flow import UpwindEquations
-from ..solvers.convection.two_level import TwoLevelPreconditioner
 from ..methods.solver_table import Row, row_for
 from ..physics.problem import Problem
 from ..solvers.control import IndefiniteError, Progress
 from ..solvers.convection.preconditioner import UpwindPreconditioner
+from ..solvers.convection.two_level import TwoLevelPreconditioner
 from ..solvers.direct import describe_factors, factorise, refine
 from ..solvers.krylov.gmres import ExtendedSystem, PlainSystem, gmres
 from ..solvers.load import Guess, Load
@@ -148,9 +148,9 @@ class SerialSolver(LinearSolver):
         if isinstance(solver := vars(self).get("iterative"), RecoveredSolver):
             solver.take_stiffness()
         if isinstance(self.equations, UpwindEquations):
-            solver = vars(self).get("preconditioner")
-            follows = isinstance(solver, TwoLevelPreconditioner | UpwindPreconditioner)
-            if not (follows and solver.take_flow(self.equations.flow())):
+            kept: Any = vars(self).get("preconditioner")
+            follows = isinstance(kept, TwoLevelPreconditioner | UpwindPreconditioner)
+            if not (follows and kept.take_flow(self.equations.flow())):
                 self.forget()
 
     def precondition(self, residual: Array) -> Array:

@@ -27,6 +27,7 @@ from ..physics.problem import Problem
 from ..solvers.load import Guess, Load, require_in_range
 from ..spaces.quadrature.sampling import Rule
 from ..sparse.vectors import dot
+from .bounded import Bounding, Bounds, checked_bounds
 from .floating import FixedMean
 from .linear import LinearSolver, Options, SerialSolver, Solved, timed
 
@@ -71,6 +72,7 @@ class Linearisation:
         problem: Problem,
         method: Method | None,
         solver: type[LinearSolver] = SerialSolver,
+        bounds: Bounds = False,
     ) -> None:
         require_type("mesh", mesh, Mesh, "a Mesh, as from read_mesh or unit_square")
         if isinstance(problem, Plate | Mixed):
@@ -87,9 +89,15 @@ class Linearisation:
             self.problem = BoundProblem(mesh, problem, State(), newton=True)
         self.method = method or default_method(domain, with_flow=self.problem.velocity is not None)
         self.state, self.is_assembled = self.problem.state, False
+        self.named_method = method
+        self.bounding = self.bounding_of(self.problem, bounds)
         self.around: Iterate | None = None
         self._load_size = 0.0
         self.fixed_mean: FixedMean | None = None
+
+    def bounding_of(self, problem: BoundProblem, bounds: Bounds) -> Bounding | None:
+        wanted = checked_bounds(bounds, self.named_method)
+        return None if wanted is False else Bounding(problem, self.method, wanted)
 
     def start_from(self, field: Field, size: float) -> None:
         """Until there is an iterate, u is this field, of about this size."""
@@ -105,17 +113,16 @@ class Linearisation:
         """Bring up to date all that has changed by more than a relative `accuracy` can hide."""
         state, needs, capacity = self.state, self.problem.needs, self.problem.capacity
         changed = {"t"} if time != state.time else set()
-        if around is not None and (needs.has("u") or "u" in capacity.needs):
-            changed.add("u")
-            size = max(self.ranks.gathered(np.abs(around.nodal).max()))
-            state.solution = OnOwnCells(self.problem.function(self._space, around.nodal))
-            state.nudge, self.around = _NUDGE * (size or 1.0), around
         is_shifted, state.time, state.shift = shift != state.shift, time, shift
-        if (velocity := self.problem.velocity) is not None and changed & velocity.needs:
-            self.problem.forget_flow()
         # Whatever fails below leaves the system in no state to be kept.
         was_assembled, self.is_assembled = self.is_assembled, False
+        if around is not None and (needs.has("u") or "u" in capacity.needs):
+            changed.add("u")
+        if (velocity := self.problem.velocity) is not None and changed & velocity.needs:
+            self.problem.forget_flow()
         with timed(self.timings, "assembly"):
+            if around is not None and "u" in changed:
+                self._look_at(around)
             if not was_assembled:
                 self._assemble()
             elif is_shifted or changed & (needs.matrix | (capacity.needs if shift else set())):
@@ -124,7 +131,20 @@ class Linearisation:
                 self._update_data(changed)
             with warning_once(self.said):
                 warn_of_divergence(self.problem)
+            if self.bounding is not None:
+                self.bounding.pair()
         self.is_assembled = True
+
+    def _look_at(self, iterate: Iterate) -> None:
+        """Let the data see this iterate, clipped to the bounds."""
+        state, function = self.state, self.problem.function(self._space, iterate.nodal)
+        if self.bounding is not None:
+            function.bounds = self.bounding.pair()
+            function.values = function.clipped(iterate.nodal.copy())
+            state.ceiling = function.bounds[1]
+        size = max(self.ranks.gathered(np.abs(function.values).max()))
+        state.solution, state.nudge = OnOwnCells(function), _NUDGE * (size or 1.0)
+        self.around = iterate._replace(nodal=function.values)
 
     def _assemble(self) -> None:
         if not hasattr(self, "equations"):
@@ -242,7 +262,7 @@ class Linearisation:
         problem, equations = self.problem, self.equations
         with self.ranks.together():
             if problem.slope is not None and self.around is not None:
-                source = source.plus(1.0, equations.mass(problem.slope)(self.around))
+                source = source.plus(1.0, equations.slope_load(problem.slope, self.around))
             if past is not None:
                 self._mass = self._mass or equations.mass(problem.capacity)
                 source = source.plus(self.state.shift, self._mass(past))
@@ -279,7 +299,11 @@ class Linearisation:
         self._load_size = size
         with ranks.aborting(), advising(self.method, self.problem):
             solved = linear.solve(load, options, timings, guess)
-            x = solved.x if self.fixed_mean is None else self._met(solved.x, source, options, timings)
+            x = (
+                solved.x
+                if self.fixed_mean is None
+                else self._met(solved.x, source, options, timings)
+            )
         multiplier = None if guess is None else guess.multiplier
         step = Step(
             x, solved, source, load, equations.no_multiplier() if multiplier is None else multiplier
@@ -292,7 +316,9 @@ class Linearisation:
         """With the fixed mean. If a flow piles u up, the nullspace takes a solve of its own."""
         assert self.fixed_mean is not None
         problem, nullspace = self.problem, None
-        if problem.velocity is not None and (problem.is_conservative or len(problem.total_flux_slots)):
+        if problem.velocity is not None and (
+            problem.is_conservative or len(problem.total_flux_slots)
+        ):
             load = self.equations.load(self.fixed_mean.spring_source())
             nullspace = self.linear.solve(load, options, timings, None).x
         return self.fixed_mean.met(x, source, nullspace)

@@ -107,7 +107,9 @@ def converge(
 ) -> Converged:
     """The system must have been moved to `start`, or to the field that it stands for."""
     state, passes, mixer = system.state, _Passes(system, options, start, past), _Anderson(system)
-    around = system.around = start
+    around = start
+    if past is None:  # So far the data have seen the field that it stands for.
+        system.around = start
     tol = _LOOSEST if past is None else _LOOSEST_IN_TIME
     size, relative, damping = np.inf, 1.0, 1.0
     accepted: tuple[Iterate, Iterate] | None = None

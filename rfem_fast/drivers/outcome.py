@@ -1,7 +1,7 @@
 """The result of a solve as the library sees it. `Solution` is the front that users hold."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -20,6 +20,7 @@ from ..physics.flux_field import FluxField
 from ..physics.problem import Problem
 from ..solvers.control import Progress
 from ..spaces.nodal import NodalFunction
+from .bounded import Bounding
 from .linear import timed
 from .linearisation import Linearisation, Step
 
@@ -50,6 +51,8 @@ class SolveInfo:
         The passes that data which depend on u took, or 0.
     steps : int
         From `evolve`, the time steps since the solution before. All counts are since then.
+    bounds : pair or None
+        The bounds that `recovered` keeps, with None for an open side. None if it keeps none.
 
     Examples
     --------
@@ -70,6 +73,7 @@ class SolveInfo:
     preconditioner: str = ""
     nonlinear_iterations: int = 0
     steps: int = 0
+    bounds: tuple[float | None, float | None] | None = None
 
 
 def reported(progress: Progress) -> dict[str, Any]:
@@ -91,6 +95,7 @@ class Outcome:
     energy_norm: float
     flux_field: FluxField
     time: float | None
+    has_named_method: bool
 
     def __post_init__(self) -> None:
         # Ranks must measure together, and any one of them may print alone.
@@ -158,10 +163,12 @@ def summary(title: str, info: SolveInfo, least: float, greatest: float, integral
     stages = ", ".join(f"{stage} {seconds:.2f} s" for stage, seconds in info.timings.items())
     counts = {"time steps": info.steps, "nonlinear passes": info.nonlinear_iterations}
     work = "".join(f"{count} {name}, " for name, count in counts.items() if count)
+    low, high = ("none" if end is None else f"{end:.6g}" for end in info.bounds or (None, None))
+    kept = f", within the bounds {low} and {high}" * (info.bounds is not None)
     return (
         f"{title}\n"
         f"  unknowns  {info.unknowns:,}\n"
-        f"  range     {least:.6g} to {greatest:.6g}\n"
+        f"  range     {least:.6g} to {greatest:.6g}{kept}\n"
         f"  integral  {integral:.10g}\n"
         f"  energy    stabilisation share {info.stabilisation_share:.2%}\n"
         f"  solver    {info.solver}, {work}{info.iterations} iterations, "
@@ -176,18 +183,32 @@ def _outcome(
     problem: BoundProblem,
     answer: Answer,
     info: SolveInfo,
+    bounding: Bounding | None,
     energy_norm: float = 0.0,
     rate: Iterate | None = None,
 ) -> Outcome:
     system.domain.completed(answer.recovered.space.cell_nodes, answer.recovered.values)
+    if bounding is not None and np.isfinite(pair := bounding.pair()).any():
+        with timed(info.timings, "solve"):
+            answer = bounding.kept(answer, system.equations, system.owned)
+        low, high = (float(end) if np.isfinite(end) else None for end in pair)
+        info = replace(info, bounds=(low, high))
     system.linear.mark_own_nodes(answer)
     # With a velocity, what is stored is the broken solution.
     change = rate and system.results.functions(rate)[problem.velocity is not None]
     with system.ranks.together():
         field = FluxField(problem, answer[:2], answer.advected - answer.fluxes, change)
-    time = system.state.time
+    time, is_named = system.state.time, system.named_method is not None
     return Outcome(
-        problem.mesh, problem.statement, system.method, answer, info, energy_norm, field, time
+        problem.mesh,
+        problem.statement,
+        system.method,
+        answer,
+        info,
+        energy_norm,
+        field,
+        time,
+        is_named,
     )
 
 
@@ -202,13 +223,14 @@ def outcome_of_start(system: Linearisation, initial: Iterate) -> Outcome:
         "timings": dict(system.timings),
     }
     info = SolveInfo(residual=0.0, residuals=(0.0,), unknowns=system.linear.unknowns, **work)
-    return _outcome(system, system.problem, answer, info)
+    return _outcome(system, system.problem, answer, info, system.bounding)
 
 
 def outcome_of_step(
     system: Linearisation,
     step: Step,
     timings: dict[str, float],
+    bounding: Bounding | None,
     *,
     problem: BoundProblem | None = None,
     rate: Iterate | None = None,
@@ -232,4 +254,4 @@ def outcome_of_step(
     square = progress.reference
     if load.level:  # The offset's own rounding limits what the solution can show.
         square += progress.floor(load.level**2 * system.equations.stiffness.diagonal.sum())
-    return _outcome(system, problem or system.problem, answer, info, square**0.5, rate)
+    return _outcome(system, problem or system.problem, answer, info, bounding, square**0.5, rate)

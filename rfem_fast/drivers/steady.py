@@ -11,6 +11,7 @@ from ..forms.coefficients import Field
 from ..physics.problem import Coefficient
 from ..solvers.load import Guess
 from ..spaces.quadrature.sampling import cell_rule
+from .bounded import Bounds
 from .linear import Options, timed
 from .linearisation import Linearisation
 from .nonlinear import converge, starting_level
@@ -26,6 +27,8 @@ def start_from(system: Linearisation, name: str, value: Coefficient) -> Field:
         field = field.at(dataclasses.replace(system.state))
         size = np.abs(field.on(cell_rule(problem.topology, 0))).max()
     system.start_from(field, max(system.ranks.gathered(size)))
+    if system.bounding is not None:
+        system.bounding.start_from(field)
     return field
 
 
@@ -34,8 +37,9 @@ def solve_linear(
     options: Options,
     source: Coefficient | None = None,
     guess: Array | None = None,
+    bounds: Bounds | None = None,
 ) -> Outcome:
-    """For the problem's source or a new one. `guess` holds values at the free nodes."""
+    """For the system's source and bounds, or new ones. `guess` holds values at the free nodes."""
     problem, moments = system.problem, None
     timings = dict.fromkeys(system.timings, 0.0) if source is not None else dict(system.timings)
     if source is not None:
@@ -43,10 +47,11 @@ def solve_linear(
             problem = problem.with_source(source)
             with system.ranks.together():
                 moments = system.equations.source(problem.source)
+    bounding = system.bounding if bounds is None else system.bounding_of(problem, bounds)
     step = system.solve(
         options, timings, source=moments, guess=None if guess is None else Guess(guess)
     )
-    return outcome_of_step(system, step, timings, problem=problem)
+    return outcome_of_step(system, step, timings, bounding, problem=problem)
 
 
 def solve_steady(
@@ -70,5 +75,10 @@ def solve_steady(
     found = converge(system, options, system.nearest(field))
     counts: dict[str, Any] = {"iterations": found.iterations, "cycles": found.cycles}
     return outcome_of_step(
-        system, found.step, system.timings, nonlinear_iterations=found.passes, **counts
+        system,
+        found.step,
+        system.timings,
+        system.bounding,
+        nonlinear_iterations=found.passes,
+        **counts,
     )

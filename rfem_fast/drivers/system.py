@@ -20,7 +20,8 @@ from ..methods.plate.equations import PlateEquations
 from ..physics.mixed.statements import Mixed
 from ..physics.plate.statement import Plate
 from ..physics.problem import Coefficient
-from .assembled import Assembled, Statement, assembled, dealt_out, linearisation
+from .assembled import Assembled, Statement, assembled, dealt_out, linearisation, solved
+from .bounded import Bounds, refuse_bounds
 from .linear import Options
 from .outcome import Outcome
 from .solution import Solution
@@ -63,8 +64,9 @@ class System:
         The coefficients and the boundary conditions.
     method : RFEM, FEM or InteriorPenalty, optional
         By default `RFEM(0, 1, robust=True)` on triangles and tetrahedra, and on other cells
-        `RFEM(1, 1, robust=True)`. A plate takes `RFEM(2, 3, robust=True)`, and a flow or an
-        elastic body `RFEM(1, 2, robust=True)`.
+        `RFEM(1, 1, robust=True)`. With a velocity it is a second-order form of the latter on all
+        cells. A plate takes `RFEM(2, 3, robust=True)`, and `Stokes` or an elastic body
+        `RFEM(1, 2, robust=True)`.
 
     Raises
     ------
@@ -80,7 +82,7 @@ class System:
     """
 
     def __init__(self, mesh: Mesh, problem: Statement, method: Method | None = None) -> None:
-        self._assembled = assembled(mesh, problem, method)
+        self._assembled, self._named_method = assembled(mesh, problem, method), method
 
     @property
     def _equations(self) -> Equations | PlateEquations | MixedEquations:
@@ -194,6 +196,7 @@ class System:
         solver: str = "auto",
         tol: float = 1e-8,
         max_iterations: int | None = None,
+        bounds: Bounds = "auto",
     ) -> Solution:
         """Solve, for the problem's source or a new one. The solver's set-up is done only once.
 
@@ -209,6 +212,8 @@ class System:
             it bounds the relative residual.
         max_iterations : int, optional
             The limit on outer iterations. With one, "auto" never falls back to factorising.
+        bounds : "auto", bool or (low, high)
+            As for `solve`.
 
         Returns
         -------
@@ -230,15 +235,15 @@ class System:
         [-1.0, -3.0]
         """
         options = Options(solver, tol, max_iterations).checked()
-        return presented(self._assembled.solve(options, source))
+        return presented(solved(self._assembled, options, source, bounds))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"mesh": self.mesh, "problem": self.problem, "method": self.method}
+        return {"mesh": self.mesh, "problem": self.problem, "method": self._named_method}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         with warnings.catch_warnings():  # They were given when it was first made.
             warnings.simplefilter("ignore")
-            self._assembled = assembled(**state)
+            self._assembled, self._named_method = assembled(**state), state["method"]
 
     def __repr__(self) -> str:
         return f"<System of {self.method!r} with {self.unknowns:,} unknowns>"
@@ -267,8 +272,9 @@ def assemble(
         The coefficients and the boundary conditions.
     method : RFEM, FEM or InteriorPenalty, optional
         By default `RFEM(0, 1, robust=True)` on triangles and tetrahedra, and on other cells
-        `RFEM(1, 1, robust=True)`. A plate takes `RFEM(2, 3, robust=True)`, and a flow or an
-        elastic body `RFEM(1, 2, robust=True)`.
+        `RFEM(1, 1, robust=True)`. With a velocity it is a second-order form of the latter on all
+        cells. A plate takes `RFEM(2, 3, robust=True)`, and `Stokes` or an elastic body
+        `RFEM(1, 2, robust=True)`.
     comm : mpi4py communicator, optional
         Deals the first rank's mesh out to these ranks. A mesh that was made with one needs none.
 
@@ -301,6 +307,7 @@ def solve(
     max_iterations: int | None = None,
     comm: Any = None,
     initial: Coefficient | None = None,
+    bounds: Bounds = "auto",
 ) -> Solution:
     """Solve a steady problem on a mesh. Its data may depend on the solution u.
 
@@ -314,8 +321,9 @@ def solve(
         The coefficients and the boundary conditions.
     method : RFEM, FEM or InteriorPenalty, optional
         By default `RFEM(0, 1, robust=True)` on triangles and tetrahedra, and on other cells
-        `RFEM(1, 1, robust=True)`. A plate takes `RFEM(2, 3, robust=True)`, and a flow or an
-        elastic body `RFEM(1, 2, robust=True)`.
+        `RFEM(1, 1, robust=True)`. With a velocity it is a second-order form of the latter on all
+        cells. A plate takes `RFEM(2, 3, robust=True)`, and `Stokes` or an elastic body
+        `RFEM(1, 2, robust=True)`.
     solver : {"auto", "cg", "gmres", "direct"}
         "auto" takes CG, or GMRES if the system is not symmetric, and factorises a small system on
         which that fails. For a plate it is "direct".
@@ -329,6 +337,9 @@ def solve(
     initial : coefficient, optional
         Where the iteration starts if the data depend on u. By default that is a constant: amid the
         Dirichlet data, or with none the one at which gains and losses balance.
+    bounds : "auto", bool or (low, high)
+        True keeps `recovered` within the bounds that the data give, and a pair within your own,
+        with None for an open side. "auto" is True if no method is named, and otherwise False.
 
     Returns
     -------
@@ -339,7 +350,8 @@ def solve(
     Raises
     ------
     ValueError
-        If the data do not fit the mesh or the method, or leave the solution open.
+        If the data do not fit the mesh or the method, or leave the solution open, or contradict
+        the bounds.
     ConvergenceError
         If the solver, or the iteration on u, misses `tol`.
 
@@ -355,5 +367,9 @@ def solve(
     if isinstance(problem, Plate | Mixed):
         if initial is not None:
             raise ValueError(f"{type(problem).__name__} is linear, and so takes no initial")
-        return presented(assembled(dealt_out(mesh, comm), problem, method).solve(options))
-    return presented(solve_steady(linearisation(mesh, problem, method, comm), options, initial))
+        refuse_bounds(bounds, problem)
+        return presented(
+            solved(assembled(dealt_out(mesh, comm), problem, method), options, None, False)
+        )
+    system = linearisation(mesh, problem, method, comm, bounds)
+    return presented(solve_steady(system, options, initial))

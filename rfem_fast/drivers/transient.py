@@ -14,6 +14,7 @@ from ..methods.iterate import combined
 from ..methods.method import Method
 from ..physics.problem import Coefficient, Problem
 from ..spaces.callables import real_array
+from .bounded import Bounds
 from .linear import Options
 from .linearisation import Linearisation
 from .outcome import outcome_of_start, outcome_of_step
@@ -49,7 +50,7 @@ def _solutions(system: Linearisation, stepper: Stepper, times: Array) -> Iterato
             level, step, past = stepper.advance(time)
             rate = combined([system.state.shift, -system.state.shift], [level.iterate, past])
             outcome = outcome_of_step(
-                system, step, dict(system.timings), rate=rate, **stepper.counts
+                system, step, dict(system.timings), system.bounding, rate=rate, **stepper.counts
             )
         system.timings.update(dict.fromkeys(system.timings, 0.0))
         stepper.counts.update(dict.fromkeys(stepper.counts, 0))
@@ -72,6 +73,7 @@ def evolve(
     solver: str = "auto",
     solver_tol: float = 1e-8,
     comm: Any = None,
+    bounds: Bounds = "auto",
 ) -> Iterator[Solution]:
     """Follow a problem in time, by steps that are of second order and L-stable.
 
@@ -103,6 +105,9 @@ def evolve(
         The `tol` of each step's solve.
     comm : mpi4py communicator, optional
         Deals the first rank's mesh out to these ranks. A mesh that was made with one needs none.
+    bounds : "auto", bool or (low, high)
+        True keeps `recovered` within the bounds that the data give, and a pair within your own,
+        with None for an open side. "auto" is True if no method is named, and otherwise False.
 
     Yields
     ------
@@ -112,7 +117,7 @@ def evolve(
     Raises
     ------
     ValueError
-        If the times do not rise, or the data do not fit the mesh or the method.
+        If the times do not rise, or the data do not fit the mesh, the method or the bounds.
     ConvergenceError
         If a step cannot be solved, or the solution blows up.
 
@@ -136,7 +141,7 @@ def evolve(
         ):
             raise ValueError(f"step = {step:g} is too short to reach t = {times[-1]:g}")
     options = Options(solver, solver_tol).checked()
-    system = linearisation(mesh, problem, method, comm)
+    system = linearisation(mesh, problem, method, comm, bounds)
     system.state.time, span = start, (start, float(times[-1]))
     field = start_from(system, "initial", initial)
     if step is None:

@@ -131,7 +131,7 @@ class _Sampler:
     function: Callable[..., Any]
     needs: frozenset[str] | None
 
-    def __call__(self, samples: Samples, state: State, nudge: float) -> Array:
+    def __call__(self, samples: Samples, state: State, nudged: bool) -> Array:
         shapes = self.kind.shapes(samples.rule.topology.dimension)
         if self.needs is None:
             values = self.function(samples).reshape(-1, *shapes[0])
@@ -144,9 +144,8 @@ class _Sampler:
         if "u" in self.needs:
             if state.solution is None:
                 raise ValueError(f"{self.name} takes the solution u, which is not known here")
-            named["u"] = (
-                np.broadcast_to(state.solution(samples)[..., 0], x.shape[1:]).ravel() + nudge
-            )
+            u = np.broadcast_to(state.solution(samples)[..., 0], x.shape[1:]).ravel()
+            named["u"] = u + (state.nudges(u) if nudged else 0.0)
         values = call_at(self.name, self.function, x.reshape(len(x), -1), shapes, **named)
         return _checked_samples(self.name, self.kind, values, samples)
 
@@ -156,8 +155,8 @@ class _Factors:
     first: Field
     second: Field
 
-    def __call__(self, samples: Samples, state: State, nudge: float) -> Array:
-        return self.first.at(state)(samples, nudge) * self.second.at(state)(samples, nudge)
+    def __call__(self, samples: Samples, state: State, nudged: bool) -> Array:
+        return self.first.at(state)(samples, nudged) * self.second.at(state)(samples, nudged)
 
 
 class Field:
@@ -223,18 +222,18 @@ class Field:
         """Values (n or 1, components) of a field that does not vary within cells."""
         return self._table if len(self._table) == 1 else self._table.take(cells, axis=0)
 
-    def __call__(self, samples: Samples, nudge: float = 0.0) -> Array:
-        """Values (n, q, components), at u + `nudge`. The first two axes may have length 1."""
+    def __call__(self, samples: Samples, nudged: bool = False) -> Array:
+        """Values (n, q, components), at u or a `nudged` u. The first two axes may have length 1."""
         if not self.varies:
             values = self.on_cells(samples.cells)
             return values.reshape(len(values), 1, -1)
         if self._callable_of_cell is None:
-            return self._callables[0](samples, self._state, nudge)
+            return self._callables[0](samples, self._state, nudged)
         owners = self._callable_of_cell[samples.cells]
         parts = [
             (
                 chosen := owners == owner,
-                self._callables[owner](samples.rule.at(samples.items[chosen]), self._state, nudge)
+                self._callables[owner](samples.rule.at(samples.items[chosen]), self._state, nudged)
                 if owner >= 0
                 else self.on_cells(samples.cells[chosen])[:, None],
             )

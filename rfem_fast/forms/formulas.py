@@ -38,7 +38,7 @@ class Formula(Field):
     def is_zero(self) -> bool:
         return self._vanishes()
 
-    def __call__(self, samples: Samples, nudge: float = 0.0) -> Array:
+    def __call__(self, samples: Samples, nudged: bool = False) -> Array:
         return self._formula(samples)
 
 
@@ -56,6 +56,25 @@ class OnRing(Formula):
         return True
 
 
+class Recorded(Formula):
+    """A scalar field that notes the extremes of all its samples, which spares sampling it twice."""
+
+    def __init__(self, field: Field) -> None:
+        self._seen: list[float] = []
+
+        def noted(samples: Samples) -> Array:
+            values = field(samples)
+            self._seen += values.min(), values.max()
+            return values
+
+        super().__init__(noted, field)
+
+    def extremes(self) -> Array:
+        """The least and the greatest value so far, or nothing."""
+        self._seen = [min(self._seen), max(self._seen)] if self._seen else []
+        return np.array(self._seen)
+
+
 def total(*fields: Field | None) -> Field | None:
     parts = [field for field in fields if field is not None]
     if len(parts) < 2:
@@ -70,12 +89,12 @@ def total(*fields: Field | None) -> Field | None:
 def _slope(supply: Field, rate: Field | None, state: State, samples: Samples) -> Array:
     assert state.solution is not None
     u = state.solution(samples)
-    rise = np.zeros((1, 1, 1))
+    rise, nudge = np.zeros((1, 1, 1)), state.nudges(u)
     if "u" in supply.needs:
-        rise = supply(samples) - supply(samples, state.nudge)
+        rise = supply(samples) - supply(samples, nudged=True)
     if rate is not None and "u" in rate.needs:
-        rise = rise + (rate(samples, state.nudge) - rate(samples)) * u
-    return np.maximum(rise / state.nudge, 0)
+        rise = rise + (rate(samples, nudged=True) - rate(samples)) * u
+    return np.maximum(rise / nudge, 0)
 
 
 def slope(supply: Field, rate: Field | None, state: State) -> Field | None:

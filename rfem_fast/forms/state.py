@@ -28,7 +28,7 @@ class OnOwnCells:
             return np.stack([it.on(samples.rule).values(samples) for it in self._function.parts], 2)
         if (evaluator := self._evaluators.get(samples.rule)) is None:
             evaluator = self._evaluators[samples.rule] = self._function.on(samples.rule)
-        return evaluator.values(samples)[..., None]
+        return self._function.clipped(evaluator.values(samples)[..., None])
 
 
 @dataclass
@@ -36,10 +36,14 @@ class State:
     """The fields of a problem share one, and the drivers move it.
 
     A time step adds `shift` times the capacity to the reaction. `nudge` is the change of u from
-    which slopes are taken.
+    which slopes are taken, and the data must see no u above `ceiling`.
     """
 
     time: float | None = None
     solution: Callable[[Samples], Array] | None = None
     shift: float = 0.0
     nudge: float = 0.0
+    ceiling: float = np.inf
+
+    def nudges(self, u: Array) -> Array:
+        return np.where(u + self.nudge > self.ceiling, -self.nudge, self.nudge)

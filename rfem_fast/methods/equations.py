@@ -118,6 +118,10 @@ class Equations:
         matrix = Matrix(Form(self.form.space, [Mass(self.form.space, factor)]).matrix)
         return lambda iterate: Source(matrix(iterate.nodal))
 
+    def slope_load(self, slope: Field, around: Iterate) -> Source:
+        """What Newton's method adds to the load, for the `slope` that it adds to the reaction."""
+        return self.mass(slope)(around)
+
     def stiffness_matrix(self) -> csr_array:
         return self.form.matrix
 

@@ -91,16 +91,23 @@ class BoundProblem:
         if state is not None:
             reaction = formulas.total(reaction, formulas.times_shift(given.capacity, state))
         self.reaction = self.weighted(reaction or given.reaction)
-        self.diffusion, self.source = self.weighted(given.diffusion), self.weighted(given.source)
+        self.diffusion = self.weighted(given.diffusion)
+        self._take_source(given.source)
         self.capacity = self.weighted(given.capacity)
         self.velocity = given.velocity and self.weighted(given.velocity)
         self.is_conservative = problem.convection == "conservative"
+        self.dilution: Field | None = None
         if self.velocity is not None and problem.convection == "diluting":
-            dilution = Divergence(self.topology, self.velocity, self.state, positive=True)
-            self.reaction = formulas.total(self.reaction, dilution) or dilution
+            self.dilution = Divergence(self.topology, self.velocity, self.state, positive=True)
+            self.reaction = formulas.total(self.reaction, self.dilution) or self.dilution
         self.needs = self._find_needs()
         # Ranks must measure together, so on MPI this cannot wait until a method asks.
         self._scales = Scales.of(domain) if domain.is_piece else None
+
+    def _take_source(self, source: Field) -> None:
+        is_recorded = source.varies and "u" not in source.needs
+        self.recorded_source = formulas.Recorded(source) if is_recorded else None
+        self.source = self.weighted(self.recorded_source or source)
 
     def _require_radii(self) -> None:
         if not self.statement.axisymmetric:
@@ -143,7 +150,9 @@ class BoundProblem:
             data = formulas.times_solution(slope, self.state)
             parts.append(Condition(condition.facets, condition.slots, data, slope))
         return [
-            it._replace(data=self.weighted(it.data), transfer=it.transfer and self.weighted(it.transfer))
+            it._replace(
+                data=self.weighted(it.data), transfer=it.transfer and self.weighted(it.transfer)
+            )
             for it in parts
         ]
 
@@ -211,7 +220,10 @@ class BoundProblem:
     def with_dirichlet(self, dirichlet: Dirichlet) -> "BoundProblem":
         """A copy that has only a part of the Dirichlet conditions. K takes the rest weakly."""
         other = copy.copy(self)
-        other.dirichlet, other.weak_slots = dirichlet, np.setdiff1d(self.dirichlet.slots, dirichlet.slots)
+        other.dirichlet, other.weak_slots = (
+            dirichlet,
+            np.setdiff1d(self.dirichlet.slots, dirichlet.slots),
+        )
         return other
 
     def with_source(self, source: Coefficient) -> "BoundProblem":
@@ -221,7 +233,8 @@ class BoundProblem:
             if (field := self.field("source", source)).needs:
                 raise ValueError("a system's source cannot take t or u: use evolve or solve")
         other.statement = dataclasses.replace(self.statement, source=source)
-        other.given, other.source = self.given._replace(source=field), self.weighted(field)
+        other.given = self.given._replace(source=field)
+        other._take_source(field)
         return other
 
     def function(self, space: Space | Unknowns, values: Array) -> NodalFunction:

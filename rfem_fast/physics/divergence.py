@@ -27,7 +27,9 @@ _CLEAR_AT_A_VERTEX, _CLEAR_IN_ALL = 0.1, 0.05
 def _cell_moments(topology: Topology, velocity: Field, degree: int) -> tuple[Array, Array]:
     """−∫ w·∇φ for the linear functions φ of each cell's corners, and ∫ |w| over each cell."""
     rule = cell_rule(topology, degree if velocity.varies else 1)
-    integrand = Integrand(rule, -lagrange(topology.cell_type, 1).tabulate(rule.points)[1].swapaxes(2, 3))
+    integrand = Integrand(
+        rule, -lagrange(topology.cell_type, 1).tabulate(rule.points)[1].swapaxes(2, 3)
+    )
 
     def integrate(at: Samples) -> Array:
         vectors = velocity(at)
@@ -42,13 +44,17 @@ def _cell_moments(topology: Topology, velocity: Field, degree: int) -> tuple[Arr
 def _facet_moments(topology: Topology, velocity: Field, degree: int, slots: Array) -> Array:
     """∫ (w·n) φ for the same functions, by slot. Between two cells, w·n is the mean of both."""
     rule = facet_rule(topology, degree)
-    integrand = Integrand(rule, lagrange(topology.cell_type, 1).tabulate(rule.points)[0][:, :, None])
+    integrand = Integrand(
+        rule, lagrange(topology.cell_type, 1).tabulate(rule.points)[0][:, :, None]
+    )
 
     def integrate(at: Samples) -> Array:
         flows, partners = normal_flows(at, velocity(at)), topology.partners.take(at.items)
         beyond = rule.at(np.where(partners < 0, at.items, partners))
         signs = np.where(partners < 0, 1.0, -1.0)[:, None]
-        return integrand(at, (flows + signs * normal_flows(beyond, velocity(beyond)))[..., None] / 2)
+        return integrand(
+            at, (flows + signs * normal_flows(beyond, velocity(beyond)))[..., None] / 2
+        )
 
     return rule.collect(integrate, slots).reshape(len(slots), topology.cells.shape[1])
 
@@ -59,7 +65,9 @@ class Divergence(Formula):
     It is exact for the flows that we compute, so what they carry balances.
     """
 
-    def __init__(self, topology: Topology, velocity: Field, state: State, *, positive: bool) -> None:
+    def __init__(
+        self, topology: Topology, velocity: Field, state: State, *, positive: bool
+    ) -> None:
         super().__init__(self._sampled, velocity)
         self._topology, self._velocity, self._state = topology, velocity, state
         self._least, self._lock = 0.0 if positive else -np.inf, threading.Lock()
@@ -72,7 +80,9 @@ class Divergence(Formula):
     def _at_corners(self) -> Array:
         topology, element = self._topology, lagrange(self._topology.cell_type, 1)
         slots = np.arange(len(topology.partners), dtype=np.int32)
-        sides = _facet_moments(topology, self._velocity, 4, slots).reshape(-1, topology.sides, len(element))
+        sides = _facet_moments(topology, self._velocity, 4, slots).reshape(
+            -1, topology.sides, len(element)
+        )
         moments = _cell_moments(topology, self._velocity, 3)[0] + sides.sum(axis=1)
         passing = np.abs(sides).sum(axis=(1, 2))
         moments[np.abs(moments).sum(axis=1) <= _ROUNDING * (passing + passing.mean())] = 0
@@ -87,7 +97,9 @@ class Divergence(Formula):
         with self._lock:
             if self._known is None or self._known[0] != moment:
                 self._known = moment, self._at_corners()
-        values = np.einsum("nk,nqk->nq", self._known[1][samples.cells], samples.rule.shapes[samples.views])
+        values = np.einsum(
+            "nk,nqk->nq", self._known[1][samples.cells], samples.rule.shapes[samples.views]
+        )
         return np.maximum(values, self._least)[..., None]
 
 

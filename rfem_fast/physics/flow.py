@@ -18,22 +18,27 @@ from .diffusion import BoundProblem
 _ALONG = 1e-9
 
 
-def peclet_numbers(problem: BoundProblem, velocity: Field) -> Array:
-    """|w| h / 2𝒜 for each cell."""
-    topology = problem.topology
-    speeds = cell_rule(topology, 2 * velocity.varies).collect(
+def speeds(problem: BoundProblem, velocity: Field) -> Array:
+    """The largest |w| in each cell."""
+    return cell_rule(problem.topology, 2 * velocity.varies).collect(
         lambda at: np.broadcast_to(np.linalg.norm(velocity(at), axis=2).max(axis=1), len(at))
     )
+
+
+def peclet_numbers(problem: BoundProblem, velocity: Field) -> Array:
+    """|w| h / 2𝒜 for each cell."""
     strengths = diffusion_sizes(problem.domain, problem.diffusion)
-    return speeds * topology.diameters / np.maximum(2 * strengths, 1e-200)
+    return (
+        speeds(problem, velocity) * problem.topology.diameters / np.maximum(2 * strengths, 1e-200)
+    )
 
 
 def normal_speeds(samples: Samples, velocity: Field) -> Array:
     """w·n, of shape (n, q). Flow along a facet, up to rounding, gives zero."""
     vectors = velocity(samples)
-    speeds = normal_flows(samples, vectors) / samples.scales()
-    speeds *= np.abs(speeds) > _ALONG * np.abs(vectors).max()
-    return np.broadcast_to(speeds, (len(samples), len(samples.rule.weights)))
+    across = normal_flows(samples, vectors) / samples.scales()
+    across *= np.abs(across) > _ALONG * np.abs(vectors).max()
+    return np.broadcast_to(across, (len(samples), len(samples.rule.weights)))
 
 
 def crossing_flows(problem: BoundProblem, velocity: Field, slots: Array) -> Array:
@@ -50,9 +55,9 @@ def _require_inflow_data(problem: BoundProblem, velocity: Field, rule: Rule) -> 
     slots = slots[diffusion_sizes(problem.domain, problem.diffusion)[slots // topology.sides] == 0]
 
     def enters(samples: Samples) -> Array:
-        speeds = np.linalg.norm(velocity(samples), axis=2).max(axis=1)
+        fastest = np.linalg.norm(velocity(samples), axis=2).max(axis=1)
         inflows = inflow_weights(samples, velocity).max(axis=(1, 2))
-        return inflows > 1e-6 * speeds * samples.measures()
+        return inflows > 1e-6 * fastest * samples.measures()
 
     if len(slots) and (entering := rule.collect(enters, slots)).any():
         place = describe_point(topology.slot_midpoints(slots[entering][:1])[0])
@@ -82,8 +87,8 @@ def warn_of_divergence(problem: BoundProblem) -> None:
     if (place := problem.flow_sources.clearest) is not None:
         warn(
             f"the velocity's divergence is not zero, as near {describe_point(place)}, so the term "
-            'w·∇u does not conserve u. Say what is meant with convection= (--convection): "diluting" '
-            'for wells and recharge, "conservative" for drift, or "advective" to keep w·∇u'
+            "w·∇u does not conserve u. Say what is meant with convection= (--convection): "
+            '"diluting" for wells and recharge, "conservative" for drift, or "advective" for w·∇u'
         )
 
 
@@ -108,9 +113,13 @@ def reaction_rule(space: Space, reaction: Field) -> Rule:
     return cell_rule(space.topology, 2 * space.element.degree + 2 * reaction.varies)
 
 
-def upwind_transport(problem: BoundProblem, velocity: Field, space: Space) -> tuple[csr_array, Upwinding]:
+def upwind_transport(
+    problem: BoundProblem, velocity: Field, space: Space
+) -> tuple[csr_array, Upwinding]:
     """The convection term on a broken space, and its upwinding, which also has a load."""
-    upwinding = Upwinding(space, problem.domain, problem.dirichlet, velocity, problem.is_conservative)
+    upwinding = Upwinding(
+        space, problem.domain, problem.dirichlet, velocity, problem.is_conservative
+    )
     _require_inflow_data(problem, velocity, upwinding.rule)
     matrix = upwinding.matrix() + convection_matrix(problem, velocity, space)
     _require_something_acts(problem, matrix)

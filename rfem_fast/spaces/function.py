@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .._kernels import Array, read_only
 from ..mesh.mesh import Mesh
 from ..mesh.regions import Where
+from .arithmetic import Linear, constant_term, summed
 from .nodal import NodalFunction
 from .space import BrokenSpace
 from .vectors.function import VectorFunction
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Function:
+class Function(Linear):
     """A piecewise polynomial on a mesh, as found in `solution.recovered` and `solution.broken`.
 
     A velocity or a displacement is a vector: its results have the components along their first
@@ -27,6 +28,8 @@ class Function:
     shows the length.
 
     It can be a coefficient of another problem. On its own mesh that needs no search for points.
+    Functions of one mesh can be added and subtracted, shifted by a constant, and multiplied or
+    divided by a number.
 
     Examples
     --------
@@ -35,6 +38,8 @@ class Function:
     >>> warm = rf.solve(solution.mesh, rf.Problem(source=solution.recovered))
     >>> round(warm.recovered.integral(), 4)
     0.0017
+    >>> round((2 * solution.recovered - warm.recovered + 1).integral(), 3)
+    1.069
     """
 
     def __init__(self, mesh: Mesh, nodal: NodalFunction) -> None:
@@ -91,6 +96,21 @@ class Function:
         [0.5, nan]
         """
         return self._nodal.at_points(x, gradient=False)[0]
+
+    def _times(self, factor: float) -> Function:
+        return Function(
+            self._mesh, self._nodal.with_coefficients(factor * self._nodal.coefficients)
+        )
+
+    def _plus(self, other: Any) -> Function:
+        nodal = self._nodal
+        if isinstance(other, Function):
+            return Function(self._mesh, summed(nodal, other._nodal))
+        if (term := constant_term(other, nodal.values.shape[1:])) is None:
+            return NotImplemented
+        return Function(
+            self._mesh, nodal.with_coefficients(nodal.coefficients + term * nodal.constant())
+        )
 
     def __getitem__(self, axis: int) -> Function:
         if not isinstance(self._nodal, VectorFunction):

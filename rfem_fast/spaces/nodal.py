@@ -13,6 +13,7 @@ from ..mesh.domain import Domain
 from ..mesh.regions import Where
 from ..mesh.topology import Topology
 from .callables import call_at
+from .element import transition_matrix
 from .evaluation import Evaluator, located, push_forward
 from .polynomials import PolynomialSpace, sum_by
 from .quadrature.sampling import Rule, Samples, cell_rule, facet_rule, point_rule
@@ -35,6 +36,8 @@ class NodalFunction:
 
     # The nodes of this rank, or None for all.
     own_nodes: Array | None = None
+    # Those that the function keeps, if it is a bounded recovery.
+    bounds: tuple[float, float] | None = None
 
     def __init__(
         self, domain: Domain, space: Space | PolynomialSpace, values: Array, on_ring: bool = False
@@ -63,8 +66,42 @@ class NodalFunction:
     def listed_nodes(self) -> Array:
         return self._listed_space.coordinates()[self._listing]
 
+    @property
+    def layout(self) -> tuple[object, ...]:
+        """On one mesh, functions that agree in this have `coefficients` in the same basis."""
+        return type(self), type(self._listed_space), self._listed_space.element.degree
+
+    @property
+    def coefficients(self) -> Array:
+        return self._listed_values
+
+    def constant(self) -> Array | float:
+        """The coefficients of the function 1."""
+        return 1.0
+
+    def with_coefficients(self, coefficients: Array) -> "NodalFunction":
+        other = type(self)(self.domain, self._listed_space, coefficients, self.on_ring)
+        other.own_nodes = self.own_nodes
+        return other
+
+    def values_in(self, space: Space) -> Array:
+        """At the nodes of a space of the same cells."""
+        if space is self.space:
+            return self.values
+        transition = transition_matrix(self.space.element, space.element)
+        values, by_cell = (
+            np.empty((space.size, *self.values.shape[1:])),
+            self.values[self.space.cell_nodes],
+        )
+        values[space.cell_nodes] = np.einsum("nk...,ak->na...", by_cell, transition)
+        return values
+
     def on(self, rule: Rule) -> Evaluator:
         return Evaluator(self.space, self.values, rule)
+
+    def clipped(self, values: Array) -> Array:
+        """In place. Rounding alone can take a value between the nodes past a bound."""
+        return values if self.bounds is None else np.clip(values, *self.bounds, out=values)
 
     def cell_rule(self, degree: int, *, symmetric: bool = True) -> Rule:
         """One that has this degree wherever the function is a polynomial."""
@@ -163,7 +200,9 @@ class NodalFunction:
         topology = self.space.topology
         nodal = self.values[self.space.cell_nodes[cells]]
         if not gradient:
-            return np.einsum("nk,nk->n", nodal, self.space.element.values(local))[:, None]
+            return self.clipped(
+                np.einsum("nk,nk->n", nodal, self.space.element.values(local))[:, None]
+            )
         gradients = self.space.element.tabulate(local)[1]
         items = np.arange(len(cells), dtype=np.int32)
         inverses = point_rule(topology, cells, local).at(items).jacobians()[0]

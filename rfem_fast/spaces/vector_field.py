@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,14 +10,16 @@ from numpy.typing import ArrayLike
 from .._kernels import Array
 from ..mesh.domain import Domain
 from ..mesh.topology import Topology
+from .arithmetic import Linear, constant_term, require_one_mesh
 from .evaluation import at_points
-from .quadrature.sampling import Samples
+from .quadrature.sampling import Samples, facet_rule
 
 
-class VectorField:
+class VectorField(Linear):
     """The lowest Raviart–Thomas field with these `outflows`, one for each slot.
 
     Call it with points of shape (d, ...) for vectors of that shape, which are NaN outside the mesh.
+    Flows of one mesh can be added to each other and to a constant vector, and scaled by a number.
     """
 
     def __init__(self, domain: Domain, outflows: Array, on_ring: bool) -> None:
@@ -25,6 +28,31 @@ class VectorField:
 
     def __call__(self, x: ArrayLike) -> Array:
         return at_points(self._domain, x, self._domain.dimension, partial(_sampled, self))
+
+    def _times(self, factor: float) -> "VectorField":
+        return VectorField(self._domain, factor * self._outflows, self._on_ring)
+
+    def _plus(self, other: Any) -> "VectorField":
+        if isinstance(other, VectorField):
+            require_one_mesh(self._domain, other._domain, (self._on_ring, other._on_ring))
+            outflows = other._outflows
+        elif (vector := constant_term(other, (self._domain.dimension,))) is not None:
+            outflows = self._outflows_of(vector)
+        else:
+            return NotImplemented
+        return VectorField(self._domain, self._outflows + outflows, self._on_ring)
+
+    def _outflows_of(self, vector: Array) -> Array:
+        def integrate(at: Samples) -> Array:
+            weights = at.rule.weights * (at.circumferences() if self._on_ring else 1.0)
+            return ((at.area_normals() * vector).sum(axis=2) * weights).sum(axis=1)
+
+        slots = np.arange(self._outflows.size, dtype=np.int32)
+        return (
+            facet_rule(self._domain.topology, 1)
+            .collect(integrate, slots)
+            .reshape(self._outflows.shape)
+        )
 
     def __repr__(self) -> str:
         return f"<Flow on {self._domain.describe()}>"

@@ -69,12 +69,18 @@ class StreamlineDiffusion(Term):
 
     def __init__(self, space: Space, velocity: Field, share: float) -> None:
         is_constant = space.element.degree == 1 and space.topology.cell_type.is_simplex
-        super().__init__(cell_rule(space.topology, 1 if is_constant else 2 * space.element.degree - 2), velocity)
+        super().__init__(
+            cell_rule(space.topology, 1 if is_constant else 2 * space.element.degree - 2), velocity
+        )
         gradients = space.element.tabulate(self.rule.points)[1]
         table = np.einsum("vqia,vqjb->vqabij", gradients, gradients) * share / space.element.degree
-        self._integrand = Integrand(self.rule, table.reshape(*table.shape[:2], -1, *table.shape[4:]))
+        self._integrand = Integrand(
+            self.rule, table.reshape(*table.shape[:2], -1, *table.shape[4:])
+        )
 
     def local_matrices(self, samples: Samples, coefficient: Array) -> Array:
         vectors = reference_velocities(*samples.jacobians(), coefficient)
         sizes = np.maximum(np.sqrt(np.einsum("nqa,nqa->nq", vectors, vectors)), 1e-300)
-        return self._integrand(samples, np.einsum("nqa,nqb->nqab", vectors, vectors / sizes[..., None]))
+        return self._integrand(
+            samples, np.einsum("nqa,nqb->nqab", vectors, vectors / sizes[..., None])
+        )

@@ -75,7 +75,9 @@ class CoercivePenalty(Penalty):
         if not topology.is_affine:  # The least Jacobian counts.
             rule = cell_rule(topology, 2 * degree)
             volumes = cell_type.measure * rule.collect(lambda at: at.scales().min(axis=1))
-        self._bounds = margin * constant * self.strengths * _variation(topology, diffusion) / volumes
+        self._bounds = (
+            margin * constant * self.strengths * _variation(topology, diffusion) / volumes
+        )
         self._rule = facet_rule(topology, 0)
 
     def on_facets(self, slots: Array) -> Array:

@@ -44,7 +44,12 @@ class Upwinding:
     """The matrix and load on the fine broken space."""
 
     def __init__(
-        self, space: Space, domain: Domain, dirichlet: Dirichlet, velocity: Field, conservative: bool
+        self,
+        space: Space,
+        domain: Domain,
+        dirichlet: Dirichlet,
+        velocity: Field,
+        conservative: bool,
     ) -> None:
         self._space, self._domain, self._conservative = space, domain, conservative
         self._dirichlet, self._velocity = dirichlet, velocity

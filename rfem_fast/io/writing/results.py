@@ -11,7 +11,7 @@ from ...drivers.outcome import Outcome
 from ...drivers.solution.holder import AnyOutcome
 from ...mesh.domain import Domain
 from ...mesh.regions import Label
-from ...spaces.element import transition_matrix
+from ...methods.rfem.method import default_method
 from ...spaces.lattice import lattice_cells
 from ...spaces.nodal import NodalFunction
 from ...spaces.quadrature.sampling import Rule
@@ -64,19 +64,6 @@ def _subdomain_arrays(domain: Domain, *, plain: bool, all_masks: bool) -> dict[s
     return arrays
 
 
-def _values_in(space: Space, function: NodalFunction) -> Array:
-    own = function.space
-    if own is space:
-        return function.values
-    transition = transition_matrix(own.element, space.element)
-    values, by_cell = (
-        np.empty((space.size, *function.values.shape[1:])),
-        function.values[own.cell_nodes],
-    )
-    values[space.cell_nodes] = np.einsum("nk...,ak->na...", by_cell, transition)
-    return values
-
-
 def _in_space(values: Array, domain: Domain) -> Array:
     """Vectors in a plane get three components."""
     if values.shape[1:] != (2,):
@@ -113,8 +100,12 @@ def _write_solution(
         return
     recovered, broken = outcome.functions
     fields, cell_data = {"recovered": recovered}, {}
-    if broken.degree == 0:
-        cell_data["broken"] = broken.values[outcome.domain.topology.internal_cells]
+    # The default's files have one layout, with a flow and without: on simplices, one value a cell.
+    if broken.degree == 0 or not (
+        outcome.has_named_method or default_method(outcome.domain).broken_degree
+    ):
+        means = broken.values[broken.space.cell_nodes].mean(axis=1)
+        cell_data["broken"] = means[outcome.domain.topology.internal_cells]
     elif broken is not recovered:
         fields["broken"] = broken
     if is_vtu:
@@ -141,7 +132,7 @@ def write_fields(
     elif degree > space.element.degree:
         space = ConformingSpace(topology, degree)
     point_data = {
-        name: _in_space(_values_in(space, field)[space.user_order], domain)
+        name: _in_space(field.values_in(space)[space.user_order], domain)
         for name, field in fields.items()
     }
     points = in_space(space.coordinates()[space.user_order], domain.plane)

@@ -11,16 +11,16 @@ from scipy.sparse import csr_array
 from ..._kernels import Array, lazy
 from ...forms.coefficients import Field
 from ...forms.form import Form
-from ...forms.terms.mass import Mass
-from ...forms.terms.nitsche import Nitsche
-from ...spaces.constraints import Constraints
 from ...forms.integrand import data_rule
 from ...forms.reduced import ReducedForm
 from ...forms.terms.load import load_vector
+from ...forms.terms.mass import Mass
+from ...forms.terms.nitsche import Nitsche
 from ...physics.diffusion import BoundProblem
 from ...physics.flow import reaction_rule, upwind_transport
 from ...solvers.convection.flow_order import Flow
 from ...solvers.load import Load
+from ...spaces.constraints import Constraints
 from ...spaces.embedding import on_unknowns, restricted, restricted_load
 from ...spaces.polynomials import fine_space
 from ...sparse.matrix import Matrix
@@ -62,11 +62,12 @@ class UpwindEquations(RecoveredEquations):
         weak: WeakData | None,
         load: str,
         robust: bool,
+        is_weak: bool,
     ) -> None:
         super().__init__(problem, form, pieces)
         assert whole.velocity is not None
         self.whole, self.weak, self.velocity = whole, weak, whole.velocity
-        self.tests_with_broken, self._robust = load == "broken", robust
+        self.tests_with_broken, self._robust, self._is_weak = load == "broken", robust, is_weak
         self.has_reaction_in_stiffness = (
             takes_reaction(robust, load) and not problem.reaction.is_zero
         )
@@ -80,7 +81,9 @@ class UpwindEquations(RecoveredEquations):
             del self._convection, self._reaction  # Nothing will ever be refilled.
 
     def _take_flow(self) -> None:
-        matrix, self.upwinding = upwind_transport(self.whole, self.velocity, fine_space(self.unknowns))
+        matrix, self.upwinding = upwind_transport(
+            self.whole, self.velocity, fine_space(self.unknowns)
+        )
         self._convection = restricted(self.unknowns, matrix)
         self.pulls: Matrix | None = None
         self._data_pulls: csr_array | None = None
@@ -96,7 +99,9 @@ class UpwindEquations(RecoveredEquations):
         matrix, self._reaction_sum = self._convection, 0.0
         if not (self.has_reaction_in_stiffness or reaction.is_zero):
             if self._reaction is None:
-                self._reaction = Form(fine, [Mass(fine, reaction, rule=reaction_rule(fine, reaction))])
+                self._reaction = Form(
+                    fine, [Mass(fine, reaction, rule=reaction_rule(fine, reaction))]
+                )
             else:
                 self._reaction.refill([reaction])
             matrix = matrix + restricted(self.unknowns, self._reaction.matrix)
@@ -165,6 +170,22 @@ class UpwindEquations(RecoveredEquations):
         nodal, mixed = super().mass(factor), Matrix(cell_products(unknowns, space, rule, factor))
         return lambda it: Source(nodal(it).nodal, own(it.unknowns) - mixed(it.nodal))
 
+    def slope_load(self, slope: Field, around: Iterate) -> Source:
+        """The slope acts on u, and the data see `recovered`.
+
+        Taking the slope about that function is Newton's method for u. About u itself, as the
+        methods with strong data have it, the passes converge slowly where the slope is steep.
+        """
+        if not self._is_weak:
+            return super().slope_load(slope, around)
+        space, rule = (
+            self.form.space,
+            reaction_rule(fine_space(self.unknowns), self.problem.reaction),
+        )
+        return Source(
+            np.zeros(space.size), cell_products(self.unknowns, space, rule, slope) @ around.nodal
+        )
+
     def _anchors(self) -> Anchors | None:
         return anchors(
             self.unknowns,
@@ -216,7 +237,9 @@ class UpwindEquations(RecoveredEquations):
             broken.append(load_vector(fine, field, rule=data_rule(space)))
         else:
             nodal += load_vector(space, field)
-        return Source(nodal, restricted_load(self.unknowns, reduce(add, broken)) if broken else None)
+        return Source(
+            nodal, restricted_load(self.unknowns, reduce(add, broken)) if broken else None
+        )
 
     def load(self, source: Source) -> Load:
         load = super().load(self.with_weak_load(source))

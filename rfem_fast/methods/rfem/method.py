@@ -136,12 +136,13 @@ class RFEM(Method):
         is_plain = is_mean and self.broken_degree == self.recovered_degree
         if self.stabilisation == "energy" and not is_plain:
             raise ValueError(
-                'stabilisation="energy" needs equal degrees, and the recovery "average" or "weighted"'
+                'stabilisation="energy" needs equal degrees, and the recovery "average" or '
+                '"weighted"'
             )
         if self.dirichlet == "weak" and not (is_plain and self.load == "broken"):
             raise ValueError(
-                'dirichlet="weak" needs equal degrees, load="broken", and the recovery "average" or '
-                '"weighted"'
+                'dirichlet="weak" needs equal degrees, load="broken", and the recovery "average" '
+                'or "weighted"'
             )
 
     def __repr__(self) -> str:
@@ -187,7 +188,14 @@ class RFEM(Method):
         form = ReducedForm(problem.dirichlet.constraints(space), terms)
         pieces = pieces_of(self, problem, form.constraints, penalty_of(self, problem))
         return UpwindEquations(
-            problem, form, pieces, whole=whole, weak=weak, load=self.load, robust=self.robust
+            problem,
+            form,
+            pieces,
+            whole=whole,
+            weak=weak,
+            load=self.load,
+            robust=self.robust,
+            is_weak=self.dirichlet == "weak",
         )
 
 

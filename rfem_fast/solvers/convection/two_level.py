@@ -13,7 +13,6 @@ from scipy.sparse import csr_array
 
 from ..._kernels import Array, side_by_side
 from ...sparse.maps import LinearMap
-from ...sparse.matrix import Matrix
 from ...sparse.products import galerkin, product, transposed
 from ...sparse.vectors import add_scaled
 from ..direct import factorise
@@ -59,7 +58,7 @@ class TwoLevelPreconditioner:
         self._nodal_work, self._work = np.empty((2, nodes)), np.empty(size)
 
     def take_flow(self, flow: Flow) -> bool:
-        """Follow a new B. The coarse solver is kept, and while the velocity is, the sweep's order."""
+        """Follow a new B. The coarse solver stays, and with the velocity the sweep's order."""
         if flow.version != self._flow.version:
             self._order = None
         self._flow = flow
@@ -112,7 +111,9 @@ class TwoLevelPreconditioner:
             return self._corrected(residual, out)
         # The exact solve would magnify what a rough residual leaks into the slowest modes.
         first = self._sweep(residual, np.empty_like(residual))
-        left = self._less_transport(residual - self._operator(first), first, self._operator.recover(first))
+        left = self._less_transport(
+            residual - self._operator(first), first, self._operator.recover(first)
+        )
         return add_scaled(self._corrected(left, out), 1.0, first)
 
     def _less_transport(self, residual: Array, x: Array, recovered: Array) -> Array:

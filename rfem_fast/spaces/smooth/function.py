@@ -62,6 +62,18 @@ class SmoothFunction(NodalFunction):
         values = self.pieces.at_nodes(space)
         values[space.cell_nodes[:, :3]] = coefficients[:, :3]  # To the last bit.
         super().__init__(domain, space, values)
+        self._coefficients = coefficients
+
+    @property
+    def coefficients(self) -> Array:
+        return self._coefficients
+
+    def constant(self) -> Array:
+        """The first three coefficients are values, and the others slopes."""
+        return 1.0 * (np.arange(self._coefficients.shape[1]) < 3)
+
+    def with_coefficients(self, coefficients: Array) -> "SmoothFunction":
+        return SmoothFunction(self.domain, self.pieces.shapes, coefficients)
 
     def on(self, rule: Rule) -> Evaluator:
         return self.pieces

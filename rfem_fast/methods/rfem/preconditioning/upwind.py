@@ -8,15 +8,15 @@ from scipy.sparse import csr_array
 from ...._kernels import Array
 from ....forms.form import Form
 from ....forms.terms.convection import StreamlineDiffusion
-from ....solvers.convection.two_level import CoarseSpace, TwoLevelPreconditioner
-from ..stabilisation.energy import EnergyStabilisation
 from ....solvers.convection.flow_order import Flow
 from ....solvers.convection.inlets import InletCorrection
 from ....solvers.convection.preconditioner import UpwindPreconditioner
+from ....solvers.convection.two_level import CoarseSpace, TwoLevelPreconditioner
 from ....spaces.transfer import linear_injection
 from ....sparse.blocks import block_diagonal, diagonal_blocks
 from ....sparse.matrix import Matrix
 from ..flow import UpwindEquations
+from ..stabilisation.energy import EnergyStabilisation
 from .fronts import front_ranks
 from .splitting import splitting
 
@@ -40,7 +40,10 @@ def two_level(equations: UpwindEquations) -> TwoLevelPreconditioner:
     injection, size = stabilisation.injection, len(target.free)
 
     def streamline_diffusion() -> csr_array:
-        free, term = (target.cell_rows, size), StreamlineDiffusion(target.space, equations.velocity, _STREAMLINE_SHARE)
+        free, term = (
+            (target.cell_rows, size),
+            StreamlineDiffusion(target.space, equations.velocity, _STREAMLINE_SHARE),
+        )
         return Form(target.space, [term], free, free).matrix
 
     coarse = CoarseSpace(
@@ -58,7 +61,10 @@ def two_level(equations: UpwindEquations) -> TwoLevelPreconditioner:
 def inlet_correction(equations: UpwindEquations) -> InletCorrection:
     matrix, terms = equations.broken_transport.csr, equations.missing_anchors
     assert terms is not None
-    inner = _for_transport(equations, equations.flow()._replace(transport=Matrix(matrix + terms.own), anchors=Matrix(terms.free)))
+    inner = _for_transport(
+        equations,
+        equations.flow()._replace(transport=Matrix(matrix + terms.own), anchors=Matrix(terms.free)),
+    )
     nodes = np.unique(terms.free.indices)
     return InletCorrection(equations.apply, inner, equations.operator, matrix, nodes)
 

@@ -13,8 +13,8 @@ from scipy.sparse import csr_array
 from ...._kernels import Array, lazy
 from ....forms.coefficients import Field
 from ....forms.formulas import Formula
-from ....forms.terms.mass import Mass
 from ....forms.penalty import Penalty
+from ....forms.terms.mass import Mass
 from ....forms.terms.stiffness import Stiffness
 from ....mesh.domain import Domain
 from ....mesh.geometry import facet_measures
@@ -54,21 +54,31 @@ class NormalPenalty(Penalty):
     ) -> None:
         super().__init__(domain, diffusion, factor, power, length)
         self._robust, space = robust, BrokenSpace(domain.topology, degree)
-        cell_type, width, term = space.topology.cell_type, len(space.element), Stiffness(space, diffusion)
+        cell_type, width, term = (
+            space.topology.cell_type,
+            len(space.element),
+            Stiffness(space, diffusion),
+        )
         blocks = term.rule.collect(lambda at: term.local_matrices(at, diffusion(at)))
         self.stiffness = blocks.reshape(-1, width, width)
         heights = cell_type.heights(space.element.nodes)
-        heights = heights / heights.max(axis=0) * (cell_type.dimension if cell_type.is_simplex else 1)
+        heights = (
+            heights / heights.max(axis=0) * (cell_type.dimension if cell_type.is_simplex else 1)
+        )
         table = np.einsum("is,js->ijs", heights, heights).reshape(width**2, -1)
         scales = 2 * degree**2 * self._formula(self.sizes, self.sizes)
-        self._one_sided = (np.maximum(blocks.reshape(-1, width**2) @ table, 0) * scales[:, None]).ravel()
+        self._one_sided = (
+            np.maximum(blocks.reshape(-1, width**2) @ table, 0) * scales[:, None]
+        ).ravel()
 
     def votes(self) -> Array | None:
         return self.strengths if self._robust else None
 
     def conductances(self, slots: Array) -> Array:
         partners = self._topology.partners.take(slots)
-        own, other = (self._one_sided.take(it) for it in (slots, np.where(partners < 0, slots, partners)))
+        own, other = (
+            self._one_sided.take(it) for it in (slots, np.where(partners < 0, slots, partners))
+        )
         with np.errstate(divide="ignore", over="ignore"):  # A cell may not conduct at all.
             return 2 / (1 / own + 1 / other)
 
@@ -90,7 +100,9 @@ class _Factored(Map):
 
     def forces(self, x: Array) -> Array:
         """K_T Q x."""
-        return self.stiffness(self._injection.apply.add_to(x, -1.0, self._recover(x), np.empty_like(x)))
+        return self.stiffness(
+            self._injection.apply.add_to(x, -1.0, self._recover(x), np.empty_like(x))
+        )
 
     def tested(self, forces: Array) -> Array:
         """Qᵀ, in place."""
@@ -135,9 +147,13 @@ class EnergyStabilisation:
         self.injection, self._spread = Injection(target), recovery.transposed()
         blocks, slots = penalty.stiffness, problem.weak_slots
         if len(slots):  # There the jump is that from u to Eu.
-            term = Mass(unknowns, Formula(lambda at: penalty.on_facets(at.items)[:, None, None]), slots)
+            term = Mass(
+                unknowns, Formula(lambda at: penalty.on_facets(at.items)[:, None, None]), slots
+            )
             local = term.on(np.arange(len(slots)))(term.coefficient)
-            np.add.at(blocks, slots // unknowns.topology.sides, local.reshape(-1, *blocks.shape[1:]))
+            np.add.at(
+                blocks, slots // unknowns.topology.sides, local.reshape(-1, *blocks.shape[1:])
+            )
         self._factored = _Factored(blocks, recovery, self.injection, self._jumps.operator)
         self.operator = _UnformedEnergy(self._factored, self._jumps.operator)
         self.take_data()
@@ -149,7 +165,9 @@ class EnergyStabilisation:
         """
         blocks = self._factored.stiffness.blocks
         rest = stiffness.diagonal - self.injection.transposed(np.einsum("nii->ni", blocks).ravel())
-        return add_diagonal(block_diagonal(blocks) + self._jumps.formed(), self._spread(np.maximum(rest, 0)))
+        return add_diagonal(
+            block_diagonal(blocks) + self._jumps.formed(), self._spread(np.maximum(rest, 0))
+        )
 
     def take_data(self) -> None:
         self._jumps.take_data()
@@ -163,7 +181,9 @@ class EnergyStabilisation:
 
     def _dirichlet_forces(self, values: Array) -> Array:
         space, forces = self._target.space, self._data_forces - self._factored.forces(values)
-        nodal = assemble_vector(space.cell_nodes, forces.reshape(space.cell_nodes.shape), space.size)
+        nodal = assemble_vector(
+            space.cell_nodes, forces.reshape(space.cell_nodes.shape), space.size
+        )
         return nodal[self._target.fixed]
 
     def dirichlet_fluxes(self, values: Array) -> Array:

@@ -1,0 +1,191 @@
+"""The bounded recovery: which bounds to keep, and a solution that keeps them.
+
+The linear system knows nothing of this. On MPI, all of it is collective.
+"""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._errors import describe_point, require_number
+from .._kernels import Array
+from ..forms.coefficients import Field
+from ..forms.penalty import diffusion_sizes
+from ..forms.terms.load import load_vector
+from ..methods.energy import Owned
+from ..methods.equations import Equations
+from ..methods.fem import FEM
+from ..methods.limiter import Limiter
+from ..methods.method import Method
+from ..methods.results import Answer
+from ..methods.rfem.method import RFEM
+from ..physics.diffusion import BoundProblem
+from ..physics.flow import crossing_flows
+from ..physics.maximum_principle import MaximumPrinciple
+from ..solvers.control import ROUNDING
+from ..spaces.space import Space
+
+Bounds: TypeAlias = str | bool | Sequence[float | None]
+Pair: TypeAlias = tuple[float, float]
+
+# Users' own bounds cut into the solution, and not just into its wiggles, if the whole patch of a
+# node lies beyond them by the first share of its range, or by the second with little room nearby.
+_DEEP, _SHALLOW, _LITTLE_PLACED = 0.1, 1e-3, 0.5
+# Nodes with no capacity, or no reaction, count so much beside the others.
+_LEAST_WEIGHT = 1e-12
+
+
+def checked_bounds(bounds: Any, method: Method | None) -> bool | Pair:
+    """True stands for the bounds of the data. An open side is infinite."""
+    if isinstance(bounds, str) and bounds == "auto":
+        return method is None
+    if isinstance(bounds, bool | np.bool_):
+        return bool(bounds)
+    if not isinstance(bounds, tuple | list | np.ndarray) or np.shape(np.array(bounds, object)) != (
+        2,
+    ):
+        raise ValueError(
+            f'bounds must be "auto", True, False or a pair (low, high), not {bounds!r}. '
+            "None leaves a side open"
+        )
+    low, high = (
+        end
+        if given is None or (np.ndim(given) == 0 and given == end)
+        else require_number(f"the {side} bound", given)
+        for side, given, end in zip(("lower", "upper"), bounds, (-np.inf, np.inf), strict=True)
+    )
+    if low > high:
+        raise ValueError(f"the lower bound {low:g} lies above the upper bound {high:g}")
+    return (low, high) if np.isfinite([low, high]).any() else False
+
+
+def refuse_bounds(bounds: Any, problem: object) -> None:
+    """For the equations that have no maximum principle."""
+    if checked_bounds(bounds, FEM()) is not False:
+        raise ValueError(f"bounds apply to a Problem, not to {type(problem).__name__}")
+
+
+def _require_linear_recovery(method: Method) -> None:
+    """Only then is a function within the bounds everywhere if it is so at its nodes."""
+    is_linear = isinstance(method, FEM) and method.degree == 1
+    if isinstance(method, RFEM):
+        is_linear = method.recovered_degree == 1 and method.recovery != "crouzeix-raviart"
+    if not is_linear:
+        raise ValueError(
+            f"bounds cannot be kept for {method!r}: they need a continuous solution of degree 1. "
+            "Name no method, or pass bounds=False"
+        )
+
+
+class Bounding:
+    """Keeps the data's bounds, or those that are `wanted`."""
+
+    def __init__(self, problem: BoundProblem, method: Method, wanted: bool | Pair) -> None:
+        _require_linear_recovery(method)
+        self._problem, self._ranks = problem, problem.domain.ranks
+        self._wanted = wanted if isinstance(wanted, tuple) else None
+        self._principle = MaximumPrinciple(problem)
+
+    def start_from(self, initial: Field) -> None:
+        """Data that take u may allow several steady states, and the start picks one."""
+        in_time = self._problem.state.time is not None
+        if in_time or self._principle.has_data_in_u:
+            self._principle.include(initial, is_taken=in_time)
+        self._require_room_for_data()
+
+    def pair(self) -> Pair:
+        """Those that hold now. A run in time must ask at each of its steps."""
+        self._proved = self._principle.bounds()
+        self._require_room_for_data()
+        return self._wanted or self._proved
+
+    def _require_room_for_data(self) -> None:
+        least, greatest = self._principle.taken[:2]
+        if self._wanted is None or least > greatest:
+            return
+        (low, high), slack = self._wanted, ROUNDING * max(abs(least), abs(greatest))
+        if least < low - slack or greatest > high + slack:
+            data = "Dirichlet" if self._problem.state.time is None else "Dirichlet and initial"
+            raise ValueError(
+                f"the bounds ({low:g}, {high:g}) contradict the {data} data, which reach from "
+                f"{least:.10g} to {greatest:.10g}"
+            )
+
+    def _weight(self) -> Field | None:
+        """The factor under which the integral is kept: that of the heat, or of the balance."""
+        problem = self._problem
+        if problem.state.time is not None:
+            return problem.capacity
+        return (
+            problem.reaction if problem.velocity is None and not problem.reaction.is_zero else None
+        )
+
+    def _masses(self, space: Space, owned: Owned) -> Array:
+        problem, weight = self._problem, self._weight()
+        with self._ranks.together():
+            masses = load_vector(space, problem.weighted(problem.field("one", 1.0)))
+            weighted = masses if weight is None else load_vector(space, weight)
+        totals = [self._ranks.total(part[owned.nodes].sum()) for part in (weighted, masses)]
+        if weight is not None and totals[0] > 0:
+            masses = np.maximum(weighted, _LEAST_WEIGHT * totals[0] / totals[1] * masses)
+        return problem.domain.completed(space.cell_nodes, masses)
+
+    def _walls(self, space: Space, fixed: Array) -> Array:
+        """The Dirichlet nodes but for inlets, where the flow outruns what could diffuse back."""
+        problem, slots = self._problem, self._problem.dirichlet.slots
+        if problem.velocity is None or len(slots) == 0:
+            return fixed
+        cells = slots // problem.topology.sides
+        inflows = -crossing_flows(problem, problem.velocity, slots).min(axis=1)
+        strengths = diffusion_sizes(problem.domain, problem.diffusion)[cells]
+        is_inlet = inflows * problem.topology.diameters[cells] > 2 * strengths
+        return np.setdiff1d(fixed, space.facet_nodes(slots[is_inlet]))
+
+    def _require_wiggles(
+        self, limiter: Limiter, space: Space, values: Array, placed: float
+    ) -> None:
+        """Bounds that the data do not prove may be wrong."""
+        if self._wanted is None:
+            return
+        (low, high), (least, greatest) = self._wanted, self._proved
+        doubtful = (-np.inf if low <= least else low, np.inf if high >= greatest else high)
+        depth, node = limiter.depth_beyond(values, *doubtful)
+        ends = np.array(self._ranks.gathered((values.min(), values.max())))
+        noise = _SHALLOW**2 * np.abs(ends).max()
+        span = np.ptp(np.clip(ends, low, high))
+        with self._ranks.together():
+            if depth > noise + span * (_SHALLOW if placed < _LITTLE_PLACED else _DEEP):
+                raise ValueError(
+                    f"the bounds ({low:g}, {high:g}) contradict the data, whose solution is "
+                    f"{values[node]:.6g} around {describe_point(space.coordinates()[node])}"
+                )
+
+    def kept(self, answer: Answer, equations: Equations, owned: Owned) -> Answer:
+        """The answer, with a recovered function that keeps the bounds."""
+        problem, (low, high) = self._problem, self.pair()
+        space, values, fluxes = answer.recovered.space, answer.recovered.values, answer.fluxes
+        own = values[owned.nodes]
+        least, greatest = own.min(initial=np.inf), own.max(initial=-np.inf)
+        if any(
+            self._ranks.gathered(
+                max(low - least, greatest - high) > ROUNDING * np.abs(own).max(initial=0)
+            )
+        ):
+            fixed = equations.dirichlet_nodes
+            limiter = Limiter(problem.domain, space, fixed, owned.nodes)
+            limited = limiter(
+                values, low, high, self._masses(space, owned), self._walls(space, fixed)
+            )
+            self._require_wiggles(limiter, space, values, limited.placed)
+            values = limited.values
+            if len(fixed) and problem.state.time is None and self._weight() is not None:
+                # What no longer reacts has left through the walls, so the balance stays closed.
+                fluxes = fluxes.copy()
+                fluxes[problem.dirichlet.outlets] -= problem.dirichlet.share(
+                    equations.constraints, limited.lost
+                )
+        recovered = problem.function(space, np.clip(values, low, high))
+        recovered.bounds = (low, high)
+        broken = recovered if answer.broken is answer.recovered else answer.broken
+        return answer._replace(recovered=recovered, broken=broken, fluxes=fluxes)
