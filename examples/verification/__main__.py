@@ -8,7 +8,7 @@ from pathlib import Path
 
 import rfem_fast as rf
 
-from . import applications, diffusion, mixed, plates
+from . import applications, diffusion, mixed, plates, transport
 
 PAGE = Path(__file__).parents[2] / "docs" / "verification.md"
 HEADER = ["Benchmark", "Quantity", "Published", "Allowed", "Default"]
@@ -16,6 +16,7 @@ QUADRATIC = "Quadratic", rf.RFEM(1, 2, robust=True)
 # With the heading and the method of each table's second column of results.
 TABLES = {
     "verification": (diffusion.BENCHMARKS, *QUADRATIC),
+    "transport": (transport.BENCHMARKS, "dG", rf.InteriorPenalty(1)),
     "applications": (applications.BENCHMARKS, *QUADRATIC),
     "plates": (plates.BENCHMARKS, "`FEM(3)`", rf.FEM(3)),
     "mixed": (mixed.BENCHMARKS, "`FEM(2)`", rf.FEM(2)),

@@ -1,4 +1,4 @@
-"""Published benchmarks of steady diffusion and convection.
+"""Published benchmarks of steady diffusion.
 
 Each takes a method and a fineness, and yields its results beside the published values.
 """
@@ -147,28 +147,6 @@ def kellogg(method, fineness):
     yield Result("Rate over the optimal one", "1.0", 0.1, rate / (degrees[0] / 2), int(cells[-1]))
 
 
-def bend(diffusion):
-    """The problem of Smith and Hutton on (−1, 1) × (0, 1)."""
-    held = {
-        lambda x: (x[1] == 0) & (x[0] < 0): lambda x: 1 + np.tanh(10 * (2 * x[0] + 1)),
-        lambda x: x[1] > 0: 1 - np.tanh(10),
-    }
-    return rf.Problem(
-        diffusion,
-        velocity=lambda x: [2 * x[1] * (1 - x[0] ** 2), -2 * x[0] * (1 - x[1] ** 2)],
-        dirichlet=held,
-    )
-
-
-def smith_hutton(method, fineness):
-    mesh = grid(
-        [np.linspace(-1, 1, 80 * fineness + 1), np.linspace(0, 1, 40 * fineness + 1)], "crisscross"
-    )
-    function = rf.solve(mesh, bend(1e-3), method).recovered
-    for x, value in {0.4: "1.841", 0.5: "0.951", 0.6: "0.154"}.items():
-        yield Result(f"u({x}, 0)", value, 0.02, function([x, 0]), len(mesh.cells))
-
-
 BENCHMARKS = {
     "NAFEMS T4": nafems_t4,
     "ISO 10211, case 1": iso_case_1,
@@ -176,5 +154,4 @@ BENCHMARKS = {
     "ISO 10211, case 4": iso_case_4,
     "Motz": motz,
     "Kellogg": kellogg,
-    "Smith–Hutton": smith_hutton,
 }

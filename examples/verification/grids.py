@@ -1,6 +1,7 @@
-"""Meshes of rectangles and boxes whose grid lines follow the materials."""
+"""Meshes of rectangles and boxes whose grid lines follow the materials, or are shaken."""
 
 import numpy as np
+from scipy.spatial import Delaunay
 
 import rfem_fast as rf
 
@@ -44,3 +45,11 @@ def grid(axes, cell, keep=None):
     return rf.Mesh(
         points, cells, boundaries={name: side(i) for i, name in enumerate(box.boundaries)}
     )
+
+
+def shaken(low, high, counts):
+    """The Delaunay mesh of a rectangle's grid, whose inner points are moved at random."""
+    steps = np.indices(np.add(counts, 1)).reshape(2, -1).T
+    is_inner = ((steps > 0) & (steps < counts)).all(axis=1, keepdims=True)
+    steps = steps + is_inner * np.random.default_rng(0).uniform(-0.3, 0.3, steps.shape)
+    return rf.Mesh(low + steps / counts * np.subtract(high, low), Delaunay(steps).simplices)

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._errors import describe_point, require_number
+from .._errors import ConvergenceError, describe_point, require_number
 from .._kernels import Array
 from ..forms.coefficients import Field
 from ..forms.penalty import diffusion_sizes
@@ -16,7 +16,7 @@ from ..forms.terms.load import load_vector
 from ..methods.energy import Owned
 from ..methods.equations import Equations
 from ..methods.fem import FEM
-from ..methods.limiter import Limiter
+from ..methods.limiter import Limiter, depth_beyond
 from ..methods.method import Method
 from ..methods.results import Answer
 from ..methods.rfem.method import RFEM
@@ -29,7 +29,7 @@ from ..spaces.space import Space
 Bounds: TypeAlias = str | bool | Sequence[float | None]
 Pair: TypeAlias = tuple[float, float]
 
-# Users' own bounds cut into the solution, and not just into its wiggles, if the whole patch of a
+# Bounds cut into the solution, and not just into its wiggles, if the whole patch of a
 # node lies beyond them by the first share of its range, or by the second with little room nearby.
 _DEEP, _SHALLOW, _LITTLE_PLACED = 0.1, 1e-3, 0.5
 # Nodes with no capacity, or no reaction, count so much beside the others.
@@ -96,9 +96,9 @@ class Bounding:
 
     def pair(self) -> Pair:
         """Those that hold now. A run in time must ask at each of its steps."""
-        self._proved = self._principle.bounds()
+        proved = self._principle.bounds()
         self._require_room_for_data()
-        return self._wanted or self._proved
+        return self._wanted or proved
 
     def _require_room_for_data(self) -> None:
         least, greatest = self._principle.taken[:2]
@@ -142,24 +142,39 @@ class Bounding:
         is_inlet = inflows * problem.topology.diameters[cells] > 2 * strengths
         return np.setdiff1d(fixed, space.facet_nodes(slots[is_inlet]))
 
-    def _require_wiggles(
-        self, limiter: Limiter, space: Space, values: Array, placed: float
-    ) -> None:
+    def _cut_off(
+        self, space: Space, owned: Owned, values: Array, bounds: Pair, share: float
+    ) -> str:
+        """Where a whole patch lies beyond the bounds by a share of the range, in words, or ""."""
+        ends = np.array(self._ranks.gathered((values.min(), values.max())))
+        least = share * np.ptp(np.clip(ends, *self.pair())) + _SHALLOW**2 * np.abs(ends).max()
+        if max(bounds[0] - ends.min(), ends.max() - bounds[1]) <= least:
+            return ""
+        depth, node = depth_beyond(space, owned.nodes, values, *bounds)
+        own = f"{values[node]:.6g} around {describe_point(space.coordinates()[node])}"
+        return max(self._ranks.gathered((depth, own if depth > least else "")))[1]
+
+    def require_near(self, space: Space, owned: Owned, values: Array) -> None:
+        """A root far beyond the bounds means nothing, since the data saw it clipped."""
+        low, high = self.pair()
+        if place := self._cut_off(space, owned, values, (low, high), _DEEP):
+            cause = "Check the bounds" if self._problem.state.time is None else "Take shorter steps"
+            raise ConvergenceError(
+                f"the nonlinear iteration ended at {place}, far beyond the bounds "
+                f"({low:g}, {high:g}). {cause}"
+            )
+
+    def _require_wiggles(self, space: Space, owned: Owned, values: Array, placed: float) -> None:
         """Bounds that the data do not prove may be wrong."""
         if self._wanted is None:
             return
-        (low, high), (least, greatest) = self._wanted, self._proved
+        (low, high), (least, greatest) = self._wanted, self._principle.bounds()
         doubtful = (-np.inf if low <= least else low, np.inf if high >= greatest else high)
-        depth, node = limiter.depth_beyond(values, *doubtful)
-        ends = np.array(self._ranks.gathered((values.min(), values.max())))
-        noise = _SHALLOW**2 * np.abs(ends).max()
-        span = np.ptp(np.clip(ends, low, high))
-        with self._ranks.together():
-            if depth > noise + span * (_SHALLOW if placed < _LITTLE_PLACED else _DEEP):
-                raise ValueError(
-                    f"the bounds ({low:g}, {high:g}) contradict the data, whose solution is "
-                    f"{values[node]:.6g} around {describe_point(space.coordinates()[node])}"
-                )
+        share = _SHALLOW if placed < _LITTLE_PLACED else _DEEP
+        if place := self._cut_off(space, owned, values, doubtful, share):
+            raise ValueError(
+                f"the bounds ({low:g}, {high:g}) contradict the data, whose solution is {place}"
+            )
 
     def kept(self, answer: Answer, equations: Equations, owned: Owned) -> Answer:
         """The answer, with a recovered function that keeps the bounds."""
@@ -177,7 +192,7 @@ class Bounding:
             limited = limiter(
                 values, low, high, self._masses(space, owned), self._walls(space, fixed)
             )
-            self._require_wiggles(limiter, space, values, limited.placed)
+            self._require_wiggles(space, owned, values, limited.placed)
             values = limited.values
             if len(fixed) and problem.state.time is None and self._weight() is not None:
                 # What no longer reacts has left through the walls, so the balance stays closed.

@@ -37,6 +37,8 @@ SOLVERS = ("auto", "cg", "gmres", "direct")
 _MOST_ITERATIONS = 1000
 # Up to this many unknowns, by dimension, "auto" factorises a system on which iteration has failed.
 _LARGEST_FALLBACK = {2: 500_000, 3: 50_000}
+# With the energy stabilisation the formed matrix is so wide that an unknown counts as this many.
+_WIDE_ROWS = 6
 # It does so after three cycles of GMRES, which by then has tried its sturdier preconditioners.
 _BEFORE_FALLBACK = 150
 
@@ -188,7 +190,8 @@ class SerialSolver(LinearSolver):
             # A time step is much like the last one, so it would fail in the same way.
             skips = quiet and self._has_failed and solver == "auto"
             chosen = "direct" if skips else self._chosen(solver)
-        small = self.unknowns <= _LARGEST_FALLBACK[self.equations.problem.domain.dimension]
+        weight = _WIDE_ROWS if self.equations.is_like_dg else 1
+        small = weight * self.unknowns <= _LARGEST_FALLBACK[self.equations.problem.domain.dimension]
         may_factorise = small and solver == "auto" and max_iterations is None and chosen != "direct"
         limit = max_iterations or (_BEFORE_FALLBACK if may_factorise else _MOST_ITERATIONS)
         with self._in_use:
@@ -229,7 +232,14 @@ class SerialSolver(LinearSolver):
         start = np.zeros(equations.size)
         if guess is not None and guess.unknowns is not None:
             start[:] = guess.unknowns
-        return gmres(system, residual, measure, preconditioner.strengthen, start, progress)
+        is_hopeless = (
+            preconditioner.is_hopeless
+            if isinstance(preconditioner, TwoLevelPreconditioner)
+            else None
+        )
+        return gmres(
+            system, residual, measure, preconditioner.strengthen, start, progress, is_hopeless
+        )
 
     def _refine(self, load: Load, progress: Progress) -> Array:
         equations = self.equations

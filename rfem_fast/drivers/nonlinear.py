@@ -135,6 +135,8 @@ def converge(
         if past is None:
             _log.info("nonlinear pass %d: change %.1e", count, change)
         if change <= options.tol:
+            if system.bounding is not None:
+                system.bounding.require_near(system.equations.form.space, system.owned, image.nodal)
             return Converged(step, image, count, passes.iterations, passes.cycles)
         accepted, size, relative = (around, image), new_size, change
         tol, damping = min(_FORCING * relative, _LOOSEST), min(4 * damping, 1.0)

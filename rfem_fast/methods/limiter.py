@@ -219,11 +219,14 @@ class Limiter:
         values = 0.0 - (lower.values if classes is None else lower.values[classes])
         return Limited(values, upper.lost - lower.lost, min(upper.placed, lower.placed))
 
-    def depth_beyond(self, values: Array, low: float, high: float) -> tuple[float, int]:
-        """How far the whole patch of some node lies beyond the bounds, and that node."""
-        by_cell = np.maximum(values - high, low - values)[self._table].min(axis=1)
-        by_node = np.full(len(values), np.inf)
-        np.minimum.at(by_node, self._table, by_cell[:, None])
-        nodes = np.arange(len(values))[self._own]
-        depths = np.where(np.isfinite(by_node[nodes]), by_node[nodes], 0.0)
-        return (float(depths.max()), int(nodes[depths.argmax()])) if len(nodes) else (0.0, 0)
+
+def depth_beyond(
+    space: Space, own: Array | slice, values: Array, low: float, high: float
+) -> tuple[float, int]:
+    """The furthest that the whole patch of an `own` node lies beyond the bounds, and that node."""
+    by_cell = np.maximum(values - high, low - values)[space.cell_nodes].min(axis=1)
+    by_node, is_own = np.full(len(values), np.inf), np.zeros(len(values), dtype=bool)
+    np.minimum.at(by_node, space.cell_nodes, by_cell[:, None])
+    is_own[own] = True
+    depths = np.where(is_own, by_node, -np.inf)
+    return float(depths.max()), int(depths.argmax())

@@ -127,13 +127,16 @@ def find_sources(topology: Topology, velocity: Field, extent: float) -> Sources:
 
     local, speeds = moments(2)
     passing = assemble_vector(corners, np.abs(local), count) / 2
-    passing += passing.mean() / 10
+    passing += passing.mean() / 2  # Little passes a stagnation point, and any error would show.
     net, noise = assemble_vector(corners, local, count), _ROUNDING * passing
     if velocity.varies and (np.abs(net) > noise).any():
         finer = moments(5)[0]
         net = assemble_vector(corners, finer, count)
         noise += assemble_vector(corners, np.abs(finer - local), count)
     sizes = np.maximum(np.abs(net) - noise, 0)
+    rim = np.unique(topology.slot_vertices(slots))
+    if not velocity.varies and len(rim) < count:
+        sizes[rim] = 0  # A cell's one vector is that of its centre, and seems to cross the wall.
     is_clear = (sizes > _CLEAR_AT_A_VERTEX * passing).any()
     is_clear |= sizes.sum() > _CLEAR_IN_ALL * speeds.sum() / extent
     place = topology.points[sizes.argmax()] if is_clear else None

@@ -39,7 +39,7 @@ class Function(Linear):
     >>> round(warm.recovered.integral(), 4)
     0.0017
     >>> round((2 * solution.recovered - warm.recovered + 1).integral(), 3)
-    1.069
+    1.068
     """
 
     def __init__(self, mesh: Mesh, nodal: NodalFunction) -> None:

@@ -144,7 +144,7 @@ def test_the_estimate_has_the_units_of_the_energy_norm(dimension):
         ("crisscross", TORSION, rf.InteriorPenalty()),
         ("crisscross", TORSION, rf.RFEM(1, 1, recovery="crouzeix-raviart")),
         ("crisscross", TORSION, rf.RFEM(recovery="clement")),
-        ("crisscross", rf.Problem(velocity=(1, 0)), None),
+        ("crisscross", rf.Problem(point_sources={(0.3, 0.4): 1.0}), None),
         ("voronoi", TORSION, None),
     ],
 )

@@ -32,9 +32,9 @@ def test_the_five_point_stencil_has_its_known_condition_number():
     assert rf.condition_number(system) == pytest.approx(np.tan(np.pi / 400) ** -2, rel=1e-4)
 
 
-@pytest.mark.parametrize("n", [4, 23])
-def test_a_non_symmetric_system_has_a_ratio_of_singular_values(n):
-    system = rf.assemble(rf.unit_square(n), rf.Problem(0.01, velocity=(1, 0.5)))
+@pytest.mark.parametrize(("n", "method"), [(4, None), (23, rf.RFEM(0, 1, robust=True))])
+def test_a_non_symmetric_system_has_a_ratio_of_singular_values(n, method):
+    system = rf.assemble(rf.unit_square(n), rf.Problem(0.01, velocity=(1, 0.5)), method)
     assert rf.condition_number(system) == pytest.approx(
         np.linalg.cond(system.matrix().toarray()), rel=1e-4
     )

@@ -47,6 +47,7 @@ def test_the_answer_solves_the_problem_frozen_at_it(method, velocity):
             dirichlet={"left": bind(lambda x, u: 1 + u / 3)},
             robin={"top": rf.cooling(bind(lambda x, u: 1 + u**2), -1.0)},
             point_sources={(0.7, 0.4): bind(lambda x, u: 1 - u)},
+            convection="advective",
         )
 
     mesh, method = REGIONS["triangles"](8), method or rf.RFEM(robust=True)

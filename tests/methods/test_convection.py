@@ -14,6 +14,8 @@ from tests.support import (
     vortex,
 )
 
+FIRST_ORDER = rf.RFEM(0, 1, robust=True)
+
 
 def field_a(x):
     return np.array([(2 * x[1] - 1) * (1 - x[0] ** 2), 2 * x[0] * x[1] * (x[1] - 1)])
@@ -51,9 +53,9 @@ def test_the_gradient_does_not_converge_on_unstructured_meshes_at_high_peclet_nu
 
 
 @pytest.mark.parametrize("diffusion", [1e-2, 1e-3, 1e-6])
-def test_layers_do_not_oscillate(diffusion):
+def test_the_first_order_pair_does_not_oscillate(diffusion):
     problem = rf.Problem(diffusion, 1.0, (1, 1))
-    function = rf.solve(rf.unit_square(200), problem, solver="gmres").recovered
+    function = rf.solve(rf.unit_square(200), problem, FIRST_ORDER, solver="gmres").recovered
     assert function.values.min() >= 0
     assert (function.values <= function.nodes.min(axis=1) + 1e-9).all()
 
@@ -89,7 +91,8 @@ def test_pure_transport_carries_inflow_data_to_an_open_outflow(family):
 def test_inflow_is_decided_at_each_quadrature_point():
     """The flow crosses the one interior facet both ways, so each cell depends on the other."""
     mesh = rf.Mesh([[0, 0], [0, 1], [-1, 0.5], [1, 0.5]], [[0, 1, 2], [0, 1, 3]])
-    transport = rf.assemble(mesh, rf.Problem(velocity=lambda x: [x[1] - 0.5, 0])).transport
+    problem = rf.Problem(velocity=lambda x: [x[1] - 0.5, 0])
+    transport = rf.assemble(mesh, problem, FIRST_ORDER).transport
     assert transport[0, 1] == pytest.approx(transport[1, 0])
     assert transport[0, 1] == pytest.approx(-1 / 8, rel=0.2)
 
@@ -98,7 +101,7 @@ def test_inflow_is_decided_at_each_quadrature_point():
 @pytest.mark.parametrize("velocity", [field_a, (1, 1), vortex], ids=["a", "b", "vortex"])
 @pytest.mark.parametrize("family", ["crisscross", "unstructured"])
 def test_gmres_is_robust(family, velocity, diffusion):
-    system = rf.assemble(FAMILIES[family](48), rf.Problem(diffusion, 1.0, velocity))
+    system = rf.assemble(FAMILIES[family](48), rf.Problem(diffusion, 1.0, velocity), FIRST_ORDER)
     solution = system.solve(solver="gmres")
     assert solution.info.iterations <= 20
     residual = system.rhs - system.operator @ solution.broken.values
@@ -111,7 +114,7 @@ def test_gmres_is_robust(family, velocity, diffusion):
 @pytest.mark.parametrize("diffusion", [1e-4, 1e-8])
 def test_closed_streamlines_in_three_dimensions(diffusion):
     problem = rf.Problem(diffusion, 1.0, lambda x: np.array([*vortex(x[:2]), 0 * x[2]]))
-    system = rf.assemble(rf.unit_cube(8), problem)
+    system = rf.assemble(rf.unit_cube(8), problem, FIRST_ORDER)
     solution, direct = (system.solve(solver=solver) for solver in ("gmres", "direct"))
     assert solution.info.iterations <= 40
     assert solution.broken.values == pytest.approx(direct.broken.values, rel=1e-5)

@@ -5,8 +5,8 @@ import pytest
 from scipy.linalg import eigvals
 
 import rfem_fast as rf
-from examples.verification.diffusion import bend
 from examples.verification.grids import grid
+from examples.verification.transport import bend
 from rfem_fast.drivers.system import assembled_of
 from rfem_fast.solvers.control import Progress
 from rfem_fast.solvers.multigrid.incomplete_factors import IncompleteFactors

@@ -102,11 +102,30 @@ def _variation(topology: Topology, diffusion: Field) -> Array | float:
     return Rule(topology, points[None], np.ones(len(points)), False).just_inside().collect(ratios)
 
 
-class InteriorPenaltyTerms:
-    """On the fine broken space, over the facets between the mesh's cells.
+class Traces:
+    """What the terms on a facet need of a cell's basis, at the points of `rule`."""
 
-    On a continuous space only the terms on Dirichlet facets are left, which are Nitsche's.
-    """
+    def __init__(self, space: Space, diffusion: Field, penalty: Penalty, data_vary: bool) -> None:
+        self._diffusion, self._penalty = diffusion, penalty
+        degree = 2 * space.element.degree + 2 * (diffusion.varies or data_vary)
+        self.rule = facet_rule(space.topology, degree)
+        self._inside = self.rule.just_inside()
+        self._values, self._gradients = space.element.tabulate(self.rule.points)
+        self._values[np.abs(self._values) < 1e-13] = 0
+
+    def __call__(self, slots: Array) -> tuple[Array, Array, Array]:
+        """Basis values, their weighted outward fluxes, and the weighted penalty."""
+        samples = self.rule.at(slots)
+        conormals = apply_diffusion(self._diffusion(self._inside.at(slots)), samples.area_normals())
+        fluxes = _conormal_derivatives(
+            self._gradients, samples.views, samples.jacobians()[0], np.ascontiguousarray(conormals)
+        )
+        penalties = samples.weights() * self._penalty.on_facets(slots)[:, None]
+        return self._values[samples.views], fluxes * self.rule.weights[:, None], penalties
+
+
+class InteriorPenaltyTerms:
+    """On the fine broken space, over the facets between the mesh's cells."""
 
     def __init__(
         self,
@@ -118,13 +137,9 @@ class InteriorPenaltyTerms:
         theta: float,
     ) -> None:
         self._space, self._domain, self._slots = space, domain, dirichlet.slots
-        self._diffusion, self._penalty, self._theta = diffusion, penalty, theta
-        degree = 2 * space.element.degree
-        varied = diffusion.varies or dirichlet.varies
-        self._rule = facet_rule(space.topology, degree + 2 * varied)
-        self._inside = self._rule.just_inside()
-        self._values, self._gradients = space.element.tabulate(self._rule.points)
-        self._values[np.abs(self._values) < 1e-13] = 0
+        self._penalty, self._theta = penalty, theta
+        self._traces = Traces(space, diffusion, penalty, dirichlet.varies)
+        self._rule = self._traces.rule
         self._dirichlet, self._pins = dirichlet, None
         self._points = [part for part in dirichlet.inner if part.corners is not None]
         if self._points:
@@ -149,20 +164,6 @@ class InteriorPenaltyTerms:
             values = np.concatenate([part.values(self._space) for part in self._points])
             self._pin_data = values[self._point_of_pin, 0]
 
-    def _traces(self, slots: Array) -> tuple[Array, Array, Array]:
-        """Basis values, their weighted outward fluxes, and the weighted penalty."""
-        samples = self._rule.at(slots)
-        conormals = apply_diffusion(self._diffusion(self._inside.at(slots)), samples.area_normals())
-        fluxes = _conormal_derivatives(
-            self._gradients, samples.views, samples.jacobians()[0], np.ascontiguousarray(conormals)
-        )
-        penalties = samples.weights() * self._penalty.on_facets(slots)[:, None]
-        return self._values[samples.views], fluxes * self._rule.weights[:, None], penalties
-
-    def boundary_matrices(self, slots: Array) -> Array:
-        """The local matrices of Dirichlet facets, on all nodes of their cells."""
-        return _facet_matrices(*self._traces(slots), self._theta)
-
     def matrix(self) -> csr_array:
         space, topology = self._space, self._space.topology
         inner, fixed = self._domain.interior_walls(), self._slots
@@ -176,7 +177,7 @@ class InteriorPenaltyTerms:
             return _facet_matrices(jumps, means, penalties, self._theta)
 
         def on_boundary(facets: Array) -> Array:
-            return self.boundary_matrices(fixed[facets])
+            return _facet_matrices(*self._traces(fixed[facets]), self._theta)
 
         shape = (space.size,) * 2
         pairs = np.hstack([space.cell_nodes[slots // topology.sides] for slots in (inner, outer)])

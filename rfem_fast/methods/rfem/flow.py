@@ -124,10 +124,11 @@ class UpwindEquations(RecoveredEquations):
     def refill(self, changed: set[str]) -> None:
         problem = self.problem
         in_stiffness = [problem.diffusion, *(it.transfer for it in problem.natural if it.transfer)]
+        in_stiffness += [self.velocity] * (self.weak is not None)
         if any(changed & field.needs for field in in_stiffness):
-            super().refill(changed)
             if self.weak is not None:
-                self.weak.term.take_data()
+                self.weak.term.take_coefficients()
+            super().refill(changed)
         if changed & self.velocity.needs:
             self._take_flow()
         self._take_reaction()
@@ -219,7 +220,9 @@ class UpwindEquations(RecoveredEquations):
         return self._anchored(self.broken_transport.add_to(result, 1.0, x, result), x)
 
     def apply_transposed(self, x: Array) -> Array:
-        result = self.operator(x) + x @ self.broken_transport.csr
+        operator = self.operator  # With weak data, K is not symmetric at outlets.
+        result = operator.spread(operator.recover(x) @ self.stiffness.csr) + operator.stabilise(x)
+        result += x @ self.broken_transport.csr
         if self.pulls is not None:
             result -= self.operator.spread(x @ self.pulls.csr)
         return result

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._errors import ConvergenceError, require_choice, require_integer, require_number, warn
 from ..._kernels import Array
+from ...forms.coefficients import Field
 from ...forms.penalty import Penalty
 from ...forms.reduced import ReducedForm
 from ...forms.terms.nitsche import Nitsche
@@ -174,18 +175,22 @@ class RFEM(Method):
             pieces = pieces_of(self, problem, form.constraints, penalty_of(self, problem))
             equations = RecoveredEquations(problem, form, pieces)
             return Discretisation(equations, RecoveredResults(equations))
-        upwind = self._with_flow(problem, space)
+        upwind = self._with_flow(problem, problem.velocity, space)
         return Discretisation(upwind, UpwindResults(upwind))
 
-    def _with_flow(self, whole: BoundProblem, space: Space) -> UpwindEquations:
-        problem, weak = whole, None
+    def _with_flow(self, whole: BoundProblem, velocity: Field, space: Space) -> UpwindEquations:
         terms = whole.terms(space, with_reaction=takes_reaction(self.robust, self.load))
+        problem, constraints, weak = whole, whole.dirichlet.constraints(space), None
         outer, inner = whole.dirichlet.split()
         if self.dirichlet == "weak" and len(outer.slots):
-            terms.append(nitsche := Nitsche(space, whole.domain, whole.diffusion, outer))
-            problem = whole.with_dirichlet(inner)
-            weak = WeakData(nitsche, whole.dirichlet.constraints(space))
-        form = ReducedForm(problem.dirichlet.constraints(space), terms)
+            problem, held = whole.with_dirichlet(inner), inner.constraints(space)
+            terms.append(
+                nitsche := Nitsche(
+                    space, whole.domain, (whole.diffusion, velocity), outer, held.fixed
+                )
+            )
+            weak, constraints = WeakData(nitsche, constraints), held
+        form = ReducedForm(constraints, terms)
         pieces = pieces_of(self, problem, form.constraints, penalty_of(self, problem))
         return UpwindEquations(
             problem,

@@ -96,7 +96,7 @@ class UpwindResults(RecoveredResults):
         found = super().energies(x, load, owned)
         layers = equations.upwinding.dissipation(fine_values(equations.unknowns, x + load.level))
         if equations.weak is not None:
-            layers += equations.weak.term.data_work(self._nodal(x, load.level), load.level)
+            layers -= equations.weak.term.energy(self._nodal(x, load.level))
         return found._replace(recovered=found.recovered + layers)
 
     def doubts(self, x: Array, load: Load, energies: Energies) -> list[str]:

@@ -26,6 +26,8 @@ from .upwind_multigrid import UpwindMultigrid, upwinded
 _FAINT = 0.02
 # A problem is diffusive if diffusion outweighs the flow in this share of the rows.
 _DIFFUSIVE_ROWS = 0.1
+# In open flows, so many steps win at least twice this share of the digits.
+_TRIAL_STEPS, _LEAST_WON = 10, 0.1
 
 
 class CoarseSpace(NamedTuple):
@@ -87,6 +89,13 @@ class TwoLevelPreconditioner:
     def _prepare_multigrid(self) -> None:
         level = upwinded(self._coarse_matrix())
         self._multigrid = UpwindMultigrid(level, self._space.linear, presmooths=False)
+
+    def is_hopeless(self, step: int, won: float) -> bool:
+        """On closed streamlines the first steps win next to nothing, and so would the rest."""
+        may_factorise = self._factors is None and self._space.may_factorise
+        return (
+            may_factorise and not self._is_diffusive and step == _TRIAL_STEPS and won < _LEAST_WON
+        )
 
     def strengthen(self) -> bool:
         """Flat cells call for fuller factors, and closed streamlines for an exact coarse solve.

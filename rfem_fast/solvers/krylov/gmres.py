@@ -108,13 +108,22 @@ def gmres(
     strengthen: Callable[[], object],
     x: Array,
     progress: Progress,
+    is_hopeless: Callable[[int, float], bool] | None = None,
 ) -> Array:
     """Improve `x` until its true residual meets the tolerance.
 
     A small residual says little about the kernel of E, so the correction that the
-    preconditioner proposes must be small too. A cycle that takes all its steps calls for a
-    stronger preconditioner. One that says so has changed, and earlier corrections do not compare.
+    preconditioner proposes must be small too. A cycle that takes all its steps, or that
+    `is_hopeless` sooner, calls for a stronger preconditioner. If `strengthen` says that it has
+    made one, the earlier corrections no longer compare.
     """
+    is_slow = False
+
+    def breaks_off(step: int, won: float) -> bool:
+        nonlocal is_slow
+        is_slow = is_hopeless is not None and is_hopeless(step, won)
+        return is_slow
+
     while True:
         residual = system.extended(residual_of(x), progress.iterations == 0)
         measure(x)
@@ -128,7 +137,7 @@ def gmres(
         if progress.verify(error, patience=0.98):
             return x
         target = 0.9 * progress.tol * math.sqrt(progress.reference * square / error)
-        before = progress.iterations
-        add_scaled(x, 1.0, cycle(system, residual, first, target, progress, _RESTART))
-        if progress.iterations - before == _RESTART and strengthen():
+        before, is_slow = progress.iterations, False
+        add_scaled(x, 1.0, cycle(system, residual, first, target, progress, _RESTART, breaks_off))
+        if (is_slow or progress.iterations - before == _RESTART) and strengthen():
             progress.begin_again()

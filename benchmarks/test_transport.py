@@ -1,0 +1,130 @@
+"""The default with a flow: its cost beside our dG, and its error against time beside NGSolve."""
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+from tests.support import ROOT, unstructured
+
+from .support import mesh_file, run_peer
+
+DIFFUSIONS = (1, 1e-2, 1e-4, 1e-8)
+MESHES = ("triangles", "quadrilaterals", "tetrahedra", "hexahedra")
+
+
+def solved(**job):
+    return run_peer("beside_dg", job, environment={"PYTHONPATH": str(ROOT)})
+
+
+def beside_dg(mesh, diffusion):
+    """The better of two rounds, taken in turn: the ratios of time and memory, and our run."""
+    runs = [
+        solved(mesh=mesh, diffusion=diffusion, flow="open", method=method)
+        for method in ("default", "dG") * 2
+    ]
+    ours, theirs = (min(runs[turn::2], key=lambda run: run["seconds"]) for turn in (0, 1))
+    return ours["seconds"] / theirs["seconds"], ours["memory"] / theirs["memory"], ours
+
+
+def test_the_cost_beside_dg(once, publish):
+    found = once(lambda: {mesh: [beside_dg(mesh, it) for it in DIFFUSIONS] for mesh in MESHES})
+    shares = {
+        mesh: max(run["limiter"] / run["seconds"] for *_, run in row) for mesh, row in found.items()
+    }
+    rows = [
+        [
+            mesh.capitalize(),
+            *(f"{time:.2f}, {memory:.2f} ({run['iterations']})" for time, memory, run in row),
+            f"{shares[mesh]:.0%}",
+        ]
+        for mesh, row in found.items()
+    ]
+    publish("transport-cost", ["Cells", *(f"ε = {it:g}" for it in DIFFUSIONS), "Limiter"], rows)
+    assert max(max(ratios) for row in found.values() for *ratios, _ in row) <= 1.5
+    assert max(shares.values()) <= 0.1
+
+
+def test_closed_vortices(once, publish):
+    def row(mesh):
+        runs = (
+            solved(mesh=mesh, diffusion=it, flow="vortex", method="default") for it in (1e-4, 1e-6)
+        )
+        return [mesh.capitalize(), *(f"{it['seconds']:.0f} s ({it['iterations']})" for it in runs)]
+
+    rows = once(lambda: [row(mesh) for mesh in ("triangles", "quadrilaterals", "tetrahedra")])
+    publish("transport-vortex", ["Cells", "ε = 0.0001", "ε = 1e-06"], rows)
+
+
+# For each case: its dimension, the meshes' cells along a side, and the errors to reach.
+RACES = {
+    "front": (2, (24, 48, 96, 192, 384, 768), (4e-3, 2e-3, 1e-3)),
+    "plume": (3, (10, 14, 20, 28, 40, 56), (3e-3, 1e-3, 5e-4)),
+    "hill": (2, (24, 34, 48, 68, 96, 136, 192), (2e-3, 1e-3, 3e-4)),
+}
+# Each variant with its steps for each cell along a side. A contender's best of these counts.
+STEADY = {
+    "Default": [("default", 0)],
+    "NGSolve, dG": [("dG, LU", 0), ("dG, GMRES", 0)],
+    "NGSolve, SUPG": [("SUPG, LU", 0), ("SUPG, GMRES", 0)],
+}
+IN_TIME = {
+    "Default": [("default", 6), ("default", 12)],
+    "NGSolve, dG": [("dG, LU", 3), ("dG, LU", 6), ("dG, explicit", 48)],
+    "NGSolve, SUPG": [("SUPG, LU", 3), ("SUPG, LU", 6)],
+}
+
+
+def best_runs(case, variants):
+    """Those that no other beats in both time and error, from the quickest on."""
+    dimension, sizes, _ = RACES[case]
+    paths = [
+        mesh_file(f"delaunay-{dimension}d-{n}", lambda n=n: unstructured(n, dimension))
+        for n in sizes
+    ]
+    runs, best = [], []
+    for variant, steps in variants:
+        pairs = [(path, steps * n) for path, n in zip(paths, sizes, strict=True)]
+        runs += run_peer(
+            "transport", {"case": case, "variant": variant, "runs": pairs, "seconds": 3}
+        )
+    for run in sorted(runs, key=lambda run: run["seconds"]):
+        best += [run] * bool(run["error"] < (best[-1]["error"] if best else 1))
+    return best
+
+
+def time_to(error, runs):
+    errors, seconds = np.log([[run["error"], run["seconds"]] for run in runs[::-1]]).T
+    found = np.exp(np.interp(np.log(error), errors, seconds, left=np.nan))
+    return "not reached" if np.isnan(found) else f"{found:.2g} s"
+
+
+def test_error_against_time_beside_ngsolve(once, publish, figures):
+    pytest.importorskip("ngsolve")
+
+    def race(case):
+        contenders = IN_TIME if case == "hill" else STEADY
+        return {name: best_runs(case, variants) for name, variants in contenders.items()}
+
+    found, rows = once(lambda: {case: race(case) for case in RACES}), []
+    figure = Figure(figsize=(11, 5.6), layout="constrained")
+    for (upper, lower), (case, results) in zip(
+        figure.subplots(2, 3, sharex="col", height_ratios=(2, 1)).T, found.items(), strict=True
+    ):
+        for name, runs in results.items():
+            seconds, errors, overshoots = np.array([list(run.values()) for run in runs]).T
+            upper.loglog(seconds, errors, "o-", label=name)
+            lower.semilogx(seconds, 100 * overshoots, "o-")
+        upper.set(title=case, ylabel="mean error")
+        lower.set(xlabel="seconds", ylabel="overshoot, %")
+        for error in RACES[case][2]:
+            rows.append(
+                [
+                    case.capitalize(),
+                    f"{error:g}",
+                    *(time_to(error, runs) for runs in results.values()),
+                ]
+            )
+    figure.axes[0].legend()
+    figure.savefig(figures / "transport.png", dpi=90)
+    publish("transport-race", ["Case", "Error", *STEADY], rows)
+    assert all(run["overshoot"] == 0 for results in found.values() for run in results["Default"])
