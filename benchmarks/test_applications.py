@@ -21,7 +21,9 @@ DIFFUSIONS = (1, 1e-2, 1e-4, 1e-8)
 
 def timed_solve(mesh, problem):
     started = perf_counter()
-    info = rf.solve(mesh, problem, solver="cg" if problem is TORSION else "gmres").info
+    info = rf.solve(
+        mesh, problem, rf.RFEM(0, 1, robust=True), solver="cg" if problem is TORSION else "gmres"
+    ).info
     return info, perf_counter() - started
 
 

@@ -44,6 +44,13 @@ def test_the_cost_beside_dg(once, publish):
     assert max(shares.values()) <= 0.1
 
 
+def test_the_cost_on_polygons(once, publish):
+    """They take the general preconditioner, whose set-up is dearer."""
+    time, memory, run = once(lambda: beside_dg("polygons", 1e-4))
+    row = [f"{time:.2f}", f"{memory:.2f}", run["iterations"]]
+    publish("transport-polygons", ["Time / dG's", "Memory / dG's", "Iterations"], [row])
+
+
 def test_closed_vortices(once, publish):
     def row(mesh):
         runs = (
@@ -85,7 +92,7 @@ def best_runs(case, variants):
     for variant, steps in variants:
         pairs = [(path, steps * n) for path, n in zip(paths, sizes, strict=True)]
         runs += run_peer(
-            "transport", {"case": case, "variant": variant, "runs": pairs, "seconds": 3}
+            "transport", {"case": case, "variant": variant, "runs": pairs, "seconds": 2}
         )
     for run in sorted(runs, key=lambda run: run["seconds"]):
         best += [run] * bool(run["error"] < (best[-1]["error"] if best else 1))

@@ -96,11 +96,11 @@ def _supg_forms(ng, mesh, case, w, data):
     """The inflow data are imposed weakly, as for dG."""
     space = ng.H1(mesh, order=1)
     (u, v), wn = space.TnT(), w * ng.specialcf.normal(mesh.dim)
-    # Half of the usual τ, which was more accurate in all three cases.
-    test = v + ng.specialcf.mesh_size / (4 * ng.Norm(w) + 1e-9) * w * ng.grad(v)
+    # A quarter of the usual τ, which was more accurate in all three cases.
+    test = v + ng.specialcf.mesh_size / (8 * ng.Norm(w) + 1e-9) * w * ng.grad(v)
     form = (case.diffusion * ng.grad(u) * ng.grad(v) + w * ng.grad(u) * test) * ng.dx
-    form += ng.IfPos(wn, 0, -wn) * u * v * ng.ds
-    return space, form, u * test * ng.dx, ng.IfPos(wn, 0, -wn) * data * v * ng.ds
+    inflow, sides = ng.IfPos(wn, 0, -wn) * v, ng.ds(skeleton=True)
+    return space, form + inflow * u * sides, u * test * ng.dx, inflow * data * sides
 
 
 def _inverse(ng, space, matrix, solver):
@@ -138,7 +138,10 @@ def ngsolve(case, arrays, steps, variant):
         space, form, mass, load = forms(ng, mesh, case, ng.CF(case.velocity(x)), exact)
         found = ng.GridFunction(space)
         if not case.until:
-            matrix, rhs = ng.BilinearForm(form).Assemble().mat, ng.LinearForm(load).Assemble().vec
+            matrix, rhs = (
+                ng.BilinearForm(form.Compile()).Assemble().mat,
+                ng.LinearForm(load.Compile()).Assemble().vec,
+            )
             found.vec.data = _inverse(ng, space, matrix, solver) * rhs
         elif solver == "explicit":
             found.Set(exact)
@@ -160,14 +163,14 @@ def measured(job, path, steps):
     with np.load(path) as file:
         arrays = Case(**file, diffusions=[1.0], sources=[0.0], film=0.0, degree=1)
     times = []
-    while len(times) < 3 and sum(times) < 3:
+    while len(times) < 3 and sum(times) < 1:
         started = perf_counter()
         function = run(case, arrays, steps, job["variant"])
         times.append(perf_counter() - started)
     points = np.random.default_rng(0).uniform(1e-6, 1 - 1e-6, (arrays.points.shape[1], 200_000))
     values = function(points)
     error = np.abs(values - case.exact(points, Numbers, case.until)).mean()
-    overshoot = max(-values.min(), values.max() - 1, 0.0)
+    overshoot = max(0.0, -values.min(), values.max() - 1)
     return {"seconds": min(times), "error": error, "overshoot": overshoot}
 
 

@@ -42,7 +42,7 @@ def ogata_banks(method, _):
     mesh, x = shaken((0, 0), (400, 2), (400, 2)), np.linspace(0, 200, 2001)
     for peclet in (0.1, 1, 10, 100):
         column = rf.Problem(1 / peclet, velocity=(1, 0), dirichlet={lambda x: x[0] == 0: 1.0})
-        [solution] = rf.evolve(mesh, column, 0.0, [100.0], method, step=0.1)
+        [solution] = rf.evolve(mesh, column, 0.0, [100.0], method, step=min(0.5, 0.4 / peclet**0.5))
         found, exact = solution.recovered([x, 0 * x + 1]), step_in_a_column(x, 100.0, 1 / peclet)
         yield Result(
             f"Pe = {peclet}: u(100)", f"{exact[1000]:.3f}", 0.01, found[1000], len(mesh.cells)

@@ -19,7 +19,7 @@ _NODES_AHEAD = np.uint64(384)
 # A patch's cells come from so many places in turn: neighbours would wait for each other's sums.
 _STRANDS = 4
 # The usual tables, which get kernels of their own with the loops unrolled.
-_USUAL = {(3, 1), (4, 1), (6, 3), (10, 4), (20, 4)}
+_USUAL = {(3, 1), (4, 1), (3, 3), (4, 4), (8, 8), (6, 3), (10, 4), (20, 4)}
 
 # The table, things as long as its two sides, and the factors of all cells or of one.
 _Cells = tuple[Array, Any, Any, Array]
