@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from tests.support import ROOT, unstructured
+import rfem_fast as rf
+from tests.support import FAMILIES, ROOT, sines, sines_gradient, unstructured
 
 from .support import mesh_file, run_peer
 
@@ -135,3 +136,60 @@ def test_error_against_time_beside_ngsolve(once, publish, figures):
     figure.savefig(figures / "transport.png", dpi=90)
     publish("transport-race", ["Case", "Error", *STEADY], rows)
     assert all(run["overshoot"] == 0 for results in found.values() for run in results["Default"])
+
+
+def wave_case(dimension, diffusion, is_plane):
+    numbers = np.array([2.0, -3.0, 1.5][:dimension])
+    square = numbers @ numbers if is_plane else dimension * np.pi**2
+
+    def exact(x):
+        return np.sin(numbers @ x + 0.3) if is_plane else sines(x)
+
+    def velocity(x):
+        return np.array([1 + 0 * x[0], 0.3 + x[0], 0.2 + 0 * x[0]][:dimension])
+
+    def source(x):
+        gradient = numbers[:, None] * np.cos(numbers @ x + 0.3) if is_plane else sines_gradient(x)
+        return diffusion * square * exact(x) + (velocity(x) * gradient).sum(axis=0)
+
+    return rf.Problem(diffusion, source, velocity, dirichlet=exact), exact
+
+
+def test_the_error_beside_dg(once, publish):
+    diffusions = (1, 1e-2, 1e-4, 1e-6, 1e-9)
+    sizes = {
+        "unstructured": 64,
+        "quadrilaterals": 64,
+        "voronoi": 64,
+        "tetrahedra": 20,
+        "hexahedra": 20,
+    }
+
+    def measured(meshes, diffusion, is_plane):
+        problem, exact = wave_case(meshes[0].dimension, diffusion, is_plane)
+        runs = zip([*meshes, meshes[1]], (None, None, rf.InteriorPenalty(1)), strict=True)
+        coarse, fine, theirs = (
+            rf.solve(mesh, problem, method, solver="gmres").recovered.l2_error(exact)
+            for mesh, method in runs
+        )
+        return fine / theirs, np.log2(coarse / fine)
+
+    def table(family):
+        meshes = [FAMILIES[family](n) for n in (sizes[family] // 2, sizes[family])]
+        return np.array(
+            [[measured(meshes, it, is_plane) for is_plane in (False, True)] for it in diffusions]
+        )
+
+    found = once(lambda: {family: table(family) for family in sizes})
+    names = {"unstructured": "triangles", "voronoi": "polygons"}
+    rows = [
+        [
+            names.get(family, family).capitalize(),
+            *(f"{first:.2f}, {second:.2f}" for first, second in results[..., 0]),
+            f"{results[..., 1].min():.2f}",
+        ]
+        for family, results in found.items()
+    ]
+    publish("transport-error", ["Cells", *(f"ε = {it:g}" for it in diffusions), "Order"], rows)
+    assert min(results[..., 1].min() for results in found.values()) > 1.8
+    assert max(results[..., 0].max() for results in found.values()) <= 1.5

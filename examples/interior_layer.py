@@ -1,4 +1,4 @@
-"""An interior layer and two outflow layers, by R-FEM and by upwind dG.
+"""An interior layer and two outflow layers, by the default R-FEM and by upwind dG.
 
     −ε Δu + w·∇u = 0,   ε = 1e-6,   w = (cos 60°, −sin 60°)
 
@@ -28,16 +28,18 @@ problem = rf.Problem(
 figure = Figure(figsize=(12, 3.6), layout="constrained")
 *panels, cut = figure.subplots(1, 3)
 x = np.linspace(0, 0.6, 1200)
-methods = {"R-FEM": rf.RFEM(0, 1), "dG": rf.InteriorPenalty(1)}
+methods = {"R-FEM": None, "dG": rf.InteriorPenalty(1)}
 for ax, (name, method) in zip(panels, methods.items(), strict=True):
     solution = rf.solve(mesh, problem, method)
     values = solution.recovered.values
-    print(f"{name}: from {values.min():.3f} to {values.max():.3f}")
+    profile = solution.recovered([x, np.full_like(x, 0.3)])
+    error = np.abs(profile - (x > 0.4 / np.sqrt(3))).mean()
+    print(f"{name}: from {values.min():.3f} to {values.max():.3f}, with a mean error {error:.4f}")
     solution.plot(ax).set_title(f"{name}: {values.min():.2f} to {values.max():.2f}")
     ax.collections[0].set(cmap="coolwarm", clim=(-0.35, 1.35))
-    cut.plot(x, solution.recovered([x, np.full_like(x, 0.3)]), label=name)
+    cut.plot(x, profile, label=name)
 
-# 3. R-FEM stays within the bounds. dG's layer is sharper, and overshoots.
+# 3. Both fronts are sharp. R-FEM's is continuous and within the bounds, and dG's overshoots.
 cut.set(xlabel="x", ylabel="u", title="along y = 0.3")
 cut.legend()
 figure.savefig(output / "interior_layer.png", dpi=90)

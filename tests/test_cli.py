@@ -94,6 +94,44 @@ def test_the_share_and_the_balance_are_reported(capsys):
     assert sum(found["advected"].values()) - sum(found["fluxes"].values()) == pytest.approx(1)
 
 
+def test_transport_takes_the_default_for_a_flow_and_keeps_bounds(capsys):
+    front = [
+        "square:12",
+        "--diffusion",
+        "1e-6",
+        "--velocity",
+        "0.8,0.6",
+        "--dirichlet",
+        "left=1",
+        "--dirichlet",
+        "bottom=0",
+    ]
+    default = repr(rf.solve(rf.unit_square(2), rf.Problem(velocity=(1, 0))).method)
+    adapting, in_time = ["--adapt", "0", "--max-cells", "900"], ["--until", "0.2", "--step", "0.1"]
+    for words in (["solve", *front], ["solve", *front, *adapting], ["evolve", *front, *in_time]):
+        found = facts(capsys, *words)
+        assert (found["method"], found["bounds"]) == (default, [0, 1])
+        assert (found["minimum"], found["maximum"]) == (0, 1)
+    for flags, method, bounds in (
+        ("--bounds off", default, None),
+        ("--bounds -0.5,none", default, [-0.5, None]),
+        ("--robust", "RFEM(0, 1, robust=True)", None),
+        ("--robust --bounds on", "RFEM(0, 1, robust=True)", [0, 1]),
+    ):
+        found = facts(capsys, "solve", *front, *flags.split())
+        assert (found["method"], found["bounds"]) == (method, bounds)
+    for bounds, cause in (("0,0.5", "contradict"), ("1", "--bounds needs")):
+        assert main(["solve", *front, "--bounds", bounds]) == 1
+        assert cause in capsys.readouterr().err
+
+
+def test_a_conservative_flow_with_a_given_supply(capsys):
+    flags = "--velocity 1+x,0 --convection conservative --total-flux left=3 --neumann 0"
+    found = facts(capsys, "solve", "square:8", *flags.split())
+    assert found["advected"]["right"] == pytest.approx(3)
+    assert found["conditions"]["left"] == "total flux, g = 3"
+
+
 def test_adaptation_keeps_the_regions_of_flags(capsys):
     arguments = [
         "--diffusion",

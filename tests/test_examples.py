@@ -100,6 +100,7 @@ def test_own_recovery(run):
 def test_interior_layer(run):
     output = run("interior_layer.py")
     assert re.search(r"R-FEM: from -?0.000 to 1.000", output)
+    assert number_after("R-FEM: .* error", output) < number_after("dG: .* error", output)
     assert number_after(r"dG: from \S+ to", output) > 1.05
 
 
@@ -113,12 +114,11 @@ def test_the_papers_experiments(run, tmp_path):
 
 @pytest.mark.long
 def test_the_published_benchmarks(capsys):
-    """The default's upwinding is of first order, so it smears the front of Smith and Hutton."""
     verify(["--quick"])
     table = capsys.readouterr().out
     rows = [line.split(" | ") for line in table.splitlines() if re.search(r"\d", line)]
     missed = [(row[1], column) for row in rows for column in (4, 5) if "**" in row[column]]
-    assert missed == [("u(0.4, 0)", 4), ("u(0.6, 0)", 4)]
+    assert missed == []
     page = (ROOT / "docs" / "verification.md").read_text(encoding="utf-8")
     assert [row for row in rows if " | ".join(row[:4]) not in page] == []
 
@@ -131,6 +131,7 @@ def test_the_published_benchmarks(capsys):
         "docs/methods.md",
         "docs/analysis.md",
         "docs/convection.md",
+        "docs/bounds.md",
         "docs/development.md",
         "docs/plates.md",
         "docs/stokes.md",

@@ -135,7 +135,9 @@ def _steps(
             )
             break
     # The coarse meshes on the way may well have a large share, and do no harm.
-    warn_of_share(outcome.method, outcome.info.stabilisation_share)
+    warn_of_share(
+        outcome.method, outcome.info.stabilisation_share, has_flow=problem.velocity is not None
+    )
 
 
 def adapt(

@@ -36,24 +36,26 @@ _DEEP, _SHALLOW, _LITTLE_PLACED = 0.1, 1e-3, 0.5
 _LEAST_WEIGHT = 1e-12
 
 
+def _checked_side(side: str, given: Any, end: float) -> float:
+    is_open = given is None or (isinstance(given, float) and given == end)
+    return end if is_open else require_number(f"the {side} bound", given)
+
+
 def checked_bounds(bounds: Any, method: Method | None) -> bool | Pair:
     """True stands for the bounds of the data. An open side is infinite."""
     if isinstance(bounds, str) and bounds == "auto":
         return method is None
     if isinstance(bounds, bool | np.bool_):
         return bool(bounds)
-    if not isinstance(bounds, tuple | list | np.ndarray) or np.shape(np.array(bounds, object)) != (
-        2,
-    ):
+    is_listed = isinstance(bounds, tuple | list) or np.ndim(bounds) == 1
+    if not is_listed or len(bounds) != 2:
         raise ValueError(
             f'bounds must be "auto", True, False or a pair (low, high), not {bounds!r}. '
             "None leaves a side open"
         )
     low, high = (
-        end
-        if given is None or (np.ndim(given) == 0 and given == end)
-        else require_number(f"the {side} bound", given)
-        for side, given, end in zip(("lower", "upper"), bounds, (-np.inf, np.inf), strict=True)
+        _checked_side("lower", bounds[0], -np.inf),
+        _checked_side("upper", bounds[1], np.inf),
     )
     if low > high:
         raise ValueError(f"the lower bound {low:g} lies above the upper bound {high:g}")
@@ -181,13 +183,9 @@ class Bounding:
         problem, (low, high) = self._problem, self.pair()
         space, values, fluxes = answer.recovered.space, answer.recovered.values, answer.fluxes
         own = values[owned.nodes]
-        least, greatest = own.min(initial=np.inf), own.max(initial=-np.inf)
-        if any(
-            self._ranks.gathered(
-                max(low - least, greatest - high) > ROUNDING * np.abs(own).max(initial=0)
-            )
-        ):
-            fixed = equations.dirichlet_nodes
+        beyond = max(low - own.min(initial=np.inf), own.max(initial=-np.inf) - high)
+        if any(self._ranks.gathered(beyond > ROUNDING * np.abs(own).max(initial=0))):
+            fixed = equations.all_constraints.fixed
             limiter = Limiter(problem.domain, space, fixed, owned.nodes)
             limited = limiter(
                 values, low, high, self._masses(space, owned), self._walls(space, fixed)

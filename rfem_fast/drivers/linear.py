@@ -37,10 +37,10 @@ SOLVERS = ("auto", "cg", "gmres", "direct")
 _MOST_ITERATIONS = 1000
 # Up to this many unknowns, by dimension, "auto" factorises a system on which iteration has failed.
 _LARGEST_FALLBACK = {2: 500_000, 3: 50_000}
-# With the energy stabilisation the formed matrix is so wide that an unknown counts as this many.
-_WIDE_ROWS = 6
 # It does so after three cycles of GMRES, which by then has tried its sturdier preconditioners.
 _BEFORE_FALLBACK = 150
+# With the energy stabilisation the formed matrix is so wide that an unknown counts as this many.
+_WIDE_ROWS = 6
 
 
 class Options(NamedTuple):
@@ -232,11 +232,7 @@ class SerialSolver(LinearSolver):
         start = np.zeros(equations.size)
         if guess is not None and guess.unknowns is not None:
             start[:] = guess.unknowns
-        is_hopeless = (
-            preconditioner.is_hopeless
-            if isinstance(preconditioner, TwoLevelPreconditioner)
-            else None
-        )
+        is_hopeless = getattr(preconditioner, "is_hopeless", None)
         return gmres(
             system, residual, measure, preconditioner.strengthen, start, progress, is_hopeless
         )

@@ -172,7 +172,7 @@ class Linearisation:
         self._unchanged, self._staleness = 0, 0.0
 
     def _warn_if_all_is_held(self) -> None:
-        constraints = self.equations.constraints
+        constraints = self.equations.all_constraints
         free = self.ranks.total(float(np.size(constraints.free[self.owned.free])))
         with self.ranks.together(), warning_once(self.said):
             if free == 0:
@@ -299,11 +299,7 @@ class Linearisation:
         self._load_size = size
         with ranks.aborting(), advising(self.method, self.problem):
             solved = linear.solve(load, options, timings, guess)
-            x = (
-                solved.x
-                if self.fixed_mean is None
-                else self._met(solved.x, source, options, timings)
-            )
+            x = self._with_mean(solved.x, source, options, timings)
         multiplier = None if guess is None else guess.multiplier
         step = Step(
             x, solved, source, load, equations.no_multiplier() if multiplier is None else multiplier
@@ -312,13 +308,14 @@ class Linearisation:
             self._share = 1.0 if equations.is_like_dg else self.energies(step).share(options.tol)
         return step
 
-    def _met(self, x: Array, source: Source, options: Options, timings: dict[str, float]) -> Array:
-        """With the fixed mean. If a flow piles u up, the nullspace takes a solve of its own."""
-        assert self.fixed_mean is not None
+    def _with_mean(
+        self, x: Array, source: Source, options: Options, timings: dict[str, float]
+    ) -> Array:
+        """If a flow piles u up, the nullspace is no constant, and takes a solve of its own."""
+        if self.fixed_mean is None:
+            return x
         problem, nullspace = self.problem, None
-        if problem.velocity is not None and (
-            problem.is_conservative or len(problem.total_flux_slots)
-        ):
+        if problem.velocity is not None and not problem.transports_constants:
             load = self.equations.load(self.fixed_mean.spring_source())
             nullspace = self.linear.solve(load, options, timings, None).x
         return self.fixed_mean.met(x, source, nullspace)

@@ -194,7 +194,7 @@ class ControlledStepper(Stepper):
             self._variation = system.norm(old - self._level)
         self._variation = max(self._variation, system.norm(new.nodal - self._level))
         difference = new.nodal - other.nodal
-        difference[system.equations.dirichlet_nodes] = 0
+        difference[system.equations.all_constraints.fixed] = 0
         allowed = self._allowed * self._variation + 30 * ROUNDING * abs(self._level)
         error = share * system.norm(difference)
         return error / allowed if error else 0.0

@@ -35,8 +35,15 @@ if TYPE_CHECKING:
 def presented(outcome: AnyOutcome) -> Solution:
     verb = "conducts" if isinstance(outcome, Outcome) else "resists"
     has_cure = isinstance(outcome, Outcome) or outcome.functions[0].degree > 1
+    has_flow = isinstance(outcome, Outcome) and outcome.problem.velocity is not None
     with outcome.domain.ranks.together():
-        warn_of_share(outcome.method, outcome.info.stabilisation_share, verb, has_cure=has_cure)
+        warn_of_share(
+            outcome.method,
+            outcome.info.stabilisation_share,
+            verb,
+            has_cure=has_cure,
+            has_flow=has_flow,
+        )
     return Solution(outcome)
 
 

@@ -42,7 +42,7 @@ def _checked_times(times: ArrayLike, start: float) -> Array:
 
 
 def _solutions(system: Linearisation, stepper: Stepper, times: Array) -> Iterator[Solution]:
-    has_warned = False
+    has_warned, has_flow = False, system.problem.velocity is not None
     for time in times.tolist():
         if time == stepper.time:
             outcome = outcome_of_start(system, stepper.first(time, 1 / (np.ptp(times) or 1.0)))
@@ -56,7 +56,7 @@ def _solutions(system: Linearisation, stepper: Stepper, times: Array) -> Iterato
         stepper.counts.update(dict.fromkeys(stepper.counts, 0))
         if not has_warned and (has_warned := outcome.info.stabilisation_share > DOUBTFUL_SHARE):
             with system.ranks.together():
-                warn_of_share(system.method, outcome.info.stabilisation_share)
+                warn_of_share(system.method, outcome.info.stabilisation_share, has_flow=has_flow)
         yield Solution(outcome)
 
 

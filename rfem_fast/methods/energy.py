@@ -58,13 +58,21 @@ def recovered_energies(equations: Equations, load: Load, free: Array, owned: Own
 
 
 def warn_of_share(
-    method: object, share: float, verb: str = "conducts", *, has_cure: bool = True
+    method: object,
+    share: float,
+    verb: str = "conducts",
+    *,
+    has_cure: bool = True,
+    has_flow: bool = False,
 ) -> None:
-    """`has_cure` says whether the robust form of the method would have a smaller share."""
+    """`has_cure` says whether the robust form of the method would have a smaller share.
+
+    In a flow `FEM` is no cure, since it may oscillate.
+    """
     if share <= DOUBTFUL_SHARE:
         return
     cure = (
-        "Refine the mesh, or use FEM"
+        f"Refine the mesh, or use {'InteriorPenalty' if has_flow else 'FEM'}"
         if getattr(method, "robust", True) or not has_cure
         else "Pass robust=True (--robust) or name no method; or else refine the mesh"
     )

@@ -15,6 +15,7 @@ from ..forms.terms.mass import Mass
 from ..physics.diffusion import BoundProblem
 from ..solvers.control import Progress
 from ..solvers.load import Guess, Load
+from ..spaces.constraints import Constraints
 from ..sparse.blocks import block_diagonal
 from ..sparse.matrix import Matrix
 from ..sparse.vectors import add_scaled
@@ -88,9 +89,9 @@ class Equations:
         self.problem.dirichlet.impose(self.constraints)
 
     @property
-    def dirichlet_nodes(self) -> Array:
-        """Those at which the recovered function takes the data."""
-        return self.constraints.fixed
+    def all_constraints(self) -> Constraints:
+        """Those of the function that users get. K may take some of them weakly."""
+        return self.constraints
 
     def recovered(self, x: Array) -> Array:
         """The values at the free nodes."""

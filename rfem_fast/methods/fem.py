@@ -80,7 +80,7 @@ class ConvectionEquations(Equations):
         if self.oscillates:
             warn(
                 f"the cell Péclet number reaches {min(peclet, 1e99):.3g}, and above 1 conforming "
-                "elements oscillate. Refine the mesh, or name no method, since the default upwinds"
+                "elements oscillate. Name no method, since the default upwinds, or refine the mesh"
             )
 
     def transport(self) -> csr_array:

@@ -164,13 +164,16 @@ class Limiter:
     def _sweep(self, work: Array, least: float) -> None:
         domain, size = self._domain, len(work)
         stamps = np.where(work[:, _EXCESS] > least * work[:, _MASS], 0, -1).astype(np.int8)
+        # Each stage, with the columns that the neighbours read of it.
+        stages = ((_offer, (_OFFER, _SPILL)), (_accept, (_OPEN,)), (_settle, (_ROOM,)))
         for sweep in range(1, _SWEEPS + 1):
+            cost = size + 30 * int(np.count_nonzero(stamps >= sweep - 1))
             if domain.is_piece:  # Other ranks' nodes cannot stamp ours.
                 stamps[:] = sweep
-            cost = size + 30 * int(np.count_nonzero(stamps >= sweep - 1))
-            for stage in (_offer, _accept, _settle):
+            for stage, columns in stages:
                 run_ranges(stage, size, self._graph, work, stamps, sweep, least, work=cost)
-                domain.completed(self._space.cell_nodes, work)
+                for column in columns:
+                    domain.completed(self._space.cell_nodes, work[:, column])
 
     def _below(
         self, values: Array, low: float, high: float, masses: Array, walls: Array
@@ -202,7 +205,8 @@ class Limiter:
             lost += more
             taken += self._shared(rest, free_masses * (high - values) - taken)[0]
         values += np.divide(taken, masses, out=taken, where=is_free)
-        return Limited(np.minimum(values, high), lost[fixed], placed)
+        values = self._domain.completed(self._space.cell_nodes, np.minimum(values, high))
+        return Limited(values, lost[fixed], placed)
 
     def __call__(
         self, values: Array, low: float, high: float, masses: Array, walls: Array

@@ -161,6 +161,11 @@ class BoundProblem:
         slots = (part.slots for part in self.natural if part.is_total)
         return np.concatenate([np.empty(0, dtype=np.int32), *slots])
 
+    @property
+    def transports_constants(self) -> bool:
+        """Whether the convection term vanishes on them, whatever the velocity."""
+        return not (self.is_conservative or len(self.total_flux_slots))
+
     @lazy
     def open_slots(self) -> Array:
         """Where the flow passes freely: all but Dirichlet, total-flux and periodic facets."""

@@ -95,11 +95,8 @@ class MaximumPrinciple:
         self._time: object = object()
         self._verified: dict[float, tuple[object, float]] = {}
         velocity, wells = problem.velocity, problem.point_sources
-        self._flow_counts = velocity is not None and (
-            problem.statement.convection in ("conservative", "diluting")
-            or len(problem.total_flux_slots) > 0
-        )
-        others = [problem.dirichlet, wells, velocity if self._flow_counts else None]
+        flow_counts = problem.dilution is not None or not problem.transports_constants
+        others = [problem.dirichlet, wells, velocity if flow_counts else None]
         own = frozenset[str]().union(*(it.needs for it in others if it))
         takes_u = any("u" in it.needs for it in self._balances)
         takes_t = "t" in own or any("t" in it.needs for it in self._balances)

@@ -391,3 +391,28 @@ def test_the_same_scheme_at_degree_two_and_without_a_flow():
         for it in (method, rf.FEM(2))
     )
     assert np.ptp([solution.recovered.integral() for solution in still]) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("warned", "words", "advised"),
+    [
+        (rf.FEM(), "Name no method", [None]),
+        (rf.RFEM(0, 1), "robust=True", [rf.RFEM(robust=True), rf.RFEM(load="broken"), None]),
+    ],
+    ids=repr,
+)
+def test_the_advice_of_a_warning_helps(warned, words, advised):
+    mesh, problem = unstructured(24), rf.Problem(1e-4, 1505.0, (1, 0), 5.0, 300.0)
+    x = np.random.default_rng(0).uniform(0.2, 0.8, (2, 100))
+
+    def miss(method):
+        return np.abs(rf.solve(mesh, problem, method).recovered(x) - 301 + np.exp(-5 * x[0])).max()
+
+    with pytest.warns(UserWarning, match=words):
+        before = miss(warned)
+    assert max(map(miss, advised)) < min(before / 3, 0.05)
+
+
+def test_a_mesh_with_no_free_node_warns():
+    with pytest.warns(UserWarning, match="too coarse"):
+        rf.solve(rf.unit_square(1, "triangle"), rf.Problem(1.0, 1.0, (1, 0)))

@@ -128,6 +128,29 @@ def same(found, expected):
         assert values[0] == pytest.approx(values[1], abs=2e-6 * size)
 
 
+def bounds_match():
+    """The excess of a quench or a reaction layer moves across the ranks' seams."""
+    shared, whole = (rf.unit_square(12, "triangle", **on) for on in ({"comm": world}, {}))
+    layer = rf.Problem(1e-5, lambda x: 1.0 * (x[0] + x[1] < 1.2), reaction=1.0)
+    found, expected = (rf.solve(mesh, layer, tol=1e-11) for mesh in (shared, whole))
+    assert (
+        found.info.bounds
+        == expected.info.bounds
+        == (0, 1)
+        == (found.recovered.min(), found.recovered.max())
+    )
+    assert rf.solve(shared, layer, bounds=False).recovered.max() > 1.1
+    same(found, expected)
+    quench = rf.Problem(dirichlet={"left": 1.0})
+    runs = (
+        rf.evolve(mesh, quench, 0.0, [1e-4], step=1e-4, solver_tol=1e-11)
+        for mesh in (shared, whole)
+    )
+    same(*map(next, runs))
+    with pytest.raises(ValueError, match="contradict"):
+        rf.solve(shared, TORSION, bounds=(0, 0.05))
+
+
 def further_problems_match():
     shared, whole = (rf.rectangle((1, 2), (8, 12), **on) for on in ({"comm": world}, {}))
     wells = {(0.5, 1.0): 2.0, (0.91, 0.13): -2.0}
@@ -280,6 +303,7 @@ if world.size % 2:
 else:
     is_robust()
     curved_cells_match()
+bounds_match()
 the_rest_is_refused()
 some_ranks_have_no_cells()
 errors_reach_every_rank()

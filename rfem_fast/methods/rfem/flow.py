@@ -71,7 +71,7 @@ class UpwindEquations(RecoveredEquations):
         self.has_reaction_in_stiffness = (
             takes_reaction(robust, load) and not problem.reaction.is_zero
         )
-        # The anchors of the reaction, and a reaction that was zero, have no place to be refilled.
+        # With the reaction in K, its anchors would have to be assembled anew in any case.
         self.can_refill = not takes_reaction(robust, load)
         self._reaction: Form | None = None
         self._flows_taken = 0
@@ -141,13 +141,13 @@ class UpwindEquations(RecoveredEquations):
             self.whole.dirichlet.impose(self.weak.constraints)
 
     @property
-    def dirichlet_nodes(self) -> Array:
-        return (self.constraints if self.weak is None else self.weak.constraints).fixed
+    def all_constraints(self) -> Constraints:
+        return self.constraints if self.weak is None else self.weak.constraints
 
     def with_dirichlet_data(self, nodal: Array) -> Array:
         """In place. Users get a function that takes the data, also where Eu only comes near."""
         if self.weak is not None:
-            nodal[self.dirichlet_nodes] = self.weak.constraints.values
+            nodal[self.weak.constraints.fixed] = self.weak.constraints.values
         return nodal
 
     def iterate(self, x: Array, level: float, multiplier: Array) -> Iterate:
@@ -179,13 +179,9 @@ class UpwindEquations(RecoveredEquations):
         """
         if not self._is_weak:
             return super().slope_load(slope, around)
-        space, rule = (
-            self.form.space,
-            reaction_rule(fine_space(self.unknowns), self.problem.reaction),
-        )
-        return Source(
-            np.zeros(space.size), cell_products(self.unknowns, space, rule, slope) @ around.nodal
-        )
+        rule = reaction_rule(fine_space(self.unknowns), self.problem.reaction)
+        products = cell_products(self.unknowns, self.form.space, rule, slope)
+        return Source(np.zeros(self.form.space.size), products @ around.nodal)
 
     def _anchors(self) -> Anchors | None:
         return anchors(

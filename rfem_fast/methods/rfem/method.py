@@ -155,6 +155,8 @@ class RFEM(Method):
         return f"RFEM({self.broken_degree}, {self.recovered_degree}{''.join(changed)})"
 
     def _advice(self, error: ConvergenceError, problem: BoundProblem) -> str | None:
+        if self.stabilisation == "energy":
+            return "With this method, direct factors suit only some ten thousand unknowns"
         if self.robust or not penalty_of(replace(self, robust=True), problem).is_uneven:
             return None
         return "The paper's penalty suits neither flat cells nor uneven diffusion: try robust=True"
