@@ -108,7 +108,11 @@ def test_transport_takes_the_default_for_a_flow_and_keeps_bounds(capsys):
     ]
     default = repr(rf.solve(rf.unit_square(2), rf.Problem(velocity=(1, 0))).method)
     adapting, in_time = ["--adapt", "0", "--max-cells", "900"], ["--until", "0.2", "--step", "0.1"]
-    for words in (["solve", *front], ["solve", *front, *adapting], ["evolve", *front, *in_time]):
+    for words in (
+        ["solve", *front],
+        ["solve", *front, *adapting],
+        ["evolve", *front, *in_time],
+    ):
         found = facts(capsys, *words)
         assert (found["method"], found["bounds"]) == (default, [0, 1])
         assert (found["minimum"], found["maximum"]) == (0, 1)

@@ -116,11 +116,14 @@ class Linearisation:
         is_shifted, state.time, state.shift = shift != state.shift, time, shift
         # Whatever fails below leaves the system in no state to be kept.
         was_assembled, self.is_assembled = self.is_assembled, False
-        if around is not None and (needs.has("u") or "u" in capacity.needs):
+        takes_u = needs.has("u") or "u" in capacity.needs
+        if around is not None and takes_u:
             changed.add("u")
         if (velocity := self.problem.velocity) is not None and changed & velocity.needs:
             self.problem.forget_flow()
         with timed(self.timings, "assembly"):
+            if self.bounding is not None and takes_u:
+                state.bounds = self.bounding.pair()
             if around is not None and "u" in changed:
                 self._look_at(around)
             if not was_assembled:
@@ -131,7 +134,7 @@ class Linearisation:
                 self._update_data(changed)
             with warning_once(self.said):
                 warn_of_divergence(self.problem)
-            if self.bounding is not None:
+            if self.bounding is not None:  # It must see the data of every step.
                 self.bounding.pair()
         self.is_assembled = True
 
@@ -139,9 +142,7 @@ class Linearisation:
         """Let the data see this iterate, clipped to the bounds."""
         state, function = self.state, self.problem.function(self._space, iterate.nodal)
         if self.bounding is not None:
-            function.bounds = self.bounding.pair()
-            function.values = function.clipped(iterate.nodal.copy())
-            state.ceiling = function.bounds[1]
+            function.bounds, function.values = state.bounds, np.clip(iterate.nodal, *state.bounds)
         size = max(self.ranks.gathered(np.abs(function.values).max()))
         state.solution, state.nudge = OnOwnCells(function), _NUDGE * (size or 1.0)
         self.around = iterate._replace(nodal=function.values)

@@ -36,14 +36,15 @@ class State:
     """The fields of a problem share one, and the drivers move it.
 
     A time step adds `shift` times the capacity to the reaction. `nudge` is the change of u from
-    which slopes are taken, and the data must see no u above `ceiling`.
+    which slopes are taken. It keeps u within the `bounds`, unless those are too close for that.
     """
 
     time: float | None = None
     solution: Callable[[Samples], Array] | None = None
     shift: float = 0.0
     nudge: float = 0.0
-    ceiling: float = np.inf
+    bounds: tuple[float, float] = (-np.inf, np.inf)
 
     def nudges(self, u: Array) -> Array:
-        return np.where(u + self.nudge > self.ceiling, -self.nudge, self.nudge)
+        low, high = self.bounds
+        return np.where((u + self.nudge > high) & (u - self.nudge >= low), -self.nudge, self.nudge)

@@ -246,6 +246,13 @@ def test_data_see_the_bounded_field():
         list(rf.evolve(mesh, wall, 20.0, [10], step=2.0, bounds=False))
 
 
+@pytest.mark.parametrize(("initial", "held"), [(1.0, 0.0), (0.0, 0.0)])
+def test_slopes_are_taken_within_the_bounds(initial, held):
+    problem = rf.Problem(source=lambda x, u: -(u**1.5) * (1 - u) ** 1.5, dirichlet={"left": held})
+    [last] = rf.evolve(unstructured(6), problem, initial, [0.01], step=0.005)
+    assert last.info.bounds == (0, initial)
+
+
 def test_a_step_that_overshoots_by_far_is_not_clipped_in_silence():
     sheet = rf.Problem(
         200.0, capacity=2.4e6, dirichlet={}, neumann={"right": lambda x, u: -5.67e-8 * u**4}
