@@ -151,7 +151,13 @@ class Limiter:
 
     def _totals(self, amounts: Array) -> Array:
         bodies, count = self._bodies
-        own = np.bincount(bodies[self._own], amounts[self._own], count)
+        amounts = amounts[self._own]
+        # Summing into one bin takes ten times as long.
+        own = (
+            np.bincount(bodies[self._own], amounts, count)
+            if count > 1
+            else amounts.sum(keepdims=True)
+        )
         return np.sum(self._domain.ranks.gathered(own), axis=0)
 
     def _shared(self, rest: Array, room: Array, *, endless: bool = False) -> tuple[Array, Array]:
@@ -185,7 +191,8 @@ class Limiter:
         if (largest := max(self._domain.ranks.gathered(heights[self._own].max(initial=0)))) == 0:
             return Limited(values, np.zeros(len(fixed)), 1.0)
         values, free_masses = np.minimum(values, high), masses * is_free
-        work = np.zeros((len(values), _ARRIVED + 1))
+        # By columns: few nodes are visited, but whole columns are filled and read.
+        work = np.zeros((len(values), _ARRIVED + 1), order="F")
         work[:, _MASS], work[:, _EXCESS] = free_masses, free_masses * np.maximum(heights, 0)
         work[:, _ROOM] = free_masses * np.minimum(high - values, largest)
         work[walls, _IS_WALL], work[walls, _ROOM] = 1.0, masses[walls] * largest
