@@ -54,22 +54,17 @@ class NormalPenalty(Penalty):
     ) -> None:
         super().__init__(domain, diffusion, factor, power, length)
         self._robust, space = robust, BrokenSpace(domain.topology, degree)
-        cell_type, width, term = (
-            space.topology.cell_type,
-            len(space.element),
-            Stiffness(space, diffusion),
-        )
+        cell_type, width = space.topology.cell_type, len(space.element)
+        term = Stiffness(space, diffusion)
         blocks = term.rule.collect(lambda at: term.local_matrices(at, diffusion(at)))
         self.stiffness = blocks.reshape(-1, width, width)
         heights = cell_type.heights(space.element.nodes)
-        heights = (
-            heights / heights.max(axis=0) * (cell_type.dimension if cell_type.is_simplex else 1)
-        )
+        heights /= heights.max(axis=0)
+        heights *= cell_type.dimension if cell_type.is_simplex else 1  # As |T| = |F| H / d there.
         table = np.einsum("is,js->ijs", heights, heights).reshape(width**2, -1)
         scales = 2 * degree**2 * self._formula(self.sizes, self.sizes)
-        self._one_sided = (
-            np.maximum(blocks.reshape(-1, width**2) @ table, 0) * scales[:, None]
-        ).ravel()
+        energies = np.maximum(blocks.reshape(-1, width**2) @ table, 0)
+        self._one_sided = (energies * scales[:, None]).ravel()
 
     def votes(self) -> Array | None:
         return self.strengths if self._robust else None
