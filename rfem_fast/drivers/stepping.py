@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import ConvergenceError
+from .._errors import ConvergenceError, warn, warning_once
 from .._kernels import Array
 from ..forms.coefficients import Field
 from ..methods.iterate import Iterate, combined
+from ..methods.storage import storage_miss
 from ..solvers.control import ROUNDING
 from .linear import Options
 from .linearisation import Linearisation, Step
@@ -76,7 +77,7 @@ class Stepper:
         self._system, self._initial, self._options = system, initial, options._replace(quiet=True)
         (self.time, self._end), self._longest = span, step
         self._history: list[Level] = []
-        self._last, self._largest = 0.0, 0.0
+        self._last, self._largest, self._storage = 0.0, 0.0, np.zeros(2)
         names = ("steps", "iterations", "cycles", "nonlinear_iterations")
         self.counts: dict[str, Any] = dict.fromkeys(names, 0)
         self._is_nonlinear = system.problem.needs.has("u") or "u" in system.problem.capacity.needs
@@ -155,6 +156,10 @@ class Stepper:
         else:
             taken = self._sdirk(time, length)
             del self._history[:-1]
+        system = self._system
+        if system.bounding is not None and "u" in system.problem.capacity.needs:
+            ends = self._history[-1].iterate.nodal, taken.level.iterate.nodal
+            self._storage += storage_miss(system.equations, system.owned, *ends)
         self._accept([*self._history, taken.level], length)
         return taken
 
@@ -162,6 +167,14 @@ class Stepper:
         """The system is left as it was for the last step."""
         while (taken := self._step(target)).level.time < target:
             pass
+        miss, stored = self._storage
+        with self._system.ranks.together(), warning_once(self._system.said):
+            # With bounds, even steps that are far too long for a capacity in u can converge.
+            if abs(miss) > stored:
+                warn(
+                    "the capacity changes so much within a step that the stored amount drifts, and "
+                    "the answer may be far off. Take shorter steps"
+                )
         return taken
 
 
