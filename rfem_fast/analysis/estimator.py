@@ -79,7 +79,7 @@ def estimate(solution: Solution) -> Estimate:
     """Error indicators whose norm bounds the error of `solution.recovered` in the energy norm.
 
     The bound holds up to a constant, typically about 1/5, that depends on the cells' shapes. With
-    a velocity the norm has the diffusion A + |w| h, and the bound is observed but not proved.
+    a velocity the norm has the diffusion A + |w| h, and no bound is proved.
 
     Parameters
     ----------

@@ -1,5 +1,6 @@
 """Fields that are made of others: on a ring, and linearised in u."""
 
+import threading
 from collections.abc import Callable
 from functools import partial
 
@@ -61,17 +62,19 @@ class Recorded(Formula):
 
     def __init__(self, field: Field) -> None:
         self._seen: list[float] = []
+        noting = threading.Lock()
 
         def noted(samples: Samples) -> Array:
             values = field(samples)
-            self._seen += values.min(), values.max()
+            ends = [values.min(), values.max()]
+            with noting:
+                self._seen = [min(self._seen + ends), max(self._seen + ends)]
             return values
 
         super().__init__(noted, field)
 
     def extremes(self) -> Array:
         """The least and the greatest value so far, or nothing."""
-        self._seen = [min(self._seen), max(self._seen)] if self._seen else []
         return np.array(self._seen)
 
 

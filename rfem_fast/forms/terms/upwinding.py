@@ -17,6 +17,7 @@ from ...sparse.triplets import assemble_matrix, assemble_vector
 from ..coefficients import Field
 from ..dirichlet import Dirichlet
 from ..integrand import Integrand
+from .convection import normal_flows
 
 
 @kernel
@@ -92,7 +93,7 @@ class Upwinding:
         function = Evaluator(self._space, values, rule)
 
         def energy(samples: Samples, jumps: Array) -> float:
-            flows = np.einsum("nqd,nqd->nq", samples.area_normals(), self._velocity(samples))
+            flows = normal_flows(samples, self._velocity(samples))
             return np.einsum("nq,nq,q->", np.abs(flows), jumps**2, rule.weights) / 2
 
         def between_cells(samples: Samples) -> float:

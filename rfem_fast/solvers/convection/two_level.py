@@ -26,7 +26,7 @@ from .upwind_multigrid import UpwindMultigrid, upwinded
 _FAINT = 0.02
 # A problem is diffusive if diffusion outweighs the flow in this share of the rows.
 _DIFFUSIVE_ROWS = 0.1
-# In open flows, so many steps win at least twice this share of the digits.
+# A cycle is given up if so many steps have won less than this share of the digits.
 _TRIAL_STEPS, _LEAST_WON = 10, 0.1
 
 

@@ -15,8 +15,6 @@ from ....spaces.transfer import weight_totals, weighted_mean
 from ....sparse.cellwise.shared import Gather, Scatter
 from ....sparse.maps import LinearMap
 from ....sparse.matrix import Matrix, Unformed
-from ....sparse.products import transposed
-from ....sparse.sliced import Sliced
 
 # Cells with no diffusion get this vote, so that a node among them is still their mean.
 _LEAST_VOTE = 1e-30
@@ -37,9 +35,6 @@ class Recovery(NamedTuple):
     spread: LinearMap | None = None
     keeps_constants: bool = True
     is_mean: bool = True
-
-    def transposed(self) -> LinearMap:
-        return self.spread or Sliced(transposed(self.matrix.csr))
 
 
 def mean_recovery(broken: Space, target: Constraints, weights: Array | None) -> Recovery:

@@ -91,7 +91,8 @@ class _Factored(Map):
     ) -> None:
         self.stiffness, self._injection, self._jumps = Blocks(stiffness), injection, jumps
         self._recover, self.size = recovery.matrix, self.stiffness.size
-        self._spread: LinearMap = recovery.transposed()
+        assert recovery.spread is not None  # A mean on mapped cells always has that form.
+        self.spread: LinearMap = recovery.spread
 
     def forces(self, x: Array) -> Array:
         """K_T Q x."""
@@ -101,7 +102,7 @@ class _Factored(Map):
 
     def tested(self, forces: Array) -> Array:
         """Qᵀ, in place."""
-        return self._spread.add_to(forces, -1.0, self._injection.transposed(forces), forces)
+        return self.spread.add_to(forces, -1.0, self._injection.transposed(forces), forces)
 
     def add_to(self, base: Array, factor: float, x: Array, out: Array) -> Array:
         image = self.tested(self.forces(x))
@@ -139,7 +140,7 @@ class EnergyStabilisation:
     ) -> None:
         self._target, self._dirichlet = target, problem.dirichlet
         self._jumps = JumpStabilisation(unknowns, target, problem, recovery, penalty)
-        self.injection, self._spread = Injection(target), recovery.transposed()
+        self.injection = Injection(target)
         blocks, slots = penalty.stiffness, problem.weak_slots
         if len(slots):  # There the jump is that from u to Eu.
             term = Mass(
@@ -161,7 +162,8 @@ class EnergyStabilisation:
         blocks = self._factored.stiffness.blocks
         rest = stiffness.diagonal - self.injection.transposed(np.einsum("nii->ni", blocks).ravel())
         return add_diagonal(
-            block_diagonal(blocks) + self._jumps.formed(), self._spread(np.maximum(rest, 0))
+            block_diagonal(blocks) + self._jumps.formed(),
+            self._factored.spread(np.maximum(rest, 0)),
         )
 
     def take_data(self) -> None:
