@@ -12,7 +12,7 @@ from .analysis.spectrum import condition_number, extreme_eigenvalues, preconditi
 from .drivers.eigenmodes import Eigenmodes, eigenmodes
 from .drivers.solution import Solution
 from .drivers.system import System, assemble, solve
-from .drivers.transient import evolve
+from .drivers.time.evolve import evolve
 from .io.reading import read_mesh
 from .io.writing.series import save_series
 from .mesh.generators.polygons import polygon_mesh
@@ -26,6 +26,8 @@ from .methods.rfem.recovery.custom import RecoveryContext
 from .physics.mixed.statements import Elasticity, Stokes
 from .physics.plate.statement import Plate
 from .physics.problem import Problem, cooling
+from .physics.time.melting import melting
+from .physics.time.schedule import schedule
 from .spaces.function import Function
 
 __version__ = "0.1.0"
@@ -60,11 +62,13 @@ __all__ = [
     "extreme_eigenvalues",
     "get_num_threads",
     "l_shape",
+    "melting",
     "polygon_mesh",
     "preconditioned_spectrum",
     "read_mesh",
     "rectangle",
     "save_series",
+    "schedule",
     "set_num_threads",
     "solve",
     "unit_cube",

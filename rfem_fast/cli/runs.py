@@ -18,7 +18,7 @@ from ..drivers.solution import Solution
 from ..drivers.solution.holder import outcome_of
 from ..drivers.steady import solve_linear, solve_steady
 from ..drivers.system import presented
-from ..drivers.transient import evolve
+from ..drivers.time.evolve import evolve
 from ..io.writing.series import save_series
 from ..mesh.domain import Domain
 from ..mesh.mesh import Mesh, domain_of

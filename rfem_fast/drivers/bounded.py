@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._errors import ConvergenceError, describe_point, require_number
+from .._errors import describe_point, require_number
 from .._kernels import Array
 from ..forms.coefficients import Field
 from ..forms.penalty import diffusion_sizes
@@ -28,6 +28,7 @@ from ..spaces.space import Space
 
 Bounds: TypeAlias = str | bool | Sequence[float | None]
 Pair: TypeAlias = tuple[float, float]
+OPEN: Pair = (-np.inf, np.inf)
 
 # Bounds cut into the solution, and not just into its wiggles, if the whole patch of a
 # node lies beyond them by the first share of its range, or by the second with little room nearby.
@@ -68,7 +69,7 @@ def refuse_bounds(bounds: Any, problem: object) -> None:
         raise ValueError(f"bounds apply to a Problem, not to {type(problem).__name__}")
 
 
-def _require_linear_recovery(method: Method) -> None:
+def require_linear_recovery(method: Method) -> None:
     """Only then is a function within the bounds everywhere if it is so at its nodes."""
     is_linear = isinstance(method, FEM) and method.degree == 1
     if isinstance(method, RFEM):
@@ -83,8 +84,7 @@ def _require_linear_recovery(method: Method) -> None:
 class Bounding:
     """Keeps the data's bounds, or those that are `wanted`."""
 
-    def __init__(self, problem: BoundProblem, method: Method, wanted: bool | Pair) -> None:
-        _require_linear_recovery(method)
+    def __init__(self, problem: BoundProblem, wanted: bool | Pair) -> None:
         self._problem, self._ranks = problem, problem.domain.ranks
         self._wanted = wanted if isinstance(wanted, tuple) else None
         self._principle = MaximumPrinciple(problem)
@@ -156,15 +156,10 @@ class Bounding:
         own = f"{values[node]:.6g} around {describe_point(space.coordinates()[node])}"
         return max(self._ranks.gathered((depth, own if depth > least else "")))[1]
 
-    def require_near(self, space: Space, owned: Owned, values: Array) -> None:
-        """A root far beyond the bounds means nothing, since the data saw it clipped."""
-        low, high = self.pair()
-        if place := self._cut_off(space, owned, values, (low, high), _DEEP):
-            cause = "Check the bounds" if self._problem.state.time is None else "Take shorter steps"
-            raise ConvergenceError(
-                f"the nonlinear iteration ended at {place}, far beyond the bounds "
-                f"({low:g}, {high:g}). {cause}"
-            )
+    def far_beyond(self, space: Space, owned: Owned, values: Array, bounds: Pair) -> str:
+        """Where the values lie further beyond these bounds than a wiggle can, in words, or ""."""
+        place = self._cut_off(space, owned, values, bounds, _DEEP)
+        return place and f"{place}, far beyond the bounds ({bounds[0]:g}, {bounds[1]:g})"
 
     def _require_wiggles(self, space: Space, owned: Owned, values: Array, placed: float) -> None:
         """Bounds that the data do not prove may be wrong."""
@@ -202,3 +197,28 @@ class Bounding:
         recovered.bounds = (low, high)
         broken = recovered if answer.broken is answer.recovered else answer.broken
         return answer._replace(recovered=recovered, broken=broken, fluxes=fluxes)
+
+
+class DataRange(Bounding):
+    """Bounds that only guide a nonlinear iteration.
+
+    The method may not need the data at the points where these sample them, so that is no error.
+    """
+
+    _is_known = True
+
+    def __init__(self, problem: BoundProblem) -> None:
+        super().__init__(problem, True)
+
+    def start_from(self, initial: Field) -> None:
+        try:
+            super().start_from(initial)
+        except ValueError:
+            self._is_known = False
+
+    def pair(self) -> Pair:
+        try:
+            return super().pair() if self._is_known else OPEN
+        except ValueError:
+            self._is_known = False
+            return OPEN

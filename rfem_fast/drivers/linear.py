@@ -10,6 +10,7 @@ from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .._errors import ConvergenceError, require_choice, require_integer, require_number
 from .._kernels import Array, lazy
@@ -19,15 +20,17 @@ from ..methods.equations import Equations
 from ..methods.method import Method
 from ..methods.results import Answer
 from ..methods.rfem.flow import UpwindEquations
+from ..methods.rfem.preconditioning.symmetric import InjectedSolver
 from ..methods.solver_table import Row, row_for
 from ..physics.problem import Problem
 from ..solvers.control import IndefiniteError, Progress
 from ..solvers.convection.preconditioner import UpwindPreconditioner
 from ..solvers.convection.two_level import TwoLevelPreconditioner
 from ..solvers.direct import describe_factors, factorise, refine
-from ..solvers.krylov.gmres import ExtendedSystem, PlainSystem, gmres
+from ..solvers.krylov.gmres import ExtendedSystem, PlainSystem, gmres, solve_to_accuracy
 from ..solvers.load import Guess, Load
 from ..solvers.recovered.flexible_cg import RecoveredSolver
+from ..sparse.matrix import Matrix
 from ..sparse.vectors import dot
 
 _log = logging.getLogger("rfem_fast")
@@ -109,6 +112,16 @@ class LinearSolver(ABC):
         self, load: Load, options: Options, timings: dict[str, float], guess: Guess | None
     ) -> Solved:
         """Adds to the "setup" and "solve" timings."""
+
+    @abstractmethod
+    def solve_with(
+        self, extra: csr_array, load: Array, accuracy: float, like: Solved
+    ) -> tuple[Array, Array | None]:
+        """Solve roughly with a matrix added to K, by GMRES with the set-up of an earlier solve.
+
+        `load` is on the free nodes, and `accuracy` is the 2-norm of the error to aim at there.
+        Returns the values at those nodes, and the unknowns if it knows them.
+        """
 
 
 class SerialSolver(LinearSolver):
@@ -202,6 +215,27 @@ class SerialSolver(LinearSolver):
                     raise
                 self._has_failed = True
                 return attempt("direct")
+
+    def solve_with(
+        self, extra: csr_array, load: Array, accuracy: float, like: Solved
+    ) -> tuple[Array, Array | None]:
+        equations, solver = self.equations, like.progress.solver
+        prepared = self._prepared(solver)
+        if isinstance(prepared, RecoveredSolver | InjectedSolver):
+            # S changes the recovered function so little that K alone will do.
+            matrix, diagonal = equations.stiffness.csr + extra, equations.stiffness.diagonal
+            system = PlainSystem(Matrix(matrix), prepared.conforming)
+            return solve_to_accuracy(system, diagonal, load, accuracy), None
+
+        def apply(x: Array) -> Array:
+            return equations.apply(x) + equations.tested(extra @ equations.recovered(x))
+
+        def invert(residual: Array, out: Array) -> None:
+            out[:] = prepared(residual)
+
+        system = PlainSystem(apply, invert if solver == "direct" else prepared)
+        x = solve_to_accuracy(system, equations.diagonal_size(), equations.tested(load), accuracy)
+        return equations.recovered(x), x
 
     def _chosen(self, solver: str) -> str:
         if solver == "cg" and not self.equations.symmetric:

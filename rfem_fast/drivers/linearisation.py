@@ -24,10 +24,19 @@ from ..physics.flow import warn_of_divergence
 from ..physics.mixed.statements import Mixed
 from ..physics.plate.statement import Plate
 from ..physics.problem import Problem
+from ..physics.time.enthalpy import Enthalpy
 from ..solvers.load import Guess, Load, require_in_range
 from ..spaces.quadrature.sampling import Rule
 from ..sparse.vectors import dot
-from .bounded import Bounding, Bounds, checked_bounds
+from .bounded import (
+    OPEN,
+    Bounding,
+    Bounds,
+    DataRange,
+    Pair,
+    checked_bounds,
+    require_linear_recovery,
+)
 from .floating import FixedMean
 from .linear import LinearSolver, Options, SerialSolver, Solved, timed
 
@@ -55,6 +64,13 @@ class Step(NamedTuple):
     source: Source
     load: Load
     multiplier: Array
+
+
+class Past(NamedTuple):
+    """In a time step, ∂u/∂t is the shift times u less `iterate`. `load` is added to the data's."""
+
+    iterate: Iterate
+    load: Source | None = None
 
 
 def _spread(ratios: Array) -> float:
@@ -91,13 +107,25 @@ class Linearisation:
         self.state, self.is_assembled = self.problem.state, False
         self.named_method = method
         self.bounding = self.bounding_of(self.problem, bounds)
+        self.is_nonlinear = self.problem.needs.has("u") or "u" in self.problem.capacity.needs
+        self.data_range = self.bounding or (DataRange(self.problem) if self.is_nonlinear else None)
+        # The data see the iterate `around`, which is clipped to the bounds or else to the `limits`.
         self.around: Iterate | None = None
+        self.limits = OPEN
+        # Set by a driver that steps the integral of the capacity.
+        self.enthalpy: Enthalpy | None = None
+        self._sampled_loads, self._inputs = self.problem.split_loads()
+        self.input_needs = frozenset[str]().union(*self.ranks.gathered(self._inputs.needs))
+        self._last_input: tuple[float | None, Source] | None = None
         self._load_size = 0.0
         self.fixed_mean: FixedMean | None = None
 
     def bounding_of(self, problem: BoundProblem, bounds: Bounds) -> Bounding | None:
         wanted = checked_bounds(bounds, self.named_method)
-        return None if wanted is False else Bounding(problem, self.method, wanted)
+        if wanted is False:
+            return None
+        require_linear_recovery(self.method)
+        return Bounding(problem, wanted)
 
     def start_from(self, field: Field, size: float) -> None:
         """Until there is an iterate, u is this field, of about this size."""
@@ -113,19 +141,22 @@ class Linearisation:
         """Bring up to date all that has changed by more than a relative `accuracy` can hide."""
         state, needs, capacity = self.state, self.problem.needs, self.problem.capacity
         changed = {"t"} if time != state.time else set()
-        is_shifted, state.time, state.shift = shift != state.shift, time, shift
+        is_shifted, has_same_terms = shift != state.shift, bool(shift) == bool(state.shift)
+        state.time, state.shift = time, shift
         # Whatever fails below leaves the system in no state to be kept.
-        was_assembled, self.is_assembled = self.is_assembled, False
-        takes_u = needs.has("u") or "u" in capacity.needs
-        if around is not None and takes_u:
+        was_assembled, self.is_assembled = self.is_assembled and has_same_terms, False
+        if around is not None and self.is_nonlinear:
             changed.add("u")
         if (velocity := self.problem.velocity) is not None and changed & velocity.needs:
             self.problem.forget_flow()
         with timed(self.timings, "assembly"):
-            if self.bounding is not None and takes_u:
+            if self.bounding is not None and self.is_nonlinear:
                 state.bounds = self.bounding.pair()
             if around is not None and "u" in changed:
-                self._look_at(around)
+                self.look_at(around)
+                if self.enthalpy is not None:
+                    with self.ranks.together():
+                        self.enthalpy.follow(self.stored_values(around))
             if not was_assembled:
                 self._assemble()
             elif is_shifted or changed & (needs.matrix | (capacity.needs if shift else set())):
@@ -134,18 +165,22 @@ class Linearisation:
                 self._update_data(changed)
             with warning_once(self.said):
                 warn_of_divergence(self.problem)
-            if self.bounding is not None:  # It must see the data of every step.
-                self.bounding.pair()
+            if self.data_range is not None:  # It must see the data of every step.
+                self.data_range.pair()
         self.is_assembled = True
 
-    def _look_at(self, iterate: Iterate) -> None:
-        """Let the data see this iterate, clipped to the bounds."""
+    def look_at(self, iterate: Iterate) -> None:
+        """Let the data see this iterate. The equations stay as they are."""
         state, function = self.state, self.problem.function(self._space, iterate.nodal)
-        if self.bounding is not None:
-            function.bounds, function.values = state.bounds, np.clip(iterate.nodal, *state.bounds)
+        if (seen := self.seen_range) != OPEN:
+            function.bounds, function.values = seen, np.clip(iterate.nodal, *seen)
         size = max(self.ranks.gathered(np.abs(function.values).max()))
         state.solution, state.nudge = OnOwnCells(function), _NUDGE * (size or 1.0)
         self.around = iterate._replace(nodal=function.values)
+
+    @property
+    def seen_range(self) -> Pair:
+        return self.limits if self.bounding is None else self.state.bounds
 
     def _assemble(self) -> None:
         if not hasattr(self, "equations"):
@@ -159,9 +194,10 @@ class Linearisation:
         problem.springs = None if floating is None else floating.springs()
         with self.ranks.together(), warning_once(self.said):
             self.equations, self.results = discretise(self.method, problem)
-            self.source = self.equations.source(problem.source)
+            self._take_loads(None)
             self._diffusion = self._sampled_diffusion()
-            if floating is None and problem.statement.mean is not None:
+            is_pseudo_time = self.state.time is None and self.state.shift
+            if floating is None and problem.statement.mean is not None and not is_pseudo_time:
                 warn("mean has no effect, since conditions, reaction or capacity hold every body")
         self.linear = self._make_solver(self.equations)
         self._space, self.owned = self.equations.form.space, (owned := self.linear.owned)
@@ -242,7 +278,38 @@ class Linearisation:
             if changed & problem.needs.dirichlet:
                 self.equations.take_data()
             if changed & problem.needs.load:
-                self.source = self.equations.source(problem.source)
+                self._take_loads(changed)
+
+    def _take_loads(self, changed: set[str] | None) -> None:
+        if changed is None or changed & self._sampled_loads.needs:
+            self._sampled_load = self.equations.source(self._sampled_loads)
+        self.source = self._sampled_load
+        if self._inputs.needs:
+            self.source = self.source.plus(1.0, self._input_load())
+
+    def _input_load(self) -> Source:
+        time, last = self.state.time, self._last_input
+        if last is None or last[0] != time or "u" in self._inputs.needs:
+            last = self._last_input = time, self.equations.source(self._inputs)
+        return last[1]
+
+    def input_load(self, time: float) -> Source:
+        """That of the data which steps integrate in time. The system stays where it is."""
+        now, self.state.time = self.state.time, time
+        try:
+            with timed(self.timings, "assembly"):
+                with self.ranks.together():
+                    load = self._input_load()
+                if self.data_range is not None:
+                    self.data_range.pair()
+        finally:
+            self.state.time = now
+        return load
+
+    def stored_values(self, iterate: Iterate) -> Array:
+        """At the points of the enthalpy's rule."""
+        assert self.enthalpy is not None
+        return self.enthalpy.values(self.equations.stored(iterate)[1])
 
     def nearest(self, field: Field) -> Iterate:
         """The iterate that stands for a field. It keeps the heat of data given cell by cell."""
@@ -258,16 +325,24 @@ class Linearisation:
         self.domain.completed(self._space.cell_nodes, iterate.nodal)
         return iterate
 
-    def _whole_source(self, source: Source, past: Iterate | None) -> Source:
+    def _whole_source(self, source: Source, past: Past | None) -> Source:
         """With what Newton's slope and a time step's shift owe to the earlier solutions."""
         problem, equations = self.problem, self.equations
         with self.ranks.together():
             if problem.slope is not None and self.around is not None:
                 source = source.plus(1.0, equations.slope_load(problem.slope, self.around))
             if past is not None:
-                self._mass = self._mass or equations.mass(problem.capacity)
-                source = source.plus(self.state.shift, self._mass(past))
+                source = source.plus(self.state.shift, self._storage_load(past.iterate))
+                source = source if past.load is None else source.plus(1.0, past.load)
         return source
+
+    def _storage_load(self, past: Iterate) -> Source:
+        capacity = self.problem.capacity_in_force
+        if (enthalpy := self.enthalpy) is not None:
+            density = enthalpy.field(enthalpy.past - enthalpy.tangent.at(0.0))
+            return self.equations.storage_load(density, capacity, past)
+        self._mass = self._mass or self.equations.mass(capacity)
+        return self._mass(past)
 
     def solve(
         self,
@@ -275,10 +350,9 @@ class Linearisation:
         timings: dict[str, float],
         *,
         source: Source | None = None,
-        past: Iterate | None = None,
+        past: Past | None = None,
         guess: Guess | None = None,
     ) -> Step:
-        """In a time step, the rate of change is the shift times u less `past`."""
         equations, linear, ranks = self.equations, self.linear, self.ranks
         self._unchanged += 1
         if self._unchanged > _SETTLED_SOLVES and self._staleness > _SLIGHTLY_STALE:
@@ -292,7 +366,7 @@ class Linearisation:
                     size = require_in_range(load := equations.load(source), ranks)
                     source, load = equations.levelled(source, load, linear.inner)
                 else:  # A time step's energy would otherwise be mostly that of the offset.
-                    source = equations.less(source, self.mean(past.nodal))
+                    source = equations.less(source, self.mean(past.iterate.nodal))
                     size = require_in_range(load := equations.load(source), ranks)
         # The rounding of a guess would outweigh a solution that is far smaller.
         if size <= _COLLAPSE * self._load_size and guess is not None:
@@ -342,3 +416,8 @@ class Linearisation:
         own = nodal[self.owned.nodes]
         total, count = np.sum(self.ranks.gathered((dot(own, own), len(own))), axis=0)
         return math.sqrt(total / count)
+
+    def span(self, nodal: Array) -> Pair:
+        own = nodal[self.owned.nodes]
+        ends = np.array(self.ranks.gathered((own.min(initial=np.inf), own.max(initial=-np.inf))))
+        return float(ends[:, 0].min()), float(ends[:, 1].max())

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -74,6 +74,13 @@ class SolveInfo:
     nonlinear_iterations: int = 0
     steps: int = 0
     bounds: tuple[float | None, float | None] | None = None
+
+
+class Rate(NamedTuple):
+    """∂u/∂t and, for a capacity that takes u, what each cell stores in a unit of time."""
+
+    of_u: Iterate
+    by_cell: Array | None
 
 
 def reported(progress: Progress) -> dict[str, Any]:
@@ -185,7 +192,7 @@ def _outcome(
     info: SolveInfo,
     bounding: Bounding | None,
     energy_norm: float = 0.0,
-    rate: Iterate | None = None,
+    rate: Rate | None = None,
 ) -> Outcome:
     system.domain.completed(answer.recovered.space.cell_nodes, answer.recovered.values)
     if bounding is not None and np.isfinite(pair := bounding.pair()).any():
@@ -194,8 +201,10 @@ def _outcome(
         low, high = (float(end) if np.isfinite(end) else None for end in pair)
         info = replace(info, bounds=(low, high))
     system.linear.mark_own_nodes(answer)
-    # With a velocity, what is stored is the broken solution.
-    change = rate and system.results.functions(rate)[problem.velocity is not None]
+    change: NodalFunction | Array | None = None if rate is None else rate.by_cell
+    if rate is not None and change is None:
+        # With a velocity, what is stored is the broken solution.
+        change = system.results.functions(rate.of_u)[problem.velocity is not None]
     with system.ranks.together():
         field = FluxField(problem, answer[:2], answer.advected - answer.fluxes, change)
     time, is_named = system.state.time, system.named_method is not None
@@ -233,7 +242,7 @@ def outcome_of_step(
     bounding: Bounding | None,
     *,
     problem: BoundProblem | None = None,
-    rate: Iterate | None = None,
+    rate: Rate | None = None,
     **counts: Any,
 ) -> Outcome:
     """For the system's latest solve. `counts` stand for its own, if more solves led to it."""

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,9 @@ from ..spaces.quadrature.sampling import cell_rule
 from .bounded import Bounds
 from .linear import Options, timed
 from .linearisation import Linearisation
-from .nonlinear import converge, starting_level
+from .nonlinear.continuation import steady_root
+from .nonlinear.passes import Work
+from .nonlinear.start import starting_level
 from .outcome import Outcome, outcome_of_step
 
 
@@ -27,8 +28,8 @@ def start_from(system: Linearisation, name: str, value: Coefficient) -> Field:
         field = field.at(dataclasses.replace(system.state))
         size = np.abs(field.on(cell_rule(problem.topology, 0))).max()
     system.start_from(field, max(system.ranks.gathered(size)))
-    if system.bounding is not None:
-        system.bounding.start_from(field)
+    if system.data_range is not None:
+        system.data_range.start_from(field)
     return field
 
 
@@ -46,7 +47,7 @@ def solve_linear(
         with timed(timings, "assembly"):
             problem = problem.with_source(source)
             with system.ranks.together():
-                moments = system.equations.source(problem.source)
+                moments = system.equations.source(problem.loads)
     bounding = system.bounding if bounds is None else system.bounding_of(problem, bounds)
     step = system.solve(
         options, timings, source=moments, guess=None if guess is None else Guess(guess)
@@ -61,6 +62,7 @@ def solve_steady(
     if not system.problem.needs.has("u"):
         system.move()
         return solve_linear(system, options)
+    is_chosen = initial is not None
     if initial is None:
         initial = starting_level(system)
     field = start_from(system, "initial", initial)
@@ -72,13 +74,5 @@ def solve_steady(
         raise ValueError(
             f"{error}. The iteration starts at u = {initial:g}, and initial= (--initial) sets that"
         ) from None
-    found = converge(system, options, system.nearest(field))
-    counts: dict[str, Any] = {"iterations": found.iterations, "cycles": found.cycles}
-    return outcome_of_step(
-        system,
-        found.step,
-        system.timings,
-        system.bounding,
-        nonlinear_iterations=found.passes,
-        **counts,
-    )
+    found = steady_root(system, options, system.nearest(field), work := Work(), is_chosen=is_chosen)
+    return outcome_of_step(system, found.step, system.timings, system.bounding, **vars(work))

@@ -24,7 +24,7 @@ from .assembled import Assembled, Statement, assembled, dealt_out, linearisation
 from .bounded import Bounds, refuse_bounds
 from .linear import Options
 from .outcome import Outcome
-from .solution import Solution
+from .solution import Solution, as_initial
 from .solution.holder import AnyOutcome
 from .steady import solve_steady
 
@@ -313,7 +313,7 @@ def solve(
     tol: float = 1e-8,
     max_iterations: int | None = None,
     comm: Any = None,
-    initial: Coefficient | None = None,
+    initial: Coefficient | Solution | None = None,
     bounds: Bounds = "auto",
 ) -> Solution:
     """Solve a steady problem on a mesh. Its data may depend on the solution u.
@@ -341,7 +341,7 @@ def solve(
         The limit on outer iterations. With one, "auto" never falls back to factorising.
     comm : mpi4py communicator, optional
         Deals the first rank's mesh out to these ranks. A mesh that was made with one needs none.
-    initial : coefficient, optional
+    initial : coefficient or Solution, optional
         Where the iteration starts if the data depend on u. By default that is a constant: amid the
         Dirichlet data, or with none the one at which gains and losses balance.
     bounds : "auto", bool or (low, high)
@@ -379,4 +379,6 @@ def solve(
             solved(assembled(dealt_out(mesh, comm), problem, method), options, None, False)
         )
     system = linearisation(mesh, problem, method, comm, bounds)
-    return presented(solve_steady(system, options, initial))
+    return presented(
+        solve_steady(system, options, None if initial is None else as_initial(initial))
+    )

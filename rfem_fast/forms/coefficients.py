@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import Enum
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -123,7 +124,7 @@ class Product(NamedTuple):
 
 
 @dataclass
-class _Sampler:
+class Sampler:
     """A user's callable of x, or with `needs` None one of our own that takes samples."""
 
     name: str
@@ -136,18 +137,28 @@ class _Sampler:
         if self.needs is None:
             values = self.function(samples).reshape(-1, *shapes[0])
             return _checked_samples(self.name, self.kind, values, samples)
-        x, named = samples.coordinates(), dict[str, Any]()
-        if "t" in self.needs:
-            if state.time is None:
-                raise ValueError(f"{self.name} takes the time t, which only evolve gives")
-            named["t"] = state.time
-        if "u" in self.needs:
-            if state.solution is None:
-                raise ValueError(f"{self.name} takes the solution u, which is not known here")
+        x, u = samples.coordinates(), None
+        if "u" in self.needs and state.solution is not None:
             u = np.broadcast_to(state.solution(samples)[..., 0], x.shape[1:]).ravel()
-            named["u"] = u + (state.nudges(u) if nudged else 0.0)
-        values = call_at(self.name, self.function, x.reshape(len(x), -1), shapes, **named)
-        return _checked_samples(self.name, self.kind, values, samples)
+            u = u + (state.nudges(u) if nudged else 0.0)
+        values = self.at_points(x.reshape(len(x), -1), state.time, u)
+        return values.reshape(len(samples), len(samples.rule.weights), -1)
+
+    def at_points(self, x: Array, time: float | None, u: Array | None) -> Array:
+        """Checked values (n, components) of a user's callable, for x of shape (d, n)."""
+        needs, named = self.needs or (), dict[str, Any]()
+        if "t" in needs:
+            if time is None:
+                raise ValueError(f"{self.name} takes the time t, which only evolve gives")
+            named["t"] = time
+        if "u" in needs:
+            if u is None:
+                raise ValueError(f"{self.name} takes the solution u, which is not known here")
+            named["u"] = u
+        values = call_at(self.name, self.function, x, self.kind.shapes(len(x)), **named)
+        return _checked(
+            self.name, self.kind, values, lambda point: f" at x = {describe_point(x[:, point])}"
+        )
 
 
 @dataclass
@@ -172,7 +183,7 @@ class Field:
     ) -> None:
         self._name, self._kind, self._domain, self._state = name, kind, domain, state or State()
         self._shapes = kind.shapes(domain.dimension)
-        self._callables: list[_Sampler | _Factors] = []
+        self._callables: list[Sampler | _Factors] = []
         self._callable_of_cell: Array | None = None
         if isinstance(value, Product):
             factors = _Factors(*(Field(name, part, kind, domain) for part in value))
@@ -218,6 +229,15 @@ class Field:
     def is_zero(self) -> bool:
         return not self.varies and not self._table.any()
 
+    def samplers(self, name: str) -> Iterator[tuple[Sampler, Array | None]]:
+        """The callables that take "t" or "u", each with a mask of its cells, or None for all."""
+        for index, part in enumerate(self._callables):
+            if isinstance(part, _Factors):
+                yield from chain(part.first.samplers(name), part.second.samplers(name))
+            elif name in (part.needs or ()):
+                owners = self._callable_of_cell
+                yield part, None if owners is None else owners == index
+
     def on_cells(self, cells: Array) -> Array:
         """Values (n or 1, components) of a field that does not vary within cells."""
         return self._table if len(self._table) == 1 else self._table.take(cells, axis=0)
@@ -248,21 +268,21 @@ class Field:
             result[chosen] = as_tensors(part, dimension) if result.shape[-1] > dimension else part
         return result
 
-    def _sampler(self, name: str, function: Callable[..., Any]) -> _Sampler:
+    def _sampler(self, name: str, function: Callable[..., Any]) -> Sampler:
         topology = self._domain.topology
         if isinstance(function, Function):
             nodal = nodal_of(function)
             fits = nodal.values.shape[1:] == self._shapes[0]
             if nodal.space.topology.original is topology.original and fits:
-                return _Sampler(name, self._kind, OnOwnCells(nodal), None)
+                return Sampler(name, self._kind, OnOwnCells(nodal), None)
             if nodal.domain.ranks.count > 1:
                 raise ValueError(
                     f"{name} is a Function of another mesh on several ranks, which is not supported"
                 )
         if self._kind is Kind.VECTOR and (own := on_own_cells(function, topology)):
-            return _Sampler(name, self._kind, own, None)
+            return Sampler(name, self._kind, own, None)
         self.needs |= (needs := wanted_names(function))
-        return _Sampler(name, self._kind, function, needs)
+        return Sampler(name, self._kind, function, needs)
 
     def _tabulated(self, name: str, value: Any) -> Array:
         """One row for a constant, or one for each cell in the topology's order."""

@@ -75,7 +75,7 @@ class Dirichlet:
     def __init__(
         self, topology: Topology, conditions: list[Condition], inner: Sequence[Held] = ()
     ) -> None:
-        self._topology, self._conditions, self.inner = topology, conditions, inner
+        self._topology, self.conditions, self.inner = topology, conditions, inner
         none = np.empty(0, dtype=np.int32)
         self.facets = np.concatenate([none, *(condition.facets for condition in conditions)])
         self.slots = topology.boundary_slots[self.facets]
@@ -98,7 +98,7 @@ class Dirichlet:
     def split(self) -> tuple["Dirichlet", "Dirichlet"]:
         """The conditions on the outer boundary, and the rest: those inside and on held cells."""
         topology, parts = self._topology, (list[Condition](), list[Condition]())
-        for facets, slots, data, *_ in self._conditions:
+        for facets, slots, data, *_ in self.conditions:
             is_outer = facets < len(topology.original.boundary_slots)
             is_outer &= ~np.isin(slots // topology.sides, self.whole_cells)
             for part, chosen in zip(parts, (is_outer, ~is_outer), strict=True):
@@ -110,7 +110,7 @@ class Dirichlet:
 
     def data(self, rule: Rule) -> Array:
         """g at a rule's points on each Dirichlet facet."""
-        parts = (condition.data.on(rule, condition.slots) for condition in self._conditions)
+        parts = (condition.data.on(rule, condition.slots) for condition in self.conditions)
         return np.concatenate([np.empty((0, len(rule.weights))), *parts])
 
     def constraints(self, space: Space) -> Constraints:

@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -89,26 +88,32 @@ def total(*fields: Field | None) -> Field | None:
     return Formula(summed, *parts, vanishes=lambda: all(part.is_zero for part in parts))
 
 
-def _slope(supply: Field, rate: Field | None, state: State, samples: Samples) -> Array:
+def derivative(field: Field | None, state: State, samples: Samples) -> Array:
+    """With respect to u, by a finite difference."""
+    if field is None or "u" not in field.needs:
+        return np.zeros((1, 1, 1))
     assert state.solution is not None
-    u = state.solution(samples)
-    rise, nudge = np.zeros((1, 1, 1)), state.nudges(u)
-    if "u" in supply.needs:
-        rise = supply(samples) - supply(samples, nudged=True)
+    return (field(samples, nudged=True) - field(samples)) / state.nudges(state.solution(samples))
+
+
+def signed_slope(supply: Field, rate: Field | None, state: State, samples: Samples) -> Array:
+    """The derivative of `rate · u − supply`, less the rate."""
+    assert state.solution is not None
+    slopes = -derivative(supply, state, samples)
     if rate is not None and "u" in rate.needs:
-        rise = rise + (rate(samples, nudged=True) - rate(samples)) * u
-    return np.maximum(rise / nudge, 0)
+        slopes = slopes + derivative(rate, state, samples) * state.solution(samples)
+    return slopes
 
 
 def slope(supply: Field, rate: Field | None, state: State) -> Field | None:
     """What Newton's method adds to the rate in `rate · u − supply`, if either depends on u.
 
-    A negative slope is left to the fixed-point iteration, so that the matrix stays definite.
+    A negative slope is left out, so that the matrix stays definite.
     """
     parts = [part for part in (supply, rate) if part is not None]
     if not any("u" in part.needs for part in parts):
         return None
-    return Formula(partial(_slope, supply, rate, state), *parts)
+    return Formula(lambda at: np.maximum(signed_slope(supply, rate, state, at), 0), *parts)
 
 
 def times_solution(field: Field, state: State) -> Field:
@@ -117,6 +122,14 @@ def times_solution(field: Field, state: State) -> Field:
         return field(samples) * state.solution(samples)
 
     return Formula(product, field)
+
+
+def capacity_in_force(given: Field, state: State) -> Field:
+    return Formula(
+        lambda samples: (state.capacity or given)(samples),
+        given,
+        vanishes=lambda: state.capacity is None and given.is_zero,
+    )
 
 
 def times_shift(field: Field, state: State) -> Field:

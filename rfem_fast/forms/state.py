@@ -37,6 +37,7 @@ class State:
 
     A time step adds `shift` times the capacity to the reaction. `nudge` is the change of u from
     which slopes are taken. It keeps u within the `bounds`, unless those are too close for that.
+    A driver may put a `capacity` of its own in place of the problem's.
     """
 
     time: float | None = None
@@ -44,6 +45,7 @@ class State:
     shift: float = 0.0
     nudge: float = 0.0
     bounds: tuple[float, float] = (-np.inf, np.inf)
+    capacity: Callable[[Samples], Array] | None = None
 
     def nudges(self, u: Array) -> Array:
         low, high = self.bounds

@@ -12,10 +12,11 @@ from ..forms.form import Form
 from ..forms.reduced import ReducedForm
 from ..forms.terms.load import load_vector
 from ..forms.terms.mass import Mass
-from ..physics.diffusion import BoundProblem
+from ..physics.diffusion import BoundProblem, Loads
 from ..solvers.control import Progress
 from ..solvers.load import Guess, Load
 from ..spaces.constraints import Constraints
+from ..spaces.space import Space
 from ..sparse.blocks import block_diagonal
 from ..sparse.matrix import Matrix
 from ..sparse.vectors import add_scaled
@@ -42,6 +43,9 @@ class Source(NamedTuple):
         return Source(
             add_scaled(self.nodal, factor, other.nodal, np.empty_like(self.nodal)), broken
         )
+
+    def times(self, factor: float) -> "Source":
+        return Source(factor * self.nodal, None if self.broken is None else factor * self.broken)
 
 
 class Equations:
@@ -119,6 +123,14 @@ class Equations:
         matrix = Matrix(Form(self.form.space, [Mass(self.form.space, factor)]).matrix)
         return lambda iterate: Source(matrix(iterate.nodal))
 
+    def stored(self, iterate: Iterate) -> tuple[Space, Array]:
+        """The function on which `mass` acts."""
+        return self.form.space, iterate.nodal
+
+    def storage_load(self, density: Field, capacity: Field, past: Iterate) -> Source:
+        """As `mass(capacity)(past)`, with `density` in place of the capacity times `stored`."""
+        return Source(load_vector(self.form.space, density))
+
     def slope_load(self, slope: Field, around: Iterate) -> Source:
         """What Newton's method adds to the load, for the `slope` that it adds to the reaction."""
         return self.mass(slope)(around)
@@ -149,9 +161,9 @@ class Equations:
     def apply_transposed(self, x: Array) -> Array:
         return self.apply(x) if self.symmetric else x @ self.formed()
 
-    def source(self, field: Field) -> Source:
+    def source(self, loads: Loads) -> Source:
         space = self.form.space
-        return Source(load_vector(space, field) + self.problem.other_loads(space))
+        return Source(load_vector(space, loads.source) + loads.beside_source(space))
 
     def load(self, source: Source) -> Load:
         return self.form.free_load(source.nodal, source.level)

@@ -3,6 +3,7 @@
 from typing import Any, cast
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .._kernels import Array, lazy
 from ..drivers.linear import LinearSolver, Options, Solved, timed
@@ -83,6 +84,14 @@ class PetscSolver(LinearSolver):
         free_dropped(self._nodes.comm)
         progress.cycles = progress.iterations * (2 if progress.solver == "minres" else 1)
         return Solved(x, progress, conforming.name)
+
+    def solve_with(
+        self, extra: csr_array, load: Array, accuracy: float, like: Solved
+    ) -> tuple[Array, Array | None]:
+        nodes = self._nodes
+        matrix = nodes.matrix(self.equations.form.matrix + extra)
+        values = self._solvers[0].solve_nearby(matrix, nodes.vector(load), accuracy)
+        return nodes.local_values(values), None
 
     @lazy
     def _solvers(self) -> tuple[Conforming, Recovered | None]:

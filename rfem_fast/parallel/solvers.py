@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 from ..solvers.control import Progress
 from .libraries import PETSc
 
+_GMRES_STEPS = 50
+
 
 def _amg(matrix: Any, prefix: str, dimension: int) -> Any:
     """One V-cycle. Options with the prefix, as in PETSC_OPTIONS, override these."""
@@ -113,6 +115,14 @@ class Conforming:
         """Improve `values` in place."""
         iteration = _Iteration(self.stiffness, self.cycle.apply, "cg")
         iteration.run(load, values, progress, lambda: energy(values))
+
+    def solve_nearby(self, matrix: Any, load: Any, accuracy: float) -> Any:
+        """One cycle of GMRES on a matrix that is near K, towards an error of this 2-norm."""
+        solver, values = _krylov("gmres", matrix, self.cycle.apply), load.duplicate()
+        solver.setGMRESRestart(_GMRES_STEPS)
+        solver.setTolerances(rtol=1e-12, atol=accuracy, max_it=_GMRES_STEPS)
+        solver.solve(load, values)
+        return values
 
 
 class Recovered:

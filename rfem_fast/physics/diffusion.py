@@ -50,6 +50,26 @@ class Needs(NamedTuple):
         return any(name in part for part in self)
 
 
+class Loads(NamedTuple):
+    """Some or all of the data that make the load vector."""
+
+    source: Field
+    natural: list[Condition]
+    point_sources: PointSources | None
+
+    @property
+    def needs(self) -> frozenset[str]:
+        parts = [self.source, self.point_sources, *(part.data for part in self.natural)]
+        return frozenset[str]().union(*(part.needs for part in parts if part))
+
+    def beside_source(self, space: Space, *, with_total_flux: bool = True) -> Array:
+        """The load vector of the data on fluxes, and of the point sources."""
+        chosen = (part for part in self.natural if with_total_flux or not part.is_total)
+        parts = [load_vector(space, part.data, part.slots) for part in chosen]
+        parts += [self.point_sources.load(space)] if self.point_sources else []
+        return sum(parts, np.zeros(space.size))
+
+
 class BoundProblem:
     """A `Problem` whose data have been checked against a mesh. On MPI, making one is collective.
 
@@ -88,12 +108,13 @@ class BoundProblem:
         slope = formulas.slope(given.source, given.reaction, self.state) if newton else None
         self.slope = slope and self.weighted(slope)
         reaction = formulas.total(given.reaction, slope)
+        in_force = formulas.capacity_in_force(given.capacity, self.state)
         if state is not None:
-            reaction = formulas.total(reaction, formulas.times_shift(given.capacity, state))
+            reaction = formulas.total(reaction, formulas.times_shift(in_force, state))
         self.reaction = self.weighted(reaction or given.reaction)
         self.diffusion = self.weighted(given.diffusion)
         self._take_source(given.source)
-        self.capacity = self.weighted(given.capacity)
+        self.capacity, self.capacity_in_force = map(self.weighted, (given.capacity, in_force))
         self.velocity = given.velocity and self.weighted(given.velocity)
         self.is_conservative = problem.convection == "conservative"
         self.dilution: Field | None = None
@@ -187,10 +208,9 @@ class BoundProblem:
 
     def _find_needs(self) -> Needs:
         matrix = [self.diffusion, self.given.reaction, self.slope, self.velocity]
-        load = [self.source, self.point_sources, *(part.data for part in self.natural)]
         groups: list[list[Any]] = [
             matrix + [it.transfer for it in self.natural],
-            load,
+            [self.loads],
             [self.dirichlet],
         ]
         own = [frozenset[str]().union(*(it.needs for it in group if it)) for group in groups]
@@ -215,12 +235,31 @@ class BoundProblem:
         terms = self.terms(space, with_reaction=with_reaction)
         return ReducedForm(self.dirichlet.constraints(space), terms)
 
-    def other_loads(self, space: Space, *, with_total_flux: bool = True) -> Array:
-        """The moments of the data on fluxes, and of the point sources."""
-        chosen = (part for part in self.natural if with_total_flux or not part.is_total)
-        parts = [load_vector(space, part.data, part.slots) for part in chosen]
-        parts += [self.point_sources.load(space)] if self.point_sources else []
-        return sum(parts, np.zeros(space.size))
+    @property
+    def loads(self) -> Loads:
+        return Loads(self.source, self.natural, self.point_sources)
+
+    def split_loads(self) -> tuple[Loads, Loads]:
+        """The loads that a step takes at its end, and those that it integrates in time.
+
+        A load that faces a rate in t, as in `cooling(h(t), 300)`, must be taken when that rate is.
+        Otherwise their difference would grow with the solution's distance from zero.
+        """
+
+        def is_integrated(supply: Field, *rates: Field | None) -> bool:
+            return "t" in supply.needs and not any(it and "t" in it.needs for it in rates)
+
+        natural: tuple[list[Condition], list[Condition]] = [], []
+        for it in self.natural:
+            flow = self.velocity if it.is_total else None
+            natural[is_integrated(it.data, it.transfer, flow)].append(it)
+        sources, wells = [self.source, self.field("source", 0.0)], [self.point_sources, None]
+        if is_integrated(self.source, self.given.reaction, self.dilution):
+            sources.reverse()
+        if self.point_sources and "t" in self.point_sources.needs:
+            wells.reverse()
+        sampled, integrated = map(Loads, sources, natural, wells)
+        return sampled, integrated
 
     def with_dirichlet(self, dirichlet: Dirichlet) -> "BoundProblem":
         """A copy that has only a part of the Dirichlet conditions. K takes the rest weakly."""

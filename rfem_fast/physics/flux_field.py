@@ -4,14 +4,12 @@ The gradient of a solution gives facet fluxes that do not quite balance the sour
 The least correction that makes them do so takes one solve on the graph of the cells.
 """
 
-import dataclasses
-
 import numpy as np
 
 from .._kernels import Array, lazy
 from ..forms.coefficients import Field, apply_diffusion
 from ..forms.formulas import OnRing
-from ..forms.state import OnOwnCells
+from ..forms.state import OnOwnCells, State
 from ..forms.terms.convection import normal_flows
 from ..spaces.nodal import NodalFunction
 from ..spaces.quadrature.sampling import Samples, cell_rule, facet_rule
@@ -26,7 +24,7 @@ _HELD = 1e3
 class FluxField:
     """It keeps the coefficients as they are now, and computes only when it is asked.
 
-    `leaving` is what leaves through each outlet, and `rate` is ∂u/∂t if there is one.
+    `leaving` is what leaves through each outlet, and `rate` is ∂u/∂t or what each cell stores.
     """
 
     def __init__(
@@ -34,12 +32,12 @@ class FluxField:
         problem: BoundProblem,
         functions: tuple[NodalFunction, NodalFunction],
         leaving: Array,
-        rate: NodalFunction | None,
+        rate: NodalFunction | Array | None,
     ) -> None:
         (self._recovered, self._broken), self._leaving, self._rate = functions, leaving, rate
         self.topology, self._on_ring = problem.topology, problem.statement.axisymmetric
         self._form = problem.statement.convection or "advective"
-        state = dataclasses.replace(problem.state, solution=OnOwnCells(self._recovered))
+        state = State(problem.state.time, OnOwnCells(self._recovered))
         self._given = Coefficients._make(field and field.at(state) for field in problem.given)
         self._inner_cells, self._held = problem.dirichlet.inner_cells, problem.dirichlet.whole_cells
         self._wells = (np.empty(0, dtype=np.int32), np.empty(0))
@@ -105,7 +103,8 @@ class FluxField:
         topology, given = self.topology, self._given
         function = self._recovered if given.velocity is None else self._broken
         rule = cell_rule(topology, 2 * self._recovered.degree + 2)
-        solution, rate = function.on(rule), None if self._rate is None else self._rate.on(rule)
+        solution = function.on(rule)
+        rate = self._rate.on(rule) if isinstance(self._rate, NodalFunction) else None
 
         def integrate(at: Samples) -> Array:
             u, weights = solution.values(at), at.weights()
@@ -117,6 +116,8 @@ class FluxField:
             return np.column_stack([(made * weights).sum(axis=1), means])
 
         supplies, means = rule.collect(integrate).T
+        if isinstance(self._rate, np.ndarray):
+            supplies = supplies - self._rate
         # w·∇u is ∇·(wu) less u ∇·w. The other forms lack that part, or have it only at sinks.
         gains = self._carried[0].reshape(len(means), -1).sum(axis=1)
         limits = {"conservative": (0.0, 0.0), "diluting": (-np.inf, 0.0)}

@@ -8,6 +8,7 @@ import numpy as np
 from .._errors import describe_point
 from .._kernels import Array
 from ..forms.coefficients import Field, Kind
+from ..forms.formulas import derivative
 from ..forms.state import State
 from ..forms.terms.points import point_load
 from ..mesh.domain import Domain
@@ -46,18 +47,26 @@ class PointSources:
             raise ValueError(
                 f"the {noun} at {describe_point(x[found.argmin()])} lies outside the mesh"
             )
-        self._rule = point_rule(domain.topology, cells, local)
+        self._rule, self._state = point_rule(domain.topology, cells, local), state
         self.places = self._rule.at(np.arange(len(cells), dtype=np.int32))
         self._groups = np.arange(len(groups)).repeat(list(map(len, groups)))[inside]
         self.needs = frozenset[str]().union(*(field.needs for field in self._fields))
 
-    def strengths(self) -> Array:
+    def parts(self) -> list[tuple[Field, Array]]:
+        """Each strength, with its items among the `places`."""
         items = self.places.items
-        parts = (
-            field.on(self._rule, items[self._groups == group])
-            for group, field in enumerate(self._fields)
-        )
-        return np.concatenate([part.ravel() for part in parts])
+        return [(field, items[self._groups == group]) for group, field in enumerate(self._fields)]
+
+    def strengths(self) -> Array:
+        return np.concatenate([it.on(self._rule, items).ravel() for it, items in self.parts()])
+
+    def slopes(self) -> Array:
+        """The derivatives of the strengths with respect to u."""
+        slopes = np.zeros(len(self.places))
+        for field, items in self.parts():
+            if len(items):
+                slopes[items] = derivative(field, self._state, self._rule.at(items))[:, 0, 0]
+        return slopes
 
     def load(self, space: Space) -> Array:
         if len(self.places) == 0:

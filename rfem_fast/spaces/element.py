@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
 from .._kernels import Array, lazy
 from ..mesh.cell_types import LINE, CellType
+
+_FEW_POINTS = 300
 
 
 def _walls_touched(cell_type: CellType, points: Array) -> Array:
@@ -45,7 +47,10 @@ class Element:
 
     def tabulate(self, points: Array) -> tuple[Array, Array]:
         """Basis values (..., nodes) and reference gradients (..., nodes, d)."""
-        return self.cell_type.lagrange(self.degree, self.nodes, points)
+        if points.size > _FEW_POINTS:
+            return self.cell_type.lagrange(self.degree, self.nodes, points)
+        values, gradients = _tables(self, points.shape, points.astype(float).tobytes())
+        return values.copy(), gradients.copy()
 
     def values(self, points: Array) -> Array:
         return self.cell_type.lagrange_values(self.degree, self.nodes, points)
@@ -66,6 +71,13 @@ class Element:
         cell_type = self.cell_type
         on_facets = cell_type.points_on(cell_type.side, cell_type.facet_views, self.trace.nodes)
         return self.nodes_at(on_facets)
+
+
+@lru_cache(maxsize=256)
+def _tables(element: Element, shape: tuple[int, ...], points: bytes) -> tuple[Array, Array]:
+    """A step in time asks for the same few rules dozens of times."""
+    listed = np.frombuffer(points).reshape(shape)
+    return element.cell_type.lagrange(element.degree, element.nodes, listed)
 
 
 class CrouzeixRaviart(Element):

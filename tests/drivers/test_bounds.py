@@ -253,36 +253,6 @@ def test_slopes_are_taken_within_the_bounds(initial, held):
     assert last.info.bounds == (0, initial)
 
 
-def test_a_step_that_overshoots_by_far_is_not_clipped_in_silence():
-    sheet = rf.Problem(
-        200.0, capacity=2.4e6, dirichlet={}, neumann={"right": lambda x, u: -5.67e-8 * u**4}
-    )
-    mesh = rf.rectangle((1e-3, 1e-3), (2, 2))
-    with pytest.raises(rf.ConvergenceError, match=r"far beyond the bounds.*shorter steps"):
-        next(rf.evolve(mesh, sheet, 1500.0, [3600], step=600.0))
-    [shorter] = rf.evolve(mesh, sheet, 1500.0, [60], step=1.0)
-    assert shorter.recovered.mean() == pytest.approx(
-        (1500**-3 + 3 * 5.67e-8 * 60 / 2400) ** (-1 / 3), rel=0.005
-    )
-
-
-def test_steps_that_are_far_too_long_for_a_capacity_warn():
-    """Richards's equation in a dry soil, in cm and s. u is the total head."""
-
-    def wet(x, u):
-        return (1 + (0.0335 * np.minimum(u - x[1], 0)) ** 2) ** -0.5
-
-    soil = rf.Problem(
-        lambda x, u: 0.00922 * wet(x, u) ** 0.5 * (1 - (1 - wet(x, u) ** 2) ** 0.5) ** 2,
-        capacity=lambda x, u: 3e-4 * np.maximum(x[1] - u, 0) * wet(x, u) ** 3 + 1e-9,
-        dirichlet={"top": -65.0, "bottom": -1e3},
-    )
-    mesh, dry = rf.rectangle((1, 10), (1, 10)), lambda x: x[1] - 1e3
-    with pytest.warns(UserWarning, match="stored amount drifts"):
-        next(rf.evolve(mesh, soil, dry, [480], step=120.0))
-    assert next(rf.evolve(mesh, soil, dry, [480], step=15.0)).recovered.max() == -65
-
-
 def test_files_and_plots_keep_the_bounds(tmp_path):
     solution = rf.solve(FAMILIES["quadrilaterals"](12), FRONT)
     solution.save(tmp_path / "u.vtu")

@@ -6,6 +6,7 @@ import os
 
 from ...mesh.mesh import Mesh
 from ...methods.method import Method
+from ...physics.problem import Coefficient
 from ...spaces.function import Function
 from ..assembled import Statement
 from ..outcome import SolveInfo
@@ -108,3 +109,7 @@ class Solution(Fluxes, Mechanics, Pictures):
 
     def __str__(self) -> str:
         return str(outcome_of(self))
+
+
+def as_initial(initial: Coefficient | Solution) -> Coefficient:
+    return initial.recovered if isinstance(initial, Solution) else initial

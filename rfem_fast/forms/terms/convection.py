@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._kernels import Array, kernel
-from ...spaces.quadrature.sampling import Samples, cell_rule, facet_rule
+from ...spaces.quadrature.sampling import Rule, Samples, cell_rule, facet_rule
 from ...spaces.space import Space
 from ..coefficients import Field
 from ..form import Term
@@ -36,9 +36,11 @@ def normal_flows(samples: Samples, vectors: Array) -> Array:
 class Convection(Term):
     """∫ (w·∇u) v, or if `conservative`, −∫ u (w·∇v)."""
 
-    def __init__(self, space: Space, velocity: Field, *, conservative: bool = False) -> None:
+    def __init__(
+        self, space: Space, velocity: Field, *, conservative: bool = False, rule: Rule | None = None
+    ) -> None:
         degree = 2 * space.element.degree + velocity.varies
-        super().__init__(cell_rule(space.topology, degree), velocity)
+        super().__init__(rule or cell_rule(space.topology, degree), velocity)
         self.vanishes_on_constants = not conservative
         values, gradients = space.element.tabulate(self.rule.points)
         table = np.einsum("vqi,vqja->vqaij", values, gradients)

@@ -16,13 +16,14 @@ from ...forms.reduced import ReducedForm
 from ...forms.terms.load import load_vector
 from ...forms.terms.mass import Mass
 from ...forms.terms.nitsche import Nitsche
-from ...physics.diffusion import BoundProblem
+from ...physics.diffusion import BoundProblem, Loads
 from ...physics.flow import reaction_rule, upwind_transport
 from ...solvers.convection.flow_order import Flow
 from ...solvers.load import Load
 from ...spaces.constraints import Constraints
 from ...spaces.embedding import on_unknowns, restricted, restricted_load
-from ...spaces.polynomials import fine_space
+from ...spaces.polynomials import fine_space, fine_values
+from ...spaces.space import Space
 from ...sparse.matrix import Matrix
 from ...sparse.products import product
 from ..equations import Source
@@ -77,7 +78,7 @@ class UpwindEquations(RecoveredEquations):
         self._flows_taken = 0
         self._take_flow()
         self._take_reaction()
-        if not (problem.needs.matrix or problem.state.time is not None):
+        if not (problem.needs.has("u") or problem.state.time is not None):
             del self._convection, self._reaction  # Nothing will ever be refilled.
 
     def _take_flow(self) -> None:
@@ -171,6 +172,18 @@ class UpwindEquations(RecoveredEquations):
         nodal, mixed = super().mass(factor), Matrix(cell_products(unknowns, space, rule, factor))
         return lambda it: Source(nodal(it).nodal, own(it.unknowns) - mixed(it.nodal))
 
+    def stored(self, iterate: Iterate) -> tuple[Space, Array]:
+        if self.has_reaction_in_stiffness:
+            return super().stored(iterate)
+        return fine_space(self.unknowns), fine_values(self.unknowns, iterate.unknowns)
+
+    def storage_load(self, density: Field, capacity: Field, past: Iterate) -> Source:
+        if self.has_reaction_in_stiffness:
+            anchor = self.mass(capacity)(past).broken
+            return super().storage_load(density, capacity, past)._replace(broken=anchor)
+        broken = restricted_load(self.unknowns, load_vector(fine_space(self.unknowns), density))
+        return Source(np.zeros(self.form.space.size), broken)
+
     def slope_load(self, slope: Field, around: Iterate) -> Source:
         """The slope acts on u, and the data see `recovered`.
 
@@ -227,11 +240,11 @@ class UpwindEquations(RecoveredEquations):
     def _transported_ones(self) -> Array:
         return self._anchored(self.broken_transport.row_sums.copy(), np.ones(self.size))
 
-    def source(self, field: Field) -> Source:
+    def source(self, loads: Loads) -> Source:
         """A total flux is tested with v, like the inflow that it stands for."""
-        problem, space, fine = self.problem, self.form.space, fine_space(self.unknowns)
-        nodal = problem.other_loads(space, with_total_flux=False)
-        broken = [load_vector(fine, it.data, it.slots) for it in problem.natural if it.is_total]
+        field, space, fine = loads.source, self.form.space, fine_space(self.unknowns)
+        nodal = loads.beside_source(space, with_total_flux=False)
+        broken = [load_vector(fine, it.data, it.slots) for it in loads.natural if it.is_total]
         if self.tests_with_broken:
             broken.append(load_vector(fine, field, rule=data_rule(space)))
         else:

@@ -101,6 +101,20 @@ def solve_roughly(system: ExtendedSystem, rhs: Array, reduction: float, most: in
     return cycle(system, rhs, first, reduction * math.sqrt(square), progress, most)
 
 
+def solve_to_accuracy(system: PlainSystem, diagonal: Array, rhs: Array, accuracy: float) -> Array:
+    """One cycle, towards an error of this 2-norm. Scaled rows let weak materials count in full."""
+    system.precondition(rhs.copy(), first := np.empty_like(rhs))
+    if (size := _norm(first)) <= accuracy:
+        return first
+    scaled = PlainSystem(
+        lambda x: system.apply(x) / diagonal,
+        lambda residual, out: system.precondition(residual * diagonal, out),
+    )
+    progress, residual = Progress("gmres", 0.0, _RESTART, quiet=True), rhs / diagonal
+    target = max(accuracy / size, 1e-12) * _norm(residual)
+    return cycle(scaled, residual, first, target, progress, _RESTART)
+
+
 def gmres(
     system: ExtendedSystem,
     residual_of: Callable[[Array], Array],

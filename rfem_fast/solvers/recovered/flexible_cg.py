@@ -93,6 +93,10 @@ class RecoveredSolver:
         self._start_accuracy = min(0.1 * ratios.mean(), 1e-3) if len(ratios) else 0.0
         self._lifts = Lifts(self._operator, splitting, nodal)
 
+    @property
+    def conforming(self) -> ConformingSolver:
+        return self._conforming
+
     def __str__(self) -> str:
         return f"{self._conforming}, and {self._lifts.nodal}"
 

@@ -50,11 +50,11 @@ class InjectedSolver:
     """Solves for the conforming function, and copies it into the broken space."""
 
     def __init__(self, equations: RecoveredEquations) -> None:
-        self._conforming, self._target = multigrid(equations), equations.constraints
+        self.conforming, self._target = multigrid(equations), equations.constraints
 
     def __str__(self) -> str:
-        return str(self._conforming)
+        return str(self.conforming)
 
     def solve(self, load: Load, progress: Progress, guess: Guess | None = None) -> Array:
-        values = self._target.expand(self._conforming.solve(load, progress, guess), load.level)
+        values = self._target.expand(self.conforming.solve(load, progress, guess), load.level)
         return values[self._target.space.cell_nodes].ravel()

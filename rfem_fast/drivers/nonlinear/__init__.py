@@ -1,0 +1,1 @@
+"""Solves for data that depend on u."""

@@ -1,0 +1,78 @@
+"""A steady nonlinear solve, by pseudo-transient continuation if Newton's method stalls.
+
+That follows ∂u/∂τ from the start in ever longer steps of backward Euler, after Kelley and Keyes
+(1998), and so leads to a root that is stable.
+"""
+
+import contextlib
+import logging
+
+import numpy as np
+
+from ..._errors import ConvergenceError
+from ...methods.iterate import Iterate
+from ..linear import Options
+from ..linearisation import Linearisation, Past
+from .newton import TimeStep, converge
+from .passes import Pass, Work
+from .search import Search
+
+_log = logging.getLogger("rfem_fast")
+
+# For the first attempt, for a step, for each later attempt, and for all together.
+_FIRST_PASSES, _STEP_PASSES, _LATER_PASSES, _MOST_PASSES = 100, 12, 30, 1000
+_STEP_TOLERANCE = 1e-3
+# The first step lasts as long as diffusion takes to cross about ten cells.
+_FIRST_SHIFT = 1e-2
+# Steps grow and shrink by these factors. So short a one beside the first means a blow-up.
+_GROWTH, _CUT, _SHORTEST = 3.0, 8.0, 1e-10
+# Newton's method is tried again when a step changes u by less than this share of all steps.
+_SETTLING = 0.02
+
+
+def _first_shift(system: Linearisation) -> float:
+    own = system.equations.diagonal_size().sum(), system.problem.topology.volumes.sum()
+    stiffness, volume = np.sum(system.ranks.gathered(own), axis=0)
+    return _FIRST_SHIFT * float(stiffness / volume)
+
+
+def _continued(
+    system: Linearisation, options: Options, start: Iterate, work: Work, first: float
+) -> Pass | None:
+    system.state.capacity = lambda _: np.ones((1, 1, 1))
+    rough = options._replace(tol=max(options.tol, _STEP_TOLERANCE))
+    shift, current, settled, search = first, start, _SETTLING, Search(system)
+    while work.nonlinear_iterations < _MOST_PASSES and first > _SHORTEST * shift:
+        try:
+            step = TimeStep(None, shift, Past(current), current)
+            new = converge(system, rough, current, search, work, _STEP_PASSES, step).image
+        except (ValueError, ConvergenceError):
+            shift *= _CUT
+            continue
+        _log.info("pseudo-time step of %.3g", 1 / shift)
+        moved, whole = (system.norm(new.nodal - it.nodal) for it in (current, start))
+        shift, current = shift / _GROWTH, new
+        if moved <= settled * whole:
+            with contextlib.suppress(ValueError, ConvergenceError):
+                return converge(system, options, current, search, work, _LATER_PASSES)
+            settled /= 10
+    return None
+
+
+def steady_root(
+    system: Linearisation, options: Options, start: Iterate, work: Work, *, is_chosen: bool
+) -> Pass:
+    """The data must see the field that `start` stands for.
+
+    If the user has chosen that, it may be to find a root that is not stable.
+    """
+    shift, search = _first_shift(system), Search(system, seeks_stable=not is_chosen)
+    try:
+        return converge(system, options, start, search, work, _FIRST_PASSES, is_at_start=True)
+    except ConvergenceError as error:
+        if (found := _continued(system, options, start, work, shift)) is not None:
+            return found
+        raise ConvergenceError(
+            f"{error}. Steps in pseudo-time came to no rest either, so the problem may have no "
+            "solution. If it has one, check any bounds, or pass a nearer initial= (--initial)"
+        ) from error

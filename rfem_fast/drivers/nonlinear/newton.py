@@ -1,0 +1,155 @@
+"""Newton's method for data that depend on u. docs/time.md describes it.
+
+Each pass solves the problem with those slopes of the data that keep the matrix definite, so the
+method's own solver serves. search.py adds the rest of the Jacobian, and shortens steps.
+"""
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._errors import ConvergenceError, warn
+from ...methods.iterate import Iterate
+from ..bounded import OPEN, Pair
+from ..linear import Options
+from ..linearisation import Linearisation, Past
+from .passes import FORCING, Pass, Passes, Work
+from .search import Search, Trial
+
+_log = logging.getLogger("rfem_fast")
+
+# The first solve's tolerance: from a rough start, and from a time step's extrapolation.
+_LOOSEST, _LOOSEST_IN_TIME = 1e-3, 1e-6
+# The limits give way once the change within them is below this share of what lies beyond.
+_HELD_BACK = 0.1
+
+
+class TimeStep(NamedTuple):
+    """An implicit solve from the level `previous`. Pseudo-time has no `time`.
+
+    R-FEM's E and S need not follow the diffusion more closely than to the `accuracy`.
+    """
+
+    time: float | None
+    shift: float
+    past: Past
+    previous: Iterate
+    accuracy: float = 0.0
+
+
+def _widened(bounds: Pair, ends: Pair) -> Pair:
+    return min(bounds[0], ends[0]), max(bounds[1], ends[1])
+
+
+class _Iteration:
+    def __init__(self, system: Linearisation, options: Options, step: TimeStep | None) -> None:
+        self._system, self._options, self._step = system, options, step
+        # A step starts with the wiggles of the level before.
+        self._wiggles = (np.inf, -np.inf) if step is None else system.span(step.previous.nodal)
+        self._room = self._wiggles
+
+    def move(self, around: Iterate, change: float) -> None:
+        system, step = self._system, self._step
+        assert system.data_range is not None
+        if system.bounding is None:
+            system.limits = _widened(system.data_range.pair(), self._room)
+        accuracy = max(self._options.tol, FORCING * change)
+        if step is None:
+            system.move(None, 0.0, around, accuracy)
+        else:
+            system.move(step.time, step.shift, around, max(accuracy, step.accuracy))
+
+    def is_held_back(self, last: Pass) -> bool:
+        """Whether limits have clipped the iterate of a method that keeps no bounds.
+
+        Its own solution may lie a little beyond them, so they give way when nothing else moves.
+        """
+        system, limits = self._system, self._system.limits
+        if limits == OPEN:
+            return False
+        within, around = (np.clip(it.nodal, *limits) for it in (last.image, last.around))
+        excess = system.norm(last.image.nodal - within)
+        is_settled = last.change <= self._options.tol
+        if is_settled and excess * last.change <= self._options.tol * last.size and last.size:
+            return False
+        if excess and (is_settled or system.norm(within - around) <= _HELD_BACK * excess):
+            beyond = system.span(2 * last.image.nodal - within)
+            self._room = _widened(self._room, beyond)
+            return True
+        return False
+
+    def require_near(self, last: Pass) -> None:
+        """A root far beyond the range of the data is none of the physical problem."""
+        system, values = self._system, last.image.nodal
+        assert system.data_range is not None
+        bounds = system.data_range.pair()
+        if system.bounding is None:
+            bounds = _widened(bounds, self._wiggles)
+        space = system.equations.form.space
+        if place := system.data_range.far_beyond(space, system.owned, values, bounds):
+            message = f"the nonlinear iteration ended at {place}"
+            if self._step is not None or system.bounding is not None:
+                raise ConvergenceError(message)
+            with system.ranks.together():
+                warn(f"{message} of the data. Refine the mesh, or name no method")
+
+
+def converge(
+    system: Linearisation,
+    options: Options,
+    start: Iterate,
+    search: Search,
+    work: Work,
+    most_passes: int,
+    step: TimeStep | None = None,
+    *,
+    is_at_start: bool = False,
+) -> Pass:
+    """If the system `is_at_start`, the data see the field that `start` stands for."""
+    iteration, enthalpy = _Iteration(system, options, step), system.enthalpy
+    passes = Passes(system, options, start, step and step.past, work)
+    search.begin(options.tol)
+    # An extrapolation may leave the range in which the data hold.
+    trials = iter([Trial(start)] if step is None else [Trial(start), Trial(step.previous)])
+    tol = _LOOSEST if step is None else _LOOSEST_IN_TIME
+    last: Pass | None = None
+    cause, failure = f"did not converge in {most_passes} passes", None
+    for _ in range(most_passes):
+        if (trial := next(trials, None)) is None:
+            cause = "diverged"
+            break
+        if enthalpy is not None and last is not None and last.tangent is not None:
+            enthalpy.tangent = last.tangent
+        try:
+            if is_at_start and last is None:
+                system.around = start
+            else:
+                iteration.move(trial.around, 0.0 if last is None else last.change)
+            new, failure = passes.run(trial.around, tol, cold=is_at_start and last is None), None
+        except (ValueError, ConvergenceError) as error:
+            failure = error
+            continue
+        # Passes about tangents of very different slopes do not compare.
+        if enthalpy is not None and any(system.ranks.gathered(enthalpy.has_turned)):
+            search.forget()
+        elif new.size > trial.largest:
+            continue
+        if step is None:
+            _log.info("nonlinear pass %d: change %.1e", work.nonlinear_iterations, new.change)
+        if iteration.is_held_back(last := new):
+            search.forget()
+            trials = iter([Trial(last.image)])
+        elif last.change <= options.tol:
+            iteration.require_near(last)
+            return last
+        else:
+            trials = search.trials(last)
+        tol = min(FORCING * last.change, _LOOSEST)
+    if last is None and failure is not None:
+        raise failure
+    reason = "" if failure is None else f". Its last try failed, since {failure}"
+    raise ConvergenceError(
+        f"the nonlinear iteration {cause}, at a relative change of "
+        f"{last.change if last else 1:.2e} where the tolerance is {options.tol:g}{reason}"
+    ) from failure

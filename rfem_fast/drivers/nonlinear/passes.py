@@ -1,0 +1,79 @@
+"""One pass of a nonlinear iteration: a linear solve about an iterate, as rough as it may be."""
+
+import math
+from typing import NamedTuple
+
+from ...methods.iterate import Iterate
+from ...physics.time.enthalpy import Tangent
+from ...solvers.control import ROUNDING
+from ..linear import Options
+from ..linearisation import Linearisation, Past, Step
+
+_NOISE = 10 * ROUNDING
+# A linear solve aims at this share of the last pass's change, and must end below this of its own.
+FORCING, _LEAST_FORCING = 1e-2, 0.3
+
+
+class Pass(NamedTuple):
+    """`size` is that of the change from `around` to `image`, and `change` that over u's variation.
+
+    `tangent` is that of the enthalpy, if there is one.
+    """
+
+    around: Iterate
+    image: Iterate
+    step: Step
+    size: float
+    change: float
+    tangent: Tangent | None
+
+
+class Work:
+    """What all solves so far have taken, whether they led anywhere or not."""
+
+    def __init__(self) -> None:
+        self.steps = self.nonlinear_iterations = self.iterations = self.cycles = 0
+
+    def count(self, step: Step) -> None:
+        self.iterations += step.solved.progress.iterations
+        self.cycles += step.solved.progress.cycles
+
+
+class Passes:
+    def __init__(
+        self, system: Linearisation, options: Options, start: Iterate, past: Past | None, work: Work
+    ) -> None:
+        # Changes within the rounding of the start say nothing, even if the solution is zero.
+        self._noise = _NOISE * system.norm(start.nodal)
+        self._system, self._options, self._past, self._work = system, options, past, work
+
+    def _size(self, around: Iterate, image: Iterate) -> float:
+        """The enthalpy's tangent may have stopped short of `around`, which counts too."""
+        system = self._system
+        size = system.norm(image.nodal - around.nodal)
+        if system.enthalpy is None:
+            return size
+        lag = system.enthalpy.lag
+        return math.hypot(size, max(system.ranks.gathered(lag)))
+
+    def run(self, around: Iterate, tol: float, *, cold: bool) -> Pass:
+        """The system must have been moved to `around`."""
+        system, image, least = self._system, around, self._options.tol
+        self._work.nonlinear_iterations += 1
+        while True:
+            guess = system.equations.guess(image, cold=cold)
+            options = self._options._replace(tol=(tol := max(tol, least)), quiet=True)
+            step = system.solve(options, system.timings, past=self._past, guess=guess)
+            self._work.count(step)
+            image, cold = system.iterate(step), False
+            size, level = self._size(around, image), system.mean(image.nodal)
+            scale = max(
+                system.norm(image.nodal - level), max(self._noise, _NOISE * abs(level)) / least
+            )
+            if self._past is not None:
+                scale = max(scale, system.norm(image.nodal - self._past.iterate.nodal))
+            relative = size / scale if scale else float(size > 0)
+            if tol == least or tol <= _LEAST_FORCING * relative:
+                tangent = None if system.enthalpy is None else system.enthalpy.tangent
+                return Pass(around, image, step, size, relative, tangent)
+            tol = FORCING * max(relative, tol)

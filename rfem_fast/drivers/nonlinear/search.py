@@ -1,0 +1,144 @@
+"""Where to take the next pass: Newton's step with a line search, or else Anderson's mixing."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._errors import ConvergenceError
+from ..._kernels import Array
+from ...methods.iterate import Iterate, combined
+from ...physics.jacobian import lagged_part
+from ...sparse.vectors import dot
+from ..linear import timed
+from ..linearisation import Linearisation
+from .passes import Pass
+
+_DEPTH = 5
+# The whole Jacobian costs about as much as a pass. It pays if so many more would be needed.
+_MANY_PASSES = 3
+# The rate of the passes is taken to improve by this factor from solve to solve, until it is seen.
+_FADING = 0.9
+# The line search tries these shares of Newton's step. Then the change must fall by the factor
+# below before it is tried again.
+_SHARES, _PAUSE = (1.0, 0.5, 0.2), 3.0
+# Any other step is undone and shortened if it makes the change grow this much.
+_MOST_GROWTH, _LEAST_DAMPING = 2.0, 1e-6
+# Growth is let pass at so small a change or so short a step, where inexact solves may cause it.
+_NEAR, _SHORTEST = 1e-4, 1e-3
+
+
+class Trial(NamedTuple):
+    """An iterate, and the largest change of a pass from there that still counts as progress."""
+
+    around: Iterate
+    largest: float = np.inf
+
+
+class _Anderson:
+    """The mix of the last few images whose changes cancel best, after Anderson (1965)."""
+
+    def __init__(self, system: Linearisation) -> None:
+        self._system = system
+        self._images: deque[Iterate] = deque(maxlen=_DEPTH)
+        self._changes: deque[Array] = deque(maxlen=_DEPTH)
+
+    def add(self, last: Pass) -> None:
+        self._images.append(last.image)
+        change = last.image.nodal - last.around.nodal
+        self._changes.append(np.ascontiguousarray(change[self._system.owned.nodes]))
+
+    def mixed(self) -> Iterate:
+        own = np.array([[dot(one, other) for other in self._changes] for one in self._changes])
+        gram = np.sum(self._system.ranks.gathered(own), axis=0)
+        if not gram.diagonal().all():
+            return self._images[-1]
+        scales = 1 / np.sqrt(gram.diagonal())
+        unit = gram * scales * scales[:, None] + 1e-10 * np.eye(len(gram))
+        weights = scales * np.linalg.solve(unit, scales)
+        return combined(weights / weights.sum(), self._images)
+
+
+class Search:
+    """For one solve after another.
+
+    With `seeks_stable`, no step may run against a plain pass, as those to unstable roots do.
+    """
+
+    def __init__(self, system: Linearisation, *, seeks_stable: bool = True) -> None:
+        self._system, self._seeks_stable = system, seeks_stable
+        # The share of the change that a pass leaves, without the whole Jacobian.
+        self._rate = 0.0
+
+    def begin(self, tol: float) -> None:
+        self._tol, self._rate = tol, _FADING * self._rate
+        self._damping, self._size, self._newton_below = 1.0, np.inf, np.inf
+        self.forget()
+
+    def forget(self) -> None:
+        """The passes so far say nothing of those to come."""
+        self._mixer = _Anderson(self._system)
+
+    def _is_along(self, last: Pass, target: Iterate) -> bool:
+        own = self._system.owned.nodes
+        step, plain = ((it.nodal - last.around.nodal)[own] for it in (target, last.image))
+        return self._system.ranks.total(dot(step, plain)) > 0
+
+    def _newton(self, last: Pass) -> Iterate | None:
+        """A pass solves with the matrix A, and Newton's method with A + C.
+
+        So where the pass has changed u by y, Newton's step is y − (A + C)⁻¹ C y.
+        """
+        system, equations = self._system, self._system.equations
+        constraints, free = equations.constraints, equations.constraints.free
+        assert system.around is not None
+        with timed(system.timings, "assembly"), system.ranks.together():
+            lagged = lagged_part(equations.problem, constraints, system.around.nodal)
+        if not any(system.ranks.gathered(lagged.data.any())):
+            return None
+        seen = np.clip(last.image.nodal, *system.seen_range)
+        load = lagged @ (seen - system.around.nodal)[free]
+        if (is_clipped := (seen != last.image.nodal)[free]).any():
+            lagged.data[is_clipped[lagged.indices]] = 0
+        # The error of the step need not be less than that of the tangent, or than `tol`.
+        share = min(0.03, max(last.change, 0.1 * self._tol / last.change))
+        accuracy = share * last.size * math.sqrt(system.ranks.total(len(free)))
+        with timed(system.timings, "solve"), system.ranks.aborting():
+            values, unknowns = system.linear.solve_with(lagged, load, accuracy, last.step.solved)
+        nodal = system.domain.completed(
+            constraints.space.cell_nodes, last.image.nodal - constraints.spread(values, 0.0)
+        )
+        if unknowns is None or len(last.image.unknowns) == 0:
+            return last.image._replace(nodal=nodal)
+        return last.image._replace(nodal=nodal, unknowns=last.image.unknowns - unknowns)
+
+    def trials(self, last: Pass) -> Iterator[Trial]:
+        """From an accepted pass, about which the system still stands, until one is good."""
+        if self._size < np.inf:
+            self._rate = min(last.size / self._size, 1.0)
+        self._size, self._damping = last.size, min(4 * self._damping, 1.0)
+        self._mixer.add(last)
+        is_slow = last.change * self._rate ** (_MANY_PASSES - 1) > self._tol
+        if is_slow and last.size < self._newton_below:
+            try:
+                target = self._newton(last)
+            except (ValueError, ConvergenceError):  # The data end right beside the iterate.
+                target = None
+            if target is not None and self._is_along(last, target):
+                self._size = np.inf
+                for share in _SHARES:
+                    ends = last.around, target
+                    yield Trial(combined([1 - share, share], ends), (1 - share / 4) * last.size)
+            self._size, self._newton_below = last.size, last.size / _PAUSE
+        while self._damping >= _LEAST_DAMPING:
+            damping, around = self._damping, last.image
+            if damping < 1:
+                around = combined([1 - damping, damping], (last.around, last.image))
+            elif self._is_along(last, mixed := self._mixer.mixed()) or not self._seeks_stable:
+                around = mixed
+            largest = max(_MOST_GROWTH, _NEAR / last.change) * last.size
+            yield Trial(around, largest if damping > _SHORTEST else np.inf)
+            self._damping /= 2 if damping > 0.1 else 8
+            self.forget()

@@ -1,0 +1,59 @@
+"""The size of a difference between levels, against the solution's variation so far."""
+
+import numpy as np
+
+from ..._kernels import Array
+from ...methods.iterate import combined
+from ...solvers.control import ROUNDING
+from ..linearisation import Linearisation
+from .stepping import Level
+
+# The mean capacity is taken anew when the range of u has grown by this factor.
+_WIDER = 1.25
+
+
+class Errors:
+    """With a capacity that takes u, they are those of the enthalpy."""
+
+    def __init__(self, system: Linearisation) -> None:
+        self._system, self._variation = system, 0.0
+        self._level: float | None = None
+        self._span, self._width = (np.inf, -np.inf), -1.0
+        self._masses: Array
+
+    def _as_values(self, enthalpy: Array, nodal: Array) -> Array:
+        """The change of u that would store so much at the mean capacity over the range of u."""
+        system, storage = self._system, self._system.enthalpy
+        assert storage is not None
+        ends = np.clip(system.span(nodal), *system.state.bounds)
+        low, high = self._span = min(self._span[0], ends[0]), max(self._span[1], ends[1])
+        with system.ranks.together():
+            if high - low > _WIDER * self._width:
+                self._width, self._masses = (
+                    high - low,
+                    storage.load(storage.mean_capacity(low, high)),
+                )
+            amounts = storage.load(enthalpy)
+        return np.divide(amounts, self._masses, out=np.zeros_like(amounts), where=self._masses > 0)
+
+    def excess(self, new: Level, weights: Array, others: list[Level], share: float) -> float:
+        """The distance of a new level from a combination of others, over that share."""
+        system, values = self._system, new.iterate.nodal
+        assert self._level is not None
+        variation = max(self._variation, system.norm(values - self._level))
+        if (storage := system.enthalpy) is None:
+            difference = values - combined(weights, [it.iterate for it in others]).nodal
+        else:
+            assert new.stored is not None
+            other = storage.combined(weights, [it.stored for it in others if it.stored])
+            difference = self._as_values(new.stored.enthalpy - other, values)
+        difference[system.equations.all_constraints.fixed] = 0  # Those have no error.
+        error = system.norm(difference)
+        return error / (share * variation + 30 * ROUNDING * abs(self._level)) if error else 0.0
+
+    def note(self, level: Level) -> None:
+        """A level that a step starts from."""
+        system, values = self._system, level.iterate.nodal
+        if self._level is None:
+            self._level = system.mean(values)
+        self._variation = max(self._variation, system.norm(values - self._level))

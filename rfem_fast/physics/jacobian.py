@@ -1,0 +1,80 @@
+"""The part of Newton's Jacobian that the methods' own matrices leave out.
+
+It is not symmetric, or not definite: the slopes of the diffusion, the velocity and the point
+sources, and the negative slopes of all other data.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._kernels import Array
+from ..forms.coefficients import Field, apply_diffusion
+from ..forms.form import Form, Term
+from ..forms.formulas import Formula, derivative, signed_slope
+from ..forms.terms.convection import BoundaryFlow, Convection
+from ..forms.terms.mass import Mass
+from ..forms.terms.points import Pins
+from ..spaces.constraints import Constraints
+from ..spaces.evaluation import Evaluator
+from ..spaces.quadrature.sampling import Samples, cell_rule
+from ..spaces.space import Space
+from ..sparse.products import transposed
+from .diffusion import BoundProblem
+
+
+def _takes_u(*fields: Field | None) -> bool:
+    return any(field is not None and "u" in field.needs for field in fields)
+
+
+def _terms(problem: BoundProblem, space: Space, values: Array) -> list[Term]:
+    state, given, terms = problem.state, problem.given, list[Term]()
+    rule = cell_rule(space.topology, 2 * space.element.degree)  # That of the stiffness.
+    gradients = Evaluator(space, values, rule).gradients
+
+    def field(formula: Callable[[Samples], Array]) -> Field:
+        return problem.weighted(Formula(formula))
+
+    def drift(at: Samples) -> Array:
+        return -apply_diffusion(derivative(given.diffusion, state, at), gradients(at))
+
+    def along_flow(at: Samples) -> Array:
+        return (derivative(given.velocity, state, at) * gradients(at)).sum(axis=2, keepdims=True)
+
+    def carried(at: Samples) -> Array:
+        assert state.solution is not None
+        return derivative(given.velocity, state, at) * state.solution(at)
+
+    def falling(supply: Field, rate: Field | None, at: Samples) -> Array:
+        return np.minimum(signed_slope(supply, rate, state, at), 0)
+
+    if _takes_u(given.diffusion):
+        terms.append(Convection(space, field(drift), conservative=True, rule=rule))
+    if _takes_u(given.velocity):
+        flow, slots, sign = field(carried), problem.total_flux_slots, -1.0
+        if problem.is_conservative:
+            terms.append(Convection(space, flow, conservative=True, rule=rule))
+            slots, sign = problem.open_slots, 1.0
+        else:
+            terms.append(Mass(space, field(along_flow), rule=rule))
+        terms += [BoundaryFlow(space, flow, slots, sign)] if len(slots) else []
+    balances = [(it.data, it.transfer, it.slots) for it in problem.given_natural]
+    for supply, rate, facets in [(given.source, given.reaction, None), *balances]:
+        if _takes_u(supply, rate):
+            terms.append(Mass(space, field(partial(falling, supply, rate)), facets))
+    return terms
+
+
+def lagged_part(problem: BoundProblem, constraints: Constraints, values: Array) -> csr_array:
+    """On the free nodes. The data must see the function of these nodal values."""
+    space, size = constraints.space, len(constraints.free)
+    matrix, free = csr_array((size, size)), (constraints.cell_rows, size)
+    if terms := _terms(problem, space, values):
+        matrix = Form(space, terms, free, free).matrix
+    if (wells := problem.point_sources) and "u" in wells.needs and len(wells.places):
+        basis = space.element.values(wells.places.rule.points[:, 0])
+        pins = Pins(space, wells.places.cells, basis, -wells.slopes()).matrix()
+        matrix = matrix + constraints.on_free(transposed(constraints.on_free(pins)))
+    return matrix

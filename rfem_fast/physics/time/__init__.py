@@ -1,0 +1,1 @@
+"""Data that change in time, and capacities that change with u."""

@@ -1,0 +1,293 @@
+"""How one datum varies in time: where it jumps, where it has kinks, and how quick it is.
+
+The datum is watched in some of its cells. A stretch of time is split until polynomials fit it, at
+edges where there are any, much as in Pachón, Platte and Trefethen (2010).
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._errors import warn
+from ..._kernels import Array
+from ...forms.coefficients import Sampler
+from ...forms.state import State
+from ...solvers.control import ROUNDING
+from ...spaces.quadrature.sampling import Rule, Samples, cell_rule, facet_rule
+from ..diffusion import BoundProblem
+
+# Chebyshev's points on [0, 1], and the map from values there to coefficients.
+_POINTS = (1 - np.cos(np.linspace(0, np.pi, 9))) / 2
+_TO_COEFFICIENTS = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * _POINTS - 1, 8))
+# So many quadrature points are watched, or this share of a large mesh's.
+_WATCHED, _WATCHED_SHARE = 4096, 1 / 32
+# Smaller changes, as a share of the values, may be the rounding of single precision.
+_NOISE = 2e-7
+# Data are smooth if a polynomial misses them by less than this share of their variation.
+_SMOOTH = 1e-4
+# A step resolves them if a parabola misses them by less than this share of their range.
+_RESOLVED = 0.05
+# Jumps in parts of so many different cells are a front that moves through the mesh.
+_FRONT = 8
+_MOST_PANELS = 5000
+
+
+def time_slack(*times: float) -> float:
+    """Times that are nearer to each other than this are the same."""
+    return 4 * ROUNDING * max(map(abs, times))
+
+
+def inset(start: float, end: float) -> float:
+    """How far inside a stretch the data are taken, so that their value at a jump is never used."""
+    return min(max(2 * time_slack(start, end), 1e-10 * (end - start)), (end - start) / 64)
+
+
+class Edge(NamedTuple):
+    """Quadrature must split at this time. Steps end there if it `stops` them.
+
+    At a jump, `before` is a time just short of it.
+    """
+
+    time: float
+    stops: bool
+    before: float | None = None
+
+
+class Panel(NamedTuple):
+    """The longest parts of it for which Radau's rules with 2, 3 and 4 points will do."""
+
+    start: float
+    end: float
+    reaches: tuple[float, ...]
+
+
+class Found(NamedTuple):
+    edges: list[Edge]
+    panels: list[Panel]
+
+
+class _Fit(NamedTuple):
+    """Samples (9, watched values), and the size of each Chebyshev coefficient in the 1-norm."""
+
+    times: Array
+    values: Array
+    sizes: Array
+
+    @property
+    def variation(self) -> float:
+        return float(self.sizes[1:].sum())
+
+    @property
+    def miss(self) -> float:
+        return float(self.sizes[7:].sum())
+
+
+class Signal:
+    """A user's callable on some cells, facets or points. It sees u as the `state` has it."""
+
+    def __init__(self, sampler: Sampler, rule: Rule, items: Array, state: State) -> None:
+        self.sampler, self._state, points = sampler, state, len(items) * len(rule.weights)
+        stride = math.ceil(points / max(_WATCHED, _WATCHED_SHARE * points))
+        self._watched, self._all = rule.at(items[::stride]), items if stride > 1 else None
+        self.is_smooth, self._is_blind = True, False
+        self._range = self._front_size = 0.0
+        self._front_places: set[int] = set()
+        self._tolerance, self._found = 1e-6, Found([], [])
+
+    def _sampled(self, at: Samples, time: float, weights: Array) -> Array:
+        state = State(float(time), self._state.solution)
+        return self.sampler(at, state, False) * weights[..., None]
+
+    def _values(self, time: float) -> Array:
+        """Times their weights, with a row for each watched item."""
+        return self._sampled(self._watched, time, self._weights).reshape(len(self._watched), -1)
+
+    def survey(self, start: float, end: float, tol: float) -> None:
+        """Note roughly how large the datum gets, so that its faint tails do not shorten steps."""
+        self._weights, self._tolerance = self._watched.weights(), min(max(tol / 100, 1e-10), 1e-4)
+        low, high = np.array(np.inf), np.array(-np.inf)
+        for index, time in enumerate(start + (end - start) * (np.arange(47) + 0.3) / 47):
+            # An error belongs to the step that meets it, after the results that come before.
+            with contextlib.suppress(Exception):
+                values = self._values(time)
+                low, high = np.minimum(low, values), np.maximum(high, values)
+                if index == 0:  # Random forcing has nothing to resolve.
+                    self._is_blind = not np.array_equal(values, self._values(time))
+        self._range = 1e-3 * float(np.maximum(high - low, 0).sum())
+
+    def _fit(self, first: float, last: float) -> _Fit:
+        times = first + (last - first) * _POINTS
+        times[-1] = last
+        values = np.array([self._values(time).ravel() for time in times])
+        return _Fit(times, values, np.abs(_TO_COEFFICIENTS @ values).sum(axis=1))
+
+    def _noise(self, fit: _Fit) -> float:
+        """What rounding, or the mesh's own coarseness, may add to the data."""
+        first, last = fit.times[[0, -1]]
+        noise = _NOISE * fit.sizes[0] + fit.variation * time_slack(first, last) / (last - first)
+        if len(self._front_places) >= _FRONT:
+            noise = max(noise, _RESOLVED * fit.sizes[0], 2 * self._front_size)
+        return max(noise, 1e-200)
+
+    def _is_right(self, fit: _Fit, amount: float) -> bool:
+        """`amount` is that of the whole stretch, of which a narrow panel may miss its share."""
+        width = fit.times[-1] - fit.times[0]
+        return fit.miss <= self._noise(fit) + self._tolerance * max(fit.variation, amount / width)
+
+    def _is_resolved(self, fit: _Fit) -> bool:
+        self._range = max(self._range, fit.variation)
+        return bool(fit.sizes[3:].sum() <= _RESOLVED * self._range + self._noise(fit))
+
+    def _note(self, fit: _Fit) -> None:
+        allowed = self._noise(fit) + _SMOOTH * max(fit.variation, self._range)
+        self.is_smooth &= fit.miss <= allowed
+
+    def _panel(self, fit: _Fit, start: float, end: float) -> Panel:
+        allowed = 3 * self._tolerance * fit.sizes.sum() + self._noise(fit)
+        reaches = (
+            (end - start) * (allowed / max(fit.sizes[degree:].sum(), allowed / 1e9)) ** (1 / degree)
+            for degree in (3, 5, 7)
+        )
+        return Panel(start, end, tuple(reaches))
+
+    def _jumps(self, before: float, after: float, fit: _Fit) -> bool:
+        rise = np.abs(self._values(after) - self._values(before)).sum()
+        share = _SMOOTH + 20 * (after - before) / (fit.times[-1] - fit.times[0])
+        return bool(rise > self._noise(fit) + share * fit.variation)
+
+    def jumps_unwatched(self, before: float, after: float) -> bool:
+        """Whether it changes between two very near times, at the centre of any of its items."""
+        if self._all is None or self._is_blind or len(self._front_places) >= _FRONT:
+            return False
+        kind = facet_rule if self._watched.rule.on_facets else cell_rule
+
+        def sizes(at: Samples) -> tuple[float, float]:
+            old, new = (self._sampled(at, time, np.ones((1, 1))) for time in (before, after))
+            return np.abs(new - old).max(), np.abs(new).max()
+
+        rise, size = np.max(kind(self._watched.rule.topology, 0).map(sizes, self._all), axis=0)
+        self.is_smooth &= not (jumps := bool(rise > _SMOOTH * size))
+        return jumps
+
+    def scan(self, start: float, end: float, ends: tuple[float, float], widest: float) -> Found:
+        """Sample from the first of `ends` to the second, which may lie beyond the stretch.
+
+        No panel is trusted if it is more than `widest` long.
+        """
+        self._found = found = Found([], [])
+        if self._is_blind:
+            return found
+        near = inset(start, end)
+        self._note(whole := self._fit(*ends))
+        fit, is_plain = whole, self._is_right(whole, 0.0)
+        if not is_plain:
+            fit = self._fit(start + near, end - near)
+            jumps = ends[0] < start and self._jumps(start - near, start + near, fit)
+            found.edges.append(Edge(start, jumps, start - near if jumps else None))
+            if self._jumps(end - near, ends[1], fit):
+                found.edges.append(Edge(end, True, end - near))
+        if is_plain and self._is_resolved(fit) and end - start <= widest * (1 + 1e-6):
+            found.panels.append(self._panel(fit, start, end))
+        else:
+            self._split(start, end, fit, widest)
+        self.is_smooth &= not any(edge.stops for edge in found.edges)
+        return found
+
+    def _split(self, start: float, end: float, fit: _Fit, widest: float) -> None:
+        edges, panels = self._found
+        pending: list[tuple[float, float, float, _Fit | None]] = [(start, end, 0.0, fit)]
+        while pending:
+            start, end, amount, known = pending.pop()
+            near, width = inset(start, end), end - start
+            self._note(fit := known or self._fit(start + near, end - near))
+            is_right, is_resolved = self._is_right(fit, amount), self._is_resolved(fit)
+            is_narrow = (
+                width <= 1e3 * time_slack(start, end)
+                or fit.variation * width < self._tolerance * amount
+            )
+            if is_narrow or (is_right and is_resolved and width <= widest * (1 + 1e-6)):
+                panels.append(self._panel(fit, start, end))
+                continue
+            if len(panels) > _MOST_PANELS:
+                self._give_up(start)
+                return
+            time, is_jump = (None, False) if is_right else self._edge(fit)
+            if time is None or not start + 4 * near < time < end - 4 * near:
+                time, is_jump = start + width / 2, False
+            # A jump that is too near to be found may lie at the middle itself.
+            gap = min(inset(start, time), inset(time, end))
+            is_jump = self._is_switch(time - gap, time + gap, fit, is_jump)
+            edges.append(Edge(time, is_jump or not is_resolved, time - gap if is_jump else None))
+            # The mean of the samples, unlike their largest, stays near the truth at a singularity.
+            amount = max(amount, width * np.abs(np.diff(fit.values[1:-1], axis=0)).sum() / 6)
+            pending += [(time, end, amount, None), (start, time, amount, None)]
+
+    def _give_up(self, time: float) -> None:
+        self._is_blind = True
+        warn(
+            f"{self.sampler.name} switches or swings thousands of times within one step near "
+            f"t = {time:.6g}, so from there on it is only sampled, and what it puts in may be far "
+            "off. Give its mean instead, or set a shorter max_step"
+        )
+
+    def _is_switch(self, before: float, after: float, fit: _Fit, is_likely: bool) -> bool:
+        """Whether the datum jumps, other than by a front that passes a quadrature point."""
+        if not (is_likely or self._jumps(before, after, fit)):
+            return False
+        rises = np.abs(self._values(after) - self._values(before))
+        by_point = rises.reshape(*self._weights.shape, -1).sum(axis=2)
+        if not (by_point > 1e-3 * by_point.max()).all(axis=1).any():
+            self._front_places.add(int(rises.argmax()))
+            self._front_size = max(self._front_size, rises.sum())
+            return len(self._front_places) < _FRONT
+        return True
+
+    def _edge(self, fit: _Fit) -> tuple[float | None, bool]:
+        """Bisect towards the largest second difference of the value that fits worst.
+
+        That halves with the bracket at a kink, and stays at a jump. Returns where it ended, unless
+        the value is smooth there, and whether it found a jump.
+        """
+        worst = int(np.abs(_TO_COEFFICIENTS[7:] @ fit.values).sum(axis=0).argmax())
+        row, column = divmod(worst, fit.values.shape[1] // len(self._watched))
+        item, weights = self._watched.rule.at(self._watched.items[[row]]), self._weights[[row]]
+
+        def value(time: float) -> float:
+            return float(self._sampled(item, time, weights).ravel()[column])
+
+        times, values = fit.times[::4].tolist(), fit.values[::4, worst].tolist()
+        least = max(1e-7 * np.ptp(fit.values[:, worst]), ROUNDING * max(map(abs, values)))
+        shortest = max(time_slack(times[0], times[2]) / 8, inset(times[0], times[2]) / 1e3)
+        for halvings in range(100):
+            if times[2] - times[0] <= shortest:
+                return times[1], True
+            for place in (2, 1):
+                times.insert(place, (times[place - 1] + times[place]) / 2)
+                values.insert(place, value(times[place]))
+            bends = [abs(values[k] - 2 * values[k + 1] + values[k + 2]) for k in range(3)]
+            # At the middle of a bracket, a kink or a jump is seen from both sides.
+            best = max(range(3), key=lambda k: bends[k] * (1.01 if k == 1 else 1))
+            times, values = times[best : best + 3], values[best : best + 3]
+            if bends[best] <= least:
+                return (times[1] if halvings > 13 else None), False
+        return None, False
+
+
+def signals_of(problem: BoundProblem) -> Iterator[Signal]:
+    """Those on this rank's part of the mesh."""
+    topology, dirichlet = problem.topology, problem.dirichlet
+    in_cells, on_facets = cell_rule(topology, 4), facet_rule(topology, 4)
+    cells = np.arange(len(topology.cells), dtype=np.int32)
+    data = [(field, in_cells, cells) for field in problem.given]
+    for it in (*problem.given_natural, *dirichlet.conditions):
+        data += [(it.data, on_facets, it.slots), (it.transfer, on_facets, it.slots)]
+    data += [(part.data, in_cells, part.cells.astype(np.int32)) for part in dirichlet.inner]
+    if wells := problem.point_sources:
+        data += [(field, wells.places.rule, items) for field, items in wells.parts()]
+    for field, rule, items in data:
+        for sampler, mask in field.samplers("t") if field and len(items) else ():
+            if len(own := items if mask is None else items[mask[rule.at(items).cells]]):
+                yield Signal(sampler, rule, own, problem.state)
