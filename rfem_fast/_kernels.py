@@ -221,8 +221,7 @@ def run_ranges(function: Callable[..., None], count: int, *arguments: Any, work:
     `work` is a rough count of the operations in all; small jobs stay on the calling thread.
     """
     blocks = -(-count // BLOCK)
-    threads = min(get_num_threads(), blocks, work // _WORK_PER_THREAD)
-    if threads < 2:
+    if blocks < 2 or (threads := min(get_num_threads(), blocks, work // _WORK_PER_THREAD)) < 2:
         _stop_if_interrupted()
         function(0, count, *arguments)
         return

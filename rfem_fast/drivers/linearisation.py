@@ -46,8 +46,8 @@ _log = logging.getLogger("rfem_fast")
 _STALE_DIAGONAL, _STALE_GROUNDING = 2.5, 2.5
 # It is also made anew for a matrix that has stood still for so many solves, a little off.
 _SETTLED_SOLVES, _SLIGHTLY_STALE = 8, 0.3
-# R-FEM's E and S follow the diffusion. They are always made anew when it has moved by this share.
-_MOST_DRIFT = 0.5
+# R-FEM's E and S follow the diffusion. They are always made anew when it has moved by this factor.
+_MOST_DRIFT = 4.0
 # Changing S by some share changes the recovery by about that times S's energy share times this.
 _SENSITIVITY = 10.0
 # A load that falls to this share of the last one is solved for without a guess.
@@ -235,8 +235,9 @@ class Linearisation:
             return False
         with self.ranks.together(), np.errstate(all="ignore"):
             drift = _spread(self._sampled_diffusion() / self._diffusion)
-        drift = max(self.ranks.gathered(drift))
-        return not (drift < _MOST_DRIFT and drift * _SENSITIVITY * (self._share or 0.0) <= accuracy)
+        if not (drift := max(self.ranks.gathered(drift))) < math.log(_MOST_DRIFT):
+            return True
+        return math.expm1(drift) * _SENSITIVITY * (self._share or 0.0) > accuracy
 
     def _matrix_size(self) -> tuple[Array, float]:
         diagonal, row_sum = self.equations.sizes(self.linear.owned.free)

@@ -37,6 +37,7 @@ class State:
 
     A time step adds `shift` times the capacity to the reaction. `nudge` is the change of u from
     which slopes are taken. It keeps u within the `bounds`, unless those are too close for that.
+    With an `anchor`, slopes are those of chords to that value.
     A driver may put a `capacity` of its own in place of the problem's.
     """
 
@@ -45,8 +46,13 @@ class State:
     shift: float = 0.0
     nudge: float = 0.0
     bounds: tuple[float, float] = (-np.inf, np.inf)
+    anchor: float | None = None
     capacity: Callable[[Samples], Array] | None = None
 
     def nudges(self, u: Array) -> Array:
         low, high = self.bounds
-        return np.where((u + self.nudge > high) & (u - self.nudge >= low), -self.nudge, self.nudge)
+        turns = (u + self.nudge > high) & (u - self.nudge >= low)
+        small = np.where(turns, -self.nudge, self.nudge)
+        if self.anchor is None:
+            return small
+        return np.where(np.abs(self.anchor - u) > self.nudge, self.anchor - u, small)

@@ -29,6 +29,8 @@ def _own_bodies(problem: BoundProblem) -> tuple[Array, Array]:
     for condition in problem.natural:
         if condition.transfer is not None:
             hold_where_positive(condition.transfer, condition.slots)
+    if problem.point_slope and (wells := problem.point_sources) and len(wells.places):
+        held[body_of_cell[wells.places.cells[problem.point_slope(wells.places).ravel() > 0]]] = True
     if not held.all() and not problem.reaction.is_zero:
         hold_where_positive(problem.reaction, None)
     if not held.all() and (velocity := problem.velocity) is not None:

@@ -17,7 +17,7 @@ from ..forms.scales import Scales
 from ..forms.state import State
 from ..forms.terms.load import load_vector
 from ..forms.terms.mass import Mass
-from ..forms.terms.points import Springs
+from ..forms.terms.points import PointMass, Springs
 from ..forms.terms.stiffness import Stiffness
 from ..mesh.mesh import Mesh, domain_of
 from ..spaces.nodal import NodalFunction
@@ -103,6 +103,9 @@ class BoundProblem:
         self.point_sources = None
         if problem.point_sources:
             self.point_sources = PointSources(domain, problem.point_sources, self.state)
+        self.point_slope: Field | None = None
+        if newton and (wells := self.point_sources) and "u" in wells.needs:
+            wells.has_slope, self.point_slope = True, wells.slope()
         self.dirichlet, self.given_natural = conditions.dirichlet, conditions.natural
         self.natural = [it for part in conditions.natural for it in self._natural(part, newton)]
         slope = formulas.slope(given.source, given.reaction, self.state) if newton else None
@@ -122,6 +125,8 @@ class BoundProblem:
             self.dilution = Divergence(self.topology, self.velocity, self.state, positive=True)
             self.reaction = formulas.total(self.reaction, self.dilution) or self.dilution
         self.needs = self._find_needs()
+        has_slopes = slope is not None or len(self.natural) > len(self.given_natural)
+        self.has_slopes = any(domain.ranks.gathered(has_slopes))
         # Ranks must measure together, so on MPI this cannot wait until a method asks.
         self._scales = Scales.of(domain) if domain.is_piece else None
 
@@ -207,7 +212,7 @@ class BoundProblem:
         return self._scales or Scales.of(self._own_domain)
 
     def _find_needs(self) -> Needs:
-        matrix = [self.diffusion, self.given.reaction, self.slope, self.velocity]
+        matrix = [self.diffusion, self.given.reaction, self.slope, self.point_slope, self.velocity]
         groups: list[list[Any]] = [
             matrix + [it.transfer for it in self.natural],
             [self.loads],
@@ -226,6 +231,8 @@ class BoundProblem:
         for condition in self.natural:
             if condition.transfer is not None:
                 terms.append(Mass(space, condition.transfer, condition.slots))
+        if self.point_slope is not None and self.point_sources and len(self.point_sources.places):
+            terms.append(PointMass(space, self.point_sources.places, self.point_slope))
         if self.springs is not None and len(self.springs[0]):
             terms.append(Springs(space, *self.springs))
         return terms

@@ -1,7 +1,7 @@
 """The part of Newton's Jacobian that the methods' own matrices leave out.
 
-It is not symmetric, or not definite: the slopes of the diffusion, the velocity and the point
-sources, and the negative slopes of all other data.
+It is not symmetric, or not definite: the slopes of the diffusion and the velocity, and the
+negative slopes of all other data.
 """
 
 from collections.abc import Callable
@@ -16,12 +16,11 @@ from ..forms.form import Form, Term
 from ..forms.formulas import Formula, derivative, signed_slope
 from ..forms.terms.convection import BoundaryFlow, Convection
 from ..forms.terms.mass import Mass
-from ..forms.terms.points import Pins
+from ..forms.terms.points import PointMass
 from ..spaces.constraints import Constraints
 from ..spaces.evaluation import Evaluator
 from ..spaces.quadrature.sampling import Samples, cell_rule
 from ..spaces.space import Space
-from ..sparse.products import transposed
 from .diffusion import BoundProblem
 
 
@@ -64,17 +63,13 @@ def _terms(problem: BoundProblem, space: Space, values: Array) -> list[Term]:
     for supply, rate, facets in [(given.source, given.reaction, None), *balances]:
         if _takes_u(supply, rate):
             terms.append(Mass(space, field(partial(falling, supply, rate)), facets))
+    if (wells := problem.point_sources) and wells.has_slope and len(wells.places):
+        terms.append(PointMass(space, wells.places, wells.slope(negative=True)))
     return terms
 
 
 def lagged_part(problem: BoundProblem, constraints: Constraints, values: Array) -> csr_array:
     """On the free nodes. The data must see the function of these nodal values."""
     space, size = constraints.space, len(constraints.free)
-    matrix, free = csr_array((size, size)), (constraints.cell_rows, size)
-    if terms := _terms(problem, space, values):
-        matrix = Form(space, terms, free, free).matrix
-    if (wells := problem.point_sources) and "u" in wells.needs and len(wells.places):
-        basis = space.element.values(wells.places.rule.points[:, 0])
-        pins = Pins(space, wells.places.cells, basis, -wells.slopes()).matrix()
-        matrix = matrix + constraints.on_free(transposed(constraints.on_free(pins)))
-    return matrix
+    terms, free = _terms(problem, space, values), (constraints.cell_rows, size)
+    return Form(space, terms, free, free).matrix if terms else csr_array((size, size))

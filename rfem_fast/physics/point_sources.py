@@ -8,13 +8,13 @@ import numpy as np
 from .._errors import describe_point
 from .._kernels import Array
 from ..forms.coefficients import Field, Kind
-from ..forms.formulas import derivative
+from ..forms.formulas import Formula, derivative, times_solution
 from ..forms.state import State
 from ..forms.terms.points import point_load
 from ..mesh.domain import Domain
 from ..mesh.regions import checked_label
 from ..spaces.callables import real_array
-from ..spaces.quadrature.sampling import point_rule
+from ..spaces.quadrature.sampling import Samples, point_rule
 from ..spaces.space import Space
 
 
@@ -32,6 +32,9 @@ def _places(domain: Domain, point: Any, noun: str) -> Array:
 
 class PointSources:
     """`places` are those in this process's cells. On MPI, making them is collective."""
+
+    # Whether the matrix holds Newton's slope, so that the load must make up for it.
+    has_slope = False
 
     def __init__(
         self, domain: Domain, sources: Mapping[Any, Any], state: State, noun: str = "point source"
@@ -60,15 +63,22 @@ class PointSources:
     def strengths(self) -> Array:
         return np.concatenate([it.on(self._rule, items).ravel() for it, items in self.parts()])
 
-    def slopes(self) -> Array:
-        """The derivatives of the strengths with respect to u."""
-        slopes = np.zeros(len(self.places))
-        for field, items in self.parts():
-            if len(items):
-                slopes[items] = derivative(field, self._state, self._rule.at(items))[:, 0, 0]
-        return slopes
+    def slope(self, *, negative: bool = False) -> Field:
+        """At the `places`: how fast the strengths fall with u where they do, or else where not."""
+
+        def sampled(at: Samples) -> Array:
+            slopes, groups = np.zeros((len(at), 1, 1)), self._groups[at.items]
+            for group, field in enumerate(self._fields):
+                if (own := groups == group).any():
+                    slopes[own] = -derivative(field, self._state, self._rule.at(at.items[own]))
+            return np.minimum(slopes, 0) if negative else np.maximum(slopes, 0)
+
+        return Formula(sampled, *self._fields)
 
     def load(self, space: Space) -> Array:
         if len(self.places) == 0:
             return np.zeros(space.size)
-        return point_load(space, self.places, self.strengths())
+        strengths = self.strengths()
+        if self.has_slope:
+            strengths = strengths + times_solution(self.slope(), self._state)(self.places).ravel()
+        return point_load(space, self.places, strengths)

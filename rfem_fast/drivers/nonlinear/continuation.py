@@ -20,12 +20,12 @@ from .search import Search
 _log = logging.getLogger("rfem_fast")
 
 # For the first attempt, for a step, for each later attempt, and for all together.
-_FIRST_PASSES, _STEP_PASSES, _LATER_PASSES, _MOST_PASSES = 100, 12, 30, 1000
+_FIRST_PASSES, _STEP_PASSES, _LATER_PASSES, _MOST_PASSES = 100, 12, 30, 600
 _STEP_TOLERANCE = 1e-3
 # The first step lasts as long as diffusion takes to cross about ten cells.
 _FIRST_SHIFT = 1e-2
 # Steps grow and shrink by these factors. So short a one beside the first means a blow-up.
-_GROWTH, _CUT, _SHORTEST = 3.0, 8.0, 1e-10
+_GROWTH, _CUT, _SHORTEST = 3.0, 8.0, 1e-6
 # Newton's method is tried again when a step changes u by less than this share of all steps.
 _SETTLING = 0.02
 

@@ -23,6 +23,10 @@ _log = logging.getLogger("rfem_fast")
 _LOOSEST, _LOOSEST_IN_TIME = 1e-3, 1e-6
 # The limits give way once the change within them is below this share of what lies beyond.
 _HELD_BACK = 0.1
+# Chords replace the tangents if this share of a large change ends beyond the range of the data.
+_OVERSHOOT, _LARGE = 0.25, 1e-2
+# They serve until the change is this small.
+_CHORDS_UNTIL = 1e-3
 
 
 class TimeStep(NamedTuple):
@@ -36,6 +40,8 @@ class TimeStep(NamedTuple):
     past: Past
     previous: Iterate
     accuracy: float = 0.0
+    # If its error is checked afterwards, no last pass need confirm that the iteration has ended.
+    is_controlled: bool = False
 
 
 def _widened(bounds: Pair, ends: Pair) -> Pair:
@@ -47,7 +53,7 @@ class _Iteration:
         self._system, self._options, self._step = system, options, step
         # A step starts with the wiggles of the level before.
         self._wiggles = (np.inf, -np.inf) if step is None else system.span(step.previous.nodal)
-        self._room = self._wiggles
+        self._room, self._has_used_chords, system.state.anchor = self._wiggles, False, None
 
     def move(self, around: Iterate, change: float) -> None:
         system, step = self._system, self._step
@@ -60,7 +66,29 @@ class _Iteration:
         else:
             system.move(step.time, step.shift, around, max(accuracy, step.accuracy))
 
-    def is_held_back(self, last: Pass) -> bool:
+    def changes_slopes(self, last: Pass) -> bool:
+        """Begin or end the use of chords to a bound, after Patankar (1980).
+
+        The tangent of a saturating sink leads far below zero. From there Newton's method frees
+        only one layer of cells in each pass. A chord through the bound never leads beyond it.
+        """
+        system, state = self._system, self._system.state
+        if state.anchor is not None:
+            state.anchor = None if last.change < _CHORDS_UNTIL else state.anchor
+            return state.anchor is None
+        if self._has_used_chords or last.change < _LARGE or not system.problem.has_slopes:
+            return False
+        assert system.data_range is not None
+        for sign, bound in zip((-1, 1), system.data_range.pair(), strict=True):
+            new, old = (
+                system.norm(np.maximum(sign * (it.nodal - bound), 0))
+                for it in (last.image, last.around)
+            )
+            if new - old > _OVERSHOOT * last.size:
+                state.anchor, self._has_used_chords = bound, True
+        return self._has_used_chords
+
+    def is_held_back(self, last: Pass, *, is_settled: bool) -> bool:
         """Whether limits have clipped the iterate of a method that keeps no bounds.
 
         Its own solution may lie a little beyond them, so they give way when nothing else moves.
@@ -70,7 +98,6 @@ class _Iteration:
             return False
         within, around = (np.clip(it.nodal, *limits) for it in (last.image, last.around))
         excess = system.norm(last.image.nodal - within)
-        is_settled = last.change <= self._options.tol
         if is_settled and excess * last.change <= self._options.tol * last.size and last.size:
             return False
         if excess and (is_settled or system.norm(within - around) <= _HELD_BACK * excess):
@@ -83,9 +110,7 @@ class _Iteration:
         """A root far beyond the range of the data is none of the physical problem."""
         system, values = self._system, last.image.nodal
         assert system.data_range is not None
-        bounds = system.data_range.pair()
-        if system.bounding is None:
-            bounds = _widened(bounds, self._wiggles)
+        bounds = _widened(system.data_range.pair(), self._wiggles)
         space = system.equations.form.space
         if place := system.data_range.far_beyond(space, system.owned, values, bounds):
             message = f"the nonlinear iteration ended at {place}"
@@ -127,20 +152,28 @@ def converge(
             else:
                 iteration.move(trial.around, 0.0 if last is None else last.change)
             new, failure = passes.run(trial.around, tol, cold=is_at_start and last is None), None
-        except (ValueError, ConvergenceError) as error:
-            failure = error
+        except (ValueError, ConvergenceError) as found:
+            failure = found
             continue
         # Passes about tangents of very different slopes do not compare.
-        if enthalpy is not None and any(system.ranks.gathered(enthalpy.has_turned)):
+        if has_turned := enthalpy is not None and any(system.ranks.gathered(enthalpy.has_turned)):
             search.forget()
         elif new.size > trial.largest:
             continue
         if step is None:
             _log.info("nonlinear pass %d: change %.1e", work.nonlinear_iterations, new.change)
-        if iteration.is_held_back(last := new):
+        error = search.error(last := new)
+        if step is None or not step.is_controlled or has_turned:
+            error = last.change
+        if iteration.changes_slopes(last):
+            search.begin(options.tol)
+            trials = iter([Trial(last.image if system.state.anchor is None else last.around)])
+        elif system.state.anchor is not None:
+            trials = iter([Trial(last.image)])
+        elif iteration.is_held_back(last, is_settled=error <= options.tol):
             search.forget()
             trials = iter([Trial(last.image)])
-        elif last.change <= options.tol:
+        elif error <= options.tol:
             iteration.require_near(last)
             return last
         else:

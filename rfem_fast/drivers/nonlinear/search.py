@@ -20,7 +20,7 @@ _DEPTH = 5
 # The whole Jacobian costs about as much as a pass. It pays if so many more would be needed.
 _MANY_PASSES = 3
 # The rate of the passes is taken to improve by this factor from solve to solve, until it is seen.
-_FADING = 0.9
+_FADING, _LEAST_RATE = 0.9, 0.1
 # The line search tries these shares of Newton's step. Then the change must fall by the factor
 # below before it is tried again.
 _SHARES, _PAUSE = (1.0, 0.5, 0.2), 3.0
@@ -114,10 +114,14 @@ class Search:
             return last.image._replace(nodal=nodal)
         return last.image._replace(nodal=nodal, unknowns=last.image.unknowns - unknowns)
 
-    def trials(self, last: Pass) -> Iterator[Trial]:
-        """From an accepted pass, about which the system still stands, until one is good."""
+    def error(self, last: Pass) -> float:
+        """What an accepted pass has left, by the rate at which the changes fall."""
         if self._size < np.inf:
             self._rate = min(last.size / self._size, 1.0)
+        return last.change * min(max(2 * self._rate, _LEAST_RATE), 1.0)
+
+    def trials(self, last: Pass) -> Iterator[Trial]:
+        """From an accepted pass, about which the system still stands, until one is good."""
         self._size, self._damping = last.size, min(4 * self._damping, 1.0)
         self._mixer.add(last)
         is_slow = last.change * self._rate ** (_MANY_PASSES - 1) > self._tol

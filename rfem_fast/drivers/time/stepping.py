@@ -83,12 +83,13 @@ class Scheme:
         self._search = Search(system)
         self.history: list[Level] = []
         self.time, self.last_length, self._largest = run.span[0], 0.0, 0.0
-        is_named, is_fixed = system.named_method is not None, allowed == 0
+        self._is_controlled = allowed > 0
+        is_plain = system.named_method is not None and not self._is_controlled
         # A named method's fixed steps are textbook BDF2, for as long as the data are smooth.
-        self.is_textbook = is_named and is_fixed and "u" not in system.problem.capacity.needs
+        self.is_textbook = is_plain and "u" not in system.problem.capacity.needs
         # A nonlinear iteration need not go far below the error of a chosen step.
         self._nonlinear = self._options._replace(tol=max(run.options.tol, allowed / 3))
-        self._accuracy = 0.0 if is_named and is_fixed else run.tol / 10
+        self._accuracy = 0.0 if is_plain else run.tol / 10
 
     @lazy
     def timeline(self) -> Timeline:
@@ -134,7 +135,9 @@ class Scheme:
         if system.is_nonlinear:
             if system.enthalpy is not None:
                 system.enthalpy.begin(weights, [it.stored for it in levels if it.stored])
-            equation = TimeStep(data_time, shift, past, levels[-1].iterate, self._accuracy)
+            equation = TimeStep(
+                data_time, shift, past, levels[-1].iterate, self._accuracy, self._is_controlled
+            )
             found = converge(
                 system, self._nonlinear, guess, self._search, self.work, self._most_passes, equation
             )

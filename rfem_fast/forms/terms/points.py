@@ -35,6 +35,21 @@ class Springs(Term):
         return matrices
 
 
+class PointMass(Term):
+    """Σ c u(p) v(p), for the samples of a `point_rule`."""
+
+    def __init__(self, space: Space, places: Samples, factor: Field) -> None:
+        super().__init__(places.rule, factor, places.items)
+        self._cells, basis = places.cells, space.element.values(places.rule.points[:, 0])
+        self._products = np.einsum("ni,nj->nij", basis, basis).reshape(len(basis), -1)
+
+    def nodes_of_items(self, cell_nodes: Array) -> Array:
+        return cell_nodes[self._cells]
+
+    def local_matrices(self, samples: Samples, coefficient: Array) -> Array:
+        return coefficient[:, 0] * self._products[samples.items]
+
+
 class Pins:
     """Σ w (u(p) − g)² on a broken space. Each pin has a cell, and its basis functions at p."""
 

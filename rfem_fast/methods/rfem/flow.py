@@ -126,6 +126,7 @@ class UpwindEquations(RecoveredEquations):
         problem = self.problem
         in_stiffness = [problem.diffusion, *(it.transfer for it in problem.natural if it.transfer)]
         in_stiffness += [self.velocity] * (self.weak is not None)
+        in_stiffness += [problem.point_slope] if problem.point_slope else []
         if any(changed & field.needs for field in in_stiffness):
             if self.weak is not None:
                 self.weak.term.take_coefficients()
