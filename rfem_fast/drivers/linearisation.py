@@ -368,7 +368,9 @@ class Linearisation:
                     source, load = equations.levelled(source, load, linear.inner)
                 else:  # A time step's energy would otherwise be mostly that of the offset.
                     source = equations.less(source, self.mean(past.iterate.nodal))
-                    size = require_in_range(load := equations.load(source), ranks)
+                    load, may_fade = equations.load(source), self.problem.needs.has("t")
+                    if not (size := require_in_range(load, ranks, may_fade=may_fade)):
+                        load = load._replace(nodal=0 * load.nodal, broken=0 * load.broken)
         # The rounding of a guess would outweigh a solution that is far smaller.
         if size <= _COLLAPSE * self._load_size and guess is not None:
             guess = Guess(0 * guess.conforming + source.level, None, guess.multiplier)

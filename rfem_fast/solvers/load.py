@@ -44,10 +44,15 @@ class Guess(NamedTuple):
         return Guess(self.conforming - level, unknowns, self.multiplier)
 
 
-def require_in_range(load: Load, ranks: Ranks) -> float:
-    """Solvers square the load, so a tiny one would pass for zero. Returns its size."""
+def require_in_range(load: Load, ranks: Ranks, *, may_fade: bool = False) -> float:
+    """Solvers square the load, so a tiny one would pass for zero. Returns its size.
+
+    If it `may_fade`, as in the far tail of a Gaussian pulse, the size of such a one is zero.
+    """
     own = max(np.abs(part).max(initial=0) for part in (load.nodal, load.broken))
     size = np.max(ranks.gathered(own))
+    if may_fade and size <= 1e-110:
+        return 0.0
     if size != 0 and not 1e-110 < size < 1e110:
         raise ConvergenceError(
             f"a load of size {size:.1e} is beyond what double precision can solve for: rescale it"

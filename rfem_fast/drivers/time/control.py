@@ -1,5 +1,6 @@
 """How long steps are: fixed, or chosen by an estimate of their error. docs/time.md has more."""
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 
@@ -23,7 +24,7 @@ _FEW_PASSES, _MOST_PASSES = 20, 50
 _PARTS, _LEAST_PART = 4, 1e-9
 # A nonlinear one has failed if it is further from backward Euler than the first share of the
 # variation. Textbook steps get the second, which no linear problem reaches.
-_OVERSHOOT, _TEXTBOOK_OVERSHOOT = 0.2, 0.35
+_OVERSHOOT, _TEXTBOOK_OVERSHOOT = 0.1, 0.35
 _ONE = np.ones(1)
 
 
@@ -92,20 +93,31 @@ class ChosenSteps:
         """Three steps of backward Euler, checked by one. Unlike BDF2 they can cross a jump."""
         scheme = self.scheme
         scheme.first(scheme.timeline.data_time(time), 1 / length)
+        self._errors.note(scheme.history[-1])
         levels = scheme.history[-1:]
         whole = scheme.implicit(time, 1 / length, _ONE, levels, levels[0].iterate).level
+        self._errors.note(whole)  # Otherwise a solution that starts from rest has no scale.
         for third in (1, 2, 3):
             end = time - (3 - third) * length / 3
             guess = combined([2 / 3, 1 / 3], [levels[-1].iterate, whole.iterate])
             taken = scheme.implicit(end, 3 / length, _ONE, levels[-1:], guess)
             levels.append(taken.level)
-        self._errors.note(levels[0])
         return taken, levels[1:], self._errors.excess(taken.level, _ONE, [whole], self._allowed) / 2
+
+    def _find_scale(self, target: float, length: float) -> None:
+        """Data that are singular at the start cut the first step so short that it shows none."""
+        scheme = self.scheme
+        end = min(scheme.timeline.listed(scheme.time, target), scheme.time + self._longest)
+        if (whole := end - scheme.time) > 3 * length:
+            scheme.first(scheme.timeline.data_time(end), 1 / whole)
+            self._errors.note(old := scheme.history[0])
+            with contextlib.suppress(ConvergenceError):
+                self._errors.note(scheme.implicit(end, 1 / whole, _ONE, [old], old.iterate).level)
 
     def _bdf2(self, time: float, length: float) -> tuple[Taken, list[Level], float]:
         history, taken = self.scheme.history, self.scheme.bdf2(time, length)
         weights = interpolation_weights(history[-3:], time)
-        self._errors.note(history[-1])
+        self._errors.note(taken.level)
         excess = self._errors.excess(taken.level, weights, history[-3:], self._allowed)
         return taken, [*history, taken.level], _ERROR_SHARE * excess
 
@@ -115,6 +127,8 @@ class ChosenSteps:
             self._troubles = 0
         while True:
             time, length = scheme.next_step(target, self._wanted)
+            if not scheme.history:
+                self._find_scale(target, length)
             restarts = (
                 len(scheme.history) < 3 or self._troubles > 2 or length > 3 * scheme.last_length
             )

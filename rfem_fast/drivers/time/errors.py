@@ -52,7 +52,7 @@ class Errors:
         return error / (share * variation + 30 * ROUNDING * abs(self._level)) if error else 0.0
 
     def note(self, level: Level) -> None:
-        """A level that a step starts from."""
+        """It counts towards the variation. The first must be the initial level."""
         system, values = self._system, level.iterate.nodal
         if self._level is None:
             self._level = system.mean(values)

@@ -7,6 +7,7 @@ edges where there are any, much as in Pachón, Platte and Trefethen (2010).
 import contextlib
 import math
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,10 @@ _RESOLVED = 0.05
 # Jumps in parts of so many different cells are a front that moves through the mesh.
 _FRONT = 8
 _MOST_PANELS = 5000
+# Once a pulse is known, panels are at most so many times as long, as far as the cost allows.
+_PULSES, _MOST_NARROWING = 3.0, 64
+# In four halvings a second difference falls 256 times where the data are smooth, and 16 at a kink.
+_SMOOTH_FALL = 100.0
 
 
 def time_slack(*times: float) -> float:
@@ -93,9 +98,14 @@ class Signal:
         stride = math.ceil(points / max(_WATCHED, _WATCHED_SHARE * points))
         self._watched, self._all = rule.at(items[::stride]), items if stride > 1 else None
         self.is_smooth, self._is_blind = True, False
-        self._range = self._front_size = 0.0
+        self._range = self._faint = self._front_size = 0.0
+        self._last_jump, self._shortest_pulse = -np.inf, np.inf
         self._front_places: set[int] = set()
-        self._tolerance, self._found = 1e-6, Found([], [])
+        self._tolerance = 1e-6
+
+    @property
+    def _has_front(self) -> bool:
+        return len(self._front_places) >= _FRONT
 
     def _sampled(self, at: Samples, time: float, weights: Array) -> Array:
         state = State(float(time), self._state.solution)
@@ -117,6 +127,7 @@ class Signal:
                 if index == 0:  # Random forcing has nothing to resolve.
                     self._is_blind = not np.array_equal(values, self._values(time))
         self._range = 1e-3 * float(np.maximum(high - low, 0).sum())
+        self._faint = max(1e-6 * self._range, 1e-200)
 
     def _fit(self, first: float, last: float) -> _Fit:
         times = first + (last - first) * _POINTS
@@ -128,9 +139,9 @@ class Signal:
         """What rounding, or the mesh's own coarseness, may add to the data."""
         first, last = fit.times[[0, -1]]
         noise = _NOISE * fit.sizes[0] + fit.variation * time_slack(first, last) / (last - first)
-        if len(self._front_places) >= _FRONT:
+        if self._has_front:
             noise = max(noise, _RESOLVED * fit.sizes[0], 2 * self._front_size)
-        return max(noise, 1e-200)
+        return max(noise, self._faint)
 
     def _is_right(self, fit: _Fit, amount: float) -> bool:
         """`amount` is that of the whole stretch, of which a narrow panel may miss its share."""
@@ -153,14 +164,17 @@ class Signal:
         )
         return Panel(start, end, tuple(reaches))
 
+    def _is_jump(self, rise: float, duration: float, fit: _Fit) -> bool:
+        share = _SMOOTH + 20 * duration / (fit.times[-1] - fit.times[0])
+        return bool(rise > self._noise(fit) + share * fit.variation)
+
     def _jumps(self, before: float, after: float, fit: _Fit) -> bool:
         rise = np.abs(self._values(after) - self._values(before)).sum()
-        share = _SMOOTH + 20 * (after - before) / (fit.times[-1] - fit.times[0])
-        return bool(rise > self._noise(fit) + share * fit.variation)
+        return self._is_jump(rise, after - before, fit)
 
     def jumps_unwatched(self, before: float, after: float) -> bool:
         """Whether it changes between two very near times, at the centre of any of its items."""
-        if self._all is None or self._is_blind or len(self._front_places) >= _FRONT:
+        if self._all is None or self._is_blind or self._has_front:
             return False
         kind = facet_rule if self._watched.rule.on_facets else cell_rule
 
@@ -177,53 +191,60 @@ class Signal:
 
         No panel is trusted if it is more than `widest` long.
         """
-        self._found = found = Found([], [])
-        if self._is_blind:
-            return found
-        near = inset(start, end)
-        self._note(whole := self._fit(*ends))
-        fit, is_plain = whole, self._is_right(whole, 0.0)
-        if not is_plain:
-            fit = self._fit(start + near, end - near)
-            jumps = ends[0] < start and self._jumps(start - near, start + near, fit)
-            found.edges.append(Edge(start, jumps, start - near if jumps else None))
-            if self._jumps(end - near, ends[1], fit):
-                found.edges.append(Edge(end, True, end - near))
-        if is_plain and self._is_resolved(fit) and end - start <= widest * (1 + 1e-6):
-            found.panels.append(self._panel(fit, start, end))
-        else:
-            self._split(start, end, fit, widest)
+        while True:
+            known = self._shortest_pulse
+            narrowed = min(widest, max(_PULSES * known, widest / _MOST_NARROWING))
+            found = Found([], []) if self._is_blind else self._scanned(start, end, ends, narrowed)
+            jumps = sorted(edge.time for edge in found.edges if edge.before is not None)
+            pulses = np.diff([self._last_jump, *jumps])
+            pulses = pulses[pulses > inset(start, end)]
+            self._shortest_pulse = np.inf if self._has_front else pulses.min(initial=known)
+            # Where there is one short pulse, more may lie between the samples.
+            if max(_PULSES * self._shortest_pulse, widest / _MOST_NARROWING) > narrowed / 1.2:
+                break
+        self._last_jump = max(jumps, default=self._last_jump)
         self.is_smooth &= not any(edge.stops for edge in found.edges)
         return found
 
-    def _split(self, start: float, end: float, fit: _Fit, widest: float) -> None:
-        edges, panels = self._found
+    def _scanned(self, start: float, end: float, ends: tuple[float, float], widest: float) -> Found:
+        edges, panels = found = Found([], [])
+        near = inset(start, end)
+        self._note(fit := self._fit(*ends))
+        if not self._is_right(fit, 0.0):
+            fit = self._fit(start + near, end - near)
+            jumps = ends[0] < start and self._jumps(start - near, start + near, fit)
+            edges.append(Edge(start, jumps, start - near if jumps else None))
+            if self._jumps(end - near, ends[1], fit):
+                edges.append(Edge(end, True, end - near))
         pending: list[tuple[float, float, float, _Fit | None]] = [(start, end, 0.0, fit)]
         while pending:
             start, end, amount, known = pending.pop()
             near, width = inset(start, end), end - start
             self._note(fit := known or self._fit(start + near, end - near))
             is_right, is_resolved = self._is_right(fit, amount), self._is_resolved(fit)
-            is_narrow = (
-                width <= 1e3 * time_slack(start, end)
-                or fit.variation * width < self._tolerance * amount
-            )
-            if is_narrow or (is_right and is_resolved and width <= widest * (1 + 1e-6)):
-                panels.append(self._panel(fit, start, end))
-                continue
+            is_slight = fit.variation * width < self._tolerance * amount
+            if is_slight or (is_right and is_resolved) or width <= 1e3 * time_slack(start, end):
+                if (parts := math.ceil(width / widest - 1e-2)) <= 1:
+                    panels.append(self._panel(fit, start, end))
+                    continue
+                cuts = [Edge(time, False) for time in np.linspace(start, end, parts + 1)[1:-1]]
+            else:
+                cuts = [self._cut(fit, start, end, is_right, is_resolved)]
+                # The end samples are left out, since the datum may be singular there.
+                amount = max(amount, width * np.abs(np.diff(fit.values[1:-1], axis=0)).sum() / 6)
             if len(panels) > _MOST_PANELS:
                 self._give_up(start)
-                return
-            time, is_jump = (None, False) if is_right else self._edge(fit)
-            if time is None or not start + 4 * near < time < end - 4 * near:
-                time, is_jump = start + width / 2, False
-            # A jump that is too near to be found may lie at the middle itself.
-            gap = min(inset(start, time), inset(time, end))
-            is_jump = self._is_switch(time - gap, time + gap, fit, is_jump)
-            edges.append(Edge(time, is_jump or not is_resolved, time - gap if is_jump else None))
-            # The mean of the samples, unlike their largest, stays near the truth at a singularity.
-            amount = max(amount, width * np.abs(np.diff(fit.values[1:-1], axis=0)).sum() / 6)
-            pending += [(time, end, amount, None), (start, time, amount, None)]
+                break
+            edges += [self._as_jump(cut, width / len(cuts), fit) for cut in cuts]
+            times = [start, *(cut.time for cut in cuts), end]
+            pending += [(*pair, amount, None) for pair in reversed([*pairwise(times)])]
+        return found
+
+    def _cut(self, fit: _Fit, start: float, end: float, is_right: bool, is_resolved: bool) -> Edge:
+        time, near = None if is_right else self._roughest(fit), 4 * inset(start, end)
+        if time is None or not start + near < time < end - near:
+            time = (start + end) / 2
+        return Edge(time, not is_resolved)
 
     def _give_up(self, time: float) -> None:
         self._is_blind = True
@@ -233,23 +254,25 @@ class Signal:
             "off. Give its mean instead, or set a shorter max_step"
         )
 
-    def _is_switch(self, before: float, after: float, fit: _Fit, is_likely: bool) -> bool:
-        """Whether the datum jumps, other than by a front that passes a quadrature point."""
-        if not (is_likely or self._jumps(before, after, fit)):
-            return False
-        rises = np.abs(self._values(after) - self._values(before))
+    def _as_jump(self, edge: Edge, width: float, fit: _Fit) -> Edge:
+        """Marked as one if the datum jumps there, but for a front that passes through a cell."""
+        near = inset(edge.time - width, edge.time) / 16 + time_slack(edge.time)
+        rises = np.abs(self._values(edge.time + near) - self._values(edge.time - near))
+        if not self._is_jump(rises.sum(), 2 * near, fit):
+            return edge
         by_point = rises.reshape(*self._weights.shape, -1).sum(axis=2)
         if not (by_point > 1e-3 * by_point.max()).all(axis=1).any():
             self._front_places.add(int(rises.argmax()))
             self._front_size = max(self._front_size, rises.sum())
-            return len(self._front_places) < _FRONT
-        return True
+            if self._has_front:
+                return edge
+        return Edge(edge.time, True, edge.time - near)
 
-    def _edge(self, fit: _Fit) -> tuple[float | None, bool]:
-        """Bisect towards the largest second difference of the value that fits worst.
+    def _roughest(self, fit: _Fit) -> float:
+        """The time of a jump or a kink in the value that fits worst, or of its oddest sample.
 
-        That halves with the bracket at a kink, and stays at a jump. Returns where it ended, unless
-        the value is smooth there, and whether it found a jump.
+        Bisection follows the largest second difference. With each halving, that stays the same at a
+        jump, halves at a kink, and falls to a quarter where the value is smooth.
         """
         worst = int(np.abs(_TO_COEFFICIENTS[7:] @ fit.values).sum(axis=0).argmax())
         row, column = divmod(worst, fit.values.shape[1] // len(self._watched))
@@ -258,12 +281,17 @@ class Signal:
         def value(time: float) -> float:
             return float(self._sampled(item, time, weights).ravel()[column])
 
-        times, values = fit.times[::4].tolist(), fit.values[::4, worst].tolist()
-        least = max(1e-7 * np.ptp(fit.values[:, worst]), ROUNDING * max(map(abs, values)))
-        shortest = max(time_slack(times[0], times[2]) / 8, inset(times[0], times[2]) / 1e3)
-        for halvings in range(100):
-            if times[2] - times[0] <= shortest:
-                return times[1], True
+        samples = fit.values[:, worst]
+        shares = np.diff(_POINTS)[:-1] / (_POINTS[2:] - _POINTS[:-2])
+        chords = samples[:-2] + shares * (samples[2:] - samples[:-2])
+        oddest = 1 + int(np.abs(samples[1:-1] - chords).argmax())
+        first, last = fit.times[[oddest - 1, oddest + 1]].tolist()
+        times = [first, (first + last) / 2, last]
+        values = [samples[oddest - 1], value(times[1]), samples[oddest + 1]]
+        least = max(1e-8 * np.ptp(samples), ROUNDING * np.abs(samples).max())
+        shortest = max(time_slack(first, last) / 8, inset(first, last) / 1e3)
+        found: list[float] = []
+        while times[2] - times[0] > shortest:
             for place in (2, 1):
                 times.insert(place, (times[place - 1] + times[place]) / 2)
                 values.insert(place, value(times[place]))
@@ -271,9 +299,15 @@ class Signal:
             # At the middle of a bracket, a kink or a jump is seen from both sides.
             best = max(range(3), key=lambda k: bends[k] * (1.01 if k == 1 else 1))
             times, values = times[best : best + 3], values[best : best + 3]
-            if bends[best] <= least:
-                return (times[1] if halvings > 13 else None), False
-        return None, False
+            found.append(bends[best])
+            is_kink = len(found) > 4 and found[-1] > found[-5] / _SMOOTH_FALL
+            if is_kink and found[-1] <= least:
+                break
+            if not is_kink and (len(found) > 4 or found[-1] <= least):
+                # A cut far from the middle gains little, but a lone peak must not be lost.
+                is_peak = np.prod(np.diff(samples[oddest - 1 : oddest + 2])) < 0
+                return float(fit.times[oddest if is_peak else min(max(oddest, 3), 5)])
+        return times[1]
 
 
 def signals_of(problem: BoundProblem) -> Iterator[Signal]:
