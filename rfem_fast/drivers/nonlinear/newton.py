@@ -173,7 +173,7 @@ def converge(
         elif iteration.is_held_back(last, is_settled=error <= options.tol):
             search.forget()
             trials = iter([Trial(last.image)])
-        elif error <= options.tol:
+        elif error <= options.tol and not passes.leaves_surplus(last):
             iteration.require_near(last)
             return last
         else:

@@ -6,12 +6,14 @@ from typing import NamedTuple
 from ...methods.iterate import Iterate
 from ...physics.time.enthalpy import Tangent
 from ...solvers.control import ROUNDING
-from ..linear import Options
+from ..linear import Options, timed
 from ..linearisation import Linearisation, Past, Step
 
 _NOISE = 10 * ROUNDING
 # A linear solve aims at this share of the last pass's change, and must end below this of its own.
 FORCING, _LEAST_FORCING = 1e-2, 0.3
+# Beyond this steepness of the enthalpy its solves get more accurate, down to this tolerance.
+_STEEP, _SHARPEST = 10.0, 1e-10
 
 
 class Pass(NamedTuple):
@@ -56,13 +58,31 @@ class Passes:
         lag = system.enthalpy.lag
         return math.hypot(size, max(system.ranks.gathered(lag)))
 
+    def _sharpened(self, tol: float) -> float:
+        """Within a narrow peak of the capacity, a small error in u is a large one in the heat."""
+        if (enthalpy := self._system.enthalpy) is None:
+            return tol
+        steepness = max(self._system.ranks.gathered(enthalpy.steepness()))
+        return min(tol, max(tol * _STEEP / max(steepness, _STEEP), _SHARPEST))
+
+    def leaves_surplus(self, last: Pass) -> bool:
+        """Whether the latest pass has stored more than its u holds, by more than the tolerance."""
+        system = self._system
+        if system.enthalpy is None or last.size == 0:
+            return False
+        with timed(system.timings, "assembly"), system.ranks.together():
+            own = system.enthalpy.surplus(system.stored_values(last.image))
+        return max(system.ranks.gathered(own)) * last.change > self._options.tol * last.size
+
     def run(self, around: Iterate, tol: float, *, cold: bool) -> Pass:
         """The system must have been moved to `around`."""
         system, image, least = self._system, around, self._options.tol
         self._work.nonlinear_iterations += 1
         while True:
             guess = system.equations.guess(image, cold=cold)
-            options = self._options._replace(tol=(tol := max(tol, least)), quiet=True)
+            options = self._options._replace(
+                tol=self._sharpened(tol := max(tol, least)), quiet=True
+            )
             step = system.solve(options, system.timings, past=self._past, guess=guess)
             self._work.count(step)
             image, cold = system.iterate(step), False

@@ -34,9 +34,9 @@ class FixedSteps:
     def __init__(self, system: Linearisation, run: Run) -> None:
         self.scheme = Scheme(system, run, _MOST_PASSES)
         self._longest = self._wanted = run.longest
-        self._errors, self._successes = Errors(system), 0
+        self._errors, self._successes = Errors(system, in_enthalpy=False), 0
 
-    def _checked(self, take: Callable[[], Taken], length: float) -> Taken:
+    def _checked(self, take: Callable[[], Taken], length: float, target: float) -> Taken:
         """A long step of second order overshoots. Data in u, as radiation, may never undo that."""
         scheme, errors, taken = self.scheme, self._errors, take()
         if not scheme.system.is_nonlinear:
@@ -52,7 +52,8 @@ class FixedSteps:
         euler = scheme.implicit(new.time, 1 / length, _ONE, [old], new.iterate).level
         if errors.excess(new, _ONE, [euler], share) > 1:
             raise ConvergenceError("they overshoot")
-        return take()
+        # A result needs the system as it was for its step.
+        return taken if new.time < target else take()
 
     def step(self, target: float) -> Taken:
         scheme = self.scheme
@@ -62,7 +63,7 @@ class FixedSteps:
             is_near = length <= _MOST_GROWTH * last if count >= 3 else count == 2 and length == last
             try:
                 take = partial(scheme.bdf2 if is_near else scheme.sdirk, time, length)
-                taken = self._checked(take, length)
+                taken = self._checked(take, length, target)
                 break
             except ConvergenceError as error:
                 shortest = max(_LEAST_PART * self._longest, 1e3 * ROUNDING * abs(scheme.time))
@@ -85,7 +86,7 @@ class ChosenSteps:
         allowed = min(max(3 * run.tol**1.5, 1e-11), run.tol / 2)
         options = run.options._replace(tol=min(run.options.tol, max(allowed / 30, 1e-13)))
         self.scheme = Scheme(system, run._replace(options=options), _FEW_PASSES, allowed)
-        self._errors, self._allowed = Errors(system), allowed
+        self._errors, self._allowed = Errors(system, in_enthalpy=True), allowed
         self._longest = self._wanted = run.longest
         self._troubles, self._trouble_ends = 0, run.span[0]
 

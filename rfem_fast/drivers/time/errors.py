@@ -13,10 +13,10 @@ _WIDER = 1.25
 
 
 class Errors:
-    """With a capacity that takes u, they are those of the enthalpy."""
+    """They are those of u or, `in_enthalpy`, of the enthalpy if the capacity takes u."""
 
-    def __init__(self, system: Linearisation) -> None:
-        self._system, self._variation = system, 0.0
+    def __init__(self, system: Linearisation, *, in_enthalpy: bool) -> None:
+        self._system, self._in_enthalpy, self._variation = system, in_enthalpy, 0.0
         self._level: float | None = None
         self._span, self._width = (np.inf, -np.inf), -1.0
         self._masses: Array
@@ -41,7 +41,7 @@ class Errors:
         system, values = self._system, new.iterate.nodal
         assert self._level is not None
         variation = max(self._variation, system.norm(values - self._level))
-        if (storage := system.enthalpy) is None:
+        if (storage := system.enthalpy) is None or not self._in_enthalpy:
             difference = values - combined(weights, [it.iterate for it in others]).nodal
         else:
             assert new.stored is not None

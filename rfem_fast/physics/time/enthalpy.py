@@ -1,8 +1,9 @@
 """The enthalpy H = ∫ m du of a capacity m that takes u, at the points of a quadrature rule.
 
 A time step changes H by what comes in, so it cannot jump over a peak of m. Each pass of Newton's
-method replaces H by a tangent. Where the new u would store far more than the tangent promised, the
-next tangent is taken where H has the promised value, as in Swaminathan and Voller (1993).
+method replaces H by a tangent. Where the new u would store more than the tangent promised, the
+next one starts where H has the promised value, as in Swaminathan and Voller (1993). It is the chord
+from there to the new u: in a narrow peak a true tangent pins u, and the passes go round in circles.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,6 +18,7 @@ from ...forms.coefficients import Field, Sampler
 from ...forms.formulas import Formula
 from ...forms.integrand import data_rule
 from ...forms.terms.load import load_vector
+from ...solvers.control import ROUNDING
 from ...spaces.evaluation import Evaluator
 from ...spaces.quadrature.sampling import Samples, cell_rule
 from ...spaces.space import Space
@@ -26,10 +28,11 @@ from .melting import Melting
 from .peaks import Peaks
 
 # A tangent is followed until H has changed by this many times what it promised.
-_MOST_EXCESS = 1.5
+_MOST_EXCESS = 1.1
 # It is taken to promise at least this share of the change, or a zero capacity would never be left.
 _LEAST_SHARE = 1e-3
-_TURN = 2.0
+# A slope that changes by this factor has turned, and one below this share of the last is flat.
+_TURN, _FLATTEST = 2.0, 1e-6
 
 
 class Tangent(NamedTuple):
@@ -112,6 +115,23 @@ class Enthalpy:
         slopes = old.capacity, self.tangent.capacity
         self.has_turned = bool((np.maximum(*slopes) > _TURN * np.minimum(*slopes)).any())
 
+    def surplus(self, u: Array) -> float:
+        """The root mean square of the change of u that would store what the tangent has too much.
+
+        Just past the end of a narrow peak, that is far more than u has moved.
+        """
+        old, new = self.tangent, self.moved(self.tangent, u)
+        excess = np.maximum((old.at(u) - new.enthalpy) * np.sign(u - old.u), 0)
+        excess[excess < ROUNDING * np.abs(new.enthalpy)] = 0
+        slopes = np.maximum(new.capacity, _FLATTEST * old.capacity)
+        return float(np.sqrt(np.mean(np.divide(excess, slopes, out=excess, where=excess > 0) ** 2)))
+
+    def steepness(self) -> float:
+        """The tangent's greatest slope, over the mean slope of H so far."""
+        u, enthalpy, slopes = self.tangent
+        size = np.abs(enthalpy).max()
+        return float(slopes.max() * np.ptp(u) / size) if size else 0.0
+
     def combined(self, weights: Array, levels: Sequence[Stored]) -> Array:
         parts = (weight * self._as_of_now(it) for weight, it in zip(weights, levels, strict=True))
         return reduce(iadd, parts)
@@ -187,11 +207,12 @@ def _walk(
     found = Integrals(lambda points, at: capacity(x[:, points], at), knots, old.u, u)
     new = Tangent(u, old.enthalpy + found.amounts, found.last)
     promised, amounts = np.abs(old.capacity * (u - old.u)), np.abs(found.amounts)
-    if keeps_promise and len(over := np.flatnonzero(amounts > _MOST_EXCESS * promised)):
-        short = found.reaching(over, np.maximum(promised[over] / amounts[over], _LEAST_SHARE))
-        start = Tangent(*(part[over] for part in old))
-        for whole, part in zip(
-            new, _walk(capacity, knots, False, x[:, over], start, short), strict=True
-        ):
-            whole[over] = part
+    if not (keeps_promise and len(over := np.flatnonzero(amounts > _MOST_EXCESS * promised))):
+        return new
+    short = found.reaching(over, np.maximum(promised[over] / amounts[over], _LEAST_SHARE))
+    start = Tangent(*(part[over] for part in old))
+    _, enthalpy, slope = _walk(capacity, knots, False, x[:, over], start, short)
+    rise, run = np.abs(new.enthalpy[over] - enthalpy), np.abs(u[over] - short)
+    np.divide(rise, run, out=slope, where=(rise > 0) & (run > 0))
+    new.u[over], new.enthalpy[over], new.capacity[over] = short, enthalpy, slope
     return new
