@@ -61,6 +61,13 @@ def test_radiating_part(run, tmp_path):
     assert len(list(tmp_path.glob("radiating_part_*.vtu"))) == 13
 
 
+def test_heat_store(run):
+    """All of the wax has melted, and the rest of the heat has warmed both materials."""
+    wax, metal = 9 * 18e-6, 38e-6
+    warming = (1.4e4 * 0.01 * 240 - 1.4e8 * wax) / (1.8e6 * wax + 2.4e6 * metal)
+    assert number_after("at rest:", run("heat_store.py")) == pytest.approx(20 + warming, abs=0.01)
+
+
 def test_well_by_river(run):
     """Theis's solution with an image well, and Glover and Balmer's share of the river."""
     output = run("well_by_river.py")

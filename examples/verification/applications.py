@@ -1,6 +1,8 @@
 """Published benchmarks with time, nonlinearity, symmetry and modes, in the form of diffusion.py."""
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import erf, erfc
 
 import rfem_fast as rf
 
@@ -39,6 +41,25 @@ def nafems_t3(method, fineness):
     problem = rf.Problem(35.0, capacity=7200 * 440.5, dirichlet=ends)
     (solution,) = rf.evolve(mesh, problem, 0.0, [32.0], method)
     yield _result("u(0.08) at t = 32", "36.60", solution.recovered([0.08, 0.001]), mesh)
+
+
+def stefan(method, fineness):
+    """Wax at 20 °C melts at 43 °C, here over a tenth of a degree, from a wall at 80 °C."""
+    conductivity, capacity, latent, hour = 0.2, 2e6, 1.6e8, 3600.0
+
+    def imbalance(rate):
+        heat = capacity * ((80 - 43) / erf(rate) - (43 - 20) / erfc(rate)) * np.exp(-(rate**2))
+        return heat - latent * rate * np.sqrt(np.pi)
+
+    neumann = 2 * brentq(imbalance, 0.01, 2) * np.sqrt(conductivity / capacity * hour)
+    mesh = rf.rectangle((0.1, 0.001), (50 * fineness, 1), "triangle")
+    wax = rf.melting(capacity, latent, 42.95, 43.05)
+    problem = rf.Problem(conductivity, capacity=wax, dirichlet={"left": 80.0})
+    (solution,) = rf.evolve(mesh, problem, 20.0, [hour], method, step=120.0)
+    front = brentq(lambda x: solution.recovered([x, 0.0005]) - 43, 0, 0.1)
+    yield Result(
+        "Front after an hour, in mm", f"{1e3 * neumann:.2f}", 0.13, 1e3 * front, len(mesh.cells)
+    )
 
 
 def nafems_ring(method, fineness):
@@ -104,6 +125,7 @@ def l_shape(method, fineness):
 BENCHMARKS = {
     "NAFEMS T2": nafems_t2,
     "NAFEMS T3": nafems_t3,
+    "Stefan": stefan,
     "NAFEMS axisymmetric": nafems_ring,
     "Square array of cylinders": cylinders,
     "L-shape": l_shape,

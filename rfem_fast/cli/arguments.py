@@ -28,6 +28,8 @@ _BUILT_IN: dict[str, Callable[..., Mesh]] = {
 }
 # The last = that is no part of a comparison.
 _NAMED = re.compile(r"(.*[^<>=!])=(?!=)(.*)", re.DOTALL)
+# Its own = are those of keywords.
+_SCHEDULE = re.compile(r"""schedule\s*\(\s*("[^"]*"|'[^']*')(\([^()]*\)|[^()])*\)""")
 
 
 def numbers(text: str, flag: str, count: int | None = None) -> list[float]:
@@ -113,9 +115,11 @@ def _entries(
     entries: dict[Where, Any] = {}
     for text in texts or []:
         # A name may itself end in < or >, which would pass for a comparison.
-        name, _, value = text.rpartition("=")
+        masked = _SCHEDULE.sub(lambda call: "_" * len(call[0]), text)
+        name = text[: max(masked.rfind("="), 0)]
         if name not in regions:
-            name, value = match.groups() if (match := _NAMED.fullmatch(text)) else ("", text)
+            name = text[: match.end(1)] if (match := _NAMED.fullmatch(masked)) else ""
+        value = text[len(name) + 1 :] if name else text
         where = _where(name, regions, dimension) if name else ELSEWHERE
         if where in entries:
             raise ValueError(f"--{flag} is given twice" + (f" for {where!r}" if name else ""))

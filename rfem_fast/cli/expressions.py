@@ -3,13 +3,18 @@
 import ast
 import functools
 import math
+import re
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from inspect import Parameter, Signature
 from typing import Any
 
 import numpy as np
 
 from .._kernels import Array
+from ..physics.time.melting import melting
+from ..physics.time.schedule import schedule
+from .tables import SUFFIXES, read_schedule
 
 # From the values of the variables.
 Term = Callable[[dict[str, Any]], Any]
@@ -58,48 +63,95 @@ def _chain(function: Callable[..., Any], terms: list[Term]) -> Term:
     return functools.reduce(lambda left, right: _apply(function, left, right), terms)
 
 
-def _term(node: ast.expr, axes: str) -> Term:
+@dataclass
+class _Names:
+    """The letters that an expression may use, and what has been found in it."""
+
+    letters: str
+    used: set[str] = field(default_factory=set)
+    schedules: list[Any] = field(default_factory=list)
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.ndarray) else value
+
+
+def _schedule(call: ast.Call, names: _Names) -> Term:
+    options = {it.arg: it.value for it in call.keywords}
+    match call.args:
+        case [ast.Constant(value=str(path))] if set(options) <= {"hold", "period"}:
+            pass
+        case _:
+            raise ValueError("write it like schedule('load.csv', hold=True, period=60)")
+    if "t" not in names.letters:
+        raise ValueError("a schedule depends on the time, which this flag does not")
+    settings: dict[str, Any] = {}
+    for name, node in options.items():
+        value = node.value if isinstance(node, ast.Constant) else _plain(_coefficient(node, ""))
+        settings[str(name)] = bool(value) if name == "hold" and value in (0, 1) else value
+    names.schedules.append(curve := schedule(*read_schedule(path), **settings))
+    names.used.add("t")
+    return lambda x: curve(None, x["t"])
+
+
+def _melting(call: ast.Call, axes: str) -> Any:
+    if len(call.args) != 4 or call.keywords or "u" not in axes:
+        raise ValueError("write it like --capacity 'melting(capacity, latent, low, high)'")
+    capacity, latent = (_coefficient(node, axes) for node in call.args[:2])
+    low, high = (_coefficient(node, "") for node in call.args[2:])
+    return melting(_plain(capacity), _plain(latent), _plain(low), _plain(high))
+
+
+def _term(node: ast.expr, names: _Names) -> Term:
     match node:
         case ast.Constant(value=int(number) | float(number)) if not isinstance(number, bool):
             constant = float(number)
             return lambda _: constant
         case ast.Name(id=name) if name in _CONSTANTS:
             return lambda _: _CONSTANTS[name]
-        case ast.Name(id=name) if name in tuple(axes):
+        case ast.Name(id=name) if name in tuple(names.letters):
+            names.used.add(name)
             return lambda x: x[name]
         case ast.Name(id=name):
-            raise ValueError(f"unknown name {name!r}; use {', '.join([*axes, *_CONSTANTS])}")
+            raise ValueError(
+                f"unknown name {name!r}; use {', '.join([*names.letters, *_CONSTANTS])}"
+            )
         case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
-            return _apply(_OPERATORS[type(operator)], _term(left, axes), _term(right, axes))
+            return _apply(_OPERATORS[type(operator)], _term(left, names), _term(right, names))
         case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
-            return _apply(_OPERATORS[type(sign)], _term(operand, axes))
+            return _apply(_OPERATORS[type(sign)], _term(operand, names))
         case ast.BoolOp(joint, values):
-            return _chain(_OPERATORS[type(joint)], [_term(value, axes) for value in values])
+            return _chain(_OPERATORS[type(joint)], [_term(value, names) for value in values])
         case ast.Compare(left, tests, others) if all(type(test) in _OPERATORS for test in tests):
-            terms = [_term(value, axes) for value in (left, *others)]
+            terms = [_term(value, names) for value in (left, *others)]
             links = zip(tests, terms, terms[1:], strict=False)
             return _chain(np.logical_and, [_apply(_OPERATORS[type(t)], a, b) for t, a, b in links])
+        case ast.Call(ast.Name(id="schedule")):
+            return _schedule(node, names)
+        case ast.Call(ast.Name(id="melting")):
+            raise ValueError("melting(...) must stand alone")
         case ast.Call(ast.Name(id=name), arguments, []):
             if name not in _FUNCTIONS:
                 raise ValueError(f"unknown function {name!r}; use {', '.join(_FUNCTIONS)}")
             function, count = _FUNCTIONS[name]
             if len(arguments) != count:
                 raise ValueError(f"{name} takes {count} argument{'s' * (count > 1)}")
-            return _apply(function, *(_term(argument, axes) for argument in arguments))
+            return _apply(function, *(_term(argument, names) for argument in arguments))
     raise ValueError("only arithmetic, comparisons and mathematical functions are allowed")
 
 
-def _table(node: ast.expr, axes: str) -> Term:
+def _table(node: ast.expr, names: _Names) -> Term:
     if isinstance(node, ast.Tuple | ast.List):
-        entries = [_table(entry, axes) for entry in node.elts]
+        entries = [_table(entry, names) for entry in node.elts]
         return lambda x: [entry(x) for entry in entries]
-    return _term(node, axes)
+    return _term(node, names)
 
 
 def _coefficient(node: ast.expr, axes: str) -> Any:
-    table = _table(node, axes)
-    used = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)} & set(axes)
-    if not used:
+    if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "melting":
+        return _melting(node, axes)
+    table = _table(node, found := _Names(axes))
+    if not (used := found.used):
         with np.errstate(all="ignore"):
             return table({})
 
@@ -109,8 +161,22 @@ def _coefficient(node: ast.expr, axes: str) -> Any:
     # The library reads from the signature whether t and u are wanted.
     names = ["x", *sorted(used & {"t", "u"})]
     parameters = [Parameter(name, Parameter.POSITIONAL_OR_KEYWORD) for name in names]
-    vars(function)["__signature__"] = Signature(parameters)
+    vars(function).update(__signature__=Signature(parameters), schedules=found.schedules)
     return function
+
+
+def _as_python(text: str, parts: int | None) -> str:
+    """The name of a CSV file stands for its schedule. Quoted names are kept as they are typed."""
+    words = [text] if parts is None else text.split(",")
+    text = ",".join(
+        f'schedule("{word.strip()}")' if word.strip().lower().endswith(SUFFIXES) else word
+        for word in words
+    )
+    return re.sub(
+        r"""\^|"[^"]*"|'[^']*'""",
+        lambda match: "**" if match[0] == "^" else repr(match[0][1:-1]),
+        text.strip(),
+    )
 
 
 def parse_expression(text: str, axes: str, *, parts: int | None = None) -> Any:
@@ -119,7 +185,7 @@ def parse_expression(text: str, axes: str, *, parts: int | None = None) -> Any:
     With `parts`, a tuple of that many separate coefficients.
     """
     try:
-        node = ast.parse(text.strip().replace("^", "**"), mode="eval").body
+        node = ast.parse(_as_python(text, parts), mode="eval").body
         if parts is None:
             return _coefficient(node, axes)
         if not isinstance(node, ast.Tuple | ast.List) or len(node.elts) != parts:

@@ -17,7 +17,7 @@ _DATA_FLAGS = {
     "--diffusion": ("[NAME=]EXPR", "A: a number, a diagonal 'a, b' or a tensor '[a, b], [b, c]'"),
     "--reaction": ("[NAME=]EXPR", "c"),
     "--velocity": ("[NAME=]EXPR", "w, such as '1, 1' or '-y, x'"),
-    "--capacity": ("[NAME=]EXPR", "m, for evolve and modes"),
+    "--capacity": ("[NAME=]EXPR", "m, for evolve and modes; or melting(M,LATENT,LOW,HIGH)"),
     "--dirichlet": ("[NAME=]EXPR", "u = g, also inside; with names only, the rest is insulated"),
     "--neumann": ("[NAME=]EXPR", "A grad u . n = g"),
     "--total-flux": ("[NAME=]EXPR", "(A grad u - w u) . n = g; 0 for a closed wall"),
@@ -62,6 +62,7 @@ _SIGNED = (
     "--start",
     "--until",
     "--times",
+    "--breakpoints",
     "--profile",
     "--range",
 )
@@ -174,6 +175,8 @@ def _add_time_flags(command: argparse.ArgumentParser) -> None:
     add("--frames", type=int, metavar="N", help="with --until, report N times (20) after the start")
     add("--start", type=float, default=0.0, metavar="T", help="the time of --initial")
     add("--step", type=float, help="take fixed steps of at most this length")
+    add("--max-step", type=float, metavar="STEP", help="the longest step")
+    add("--breakpoints", metavar="T,T,...", help="times at which the data switch")
     add("--tol", type=float, default=1e-4, help="without --step, the relative error in time")
     add("--solver-tol", type=float, default=1e-8, help="the tolerance of each step's solve")
 

@@ -159,6 +159,8 @@ def run_evolve(options: argparse.Namespace, mesh: Mesh, _: Helper) -> Report:
         solver=options.solver,
         solver_tol=options.solver_tol,
         bounds=parse_bounds(options.bounds),
+        breakpoints=numbers(options.breakpoints, "--breakpoints") if options.breakpoints else (),
+        max_step=options.max_step,
     )
     function, facts, lines = _report(options, _last(options, map(noted, solutions)))
     table = ["".join(f"{name:>14}" for name in history[0])]

@@ -3,6 +3,7 @@ import pytest
 from scipy.optimize import brentq
 
 import rfem_fast as rf
+from rfem_fast.drivers.nonlinear import continuation
 from tests.support import REGIONS, THREE_METHODS, sines, sines_gradient
 
 SIGMA, SQUARE = 5.67e-8, rf.unit_square(8)
@@ -93,17 +94,119 @@ def test_an_offset_changes_nothing():
 
 
 @pytest.mark.parametrize("method", THREE_METHODS)
-def test_bratus_problem_has_a_solution_only_below_its_limit(method):
+def test_bratus_problem_has_a_solution_only_below_its_limit(method, monkeypatch):
+    monkeypatch.setattr(continuation, "_FIRST_PASSES", 20)
+    monkeypatch.setattr(continuation, "_MOST_PASSES", 60)
+
     def peak(factor):
         problem = rf.Problem(
             source=lambda x, u: factor * np.exp(u), dirichlet={"left": 0, "right": 0}
         )
-        return rf.solve(rf.rectangle((1, 0.1), (32, 2)), problem, method).recovered.max()
+        return rf.solve(rf.rectangle((1, 0.1), (32, 1)), problem, method).recovered.max()
 
     theta = brentq(lambda theta: theta - 6**0.5 * np.cosh(theta / 4), 0, 4.7)
     assert peak(3.0) == pytest.approx(2 * np.log(np.cosh(theta / 4)), rel=3e-3)
     with pytest.raises(rf.ConvergenceError, match=r"nonlinear iteration.*may have no solution"):
         peak(5.0)
+
+
+@pytest.mark.parametrize("method", THREE_METHODS)
+@pytest.mark.parametrize(
+    ("sink", "taken_up"),
+    [
+        (lambda u: u / (0.1 + u), 1 - 0.1 * np.log(11)),
+        (lambda u: u / (1e-4 + u), 1 - 1e-4 * np.log(10001)),
+        (lambda u: np.clip(u / 1e-3, 0, 1), 1 - 5e-4),
+    ],
+    ids=["saturating", "steeply", "at a constant rate"],
+)
+def test_uptake_finds_the_root_that_is_not_negative(sink, taken_up, method):
+    """The first integral gives the flux from that of the sink between 0 and 1."""
+    problem = rf.Problem(source=lambda x, u: -50 * sink(u), dirichlet={"left": 1.0})
+    found = rf.solve(rf.rectangle((1, 0.1), (100, 2)), problem, method, solver="cg")
+    assert found.flux("left") == pytest.approx(np.sqrt(taken_up), rel=5e-3)
+    assert found.recovered.min() > -1e-3
+    assert found.info.nonlinear_iterations < 40
+
+
+def peak(solution):
+    return solution.recovered.max()
+
+
+ENDS = {"left": 1.0, "right": 0.0}
+
+
+@pytest.mark.parametrize(
+    ("method", "solver"), [(None, "auto"), (rf.FEM(), "direct"), (rf.FEM(2), "auto")], ids=str
+)
+@pytest.mark.parametrize(
+    ("data", "quantity", "exact", "passes"),
+    [
+        (
+            {"diffusion": lambda x, u: np.exp(6 * u), "dirichlet": ENDS},
+            lambda it: it.flux("left"),
+            np.expm1(6) / 60,
+            13,
+        ),
+        (
+            {"source": lambda x, u: 3.5 * np.exp(u), "dirichlet": dict.fromkeys(ENDS, 0)},
+            peak,
+            1.0852,
+            11,
+        ),
+        (
+            {
+                "diffusion": 0.05,
+                "velocity": lambda x, u: [u, 0 * u],
+                "dirichlet": ENDS,
+                "convection": "advective",
+            },
+            lambda it: it.flux("right"),
+            -0.05,
+            8,
+        ),
+        (
+            {
+                "diffusion": 0.05,
+                "velocity": lambda x, u: [u / 2, 0 * u],
+                "dirichlet": ENDS,
+                "convection": "conservative",
+            },
+            lambda it: it.flux("right"),
+            -0.05,
+            9,
+        ),
+        (
+            {"dirichlet": {"left": 0}, "point_sources": {(0.5, 0.05): lambda x, u: 1e6 * (2 - u)}},
+            peak,
+            2,
+            4,
+        ),
+    ],
+    ids=["diffusion", "near a fold", "Burgers", "conservative", "well"],
+)
+def test_newtons_method_takes_few_passes(data, quantity, exact, passes, method, solver):
+    found = rf.solve(rf.rectangle((1, 0.1), (100, 2)), rf.Problem(**data), method, solver=solver)
+    assert quantity(found) == pytest.approx(exact, rel=3e-3)
+    assert found.info.nonlinear_iterations <= passes
+
+
+def test_pseudo_time_takes_over_when_newtons_method_stalls(monkeypatch):
+    monkeypatch.setattr(continuation, "_FIRST_PASSES", 2)
+    for data in ({"dirichlet": 0.0}, {"mean": 1.0, "capacity": 0.0}):
+        problem = rf.Problem(conductivity, lambda x: 40 * np.cos(np.pi * x[0]), **data)
+        found = rf.solve(SQUARE, problem, rf.FEM())
+        with monkeypatch.context() as usual:
+            usual.setattr(continuation, "_FIRST_PASSES", 100)
+            expected = rf.solve(SQUARE, problem, rf.FEM())
+        assert found.recovered.values == pytest.approx(expected.recovered.values, abs=1e-6)
+        assert found.info.nonlinear_iterations > expected.info.nonlinear_iterations
+
+
+def test_with_no_start_the_root_is_a_stable_one():
+    logistic = rf.Problem(0.01, lambda x, u: u * (1 - u), dirichlet=0.01)
+    found = rf.solve(SQUARE, logistic, rf.FEM()).recovered
+    assert 0 < found.min() < 0.9 < found.max()
 
 
 def test_the_start_picks_the_solution():

@@ -204,6 +204,8 @@ def test_the_start_is_yielded_as_it_was_given():
         ({"times": [1, np.inf]}, "one or more finite numbers"),
         ({"step": 0}, "step must be a positive"),
         ({"step": 1e-12}, "too short"),
+        ({"max_step": -1}, "max_step must be a positive"),
+        ({"breakpoints": [np.nan]}, "breakpoints must be a list of finite numbers"),
         ({"tol": 2}, "tol is relative"),
         ({"initial": lambda x: np.log(x[0] - 0.5)}, "initial is NaN"),
         ({"initial": np.zeros(5)}, "initial has shape"),

@@ -13,6 +13,7 @@ from mpi4py import MPI
 import rfem_fast as rf
 from rfem_fast.mesh.mesh import domain_of
 from tests.hard_cases import CASES
+from tests.heating import drawn_heating
 from tests.meshes import ball_file
 from tests.support import DATA, REGIONS, ROOT, TORSION, centres, sines, sines_gradient
 
@@ -183,6 +184,19 @@ def further_problems_match():
     compare(lambda **on: rf.read_mesh(DATA / "wedge.msh", **on), wedge, [None])
 
 
+def steps_keep_the_energy():
+    for seed in (1, 3, 5):
+        mesh, problem, initial, times, options, miss = drawn_heating(seed, comm=world)
+        for solution in rf.evolve(mesh, problem, initial, times, **options):
+            assert abs(miss(solution)) < 1e-4
+    # Only some ranks have the heated side, or anything that melts.
+    wax = {lambda x: x[0] < 0.25: rf.melting(1.0, 8.0, 0.5, 0.6), lambda x: x[0] > 0.25: 1.0}
+    heater = {"right": lambda x, t: 8.0 * (0.1 < t < 0.6)}
+    problem = rf.Problem(lambda x, u: np.exp(u), capacity=wax, dirichlet={}, neumann=heater)
+    (last,) = rf.evolve(rf.unit_square(8, comm=world), problem, 0.0, [3.0], rf.FEM(), step=0.25)
+    assert last.recovered.mean() == pytest.approx(2, abs=1e-4)
+
+
 def curved_cells_match():
     path = world.bcast(ball_file(folder, 2, 2) if world.rank == 0 else None)
     compare(lambda **on: rf.read_mesh(path, **on).refined(), TORSION, [None, rf.RFEM(1, 2)])
@@ -303,6 +317,8 @@ if world.size % 2:
 else:
     is_robust()
     curved_cells_match()
+if world.size == 2:
+    steps_keep_the_energy()
 bounds_match()
 the_rest_is_refused()
 some_ranks_have_no_cells()

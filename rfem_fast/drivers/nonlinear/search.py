@@ -100,16 +100,18 @@ class Search:
             return None
         seen = np.clip(last.image.nodal, *system.seen_range)
         load = lagged @ (seen - system.around.nodal)[free]
-        if (is_clipped := (seen != last.image.nodal)[free]).any():
-            lagged.data[is_clipped[lagged.indices]] = 0
+        # The data do not see a change beyond the range, nor where Dirichlet data are taken weakly.
+        is_seen, held = seen == last.image.nodal, equations.all_constraints.fixed
+        is_seen[held] = False
+        lagged.data *= is_seen[free][lagged.indices]
         # The error of the step need not be less than that of the tangent, or than `tol`.
         share = min(0.03, max(last.change, 0.1 * self._tol / last.change))
         accuracy = share * last.size * math.sqrt(system.ranks.total(len(free)))
         with timed(system.timings, "solve"), system.ranks.aborting():
             values, unknowns = system.linear.solve_with(lagged, load, accuracy, last.step.solved)
-        nodal = system.domain.completed(
-            constraints.space.cell_nodes, last.image.nodal - constraints.spread(values, 0.0)
-        )
+        correction = constraints.spread(values, 0.0)
+        correction[held] = 0
+        nodal = system.domain.completed(constraints.space.cell_nodes, last.image.nodal - correction)
         if unknowns is None or len(last.image.unknowns) == 0:
             return last.image._replace(nodal=nodal)
         return last.image._replace(nodal=nodal, unknowns=last.image.unknowns - unknowns)
@@ -125,7 +127,8 @@ class Search:
         self._size, self._damping = last.size, min(4 * self._damping, 1.0)
         self._mixer.add(last)
         is_slow = last.change * self._rate ** (_MANY_PASSES - 1) > self._tol
-        if is_slow and last.size < self._newton_below:
+        # With a fixed mean, the matrix stands for the equations only up to a constant.
+        if is_slow and last.size < self._newton_below and self._system.fixed_mean is None:
             try:
                 target = self._newton(last)
             except (ValueError, ConvergenceError):  # The data end right beside the iterate.

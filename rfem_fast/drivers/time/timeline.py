@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._errors import warning_once
 from ..._kernels import Array
-from ...physics.time.schedule import Schedule
+from ...physics.time.schedule import schedules_in
 from ...physics.time.signals import Edge, Panel, inset, signals_of, time_slack
 from ..linearisation import Linearisation
 
@@ -36,7 +36,7 @@ class Timeline:
         self._system, self._ranks, self._breakpoints = system, system.ranks, breakpoints.tolist()
         self._signals = list(signals_of(system.problem))
         functions = (signal.sampler.function for signal in self._signals)
-        self._schedules = {it for it in functions if isinstance(it, Schedule)}
+        self._schedules = {it for function in functions for it in schedules_in(function)}
         for signal in self._signals:
             signal.survey(*span, tol)
         self._has_signals = any(self._ranks.gathered(bool(self._signals)))

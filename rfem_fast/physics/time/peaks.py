@@ -85,7 +85,10 @@ class Peaks:
         far = needed if abs(far - edge) > abs(needed - edge) else far
         low, high = sorted((edge, far))
         found = [self.knots, np.array([edge])]  # A peak may lie across two searches.
-        for rows, columns in _SEARCHES:
+        share = (high - low) / max(high - low, self._searched[1] - self._searched[0])
+        capacity(self._places[:, :1], np.array([far]))  # If this fails, it does so cheaply.
+        for rows, most in _SEARCHES:
+            columns = int(share * most) + 4
             x, u = self._places[:, :rows], np.linspace(low, high, columns)
             samples = capacity(x.repeat(columns, axis=1), np.tile(u, x.shape[1]))
             found.append(_knots(samples.reshape(-1, columns), low, high))

@@ -50,6 +50,13 @@ class Schedule:
         return float(points[points > time].min(initial=np.inf))
 
 
+def schedules_in(function: object) -> list[Schedule]:
+    """The function itself, or those that an expression of the command line is made of."""
+    parts = getattr(function, "__dict__", {}).get("schedules")
+    parts = parts if isinstance(parts, list) else [function]
+    return [part for part in parts if isinstance(part, Schedule)]
+
+
 def schedule(
     times: ArrayLike, values: ArrayLike, *, hold: bool = False, period: float | None = None
 ) -> Callable[..., Any]:

@@ -33,7 +33,7 @@ _SMOOTH = 1e-4
 _RESOLVED = 0.05
 # Jumps in parts of so many different cells are a front that moves through the mesh.
 _FRONT = 8
-_MOST_PANELS = 5000
+_MOST_CUTS = 4000
 # Once a pulse is known, panels are at most so many times as long, as far as the cost allows.
 _PULSES, _MOST_NARROWING = 3.0, 64
 # In four halvings a second difference falls 256 times where the data are smooth, and 16 at a kink.
@@ -195,7 +195,8 @@ class Signal:
             known = self._shortest_pulse
             narrowed = min(widest, max(_PULSES * known, widest / _MOST_NARROWING))
             found = Found([], []) if self._is_blind else self._scanned(start, end, ends, narrowed)
-            jumps = sorted(edge.time for edge in found.edges if edge.before is not None)
+            inner = (edge for edge in found.edges if start < edge.time < end)
+            jumps = sorted(edge.time for edge in inner if edge.before is not None)
             pulses = np.diff([self._last_jump, *jumps])
             pulses = pulses[pulses > inset(start, end)]
             self._shortest_pulse = np.inf if self._has_front else pulses.min(initial=known)
@@ -217,6 +218,7 @@ class Signal:
             if self._jumps(end - near, ends[1], fit):
                 edges.append(Edge(end, True, end - near))
         pending: list[tuple[float, float, float, _Fit | None]] = [(start, end, 0.0, fit)]
+        most = _MOST_CUTS
         while pending:
             start, end, amount, known = pending.pop()
             near, width = inset(start, end), end - start
@@ -227,24 +229,26 @@ class Signal:
                 if (parts := math.ceil(width / widest - 1e-2)) <= 1:
                     panels.append(self._panel(fit, start, end))
                     continue
-                cuts = [Edge(time, False) for time in np.linspace(start, end, parts + 1)[1:-1]]
+                cuts = np.linspace(start, end, parts + 1)[1:-1].tolist()
             else:
-                cuts = [self._cut(fit, start, end, is_right, is_resolved)]
+                cuts = [self._cut(fit, start, end, is_right)]
+                edges += [Edge(start, False), Edge(cuts[0], not is_resolved), Edge(end, False)]
+                most -= 1
                 # The end samples are left out, since the datum may be singular there.
                 amount = max(amount, width * np.abs(np.diff(fit.values[1:-1], axis=0)).sum() / 6)
-            if len(panels) > _MOST_PANELS:
+            if most < 0:
                 self._give_up(start)
                 break
-            edges += [self._as_jump(cut, width / len(cuts), fit) for cut in cuts]
-            times = [start, *(cut.time for cut in cuts), end]
-            pending += [(*pair, amount, None) for pair in reversed([*pairwise(times)])]
+            edges += filter(None, (self._jump_at(cut, width / len(cuts), fit) for cut in cuts))
+            times = [start, *cuts, end]
+            pending += [(a, b, amount, None) for a, b in reversed([*pairwise(times)])]
         return found
 
-    def _cut(self, fit: _Fit, start: float, end: float, is_right: bool, is_resolved: bool) -> Edge:
+    def _cut(self, fit: _Fit, start: float, end: float, is_right: bool) -> float:
         time, near = None if is_right else self._roughest(fit), 4 * inset(start, end)
         if time is None or not start + near < time < end - near:
-            time = (start + end) / 2
-        return Edge(time, not is_resolved)
+            return (start + end) / 2
+        return time
 
     def _give_up(self, time: float) -> None:
         self._is_blind = True
@@ -254,19 +258,19 @@ class Signal:
             "off. Give its mean instead, or set a shorter max_step"
         )
 
-    def _as_jump(self, edge: Edge, width: float, fit: _Fit) -> Edge:
-        """Marked as one if the datum jumps there, but for a front that passes through a cell."""
-        near = inset(edge.time - width, edge.time) / 16 + time_slack(edge.time)
-        rises = np.abs(self._values(edge.time + near) - self._values(edge.time - near))
+    def _jump_at(self, time: float, width: float, fit: _Fit) -> Edge | None:
+        """A front that passes through a cell does not count."""
+        near = inset(time - width, time) / 16 + time_slack(time)
+        rises = np.abs(self._values(time + near) - self._values(time - near))
         if not self._is_jump(rises.sum(), 2 * near, fit):
-            return edge
+            return None
         by_point = rises.reshape(*self._weights.shape, -1).sum(axis=2)
         if not (by_point > 1e-3 * by_point.max()).all(axis=1).any():
             self._front_places.add(int(rises.argmax()))
             self._front_size = max(self._front_size, rises.sum())
             if self._has_front:
-                return edge
-        return Edge(edge.time, True, edge.time - near)
+                return None
+        return Edge(time, True, time - near)
 
     def _roughest(self, fit: _Fit) -> float:
         """The time of a jump or a kink in the value that fits worst, or of its oddest sample.

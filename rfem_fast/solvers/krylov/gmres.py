@@ -131,7 +131,7 @@ def gmres(
     `is_hopeless` sooner, calls for a stronger preconditioner. If `strengthen` says that it has
     made one, the earlier corrections no longer compare.
     """
-    is_slow = False
+    is_slow, last_square = False, 0.0
 
     def breaks_off(step: int, won: float) -> bool:
         nonlocal is_slow
@@ -148,6 +148,10 @@ def gmres(
         if scale > 0:
             relative = dot(correction, correction) / scale / _CORRECTION_SLACK**2
             error = max(square, relative * progress.reference)
+        # From a near guess, the proposed correction may grow while the residual falls.
+        if square < last_square / 2:
+            progress.begin_again()
+        last_square = square
         if progress.verify(error, patience=0.98):
             return x
         target = 0.9 * progress.tol * math.sqrt(progress.reference * square / error)
