@@ -23,6 +23,7 @@ from ..methods.rfem.method import RFEM
 from ..physics.diffusion import BoundProblem
 from ..physics.flow import crossing_flows
 from ..physics.maximum_principle import MaximumPrinciple
+from ..physics.time.enthalpy import Enthalpy
 from ..solvers.control import ROUNDING
 from ..spaces.space import Space
 
@@ -35,6 +36,7 @@ OPEN: Pair = (-np.inf, np.inf)
 _DEEP, _SHALLOW, _LITTLE_PLACED = 0.1, 1e-3, 0.5
 # Nodes with no capacity, or no reaction, count so much beside the others.
 _LEAST_WEIGHT = 1e-12
+_CHORD_ROUNDS = 4
 
 
 def _checked_side(side: str, given: Any, end: float) -> float:
@@ -123,8 +125,8 @@ class Bounding:
             problem.reaction if problem.velocity is None and not problem.reaction.is_zero else None
         )
 
-    def _masses(self, space: Space, owned: Owned) -> Array:
-        problem, weight = self._problem, self._weight()
+    def _masses(self, space: Space, owned: Owned, weight: Field | None) -> Array:
+        problem = self._problem
         with self._ranks.together():
             masses = load_vector(space, problem.weighted(problem.field("one", 1.0)))
             weighted = masses if weight is None else load_vector(space, weight)
@@ -173,7 +175,9 @@ class Bounding:
                 f"the bounds ({low:g}, {high:g}) contradict the data, whose solution is {place}"
             )
 
-    def kept(self, answer: Answer, equations: Equations, owned: Owned) -> Answer:
+    def kept(
+        self, answer: Answer, equations: Equations, owned: Owned, enthalpy: Enthalpy | None
+    ) -> Answer:
         """The answer, with a recovered function that keeps the bounds."""
         problem, (low, high) = self._problem, self.pair()
         space, values, fluxes = answer.recovered.space, answer.recovered.values, answer.fluxes
@@ -182,9 +186,17 @@ class Bounding:
         if any(self._ranks.gathered(beyond > ROUNDING * np.abs(own).max(initial=0))):
             fixed = equations.all_constraints.fixed
             limiter = Limiter(problem.domain, space, fixed, owned.nodes)
-            limited = limiter(
-                values, low, high, self._masses(space, owned), self._walls(space, fixed)
-            )
+            walls = self._walls(space, fixed)
+            limited = limiter(values, low, high, self._masses(space, owned, self._weight()), walls)
+            if enthalpy is not None and enthalpy.space is space:
+                # The heat is kept if each node moves at the mean capacity over its own move.
+                for _ in range(_CHORD_ROUNDS):
+                    with self._ranks.together():
+                        means = enthalpy.mean_capacity(
+                            *map(enthalpy.values, (values, limited.values))
+                        )
+                    masses = self._masses(space, owned, enthalpy.field(means))
+                    limited = limiter(values, low, high, masses, walls)
             self._require_wiggles(space, owned, values, limited.placed)
             values = limited.values
             if len(fixed) and problem.state.time is None and self._weight() is not None:

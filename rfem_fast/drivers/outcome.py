@@ -197,7 +197,7 @@ def _outcome(
     system.domain.completed(answer.recovered.space.cell_nodes, answer.recovered.values)
     if bounding is not None and np.isfinite(pair := bounding.pair()).any():
         with timed(info.timings, "solve"):
-            answer = bounding.kept(answer, system.equations, system.owned)
+            answer = bounding.kept(answer, system.equations, system.owned, system.enthalpy)
         low, high = (float(end) if np.isfinite(end) else None for end in pair)
         info = replace(info, bounds=(low, high))
     system.linear.mark_own_nodes(answer)

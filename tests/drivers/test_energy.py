@@ -174,6 +174,16 @@ def test_a_flow_carries_latent_heat_round(method):
     assert found.recovered.mean() == pytest.approx(2, abs=1e-4)
 
 
+def test_the_bounds_keep_the_enthalpy():
+    """H = u + u²/2, and the mesh is too coarse for the heated layer."""
+    heater = {"left": lambda x: 0.4 * x[1]}
+    problem = rf.Problem(0.01, capacity=lambda x, u: 1 + u, dirichlet={}, neumann=heater)
+    for bounds in (False, True):
+        u = last(rf.unit_square(6), problem, 0.0, [0.2], step=0.1, bounds=bounds).recovered
+        assert (u.min() == 0) == bounds
+        assert u.integral() + u.l2_error(0.0) ** 2 / 2 == pytest.approx(0.04, rel=1e-5)
+
+
 def test_a_capacity_in_both_t_and_u():
     """(1 + t) u ∂u/∂t = 1."""
     problem = rf.Problem(source=1.0, capacity=lambda x, t, u: (1 + t) * u, dirichlet={})

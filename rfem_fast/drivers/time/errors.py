@@ -29,10 +29,10 @@ class Errors:
         low, high = self._span = min(self._span[0], ends[0]), max(self._span[1], ends[1])
         with system.ranks.together():
             if high - low > _WIDER * self._width:
-                self._width, self._masses = (
-                    high - low,
-                    storage.load(storage.mean_capacity(low, high)),
+                capacities = storage.mean_capacity(
+                    *(np.full_like(enthalpy, it) for it in (low, high))
                 )
+                self._width, self._masses = high - low, storage.load(capacities)
             amounts = storage.load(enthalpy)
         return np.divide(amounts, self._masses, out=np.zeros_like(amounts), where=self._masses > 0)
 

@@ -67,7 +67,7 @@ class Enthalpy:
     """That of the functions of one space. Beyond the state's bounds, m keeps its value at them."""
 
     def __init__(self, problem: BoundProblem, space: Space) -> None:
-        self._problem, self._state, self._space = problem, problem.state, space
+        self._problem, self._state, self.space = problem, problem.state, space
         self.rule, self._given = data_rule(space), problem.given.capacity
         centres = cell_rule(space.topology, 0).collect(lambda at: at.coordinates()[:, :, 0].T).T
         self._materials = [
@@ -83,7 +83,7 @@ class Enthalpy:
         self.past: Array
 
     def values(self, nodal: Array) -> Array:
-        return self.rule.collect(Evaluator(self._space, nodal, self.rule).values)
+        return self.rule.collect(Evaluator(self.space, nodal, self.rule).values)
 
     def field(self, values: Array) -> Field:
         """For this rule alone. It has the weight of a ring."""
@@ -136,16 +136,16 @@ class Enthalpy:
         parts = (weight * self._as_of_now(it) for weight, it in zip(weights, levels, strict=True))
         return reduce(iadd, parts)
 
-    def mean_capacity(self, low: float, high: float) -> Array:
-        first = self.start(np.full_like(self.tangent.u, low)).tangent
+    def mean_capacity(self, starts: Array, ends: Array) -> Array:
+        """Between two values of u at each point."""
+        first = self.start(starts).tangent
         assert first is not None
-        if high == low:
-            return first.capacity
-        return self.moved(first, np.full_like(first.u, high)).enthalpy / (high - low)
+        amounts = self.moved(first, ends).enthalpy
+        return np.divide(amounts, ends - starts, out=first.capacity, where=ends != starts)
 
     def load(self, values: Array) -> Array:
         """Their integrals with the basis functions."""
-        return load_vector(self._space, self.field(values))
+        return load_vector(self.space, self.field(values))
 
     def by_cell(self, values: Array) -> Array:
         """Their integrals over the cells."""
