@@ -172,6 +172,18 @@ def test_a_blow_up_is_reported_with_its_time():
         next(run)
 
 
+def test_an_interrupt_is_not_lost_in_the_first_look_at_the_data():
+    interrupts = [KeyboardInterrupt]
+
+    def source(x, t):
+        if t > 1.5 and interrupts:
+            raise interrupts.pop()
+        return 1.0
+
+    with pytest.raises(KeyboardInterrupt):
+        list(rf.evolve(rf.unit_square(2), rf.Problem(source=source), 0.0, [1, 2], step=0.5))
+
+
 def test_the_set_up_is_kept_and_each_solve_starts_from_the_last(monkeypatch, caplog):
     made, discretise = [], linearisation.discretise
     monkeypatch.setattr(linearisation, "discretise", lambda *it: made.append(1) or discretise(*it))

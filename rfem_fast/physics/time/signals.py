@@ -4,7 +4,6 @@ The datum is watched in some of its cells. A stretch of time is split until poly
 edges where there are any, much as in Pachón, Platte and Trefethen (2010).
 """
 
-import contextlib
 import math
 from collections.abc import Iterator
 from itertools import pairwise
@@ -115,17 +114,30 @@ class Signal:
         """Times their weights, with a row for each watched item."""
         return self._sampled(self._watched, time, self._weights).reshape(len(self._watched), -1)
 
+    def _ahead(self, time: float) -> Array | None:
+        """What the function raises is left to the step that meets it, after the earlier results."""
+        try:
+            return self._values(time)
+        except Exception:
+            return None
+        except (KeyboardInterrupt, SystemExit):
+            # The function's own comes again. One from outside does not, and must stop the run.
+            try:
+                self._values(time)
+            except (Exception, KeyboardInterrupt, SystemExit):
+                return None
+            raise
+
     def survey(self, start: float, end: float, tol: float) -> None:
         """Note roughly how large the datum gets, so that its faint tails do not shorten steps."""
         self._weights, self._tolerance = self._watched.weights(), min(max(tol / 100, 1e-10), 1e-4)
         low, high = np.array(np.inf), np.array(-np.inf)
         for index, time in enumerate(start + (end - start) * (np.arange(47) + 0.3) / 47):
-            # An error belongs to the step that meets it, after the results that come before.
-            with contextlib.suppress(Exception):
-                values = self._values(time)
+            if (values := self._ahead(time)) is not None:
                 low, high = np.minimum(low, values), np.maximum(high, values)
-                if index == 0:  # Random forcing has nothing to resolve.
-                    self._is_blind = not np.array_equal(values, self._values(time))
+                if index == 0 and (again := self._ahead(time)) is not None:
+                    # Random forcing has nothing to resolve.
+                    self._is_blind = not np.array_equal(values, again)
         self._range = 1e-3 * float(np.maximum(high - low, 0).sum())
         self._faint = max(1e-6 * self._range, 1e-200)
 
