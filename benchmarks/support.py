@@ -96,13 +96,13 @@ def cooler_file(coarsening=1):
     return mesh_file(f"chip-cooler-{coarsening}", lambda: rf.read_mesh(cooler_msh(coarsening)))
 
 
-def first_release():
+def release(commit=FIRST_RELEASE):
     """A folder from which its package can be imported."""
-    folder = CACHE / FIRST_RELEASE
+    folder = CACHE / commit
     if not folder.exists():
         CACHE.mkdir(exist_ok=True)
-        archive = CACHE / f"{FIRST_RELEASE}.zip"
-        command = ["git", "archive", "-o", archive, FIRST_RELEASE, "rfem_fast"]
+        archive = CACHE / f"{commit}.zip"
+        command = ["git", "archive", "-o", archive, commit, "rfem_fast"]
         subprocess.run(command, cwd=ROOT, check=True)
         shutil.unpack_archive(archive, folder)
     return folder

@@ -1,5 +1,9 @@
 """What time steps, data in u, modes and constraints cost, beside a steady Dirichlet solve."""
 
+import json
+import os
+import subprocess
+import sys
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -9,9 +13,9 @@ import numpy as np
 import pytest
 
 import rfem_fast as rf
-from tests.support import TORSION, with_regions
+from tests.support import ROOT, TORSION, with_regions
 
-from .support import HEATED, run_peer, square_file
+from .support import HEATED, release, run_peer, square_file
 
 METHODS = {"default": None, "`FEM`": rf.FEM()}
 ROUNDS = 3
@@ -69,6 +73,37 @@ def test_costs_in_steady_solves(once, publish):
         ["Method", "Steady, s", "A time step", "k = 1 + u², f = 10", "f = 30", "10 modes"],
         once(lambda: [row(*entry) for entry in METHODS.items()]),
     )
+
+
+def test_hard_runs_beside_the_release(once, publish):
+    def run(name, folder):
+        paths = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (folder, ROOT)))}
+        command = [sys.executable, Path(__file__).with_name("hard_runs.py"), name]
+        return json.loads(
+            subprocess.run(command, env=paths, capture_output=True, check=True).stdout
+        )
+
+    cases = {"Infiltration": "infiltration", "A source in t": "source_in_time"}
+    pairs = once(
+        lambda: [[run(name, it) for it in (release("c39538d"), ROOT)] for name in cases.values()]
+    )
+    publish(
+        "time-release",
+        ["Run", "Then", "Now", "Ratio", "Steps", "Result"],
+        [
+            [
+                title,
+                *(f"{it['seconds']:.1f}" for it in (old, new)),
+                f"{new['seconds'] / old['seconds']:.2f}",
+                f"{old['steps']:,}; {new['steps']:,}",
+                f"{old['result']:.5g}; {new['result']:.5g}",
+            ]
+            for title, (old, new) in zip(cases, pairs, strict=True)
+        ],
+    )
+    old, new = pairs[0]
+    assert new["result"] == pytest.approx(1.74, abs=0.01)
+    assert new["seconds"] <= old["seconds"] / 5
 
 
 def megabytes_at_each_step(is_nonlinear):

@@ -19,8 +19,8 @@ from .support import (
     HEATED,
     cooler_file,
     cube_file,
-    first_release,
     netgen_file,
+    release,
     run_peer,
     square_file,
     wall_layers_file,
@@ -90,7 +90,7 @@ def contenders(workload):
     assert all(entry["error"] <= 2 * TOLERANCE for entry in field.values())
     loosest = max(entry["error"] for entry in field.values())
     if recovered == "RFEM":  # Its default was another method.
-        search, folder = {"target": field[RFEM]["error"]}, str(first_release())
+        search, folder = {"target": field[RFEM]["error"]}, str(release())
         field[RELEASE] = entered(
             workload, "rfem_fast", recovered, search, environment={"PYTHONPATH": folder}
         )

@@ -21,7 +21,7 @@ from .support import (
     best_time,
     cooler_msh,
     cube_file,
-    first_release,
+    release,
     run_peer,
     square_file,
     unstructured,
@@ -138,7 +138,7 @@ def test_start_up(once, publish, tmp_path):
         ).stderr
 
     def times():
-        packages = (ROOT, first_release())
+        packages = (ROOT, release())
         cold = [
             [best_time(partial(run, package, f"{package.name}{turn}"), 1) for package in packages]
             for turn in range(2)
