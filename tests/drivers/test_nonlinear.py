@@ -163,7 +163,7 @@ ENDS = {"left": 1.0, "right": 0.0}
             },
             lambda it: it.flux("right"),
             -0.05,
-            8,
+            9,
         ),
         (
             {

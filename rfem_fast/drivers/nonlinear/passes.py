@@ -70,8 +70,11 @@ class Passes:
         system = self._system
         if system.enthalpy is None or last.size == 0:
             return False
-        with timed(system.timings, "assembly"), system.ranks.together():
-            own = system.enthalpy.surplus(system.stored_values(last.image))
+        try:
+            with timed(system.timings, "assembly"), system.ranks.together():
+                own = system.enthalpy.surplus(system.stored_values(last.image))
+        except ValueError:  # The capacity does not reach that u, which the next pass will report.
+            return True
         return max(system.ranks.gathered(own)) * last.change > self._options.tol * last.size
 
     def run(self, around: Iterate, tol: float, *, cold: bool) -> Pass:

@@ -17,8 +17,9 @@ from ..linearisation import Linearisation
 from .passes import Pass
 
 _DEPTH = 5
-# The whole Jacobian costs about as much as a pass. It pays if so many more would be needed.
-_MANY_PASSES = 3
+# A pass with the whole Jacobian costs as much as this many without it, and leaves about this share
+# of the change, since the linear solves are rough.
+_NEWTON_COST, _NEWTON_RATE = 3, 0.01
 # The rate of the passes is taken to improve by this factor from solve to solve, until it is seen.
 _FADING, _LEAST_RATE = 0.9, 0.1
 # The line search tries these shares of Newton's step. Then the change must fall by the factor
@@ -122,13 +123,18 @@ class Search:
             self._rate = min(last.size / self._size, 1.0)
         return last.change * min(max(2 * self._rate, _LEAST_RATE), 1.0)
 
+    def _newton_pays(self, change: float) -> bool:
+        """While a pass changes u by more than its variation, no tangent can be trusted."""
+        left = self._rate**_NEWTON_COST
+        return change < 1 and left > _NEWTON_RATE and left * change > self._tol
+
     def trials(self, last: Pass) -> Iterator[Trial]:
         """From an accepted pass, about which the system still stands, until one is good."""
         self._size, self._damping = last.size, min(4 * self._damping, 1.0)
         self._mixer.add(last)
-        is_slow = last.change * self._rate ** (_MANY_PASSES - 1) > self._tol
+        pays = self._newton_pays(last.change)
         # With a fixed mean, the matrix stands for the equations only up to a constant.
-        if is_slow and last.size < self._newton_below and self._system.fixed_mean is None:
+        if pays and last.size < self._newton_below and self._system.fixed_mean is None:
             try:
                 target = self._newton(last)
             except (ValueError, ConvergenceError):  # The data end right beside the iterate.
