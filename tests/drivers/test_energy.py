@@ -245,3 +245,13 @@ def test_a_failure_names_its_time_and_leaves_earlier_results_whole(tmp_path, mon
     ):
         rf.save_series(tmp_path / "u.pvd", run)
     assert (tmp_path / "u.pvd").read_text().count("<DataSet") == 1
+
+
+@pytest.mark.parametrize(("start", "width"), [(0.3, 0.03), (0.55, 3e-3), (0.71, 1e-3)])
+def test_a_peak_that_moves_with_x_on_a_few_cells(start, width):
+    def capacity(x, u):
+        return 1 + (abs(u - start - 0.1 * x[0]) < width / 2) / width
+
+    problem = rf.Problem(1e6, 2.0, capacity=capacity, dirichlet={})
+    found = last(rf.unit_square(1), problem, 0.0, [1.0], rf.FEM(), step=1.0)
+    assert found.recovered.mean() == pytest.approx(1, abs=1e-4)

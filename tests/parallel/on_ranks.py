@@ -197,6 +197,15 @@ def steps_keep_the_energy():
     assert last.recovered.mean() == pytest.approx(2, abs=1e-4)
 
 
+def newtons_method_takes_few_passes():
+    """Bratu's problem near its fold, where passes without the whole Jacobian take 15."""
+    problem = rf.Problem(source=lambda x, u: 3.5 * np.exp(u), dirichlet={"left": 0.0, "right": 0.0})
+    for method in (None, rf.FEM(2)):
+        found = rf.solve(rf.rectangle((1, 0.1), (100, 2), comm=world), problem, method)
+        assert abs(found.recovered.max() - 1.08516) < 4e-3
+        assert found.info.nonlinear_iterations <= 12
+
+
 def curved_cells_match():
     path = world.bcast(ball_file(folder, 2, 2) if world.rank == 0 else None)
     compare(lambda **on: rf.read_mesh(path, **on).refined(), TORSION, [None, rf.RFEM(1, 2)])
@@ -319,6 +328,7 @@ else:
     curved_cells_match()
 if world.size == 2:
     steps_keep_the_energy()
+    newtons_method_takes_few_passes()
 bounds_match()
 the_rest_is_refused()
 some_ranks_have_no_cells()

@@ -20,7 +20,7 @@ from ...forms.integrand import data_rule
 from ...forms.terms.load import load_vector
 from ...solvers.control import ROUNDING
 from ...spaces.evaluation import Evaluator
-from ...spaces.quadrature.sampling import Samples, cell_rule
+from ...spaces.quadrature.sampling import Rule, Samples
 from ...spaces.space import Space
 from ..diffusion import BoundProblem
 from .integrals import Integrals
@@ -56,9 +56,10 @@ class Stored(NamedTuple):
 class _Material:
     """A callable that takes u, on the cells of a mask or on all."""
 
-    def __init__(self, sampler: Sampler, mask: Array | None, centres: Array) -> None:
+    def __init__(self, sampler: Sampler, mask: Array | None, rule: Rule) -> None:
         self.sampler, self.mask = sampler, mask
-        self.peaks = Peaks(centres if mask is None else centres[:, mask])
+        cells = np.arange(len(rule.topology.cells), dtype=np.int32)
+        self.peaks = Peaks(rule, cells if mask is None else cells[mask])
         function = sampler.function
         self.stated = [function.low, function.high] if isinstance(function, Melting) else []
 
@@ -69,9 +70,8 @@ class Enthalpy:
     def __init__(self, problem: BoundProblem, space: Space) -> None:
         self._problem, self._state, self.space = problem, problem.state, space
         self.rule, self._given = data_rule(space), problem.given.capacity
-        centres = cell_rule(space.topology, 0).collect(lambda at: at.coordinates()[:, :, 0].T).T
         self._materials = [
-            _Material(sampler, mask, centres)
+            _Material(sampler, mask, self.rule)
             for sampler, mask in self._given.samplers("u")
             if mask is None or mask.any()
         ]

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._kernels import Array
+from ...spaces.quadrature.sampling import Rule
 
 # A search samples so many places at so many values of u. Most peaks are the same in all places.
 _SEARCHES = ((1, 2**17), (16, 2**13), (1024, 2**8))
@@ -52,8 +53,11 @@ def _knots(samples: Array, low: float, high: float) -> Array:
 class Peaks:
     """`knots` has a value of u within each peak that the searches have found."""
 
-    def __init__(self, places: Array) -> None:
-        self._places = places[:, np.random.default_rng(0).permutation(places.shape[1])]
+    def __init__(self, rule: Rule, cells: Array) -> None:
+        """It samples points of the rule, which lie nearer the boundary than the cells' centres."""
+        generator, count = np.random.default_rng(0), _SEARCHES[-1][0]
+        x = rule.at(np.resize(generator.permutation(cells), count)).coordinates()
+        self._places = x[:, np.arange(count), generator.integers(x.shape[2], size=count)]
         self.knots, self._searched = np.empty(0), (np.inf, -np.inf)
 
     def cover(
