@@ -93,6 +93,8 @@ def test_schedules_and_melting_in_expressions(capsys, tmp_path):
         ("t;q\n0;n/a\n1;2\n2;3", "line 2: 'n/a' is no plain number"),
         ("t,q\n0,1\n\n1,\n2,3", "line 4: a schedule needs a time and a value"),
         ("0,5,1,5\n1,5,2,5", "line 1: a schedule needs a time and a value, but this has"),
+        ("t,q\n#N/A,1\n1,2\n2,3", "line 2: '#N/A' is no plain number"),
+        ("t,q,remark\n0,1,on\n1,2,off", "line 2: a schedule needs a time and a value"),
         ("0;1\n1;2\nSum;3", "line 3: 'Sum'"),
         ("0;1,5\n1.000;2", "line 2: '1.000' has another decimal mark than '1,5' in line 1"),
         ('0,1\n"1,500",2', "line 2: '1,500' may have a decimal mark or a separator of thousands"),

@@ -13,6 +13,8 @@ SUFFIXES = (".csv", ".tsv", ".txt")
 _DELIMITERS = (";", "\t", "|", ",", None)
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d+|\.)?|[.,]\d+)([eE][+-]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# What a spreadsheet writes in place of a number, such as #N/A or #REF!. It starts no comment.
+_ERROR = re.compile(r"#(N/?[AVD]|[A-ZÄ/0]+[!?]|##+)")
 
 # A line's number, and its cells.
 _Row = tuple[int, list[str]]
@@ -28,14 +30,14 @@ def _rows(lines: list[str], delimiter: str | None) -> list[_Row]:
         cells = [cell.strip().replace("−", "-") for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
-        if cells and not cells[0].startswith("#"):
+        if cells and (not cells[0].startswith("#") or (cells[1:] and _ERROR.fullmatch(cells[0]))):
             rows.append((number, cells))
     return rows
 
 
 def _is_data(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell]
-    return len(filled) > 1 and all(map(_NUMBER.fullmatch, filled))
+    return len(filled) > 1 and all(map(_NUMBER.fullmatch, filled[:2]))
 
 
 class _Table:
