@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import MeshError, describe_point
+from .._errors import MeshError, describe_point, warn
 from .._kernels import Array
 from ..mesh.matching import group_by
 from ..mesh.polytopes.polyhedra import Faces
@@ -134,6 +134,13 @@ class Contents:
             if names and names.get(tag):
                 self.group(names[tag], numbers[members])
             self.group(tag, numbers[members])
+
+
+def warn_of_rings(kind: str) -> None:
+    warn(
+        f"the axisymmetric elements {kind} are read as plane ones: for the weight of r, pass "
+        "axisymmetric=True (--axisymmetric)"
+    )
 
 
 def split_by(keys: Array) -> list[tuple[int, Array]]:

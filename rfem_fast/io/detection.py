@@ -13,7 +13,7 @@ from .formats.gmsh.reader import read_gmsh
 from .formats.med import read_med
 from .formats.medit import read_binary_medit, read_medit
 from .formats.mfem.reader import read_mfem
-from .formats.nastran import read_nastran
+from .formats.nastran.reader import read_nastran
 from .formats.netgen import read_netgen
 from .formats.su2 import read_su2
 from .formats.ucd import read_ucd

@@ -94,14 +94,14 @@ class Source:
     ) -> bytes:
         """The text, with each statement replaced by the file that its last group names.
 
-        All names are relative to this file's folder, and must lie within it.
+        A name may run over several lines. It is relative to this file's folder, and within it.
         """
 
         def expanded(source: Source, depth: int) -> bytes:
             def included(match: re.Match[bytes]) -> bytes:
                 if depth == _DEEPEST:
                     raise MeshError("its files include each other in a circle")
-                name = decode(match[match.lastindex or 0]).strip()
+                name = re.sub(r"\s*\n\s*", "", decode(match[match.lastindex or 0]).strip())
                 other = self.other(name, "included file", self.path.parent)
                 return expanded(other, depth + 1).rstrip(b"\n")
 

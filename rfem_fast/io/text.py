@@ -1,6 +1,7 @@
 """Text as editors and programs save it, and its numbers, without a loop over its lines."""
 
 import codecs
+import contextlib
 import re
 import unicodedata
 import warnings
@@ -12,8 +13,9 @@ from .._errors import MeshError
 from .._kernels import Array, kernel
 from .._limits import require_room
 
-# Fortran writes 1.0D-3.
+# Fortran writes 1.0D-3, and with an exponent of three digits 1.0-103.
 FORTRAN = bytes.maketrans(b"Dd", b"ee")
+_BARE_EXPONENT = re.compile(rb"[+-](?<=[\d.].)\d{3}(?!\S)")
 
 
 def without_byte_order_mark(data: bytes) -> bytes:
@@ -31,22 +33,31 @@ def decode(text: bytes) -> str:
         return text.decode("latin-1")
 
 
+def _numbers_or_none(text: bytes, dtype: type) -> Array | None:
+    # NumPy before 2.3 stops at a bad word with a mere warning; the added number shows that.
+    with warnings.catch_warnings(), contextlib.suppress(ValueError):
+        warnings.simplefilter("ignore", DeprecationWarning)
+        numbers: Array = np.fromstring(text + b" 7654321", dtype=dtype, sep=" ")
+        if len(numbers) and numbers[-1] == 7654321:
+            return numbers[:-1]
+    return None
+
+
+def _with_exponents(text: bytes) -> bytes:
+    return _BARE_EXPONENT.sub(rb"e\g<0>", text.translate(FORTRAN))
+
+
 def parse_numbers(text: bytes, where: str, dtype: type = float) -> Array:
     """All numbers in a text that holds nothing else."""
     if not text or text.isspace():
         return np.empty(0, dtype=dtype)
-    try:
-        # NumPy before 2.3 stops at a bad word with a mere warning; the added number shows that.
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DeprecationWarning)
-            numbers: Array = np.fromstring(text + b" 7654321", dtype=dtype, sep=" ")
-        if len(numbers) and numbers[-1] == 7654321:
-            return numbers[:-1]
-    except ValueError:
-        pass
+    if (numbers := _numbers_or_none(text, dtype)) is None:
+        numbers = _numbers_or_none(_with_exponents(text), dtype)
+    if numbers is not None:
+        return numbers
     for word in text.split():
         try:
-            dtype(word)
+            dtype(_with_exponents(word))
         except (ValueError, OverflowError):
             kind = "a number" if dtype is float else "an integer"
             raise MeshError(f"{where} has {decode(word[:30])!r} in place of {kind}") from None

@@ -1,6 +1,9 @@
 import os
+import subprocess
+import sys
 from xml.etree import ElementTree
 
+import h5py
 import meshio
 import numpy as np
 import pytest
@@ -182,3 +185,41 @@ def test_printing():
     assert "481 free, 64 Dirichlet" in str(system)
     assert "0.03487540" in str(system.solve())
     assert f"share {system.solve().info.stabilisation_share:.2%}" in str(system.solve())
+
+
+@pytest.mark.parametrize("cell", ["tetra", "hexahedron"])
+def test_meds_solids_are_wound_as_med_has_them(tmp_path, cell):
+    """Seen from the rest of the cell, its first face runs clockwise."""
+    rf.solve(rf.unit_cube(2, cell), TORSION, rf.FEM()).save(tmp_path / "u.med")
+    with h5py.File(tmp_path / "u.med") as file:
+        (step,) = file["ENS_MAA/mesh"].values()
+        (cells,) = step["MAI"].values()
+        count = cells["NOD"].attrs["NBR"]
+        x = step["NOE/COO"][()].reshape(3, -1).T[cells["NOD"][()].reshape(-1, count).T - 1]
+    assert (np.linalg.det(x[:, [1, 2, 3 if cell == "tetra" else 4]] - x[:, :1]) < 0).all()
+
+
+def test_a_full_disk_raises_and_leaves_every_old_file_whole(tmp_path):
+    """A limit on the size of files stands for the disk. HDF5 crashed on it, hence the process."""
+    script = """if True:
+        import pathlib, resource, signal, pytest, rfem_fast as rf
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        old, new = (rf.solve(rf.unit_square(n), rf.Problem(source=1.0), rf.FEM()) for n in (2, 24))
+        endings = ".vtu .vtk .xdmf .msh .med .dat".split()
+        jobs = [(old, new, it) for it in endings] + [(old.mesh, new.mesh, ".msh")]
+        for before, after, ending in jobs:
+            def files():
+                return {it: it.read_bytes() for it in pathlib.Path().iterdir()}
+            after.save("u" + ending)
+            size = max(len(data) for it, data in files().items() if it.suffix in (ending, ".h5"))
+            before.save("u" + ending)
+            kept = files()
+            for limit in (0, 100, 3000, size // 2, size - 1):
+                resource.setrlimit(resource.RLIMIT_FSIZE, (limit, -1))
+                with pytest.raises(OSError):
+                    after.save("u" + ending)
+                resource.setrlimit(resource.RLIMIT_FSIZE, (-1, -1))
+                assert files() == kept
+    """
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
+    assert (done.returncode, done.stderr.decode()) == (0, "")

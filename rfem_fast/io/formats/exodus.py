@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import MeshError
+from ..._errors import MeshError, warn
 from ..._kernels import Array
-from ...mesh.regions import Label
+from ...mesh.regions import Label, row_labels
 from .. import hdf5
 from ..contents import Block, Contents, by_block, split_by
 from ..layouts import UPRIGHTS_FIRST, second_order
@@ -71,8 +71,11 @@ class _File:
             yield place + 1, [*filter(None, names[place : place + 1]), int(number)]
 
 
-def _add_blocks(contents: Contents, file: _File, dimension: int) -> list[tuple[Block, bool]]:
-    """With each, whether it is a shell, whose first two sides are its own surfaces."""
+def _add_blocks(contents: Contents, file: _File, dimension: int) -> list[tuple[Block, bool | None]]:
+    """With each, whether it is a shell, whose first two sides are its own surfaces.
+
+    Programs disagree on that for triangles in space, which get None.
+    """
     blocks = []
     for place, labels in file.labelled("eb"):
         if f"facconn{place}" in file.variables:
@@ -86,11 +89,32 @@ def _add_blocks(contents: Contents, file: _File, dimension: int) -> list[tuple[B
             shape = "triangle" if nodes.shape[1] == 3 else "line"
         layout = second_order(shape, nodes.shape[1], _HEXAHEDRON if shape == "hexahedron" else None)
         elements = contents.add(shape, nodes, layout)
-        is_shell = "SHELL" in kind or (shape == "triangle" and dimension == 3)
-        blocks.append((contents.blocks[-1], is_shell))
+        is_unclear = shape == "triangle" and dimension == 3 and "SHELL" not in kind
+        blocks.append((contents.blocks[-1], None if is_unclear else "SHELL" in kind))
         for label in labels:
             contents.group(label, elements)
     return blocks
+
+
+def _numbers_edges_first(blocks: list[Block], elements: Array, sides: Array) -> bool:
+    """Whether the sides of these triangles are their edges from 1 to 3, as libMesh wrote them.
+
+    Exodus gives them the numbers 3 to 5. The reading that puts all on the boundary is taken.
+    """
+    corners = np.vstack([block.nodes[:, :3] for block in blocks])
+    numbers = np.concatenate([block.numbers for block in blocks])
+    is_own = np.isin(elements, numbers)
+    rows, sides = np.searchsorted(numbers, elements[is_own]), sides[is_own]
+    if len(sides) == 0 or sides.min() < 0 or sides.max() > 2:
+        return False
+    edges = row_labels(corners[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2))
+    is_outer = (np.bincount(edges)[edges] == 1).reshape(-1, 3)
+    if is_outer[rows, sides].all() and not ((sides == 2) & is_outer[rows, 0]).all():
+        warn("the sides 1 to 3 of its triangles are taken as their edges, as libMesh numbered them")
+        return True
+    if len(np.unique(sides)) == 3:
+        warn("the sides 1 and 2 of its triangles are taken as their faces: check the side sets")
+    return False
 
 
 def _side_set(
@@ -100,13 +124,14 @@ def _side_set(
     elements: Array,
     sides: Array,
 ) -> Iterator[Array]:
-    if ((elements < 0) | (elements >= firsts[-1])).any():
-        raise MeshError("a side set has an element out of range")
     for place, own in by_block(firsts, elements):
         block, is_shell = blocks[place]
         for side, members in split_by(sides[own]):
             faces, number = _SIDES.get(block.shape, "").split(), side - 2 * is_shell
-            if not faces or -2 <= number < 0:
+            if not faces:
+                continue
+            if -2 <= number < 0:
+                yield elements[own[members]]
                 continue
             if not 0 <= number < len(faces):
                 raise MeshError(f"a side set names side {side + 1}, which a {block.shape} lacks")
@@ -119,10 +144,19 @@ def read_exodus(source: Source) -> Contents:
     if not axes:
         raise MeshError("this is not an Exodus mesh: it has no coordinates")
     contents.add_points(np.column_stack(axes).astype(float))
-    blocks = _add_blocks(contents, file, len(axes))
-    firsts = np.array([block.numbers[0] for block, _ in blocks] + [contents.count])
-    for place, labels in file.labelled("ss"):
-        listed = file.indices(f"elem_ss{place}"), file.indices(f"side_ss{place}")
+    stated = _add_blocks(contents, file, len(axes))
+    firsts = np.array([block.numbers[0] for block, _ in stated] + [contents.count])
+    sets = [
+        (labels, file.indices(f"elem_ss{place}"), file.indices(f"side_ss{place}"))
+        for place, labels in file.labelled("ss")
+    ]
+    elements, sides = (np.concatenate([firsts[:0], *(it[at] for it in sets)]) for at in (1, 2))
+    if ((elements < 0) | (elements >= contents.count)).any():
+        raise MeshError("a side set has an element out of range")
+    unclear = [block for block, is_shell in stated if is_shell is None]
+    usual = not (unclear and _numbers_edges_first(unclear, elements, sides))
+    blocks = [(block, usual if is_shell is None else is_shell) for block, is_shell in stated]
+    for labels, *listed in sets:
         for facets in _side_set(contents, blocks, firsts, *listed):
             for label in labels:
                 contents.group(label, facets)

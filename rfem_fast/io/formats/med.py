@@ -13,6 +13,7 @@ from ..layouts import second_order
 from ..markers import add_markers, is_ours
 from ..sources import Source
 from ..text import as_integers, decode, gathered
+from .coordinates import cartesian
 from .polyhedra import add_polyhedra
 
 _TYPES = {
@@ -28,6 +29,7 @@ _TYPES = {
 _SHAPES = {key: (shape, count) for shape, keys in _TYPES.items() for key, count in keys.items()}
 _HEXAHEDRON = "01 12 23 30 45 56 67 74 04 15 26 37 0123 0154 1265 2376 3047 4567 01234567"
 _NAME_LENGTH = 80
+_PLAIN, _SYSTEMS = "rectangular", {1: "cylindrical", 2: "spherical"}
 
 
 def _add_elements(contents: Contents, key: str, indices: Callable[[str], Array]) -> Array:
@@ -91,7 +93,8 @@ def read_med(source: Source) -> Contents:
         )
     names = _group_names(whole.get("FAS") or file.get(f"FAS/{meshes[0]}", {}), source)
     coordinates = hdf5.array(mesh["NOE/COO"], source.budget)
-    contents.add_points(coordinates.reshape(whole.attrs.get("ESP", whole.attrs["DIM"]), -1).T)
+    points = coordinates.reshape(whole.attrs.get("ESP", whole.attrs["DIM"]), -1).T
+    contents.add_points(cartesian(_SYSTEMS.get(int(whole.attrs.get("REP", 0)), _PLAIN), points))
 
     def add_groups(table: dict[Any, list[Array]], items: Any, numbers: Array) -> None:
         if "FAM" in items:

@@ -19,25 +19,14 @@ from ...spaces.space import BrokenSpace, ConformingSpace, Space
 from ...sparse.numbering import inverse_permutation
 from ..formats.vtk.cells import vtk_cell
 from ..markers import GROUP_PREFIX, TAG_ARRAY, array_name
-from ..remarks import captured_remarks
+from .linear_grids import WRITERS, Grid
 from .paths import replacing, require_folder
 from .pieces import save_pieces
 from .vtu_writer import in_space, write_vtu
 
-# meshio's formats that hold fields, with their options.
-_MESHIO_FORMATS = {
-    ".vtk": ("vtk42", {}),  # VTK does not know the names that meshio gives types in version 5.1.
-    ".xdmf": ("xdmf", {}),
-    ".xmf": ("xdmf", {}),
-    ".msh": ("gmsh22", {"binary": True}),
-    ".med": ("med", {}),
-    ".dat": ("tecplot", {}),
-    ".tec": ("tecplot", {}),
-}
-
 
 def check_result_path(path: str | os.PathLike[str], *, on_mpi: bool = False) -> None:
-    formats = (".pvtu", ".vtu") if on_mpi else (".vtu", *_MESHIO_FORMATS)
+    formats = (".pvtu", ".vtu") if on_mpi else (".vtu", *WRITERS)
     if Path(path).suffix.lower() not in formats:
         raise ValueError(
             f"cannot write {os.fspath(path)!r}: {'on MPI ' * on_mpi}the formats that hold a "
@@ -149,18 +138,10 @@ def write_fields(
             layout = (cells.ravel(), np.full(len(cells), len(local)), np.full(len(cells), number))
             write_vtu(draft, points, layout, point_data, cell_data)
             return
-        import meshio
-
         local = lattice_cells(topology.cell_type, degree)
-        result = meshio.Mesh(
-            points,
-            [(domain.topology.cell_type.name, _cells(space, local))],
-            point_data,
-            {name: [values.repeat(len(local), axis=0)] for name, values in cell_data.items()},
-        )
-        name, options = _MESHIO_FORMATS[suffix]
-        with captured_remarks():
-            meshio.write(draft, result, file_format=name, **options)
+        cell_data = {name: values.repeat(len(local), axis=0) for name, values in cell_data.items()}
+        grid = Grid(points, topology.cell_type.name, _cells(space, local), point_data, cell_data)
+        WRITERS[suffix](draft, grid)
 
 
 def save_solution(outcome: AnyOutcome, path: str | os.PathLike[str]) -> None:

@@ -1,7 +1,7 @@
 """The keywords of an input file, with their options and their lines of data."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from ...._errors import MeshError
@@ -9,11 +9,25 @@ from ...._kernels import Array
 from ...sources import Source
 from ...text import Table, decode, parse_numbers
 
-_INCLUDE = re.compile(rb'(?im)^[ \t]*\*INCLUDE\s*,\s*INPUT\s*=[ \t]*"?([^"\n,]*)[^\n]*')
+_INCLUDE = re.compile(rb'(?im)^[ \t]*\*[ \t]*INC[LUDE \t]*,\s*I[NPUT \t]*=[ \t]*"?([^"\n,]*)[^\n]*')
 # A keyword line that ends with a comma goes on in the next line, if that holds an option.
 _KEYWORD_LINE = re.compile(rb"\n[ \t]*\*((?:[^\n]*,[ \t]*\n(?=[^\n*]*=))*[^\n]*)")
 _NUMBERS = bytes.maketrans(b",Dd", b" ee")
 _WITH_DATA = ("NODE", "ELEMENT", "NSET", "ELSET", "SURFACE")
+UNSUPPORTED = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT")
+# The keywords that are read, with all their parameters. Both may be shortened, if that is clear.
+_PARAMETERS = {
+    "NODE": "INPUT NSET SYSTEM",
+    "ELEMENT": "ELSET FILE INPUT OFFSET TYPE",
+    "NSET": "ELSET GENERATE INPUT INSTANCE INTERNAL NSET UNSORTED",
+    "ELSET": "ELSET GENERATE INPUT INSTANCE INTERNAL UNSORTED",
+    "SURFACE": "COMBINE CROP INPUT INTERNAL NAME PROPERTY TRIM TYPE",
+    "PART": "NAME",
+    "INSTANCE": "INSTANCE LIBRARY NAME PART",
+    **dict.fromkeys(("ASSEMBLY", "ENDPART", "ENDINSTANCE", "ENDASSEMBLY", "SYSTEM"), ""),
+    **dict.fromkeys(UNSUPPORTED, ""),
+}
+_OF_SECTIONS = "ELSET MATERIAL"
 
 
 class Card(NamedTuple):
@@ -21,13 +35,17 @@ class Card(NamedTuple):
     options: dict[str, str]
     body: bytes
 
+    def _spaced(self, body: bytes) -> bytes:
+        """Between commas, blanks do not count."""
+        return body.translate(_NUMBERS, b" \t" * (b"," in body))
+
     def numbers(self) -> Array:
-        return parse_numbers(self.body.translate(_NUMBERS), f"*{self.keyword}")
+        return parse_numbers(self._spaced(self.body), f"*{self.keyword}")
 
     def table(self) -> Table:
         """A field that is left empty is zero."""
-        body = re.sub(rb",(?=[ \t]*,)", b",0", self.body)
-        return Table(body.translate(_NUMBERS), f"*{self.keyword}")
+        body = re.sub(rb"([,\n])(?=[ \t]*,[ \t,]*[^\s,])", rb"\g<1>0", self.body)
+        return Table(self._spaced(body), f"*{self.keyword}")
 
     def rows(self, width: int) -> Array:
         """A row may take several lines. CalculiX passes over what a line has too many."""
@@ -49,6 +67,12 @@ def words_of(line: bytes) -> list[str]:
     return [word.strip().replace('"', "") for word in words if word.strip()]
 
 
+def _in_full(word: str, known: Iterable[str]) -> str:
+    word = "".join(word.upper().split())
+    fitting = [name for name in known if name.startswith(word)]
+    return fitting[0] if word and len(fitting) == 1 else word
+
+
 def _without_comments(source: Source) -> bytes:
     return re.sub(rb"\n[ \t]*\*\*[^\n]*", b"", b"\n" + source.text())
 
@@ -58,8 +82,11 @@ def cards_of(source: Source) -> Iterator[Card]:
     for line, body in zip(parts[::2], parts[1::2], strict=True):
         keyword, *words = words_of(line) or [""]
         pairs = (word.partition("=") for word in words)
-        options = {key.strip().upper(): value.strip() for key, _, value in pairs}
-        keyword = " ".join(keyword.upper().split())
+        keyword = _in_full(keyword, _PARAMETERS)
+        known = _PARAMETERS.get(keyword, _OF_SECTIONS).split()
+        options = {_in_full(key, known): value.strip() for key, _, value in pairs}
+        for name in {"TYPE", "SYSTEM"} & set(options):
+            options[name] = "".join(options[name].split())
         if keyword in _WITH_DATA and "INPUT" in options:
             other = source.other(options["INPUT"], "included file", source.path.parent)
             body = _without_comments(other) + b"\n" + body

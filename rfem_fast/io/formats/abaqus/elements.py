@@ -3,8 +3,9 @@
 import re
 from typing import NamedTuple
 
-from ...._errors import MeshError, warn
+from ...._errors import MeshError
 from ...._kernels import Array
+from ...contents import warn_of_rings
 from ...layouts import second_order
 
 _SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 13: "pyramid", 6: "prism", 15: "prism"}
@@ -64,10 +65,7 @@ def element_type(name: str) -> ElementType:
     for pattern, shapes in _FAMILIES:
         if (match := re.match(pattern, name)) and int(match[1]) in shapes:
             if "AX" in name and shapes is _FLAT:
-                warn(
-                    f"the axisymmetric elements {name} are read as plane ones: for the weight of "
-                    "r, pass axisymmetric=True (--axisymmetric)"
-                )
+                warn_of_rings(name)
             return ElementType(shapes[int(match[1])], int(match[1]), pattern == _SHELL)
     if name == "D":
         raise MeshError("the element type 'D', of a 1D network, is not supported")

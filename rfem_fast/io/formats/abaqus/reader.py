@@ -12,10 +12,8 @@ from ...._kernels import Array
 from ...contents import Block, Contents, Numbering, by_block
 from ...sources import Source
 from ...text import as_integers
-from .cards import Card, cards_of, words_of
+from .cards import UNSUPPORTED, Card, cards_of, words_of
 from .elements import ElementType, element_type
-
-_UNSUPPORTED = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT")
 
 
 @dataclass
@@ -32,6 +30,14 @@ class _Body:
         return self.numberings[kind].positions(as_integers(numbers, user), user)
 
 
+def _placement(card: Card) -> Array:
+    """A shift, and perhaps an axis with an angle. What a line leaves out is zero."""
+    table = card.table()
+    if len(table.sizes) > 2 or (table.sizes[:1] > 3).any() or (table.sizes > 7).any():
+        return card.numbers()
+    return np.delete(table.padded(7).ravel(), slice(3, 7))
+
+
 def _bodies(source: Source) -> list[_Body]:
     """The instances, then the top level."""
     top, instances = _Body(), []
@@ -39,20 +45,20 @@ def _bodies(source: Source) -> list[_Body]:
     current, open_blocks = top, 0
     for card in cards_of(source):
         moved = card.keyword == "SYSTEM" and card.body.strip()
-        if card.keyword in _UNSUPPORTED or moved:
+        if card.keyword in UNSUPPORTED or moved:
             raise MeshError(f"*{card.keyword} is not supported here: write out the whole mesh")
         if card.keyword == "PART":
             current = parts[card.option("NAME").upper()] = _Body()
         elif card.keyword == "INSTANCE":
             if (part := parts.get(card.option("PART").upper())) is None:
                 raise MeshError(f"the part {card.option('PART')!r} is not defined")
-            current = _Body(card.option("NAME"), list(part.cards), card.numbers())
+            current = _Body(card.option("NAME"), list(part.cards), _placement(card))
             instances.append(current)
-        elif card.keyword in ("END PART", "END INSTANCE"):
+        elif card.keyword in ("ENDPART", "ENDINSTANCE"):
             current = top
         else:
             current.cards.append(card)
-        if card.keyword.removeprefix("END ") in ("PART", "INSTANCE", "ASSEMBLY"):
+        if card.keyword.removeprefix("END") in ("PART", "INSTANCE", "ASSEMBLY"):
             open_blocks += -1 if card.keyword.startswith("END") else 1
     if open_blocks:
         raise MeshError("the file is truncated: a *Part, *Instance or *Assembly has no *End")
@@ -66,7 +72,7 @@ def _nodes(card: Card) -> Array:
         raise MeshError(f"*NODE has the unknown coordinate system {system!r}")
     if system != "R":
         radii, turns, lifts = rows[:, 1].copy(), np.radians(rows[:, 2]), np.radians(rows[:, 3])
-        if system == "S":
+        if system == "S":  # Unlike other formats, this one measures from the equator.
             radii, rows[:, 3] = radii * np.cos(lifts), radii * np.sin(lifts)
         rows[:, 1], rows[:, 2] = radii * np.cos(turns), radii * np.sin(turns)
     return rows
@@ -77,7 +83,7 @@ def _placed(points: Array, placement: Array) -> Array:
     if len(placement) not in (0, 3, 10):
         raise MeshError("*INSTANCE needs a translation, which a rotation may follow")
     points = points + placement[:3] if len(placement) else points
-    if len(placement) < 10:
+    if len(placement) < 10 or placement[9] == 0:
         return points
     from scipy.spatial.transform import Rotation
 
@@ -125,7 +131,7 @@ class _Reader:
         for card in body.cards:
             cells, material = (card.options.get(key, "") for key in ("ELSET", "MATERIAL"))
             is_picked = ("ELSET", cells.upper()) in body.sets and cells.upper() not in named
-            if card.keyword.endswith(" SECTION") and material and is_picked:
+            if card.keyword.endswith("SECTION") and material and is_picked:
                 members = np.concatenate(body.sets["ELSET", cells.upper()])
                 self._named.append((body, "ELSET", material, members))
 

@@ -59,6 +59,10 @@ def gmsh_layout(shape: str, count: int) -> Array | None:
     return next((element_type(number)[2] for number in numbers), None)
 
 
+def has_type(shape: str, count: int) -> bool:
+    return any(kind[:2] == (shape, count) for kind in TYPES.values())
+
+
 def type_number(shape: str, order: int) -> int:
     return _FAMILIES[shape][0][order - 1]
 

@@ -97,7 +97,12 @@ class _Reader:
 
     def _old_nodes(self) -> Numbering:
         section = self._section("Nodes")
-        nodes = section.numbered_rows(section.count_line(), 3)
+        count = section.count_line()
+        # Version 1 has no other name for such a section.
+        is_longer = self._version < 2 and section.holds_more(6 * count - 1)
+        if is_longer or self._sections["Nodes"] is self._sections.get("ParametricNodes"):
+            return self.contents.add_nodes(*section.parametric_nodes(count))
+        nodes = section.numbered_rows(count, 3)
         section.finish()
         return self.contents.add_nodes(*nodes)
 

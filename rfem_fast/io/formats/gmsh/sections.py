@@ -6,11 +6,12 @@ import numpy as np
 
 from ...._errors import MeshError
 from ...._kernels import Array
-from ...text import as_integers, decode, parse_numbers, require_available
+from ...text import as_integers, decode, gathered, parse_numbers, record_starts, require_available
 
 _OPENING = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
 _NAME = re.compile(rb'\s*(\d+)\s+(-?\d+)\s+(?:"(.*)"|(\S.*?))\s*')
 _KNOWN = "MeshFormat PhysicalNames Entities PartitionedEntities Nodes Elements Periodic ElementData"
+_KNOWN += " ParametricNodes"
 # Version 1 has names of its own.
 _SPELLINGS = {name.lower(): name for name in _KNOWN.split()} | {"nod": "Nodes", "elm": "Elements"}
 
@@ -66,6 +67,27 @@ class Section:
         rows = self.records(np.dtype(kinds), count)
         return rows["tag"].astype(np.int64), rows["x"].astype(float)
 
+    def holds_more(self, count: int) -> bool:
+        """For text: whether more than so many numbers are left."""
+        return len(self._numbers) - self._position > count
+
+    def parametric_nodes(self, count: int) -> tuple[Array, Array]:
+        """After a node come its entity's dimension and tag, and its place on a curve or face."""
+        words, wide = self._numbers[self._position :], 1
+        if self._types is not None:
+            words, wide = np.frombuffer(self._body, "u1", offset=self._position), 2
+            words = words[: len(words) // 4 * 4].view(self._types["int"])
+        dimensions = np.append(words[1 + 3 * wide :], np.zeros(1 + 3 * wide))[: len(words)]
+        places = (dimensions == 1) + 2 * (dimensions == 2)
+        starts, is_whole = record_starts(3 + wide * (3 + places))
+        if not is_whole or len(starts) != count:
+            raise MeshError(
+                f"{self._name} is truncated or corrupt: it does not hold {count:,} nodes"
+            )
+        points = gathered(words, starts + 1, 3 * wide)
+        points = points if self._types is None else points.view(self._types["double"])
+        return as_integers(words[starts], self._name), points.astype(float)
+
     def finish(self) -> None:
         if self._types is None:
             more = self._position < len(self._numbers)
@@ -102,8 +124,8 @@ def split_sections(data: bytes) -> tuple[dict[str, bytes], list[bytes]]:
         raise MeshError("this is not a Gmsh mesh: it has no $MeshFormat")
     if rest := data[position:].strip(b" \t\r\n\0\x1a"):
         raise MeshError(f"the file is truncated or corrupt: {decode(rest[:30])!r} is in no section")
-    if "ParametricNodes" in sections and "Nodes" not in sections:
-        raise MeshError("$ParametricNodes is not supported: save without Mesh.SaveParametric")
+    if "ParametricNodes" in sections:
+        sections.setdefault("Nodes", sections["ParametricNodes"])
     for name in ("Nodes", "Elements"):
         if name not in sections:
             raise MeshError(f"the file has no ${name} section; it may be truncated")

@@ -21,13 +21,16 @@ _EDGES = {
     "hexahedron": "01 12 32 03 45 56 76 47 04 15 26 37",
 }
 _HEXAHEDRON_FACES = "3210 0154 1265 2376 3047 4567"
+_OUTWARD = _EDGES | {"tetra": "123 032 013 021", "hexahedron": _HEXAHEDRON_FACES}
+
+
+def _corner_table(words: str) -> Array:
+    return np.array([list(map(int, word)) for word in words.split()])
 
 
 def _numbered_parts(blocks: list[Block], words: dict[str, str]) -> tuple[list[Array], int]:
     """For each block, the number of each element's edges or faces; and how many there are."""
-    tables = [
-        np.array([list(map(int, it)) for it in words[block.shape].split()]) for block in blocks
-    ]
+    tables = [_corner_table(words[block.shape]) for block in blocks]
     pairs = list(zip(blocks, tables, strict=True))
     rows = np.vstack([block.nodes[:, table].reshape(-1, table.shape[1]) for block, table in pairs])
     order = np.argsort(
@@ -53,7 +56,7 @@ def _with_edge_nodes(blocks: list[Block], first: int, steps: Array) -> tuple[lis
     edges, count = _numbered_parts(blocks, _EDGES)
     along, curved = np.arange(len(steps)), []
     for block, numbers in zip(blocks, edges, strict=True):
-        ends = np.array([list(map(int, it)) for it in _EDGES[block.shape].split()])
+        ends = _corner_table(_EDGES[block.shape])
         is_rising = np.diff(block.nodes[:, ends], axis=2) > 0
         nodes = first + len(steps) * numbers[..., None] + np.where(is_rising, along, along[::-1])
         corners = CELL_TYPES[block.shape].corners
@@ -135,10 +138,20 @@ def _take_own_nodes(contents: Contents, cells: int, order: int) -> None:
     contents.blocks = placed + [_placed_side(it, blocks, placed) for it in contents.blocks[cells:]]
 
 
+def _with_direction(sides: Array) -> Array:
+    """With a negative column that tells which way each runs from its lowest vertex."""
+    lowest, width = sides.argmin(axis=1)[:, None], sides.shape[1]
+    after, before = (np.take_along_axis(sides, (lowest + step) % width, 1) for step in (1, -1))
+    return np.hstack([sides, -1 - (lowest if width == 2 else after < before)])
+
+
 def _placed_side(side: Block, blocks: list[Block], placed: list[Block]) -> Block:
-    """Boundary elements, with the points that a cell beside them has there."""
+    """Boundary elements, with the points that a cell beside them has there.
+
+    The two sides of a periodic pair have the same vertices, but each faces out of its own cell.
+    """
     width = side.nodes.shape[1]
-    tables = [CELL_TYPES[block.shape].facets for block in blocks]
+    tables = [_corner_table(_OUTWARD[block.shape]) for block in blocks]
     listed, own = (
         np.vstack(
             [
@@ -149,7 +162,8 @@ def _placed_side(side: Block, blocks: list[Block], placed: list[Block]) -> Block
         )
         for each in (blocks, placed)
     )
-    rows = matching_rows(side.nodes, listed)
+    rows = matching_rows(_with_direction(side.nodes), _with_direction(listed))
+    rows = np.where(rows < 0, matching_rows(side.nodes, listed), rows)
     return side._replace(nodes=np.where(rows[:, None] < 0, -1, own[rows]))
 
 

@@ -28,8 +28,11 @@ def _add_elements(contents: Contents, body: bytes, sets: bytes, where: str) -> N
             raise MeshError(f"elements of the geometry {kind} are not supported")
         shape = _GEOMETRIES[kind]
         contents.add(shape, table.integers(2, SHAPES[shape][1] or 0, rows), None, numbers[rows])
-    for name, members in re.findall(rb'"([^"\n]*)"\s+\d+([ \t\d]*)', sets):
-        contents.group(decode(name), numbers[np.isin(tags, parse_numbers(members, where))])
+    for name, body in re.findall(rb'"([^"\n]*)"([^"]*)', sets):
+        listed = parse_numbers(body, own := f"the set {decode(name)!r}", int)
+        if len(listed) == 0 or listed[0] != len(listed) - 1:
+            raise MeshError(f"{own} does not hold as many attributes as it claims")
+        contents.group(decode(name), numbers[np.isin(tags, listed[1:])])
     contents.group_by_tag(tags, numbers)
 
 
@@ -38,9 +41,8 @@ def read_mfem(source: Source) -> Contents:
     for word, reason in _OTHER_KINDS.items():
         if word in title.upper().split():
             raise MeshError(reason)
-    text, *nodes = re.split(
-        rb"(?im)^[ \t]*nodes[ \t]*$", re.sub(rb"#[^\n]*", b"", text), maxsplit=1
-    )
+    text = re.sub(rb'("[^"\n]*")|#[^\n]*', rb"\1", text)
+    text, *nodes = re.split(rb"(?im)^[ \t]*nodes[ \t]*$", text, maxsplit=1)
     sections = keyword_sections(text, _KEYWORD)
     if "vertex_parents" in sections:
         raise MeshError(_OTHER_KINDS[b"NC"])

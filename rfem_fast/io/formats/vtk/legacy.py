@@ -36,6 +36,7 @@ _WIDTHS |= dict.fromkeys(("GLOBAL_IDS", "PEDIGREE_IDS", "EDGE_FLAGS"), 1)
 # In the order in which polygonal data number their cells, with their types.
 _POLYGONAL = {"VERTICES": 2, "LINES": 4, "POLYGONS": POLYGON, "TRIANGLE_STRIPS": 6}
 _WORD, _METADATA = re.compile(rb"\s*(\S*)"), re.compile(rb"(?is)\s*METADATA\b.*?(\n[ \t\r]*\n|\Z)")
+_NEXT_LINE = re.compile(rb"\s*\Z|\s*(?:METADATA|[!-~\x80-\xff]+ [ -~]*)\r?\n")
 
 
 class _Stream:
@@ -96,6 +97,9 @@ class _Stream:
             # An array that is of no use here may hold larger integers than doubles do.
             return as_integers(values.clip(-(2.0**52), 2.0**52), where)
         self.end_line()
+        # A long has four bytes on Windows, which only the text after the array shows.
+        if kind.endswith("long") and _NEXT_LINE.match(self._data, self._position + 4 * count):
+            dtype = np.dtype(f">{dtype.kind}4")
         size = -(-count // 8) if kind == "bit" else count
         require_available(where, size, (len(self._data) - self._position) // dtype.itemsize)
         values = np.frombuffer(self._data, dtype, size, self._position)

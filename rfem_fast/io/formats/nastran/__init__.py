@@ -1,0 +1,1 @@
+"""Internal: Nastran's bulk data."""
