@@ -33,7 +33,7 @@ class Estimate:
         Their Euclidean norm.
     residual, stabilisation, oscillation : float
         The totals of the three parts: what the equation leaves, the jumps of u_h, and the variation
-        of A that the mesh misses.
+        of A and of the Dirichlet data that the mesh misses.
 
     Examples
     --------
@@ -128,9 +128,10 @@ def estimate(solution: Solution) -> Estimate:
         local = terms.volume_terms if method.stabilisation == "volume" else terms.jump_terms
         fading = (penalty.sizes / penalty.length) ** (penalty.power + 1)
         stabilisation = fading * local(answer.broken)
-    parts = (residual, stabilisation, terms.oscillation)
+    oscillation = terms.oscillation + terms.dirichlet_misfits()
+    parts = (residual, stabilisation, oscillation)
     for part in parts:
         part[problem.dirichlet.whole_cells] = 0
-    squares = residual + stabilisation + terms.oscillation
+    squares = residual + stabilisation + oscillation
     indicators = read_only(np.sqrt(squares)[domain.topology.internal_cells])
     return Estimate(indicators, *(math.sqrt(part.sum()) for part in (squares, *parts)))

@@ -1,19 +1,28 @@
 """The estimator's terms on cells and facets."""
 
+from functools import partial
+
 import numpy as np
 
 from .._kernels import Array, kernel
-from ..forms.coefficients import apply_diffusion
+from ..forms.coefficients import Field, apply_diffusion
 from ..forms.dirichlet import Condition
 from ..forms.penalty import Penalty
 from ..physics.diffusion import BoundProblem
 from ..physics.divergence import Divergence
 from ..physics.flow import crossing_flows, normal_speeds, speeds
 from ..spaces.element import lagrange
+from ..spaces.evaluation import Evaluator
 from ..spaces.nodal import NodalFunction
-from ..spaces.quadrature.sampling import Rule, Samples, cell_rule, facet_rule
+from ..spaces.quadrature.sampling import Rule, Samples, cell_rule, composite_rule, facet_rule
 from ..sparse.blocks import multiply_blocks
 from ..sparse.triplets import assemble_vector
+
+# By dimension, the pieces into which a rule cuts all its cells or facets together; and one of them.
+_PIECES, _MOST_PIECES = {1: 512, 2: 4096, 3: 4096}, 256
+# The harmonic extension of a wave with one hump a facet has π/h times its square. The other terms
+# overstate their errors too.
+_EXTENSION = 10.0
 
 
 @kernel
@@ -32,6 +41,10 @@ def _weighted_squares(values: Array, scales: Array, weights: Array) -> Array:
 def _squares(samples: Samples, values: Array) -> Array:
     values = np.array(np.broadcast_to(values, (len(samples), values.shape[1])), order="C")
     return _weighted_squares(values, samples.scales(), samples.rule.weights)
+
+
+def _misfit_squares(data: Field, solution: Evaluator, samples: Samples) -> Array:
+    return _squares(samples, data(samples)[..., 0] - solution.values(samples))
 
 
 @kernel
@@ -84,8 +97,28 @@ class ResidualTerms:
             np.concatenate, zip(*fitting.map(project), strict=True)
         )
 
+    def _searching(self, data: Field | None, slots: Array | None) -> Rule:
+        """On a coarse mesh, a narrow peak of the data could lie between a plain rule's points."""
+        on_facets, topology = slots is not None, self._topology
+        dimension, parts = topology.dimension - on_facets, 1
+        if data is not None and data.varies:
+            count = max(len(topology.cells if slots is None else slots), 1)
+            parts = int(min(_PIECES[dimension] / count, _MOST_PIECES) ** (1 / dimension)) or 1
+        return composite_rule(topology, 2 * self._function.degree + 2, parts, on_facets=on_facets)
+
+    def dirichlet_misfits(self) -> Array:
+        """About the energy that it takes to extend g − E(u_h) from the facets into their cells."""
+        total = np.zeros(len(self._topology.cells))
+        for _, slots, data, *_ in (
+            it for it in self._problem.dirichlet.conditions if it.data.varies
+        ):
+            solution = self._function.on(rule := self._searching(data, slots))
+            squares = rule.collect(partial(_misfit_squares, data, solution), slots)
+            total += self._to_cells(slots, squares / self._facet_weights(slots))
+        return _EXTENSION * self._function.degree * total
+
     def cell_residuals(self) -> Array:
-        problem, rule = self._problem, self._rule
+        problem, rule = self._problem, self._searching(self._problem.source, None)
         gradients = self._element.tabulate(rule.points[0])[1]
         solution, velocity, divergence = self._function.on(rule), problem.velocity, None
         if velocity is not None and problem.is_conservative:
@@ -123,11 +156,11 @@ class ResidualTerms:
         slots = topology.interior_slots
         total = self._to_cells(slots, rule.collect(jumps, slots) * self._facet_weights(slots))
 
-        boundary = facet_rule(topology, 2 * self._function.degree + 2)
-        boundary_table = self._element.values(boundary.points)
-        solution = self._function.on(boundary)
-
         def misfits(slots: Array, condition: Condition | None) -> Array:
+            boundary = self._searching(condition and condition.data, slots)
+            boundary_table = self._element.values(boundary.points)
+            solution = self._function.on(boundary)
+
             def squares(samples: Samples) -> Array:
                 flux = self._flux_at(samples, boundary_table) * samples.area_normals()
                 residual = -flux.sum(axis=2) / samples.scales()

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, cast
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .._errors import ConvergenceError, require_integer, require_number
 from .._kernels import Array
@@ -30,6 +30,17 @@ def _solver(system: System) -> DiffusionSystem | PlateSystem:
     if isinstance(inner := assembled_of(system), MixedSystem):
         raise ValueError("a pressure makes the system indefinite: take system.matrix() to SciPy")
     return inner
+
+
+def _nullspace(system: System) -> csr_array:
+    inner = _solver(system)
+    return inner.nullspace if isinstance(inner, DiffusionSystem) else csr_array((0, inner.unknowns))
+
+
+def _dense_condition(system: System) -> float:
+    values = np.linalg.svd(_solver(system).equations.formed().toarray(), compute_uv=False)
+    least = values[-1 - _nullspace(system).shape[0]]
+    return float(values[0] / least) if least else math.inf
 
 
 def _largest_eigenvalue(
@@ -88,6 +99,8 @@ def _checked_tolerance(tol: float | None, size: int) -> float:
 def extreme_eigenvalues(system: System, *, tol: float | None = None) -> tuple[float, float]:
     """The least and the greatest eigenvalue of a system's matrix.
 
+    The zero that belongs to each body with a fixed `mean` is left out.
+
     Parameters
     ----------
     system : System
@@ -120,14 +133,19 @@ def extreme_eigenvalues(system: System, *, tol: float | None = None) -> tuple[fl
     tol = _checked_tolerance(tol, equations.size)
     if not equations.symmetric:
         raise ValueError("the system is not symmetric, so its eigenvalues are not real")
+    constants = _nullspace(system)
     if equations.size <= _LARGEST_DENSE:
-        values = np.linalg.eigvalsh(equations.formed().toarray())
+        values = np.linalg.eigvalsh(equations.formed().toarray())[constants.shape[0] :]
         if abs(values[0]) > 1e-15 / tol * values[-1]:  # Otherwise rounding has blurred it.
             return float(values[0]), float(values[-1])
     start = np.random.default_rng(0).standard_normal(equations.size)
     largest = _largest_eigenvalue(equations.apply, start, tol, isolated=False)
+
+    def invert(x: Array) -> Array:
+        x = _solver(system).invert(x - constants @ x @ constants, 0.1 * tol)
+        return x - constants @ x @ constants
+
     # The lowest mode is often smooth, and then the constant vector is a fair start.
-    invert = partial(_solver(system).invert, tol=0.1 * tol)
     inverse = _largest_eigenvalue(invert, 1 + start, tol, isolated=True)
     return 1 / inverse, largest
 
@@ -165,11 +183,13 @@ def condition_number(system: System, *, tol: float | None = None) -> float:
     equations = _solver(system).equations
     tol = _checked_tolerance(tol, equations.size)
     if equations.size <= _LARGEST_DENSE and not equations.symmetric:
-        return float(np.linalg.cond(equations.formed().toarray()))
+        return _dense_condition(system)
     if equations.symmetric:
         least, greatest = extreme_eigenvalues(system, tol=tol)
-        return (
-            greatest / least if least > 0 else float(np.linalg.cond(equations.formed().toarray()))
+        return greatest / least if least > 0 else _dense_condition(system)
+    if _nullspace(system).shape[0]:
+        raise ValueError(
+            f"with a velocity and a fixed mean, this takes {_LARGEST_DENSE:,} unknowns at most"
         )
     start = np.random.default_rng(0).standard_normal(equations.size)
     matrix, factors = equations.formed(), cast(DiffusionSystem, _solver(system)).solver.factors

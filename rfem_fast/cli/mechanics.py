@@ -19,7 +19,7 @@ from ..physics.mixed.statements import Elasticity, Mixed, Stokes
 from ..physics.plate.statement import Plate
 from .arguments import coefficient, on_regions, point_strengths, supports, vectors
 from .compiling import Helper
-from .runs import Report, modes_report, named_method
+from .runs import RFEM_FLAGS, Report, modes_report, named_method
 from .summary import solution_facts
 from .terminal import say
 
@@ -65,6 +65,9 @@ def _run(
 ) -> Report:
     """`regions` are those whose reactions are reported; with none, all named boundaries."""
     method = named_method(options, default)
+    has_options = any(getattr(options, name) is not None for name in RFEM_FLAGS)
+    if isinstance(problem, Mixed) and has_options and not options.degrees:
+        method = named_method(options, RFEM(1, 2))  # Those options act on linear cells.
     if not isinstance(problem, Stokes) and options.count is not None:
         return _vibrations(options, mesh, problem, method)
     tol = 1e-8 if options.tol is None else options.tol

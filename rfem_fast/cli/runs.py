@@ -52,9 +52,12 @@ def _method(options: argparse.Namespace, domain: Domain) -> Method | None:
     return named_method(options, default_method(domain), "load")
 
 
+RFEM_FLAGS = ("recovery", "stabilisation", "penalty", "robust")
+
+
 def named_method(options: argparse.Namespace, default: RFEM, *more: str) -> Method:
     """`more` are the further flags that this command has for R-FEM."""
-    names = ("recovery", "stabilisation", *more, "penalty", "robust")
+    names = (*RFEM_FLAGS, *more)
     given = {name: value for name in names if (value := getattr(options, name)) is not None}
     if options.fem is None and options.dg is None:
         if options.degrees:

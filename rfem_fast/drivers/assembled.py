@@ -1,12 +1,15 @@
 """What stands behind a `System`: the equations of one linear problem, with their solver."""
 
+import copy
 from typing import Any
 
-from .._errors import NotOnMpiError
-from .._kernels import Array
+from scipy.sparse import csr_array
+
+from .._errors import NotOnMpiError, warning_once
+from .._kernels import Array, lazy
 from ..mesh.mesh import Mesh, domain_of
 from ..methods.equations import Equations
-from ..methods.method import Method
+from ..methods.method import Method, discretise
 from ..physics.mixed.statements import Mixed
 from ..physics.plate.statement import Plate
 from ..physics.problem import Coefficient, Problem
@@ -59,9 +62,21 @@ class DiffusionSystem:
             raise NotOnMpiError("a system's matrices and spectrum are not supported on MPI")
         return linear
 
-    @property
+    @lazy
     def equations(self) -> Equations:
-        return self.solver.equations
+        """Without the springs by which the solver holds a body that has a fixed mean."""
+        solved = self.solver.equations
+        if self._steady.fixed_mean is None:
+            return solved
+        (problem := copy.copy(solved.problem)).springs = None
+        with warning_once(self._steady.said):
+            return discretise(self.method, problem).equations
+
+    @property
+    def nullspace(self) -> csr_array:
+        """Orthonormal rows: the constants of each body that has a fixed mean."""
+        fixed_mean = self._steady.fixed_mean
+        return csr_array((0, self.unknowns)) if fixed_mean is None else fixed_mean.constants()
 
     def precondition(self, residual: Array) -> Array:
         return self.solver.precondition(residual)

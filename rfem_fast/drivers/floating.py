@@ -1,6 +1,7 @@
 """A fixed mean on the bodies that nothing else holds. On MPI, all of this is collective."""
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .._kernels import Array
 from ..forms.terms.load import load_vector
@@ -52,6 +53,12 @@ class FixedMean:
         else:  # The flow may carry it off, so only the springs can tell.
             net[np.abs(net) > _MOST_IMBALANCE * gross] = 0
         return source._replace(nodal=source.nodal - np.append(net, 0)[self._of_node] * self._shares)
+
+    def constants(self) -> csr_array:
+        """For each body, a row of unit length that is constant on its unknowns."""
+        own = np.flatnonzero(self._of_unknown < self._floating.count)
+        bodies, shape = self._of_unknown[own], (self._floating.count, len(self._of_unknown))
+        return csr_array((np.bincount(bodies)[bodies] ** -0.5, (bodies, own)), shape=shape)
 
     def spring_source(self) -> Source:
         """The load whose solution spans the nullspace that the springs have closed."""

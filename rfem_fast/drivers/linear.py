@@ -44,6 +44,7 @@ _LARGEST_FALLBACK = {2: 500_000, 3: 50_000}
 _BEFORE_FALLBACK = 150
 # With the energy stabilisation the formed matrix is so wide that an unknown counts as this many.
 _WIDE_ROWS = 6
+_CORRECTION_TOLERANCE = 1e-4
 
 
 class Options(NamedTuple):
@@ -236,6 +237,14 @@ class SerialSolver(LinearSolver):
         system = PlainSystem(apply, invert if solver == "direct" else prepared)
         x = solve_to_accuracy(system, equations.diagonal_size(), equations.tested(load), accuracy)
         return equations.recovered(x), x
+
+    def correction(self, residual: Array, like: Solved) -> Array:
+        """Solve a symmetric system for a residual, to a few digits, as an earlier solve did."""
+        if not (size := np.abs(residual).max(initial=0)):
+            return residual
+        if like.progress.solver == "direct":
+            return self.factors(residual)
+        return size * self.invert(residual / size, _CORRECTION_TOLERANCE)
 
     def _chosen(self, solver: str) -> str:
         if solver == "cg" and not self.equations.symmetric:

@@ -21,6 +21,7 @@ from ..physics.problem import Problem
 from ..solvers.control import Progress
 from ..spaces.nodal import NodalFunction
 from .bounded import Bounding
+from .conductors import refine_fluxes
 from .linear import timed
 from .linearisation import Linearisation, Step
 
@@ -251,6 +252,7 @@ def outcome_of_step(
         energies = system.energies(step)
         with system.ranks.together(), warning_once(set() if rate is None else system.said):
             answer = results.answer(step.x, step.source)
+            refine_fluxes(system, step, answer.fluxes, answer.advected)
             for doubt in results.doubts(step.solved.x, load, energies):
                 warn(doubt)
     info = SolveInfo(

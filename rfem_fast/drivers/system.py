@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from functools import partial, wraps
+from typing import TYPE_CHECKING, Any, ParamSpec, cast
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from .._errors import warn
 from .._kernels import Array, lazy
 from ..mesh.mesh import Mesh
 from ..methods.energy import warn_of_share
@@ -30,6 +31,8 @@ from .steady import solve_steady
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
+
+_Arguments = ParamSpec("_Arguments")
 
 
 def presented(outcome: AnyOutcome) -> Solution:
@@ -53,6 +56,23 @@ def _reordered(matrix: csr_array, rows: Array, columns: Array) -> csr_array:
     return result
 
 
+def _doubting_vectors(solve: Callable[_Arguments, Solution]) -> Callable[_Arguments, Solution]:
+    """A right-hand side may have the length of a cell array. Only `source=` says which is meant."""
+
+    @wraps(solve)
+    def checked(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> Solution:
+        system, given = cast(System, arguments[0]), [*arguments[1:], None][0]
+        shape = (len(given),) if isinstance(given, list) else getattr(given, "shape", ())
+        if shape == (system.unknowns,):
+            message = "solve takes a source, and no right-hand side"
+            if system._assembled.domain.rows_of_cell_array(system.unknowns) is None:
+                raise ValueError(f"{message}: solve for that with system.matrix() and SciPy")
+            warn(f"{message}, so this is taken as f in each cell. Write source= if that is meant")
+        return solve(*arguments, **options)
+
+    return checked
+
+
 class System:
     """The equations (EᵀKE + S) u = rhs of one problem on one mesh, as made by `assemble`.
 
@@ -73,7 +93,7 @@ class System:
         By default `RFEM(0, 1, robust=True)` on triangles and tetrahedra, and on other cells
         `RFEM(1, 1, robust=True)`. With a velocity it is a second-order form of the latter on all
         cells. A plate takes `RFEM(2, 3, robust=True)`, and `Stokes` or an elastic body
-        `RFEM(1, 2, robust=True)`.
+        `RFEM(2, 2, robust=True)`.
 
     Raises
     ------
@@ -123,7 +143,7 @@ class System:
 
     @lazy
     def stiffness(self) -> csr_array:
-        """K on the free nodes, with the reaction and Robin terms."""
+        """K on the free nodes, with the reaction and Robin terms. With a mean it is singular."""
         order = self._equations.node_order
         return _reordered(self._equations.stiffness_matrix(), order, order)
 
@@ -196,6 +216,7 @@ class System:
         order = self._equations.unknown_order
         return _reordered(self._equations.formed(), order, order)
 
+    @_doubting_vectors
     def solve(
         self,
         source: Coefficient | None = None,
@@ -210,7 +231,8 @@ class System:
         Parameters
         ----------
         source : coefficient, optional
-            Takes the place of the problem's f, a plate's distributed load, or a body's force.
+            Takes the place of the problem's f, a plate's distributed load, or a body's force. It is
+            no right-hand side, so an array of that length warns unless it is passed by name.
         solver : {"auto", "cg", "gmres", "direct"}
             "auto" takes CG, or GMRES if the system is not symmetric, and factorises a small system
             on which that fails. For a plate it is "direct".
@@ -243,6 +265,14 @@ class System:
         """
         options = Options(solver, tol, max_iterations).checked()
         return presented(solved(self._assembled, options, source, bounds))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if isinstance(getattr(type(self), name, None), lazy):
+            raise AttributeError(
+                f"{name} cannot be set, since solve would not use it. Assemble another problem, "
+                "or take the matrices to SciPy"
+            )
+        super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"mesh": self.mesh, "problem": self.problem, "method": self._named_method}
@@ -281,7 +311,7 @@ def assemble(
         By default `RFEM(0, 1, robust=True)` on triangles and tetrahedra, and on other cells
         `RFEM(1, 1, robust=True)`. With a velocity it is a second-order form of the latter on all
         cells. A plate takes `RFEM(2, 3, robust=True)`, and `Stokes` or an elastic body
-        `RFEM(1, 2, robust=True)`.
+        `RFEM(2, 2, robust=True)`.
     comm : mpi4py communicator, optional
         Deals the first rank's mesh out to these ranks. A mesh that was made with one needs none.
 
@@ -330,7 +360,7 @@ def solve(
         By default `RFEM(0, 1, robust=True)` on triangles and tetrahedra, and on other cells
         `RFEM(1, 1, robust=True)`. With a velocity it is a second-order form of the latter on all
         cells. A plate takes `RFEM(2, 3, robust=True)`, and `Stokes` or an elastic body
-        `RFEM(1, 2, robust=True)`.
+        `RFEM(2, 2, robust=True)`.
     solver : {"auto", "cg", "gmres", "direct"}
         "auto" takes CG, or GMRES if the system is not symmetric, and factorises a small system on
         which that fails. For a plate it is "direct".

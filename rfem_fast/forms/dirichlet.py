@@ -141,7 +141,10 @@ class Dirichlet:
         places, data = self._places(constraints).ravel(), self._at_nodes(space.element.trace)
         weights = np.ones(data.size) if says is None else says.repeat(data.shape[1])
         totals = np.bincount(places, weights, count)
-        values = np.bincount(places, weights * data.ravel(), count) / np.where(totals, totals, 1)
+        # A mean of differences is exact where the facets agree.
+        (values := np.zeros(count))[places] = data.ravel()
+        gaps = np.bincount(places, weights * (data.ravel() - values[places]), count)
+        values += gaps / np.where(totals, totals, 1)
         for part in sorted(self.inner, key=lambda part: part.corners is not None):
             values[constraints.fixed_places(part.nodes(space))] = part.values(space)
         constraints.values = values[constraints.fixed_places(constraints.fixed)]

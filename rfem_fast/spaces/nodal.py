@@ -20,11 +20,15 @@ from .quadrature.sampling import Rule, Samples, cell_rule, facet_rule, point_rul
 from .space import ConformingSpace, Space
 
 
+def node_means(cell_nodes: Array, volumes: Array, rows: Array) -> Array:
+    """At each node, the mean by volume of a row for each node of each cell."""
+    nodes, weights = cell_nodes.ravel(), volumes.repeat(cell_nodes.shape[1])
+    return sum_by(nodes, (rows.T * (weights / np.bincount(nodes, weights)[nodes])).T)
+
+
 def vertex_means(topology: Topology, at_corners: Array) -> tuple[Space, Array]:
     """The linear space, and in it the means by volume of a row for each corner of each cell."""
-    vertices, weights = topology.cells.ravel(), topology.volumes.repeat(topology.cells.shape[1])
-    shares = weights / np.bincount(vertices, weights)[vertices]
-    return ConformingSpace(topology, 1), sum_by(vertices, (at_corners.T * shares).T)
+    return ConformingSpace(topology, 1), node_means(topology.cells, topology.volumes, at_corners)
 
 
 class NodalFunction:

@@ -1,7 +1,9 @@
 """An elastic body's modes of free vibration: the least eigenvalues ω² of −∇·σ = ω² ρ u."""
 
 import dataclasses
+from collections import defaultdict
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from ..._kernels import Array
 from ...mesh.mesh import Mesh
 from ...methods.energy import warn_of_share
 from ...methods.method import Method
+from ...methods.mixed.choice import is_conforming
 from ...physics.mixed.statements import Elasticity
 from ...solvers.krylov.block_lanczos import block_lanczos
 from ...spaces.nodal import NodalFunction
@@ -22,6 +25,8 @@ from .system import MixedSystem
 
 # Factors pay, with so many solves, up to this many conforming unknowns by dimension.
 _LARGEST_FACTORISED = {2: 200_000, 3: 30_000}
+# A mode is a rigid motion if the shift makes up this share of its value.
+_RIGID = 0.999
 
 
 def _zeroed(value: Any) -> Any:
@@ -39,7 +44,7 @@ def elastic_modes(
     held = _zeroed(body.displacement)
     unloaded = dataclasses.replace(body, force=0.0, displacement=held)
     system = MixedSystem(mesh, unloaded, method, vibrates=True)
-    equations, search = system.equations, ModeSearch(system.method, count, tol)
+    equations, search = system.solved, ModeSearch(system.method, count, tol)
     space, mass = equations.space, Matrix(equations.mass)
     search.require_room(space.size, mass.diagonal, "a density")
     is_small = equations.nodes <= _LARGEST_FACTORISED[system.domain.dimension]
@@ -48,11 +53,10 @@ def elastic_modes(
     def load_of(forces: Array) -> Array:
         return np.pad(forces, (0, equations.pressures.size))
 
-    def unknowns(forces: Array) -> Array:
-        return system.unknowns_for(load_of(forces), False, options, {"setup": 0.0, "solve": 0.0})[0]
+    solve = partial(system.unknowns_for, moments=None, options=options, timings=defaultdict(float))
 
     def respond(forces: Array) -> Array:
-        return equations.recovered(unknowns(forces))[: space.size]
+        return equations.recovered(solve(load_of(forces)).x)[: space.size]
 
     def mode(free: Array) -> NodalFunction:
         rough = VectorFunction(system.domain, space.scalar, space.expanded(free))
@@ -62,8 +66,10 @@ def elastic_modes(
     progress = search.progress()
     inverses, vectors = block_lanczos(respond, mass, space.size, count, progress)
     search.require_finite(inverses)
-    x = unknowns(forces := mass(vectors[-1]))
-    load = load_of(forces)
+    if not is_conforming(system.method):
+        bending = vectors[inverses * system.shift < _RIGID]
+        system.warn_if_out_of_reach(solve(load_of(mass(bending.sum(axis=0)))))
+    x = solve(load := load_of(mass(vectors[-1]))).x
     share = system.judged_share(x, load, dot(load, equations.recovered(x)))
     warn_of_share(system.method, share, "resists", has_cure=space.scalar.element.degree > 1)
     return np.maximum(1 / inverses - system.shift, 0), list(map(mode, vectors)), progress.iterations

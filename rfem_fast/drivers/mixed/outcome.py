@@ -8,12 +8,13 @@ from ..._errors import require_choice
 from ..._kernels import Array, lazy
 from ...forms.penalty import diffusion_sizes
 from ...methods.method import Method
+from ...methods.mixed.pressure import linear_pressures
 from ...physics.conservation import conserved_outflows
 from ...physics.mixed.body import BoundBody
 from ...physics.mixed.reactions import Reactions
 from ...physics.mixed.statements import Mixed
 from ...physics.mixed.stress import Stress, von_mises
-from ...spaces.nodal import NodalFunction, vertex_means
+from ...spaces.nodal import NodalFunction, node_means, vertex_means
 from ...spaces.quadrature.sampling import Rule
 from ...spaces.space import BrokenSpace
 from ...spaces.vectors.function import VectorFunction
@@ -44,6 +45,7 @@ class MixedOutcome:
         info: SolveInfo,
     ) -> None:
         self.mesh, self.domain, self.problem, self.method = body.mesh, body.domain, problem, method
+        self._body = body
         self.functions, self.stress, self.reactions, self.info = functions, stress, reactions, info
         table, shares = mixed.space.cell_nodes, diffusion_sizes(body.domain, body.material.share)
         factors = np.bincount(table.ravel(), shares.repeat(table.shape[1])) / np.bincount(
@@ -96,8 +98,22 @@ class MixedOutcome:
             "stress": VectorFunction(domain, linear, means),
             "von_mises": NodalFunction(domain, linear, von_mises(means.reshape(-1, 3, 3))),
         }
-        centres = broken.values[broken.space.cell_nodes].mean(axis=1)[topology.internal_cells]
-        return fields, {} if broken is field else {"broken": centres @ axes}
+        by_material = linear_pressures(self._body)
+        own = node_means(by_material.cell_nodes, topology.volumes, tensors)
+        fields["material_stress"] = VectorFunction(domain, by_material, own)
+        fields["material_von_mises"] = NodalFunction(
+            domain, by_material, von_mises(own.reshape(-1, 3, 3))
+        )
+        in_cells = tensors.reshape(*topology.cells.shape, 9).mean(axis=1)[topology.internal_cells]
+        cell_data = {
+            "cell_stress": in_cells,
+            "cell_von_mises": von_mises(in_cells.reshape(-1, 3, 3)),
+        }
+        if broken is not field:
+            (weights,) = broken.space.element.values(topology.cell_type.centre)
+            centres = weights @ broken.values[broken.space.cell_nodes[topology.internal_cells]]
+            cell_data["broken"] = centres @ axes
+        return fields, cell_data
 
     def __str__(self) -> str:
         title = f"{type(self.problem).__name__} by {self.method!r} on {self.domain.describe()}"

@@ -1,6 +1,7 @@
 """Which methods suit a flow or an elastic body, and the equations that each makes of one."""
 
 from dataclasses import replace
+from itertools import product
 
 from ..._errors import require_type
 from ..._limits import require_room
@@ -9,6 +10,7 @@ from ...forms.reduced import ReducedForm
 from ...mesh.domain import Domain
 from ...physics.diffusion import BoundProblem
 from ...physics.mixed.body import BoundBody
+from ...physics.mixed.statements import Stokes
 from ...spaces.space import BrokenSpace, ConformingSpace, CrouzeixRaviartSpace
 from ...spaces.vectors.space import VectorSpace
 from ..fem import FEM
@@ -16,15 +18,17 @@ from ..method import Method
 from ..rfem.bounded_penalty import BoundedPenalty
 from ..rfem.equations import RecoveredEquations
 from ..rfem.method import RFEM, penalty_of, pieces_of
-from .conforming import MixedEquations
+from .conforming import MixedEquations, PressureRobust
 from .pressure import linear_pressures
 from .recovered import IntoCrouzeixRaviart, IntoTaylorHood, WithPressureIntoTaylorHood
 
-DEFAULT = RFEM(1, 2, robust=True)
-_PAIRS = {(1, 2, "average"), (1, 2, "weighted"), (1, 1, "crouzeix-raviart")}
+# From linear cells, the mean cannot reach all quadratics on a body that is free or far stiffer
+# than its neighbours. docs/mixed.md shows why.
+DEFAULT = RFEM(2, 2, robust=True)
+_PAIRS = {*product((1, 2), [2], ("average", "weighted")), (1, 1, "crouzeix-raviart")}
 # For each cell, by dimension and recovered degree: the largest matrix's entries, and all bytes.
 _ROOM = {(2, 2): (150, 8_000), (3, 2): (900, 18_000), (2, 1): (360, 13_000), (3, 1): (2450, 50_000)}
-# FEM(2) takes this share of those bytes.
+# A conforming solve takes this share of those bytes.
 _CONFORMING_SHARE = 2 / 3
 
 
@@ -37,13 +41,18 @@ def checked_method(method: Method | None, domain: Domain, kind: str) -> RFEM | F
         and method.stabilisation == "jump"
     ):
         raise ValueError(
-            f'{kind} takes RFEM(1, 2), FEM(2) or RFEM(1, 1, recovery="crouzeix-raviart"), with '
-            f"the stabilisation by jumps, not {method!r}"
+            f"{kind} takes RFEM(2, 2), RFEM(1, 2), FEM(2) or "
+            f'RFEM(1, 1, recovery="crouzeix-raviart"), with jumps to stabilise, not {method!r}'
         )
     entries, memory = (it * domain.cell_count for it in _ROOM[domain.dimension, _degree(method)])
-    memory = int(_CONFORMING_SHARE * memory) if isinstance(method, FEM) else memory
+    memory = int(_CONFORMING_SHARE * memory) if is_conforming(method) else memory
     require_room(f"{kind} on {domain.describe()}", indices=entries, memory=memory)
     return method
+
+
+def is_conforming(method: RFEM | FEM) -> bool:
+    """With equal degrees the conforming solution has no jumps, and so is R-FEM's too."""
+    return isinstance(method, FEM) or method.broken_degree == 2
 
 
 def _degree(method: RFEM | FEM) -> int:
@@ -62,9 +71,18 @@ def vector_space(body: BoundBody, method: RFEM | FEM) -> VectorSpace:
 def equations_of(
     body: BoundBody, space: VectorSpace, method: RFEM | FEM, shift: float = 0.0
 ) -> MixedEquations:
-    if isinstance(method, FEM):
-        return MixedEquations(body, space, linear_pressures(body), shift)
+    """Those to solve, which are the conforming ones if they have the same solution."""
+    if isinstance(method, RFEM) and not is_conforming(method):
+        return recovered_equations(body, space, method, shift)
+    is_robust = isinstance(method, RFEM) and method.robust and isinstance(body.statement, Stokes)
+    return (PressureRobust if is_robust else MixedEquations)(
+        body, space, linear_pressures(body), shift
+    )
 
+
+def recovered_equations(
+    body: BoundBody, space: VectorSpace, method: RFEM, shift: float
+) -> MixedEquations:
     def penalty(problem: BoundProblem) -> Penalty:
         if method.recovered_degree == 1:  # These jumps must hold the cells together.
             return penalty_of(replace(method, robust=False), problem)
@@ -82,5 +100,5 @@ def equations_of(
     ]
     if method.recovered_degree == 1:
         return IntoCrouzeixRaviart(body, space, parts, BrokenSpace(body.domain.topology, 0), shift)
-    kind = IntoTaylorHood if method.robust else WithPressureIntoTaylorHood
+    kind = IntoTaylorHood if method.robust or is_conforming(method) else WithPressureIntoTaylorHood
     return kind(body, space, parts, linear_pressures(body), shift)

@@ -9,14 +9,16 @@ from scipy.sparse import block_diag, csr_array
 from ..._kernels import Array, lazy
 from ...forms.coefficients import Field
 from ...forms.form import Form
+from ...forms.terms.circulation import robust_load, robust_traction
 from ...forms.terms.mass import Mass
 from ...forms.terms.strain import divergence_matrices, strain_matrices
 from ...physics.mixed.body import BoundBody
+from ...physics.mixed.rigid import RigidMotion
 from ...solvers.control import Progress
 from ...solvers.dissection import dissection
 from ...solvers.multigrid.smooth_vectors import VectorMultigrid
 from ...solvers.saddle.blocks import StiffnessInverse
-from ...solvers.saddle.conforming import SaddleSolver
+from ...solvers.saddle.conforming import Exerted, SaddleSolver
 from ...solvers.saddle.operator import Saddle, SaddleOperator
 from ...spaces.space import Space
 from ...spaces.transfer import linear_injection
@@ -26,16 +28,20 @@ from ...sparse.components import components
 from ...sparse.numbering import numbered
 from ...sparse.products import galerkin
 from ...sparse.triplets import assemble_matrix
+from ...sparse.vectors import dot, weighted_square
 
 # Shares of how much the free values feel a usual pressure.
 _LEAST_FELT, _UNFELT = 0.05, 1e-12
 
 
 class Solver(NamedTuple):
-    """`solve` takes a load on the nodes, and whether held values count. It gives the unknowns."""
+    """`solve` takes a load on the nodes and, if held values count, the forces that they exert.
+
+    It gives the unknowns, and the conforming solution if it started from that.
+    """
 
     inner: SaddleSolver
-    solve: Callable[[Array, bool, Progress], Array]
+    solve: Callable[[Array, Exerted | None, Progress], tuple[Array, Array | None]]
     description: str = ""
 
 
@@ -67,7 +73,7 @@ def _near_walls(
 class MixedEquations:
     """The unknowns are the free values and then the pressures. K holds `shift` times the mass."""
 
-    symmetric = True
+    symmetric = solves_for_pressure = True
 
     def __init__(self, body: BoundBody, space: VectorSpace, pressures: Space, shift: float) -> None:
         self.body, self.space, self.pressures = body, space, pressures
@@ -139,6 +145,27 @@ class MixedEquations:
         forces[is_held] = self._held_rows @ values.ravel() + pressure @ self._held_divergence
         return forces - moments * is_held
 
+    def pressure_forces(self, pressure: Array) -> Array:
+        """Bᵀp at all nodes: shape (nodes, d)."""
+        forces, is_free = np.empty(self.space.is_free.shape), self.space.is_free
+        forces[is_free], forces[~is_free] = (
+            self.operator.gradient(pressure),
+            pressure @ self._held_divergence,
+        )
+        return forces
+
+    def exerted(self, moments: Array, nodal: Array) -> tuple[float, float]:
+        """For these free values and pressures: the loads and the reactions.
+
+        Returns the sum of their squares over K's diagonal, and their work.
+        """
+        space, (free, pressure) = self.space, np.split(nodal, [self.space.size])
+        forces = moments + self.lacking(values := space.expanded(free), pressure, moments)
+        held = self._held_rows[:, np.flatnonzero(~space.is_free)].diagonal()
+        square = weighted_square(forces[space.is_free], 1 / self.operator.diagonal[: space.size])
+        square += weighted_square(forces[~space.is_free], 1 / held)
+        return square, abs(dot(values.ravel(), forces.ravel()))
+
     def _linear_level(self) -> tuple[Array, Array, Array]:
         """The numbers of the vertices' free values, their rigid motions and their vertices."""
         points = self.body.domain.topology.points
@@ -177,7 +204,12 @@ class MixedEquations:
 
     def solver(self, name: str) -> Solver:
         inner = self.saddle_solver(self.operator, name)
-        return Solver(inner, lambda load, _, progress: inner.solve(load, progress))
+        return Solver(inner, lambda *arguments: (inner.solve(*arguments), None))
+
+    def unknowns_of(self, motion: RigidMotion) -> Array:
+        return np.pad(
+            motion.in_space(self.space.scalar)[self.space.is_free], (0, self.pressures.size)
+        )
 
     def recovered(self, x: Array) -> Array:
         return x
@@ -236,3 +268,17 @@ class MixedEquations:
 
     def formed(self) -> csr_array:
         return galerkin(self.stiffness_matrix(), self.recovery()) + self.stabilisation()
+
+
+class PressureRobust(MixedEquations):
+    """A flow whose loads are taken so that the gradient of any potential moves nothing."""
+
+    def __init__(self, body: BoundBody, space: VectorSpace, pressures: Space, shift: float) -> None:
+        super().__init__(body, space, pressures, shift)
+        body.tractions = [(on, robust_traction(space.scalar, it)) for on, it in body.tractions]
+
+    def body_moments(self, force: Field) -> Array:
+        # The potential of a force that is constant on straight cells is one of the pressures.
+        if force.is_zero or (self.space.scalar.topology.is_affine and not force.varies):
+            return super().body_moments(force)
+        return robust_load(self.space.scalar, force)

@@ -1,4 +1,4 @@
-"""Linear vectors on each cell, recovered into either pair."""
+"""Polynomial vectors on each cell, recovered into either pair."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -9,10 +9,13 @@ from scipy.sparse import block_diag, csr_array
 from ..._kernels import Array
 from ...forms.coefficients import Field
 from ...physics.mixed.body import BoundBody
+from ...physics.mixed.rigid import RigidMotion
 from ...solvers.control import Progress
 from ...solvers.recovered.operator import RecoveredOperator, Splitting
+from ...solvers.saddle.conforming import Exerted
 from ...solvers.saddle.operator import SaddleOperator
 from ...solvers.saddle.recovered import RecoveredField, RecoveredSaddle, RecoveredSaddleSolver
+from ...spaces.polynomials import fine_space
 from ...spaces.quadrature.sampling import Samples, cell_rule
 from ...spaces.space import BrokenSpace, Space
 from ...spaces.vectors.function import VectorFunction
@@ -74,7 +77,7 @@ class _Recovered(MixedEquations):
 
     def pulls(self, x: Array) -> list[Array]:
         pairs = zip(self._parts, self.component_places(), strict=True)
-        return [part.stabilised_by.dirichlet_fluxes(x[span]) for part, span in pairs]
+        return [part.stabilised_by.dirichlet_fluxes(x[span], 0.0) for part, span in pairs]
 
     def jump_energy(self, x: Array) -> float:
         total = 0.0
@@ -85,7 +88,17 @@ class _Recovered(MixedEquations):
 
     def broken(self, x: Array) -> VectorFunction:
         values = np.column_stack([x[span] for span in self.component_places()])
-        return VectorFunction(self.body.domain, BrokenSpace(self.body.domain.topology, 1), values)
+        return VectorFunction(self.body.domain, self._broken_space(), values)
+
+    def _broken_space(self) -> Space:
+        return BrokenSpace(
+            self.body.domain.topology, fine_space(self._parts[0].unknowns).element.degree
+        )
+
+    def unknowns_of(self, motion: RigidMotion) -> Array:
+        return np.pad(
+            motion.in_space(self._broken_space()).T.ravel(), (0, self._pressure_space.size)
+        )
 
     @property
     def unknown_order(self) -> Array:
@@ -120,14 +133,16 @@ class IntoTaylorHood(_Recovered):
         splittings = [*map(symmetric_splitting, self._parts), *self._pressure_splitting()]
         outer = RecoveredSaddleSolver(self._all, splittings, inner)
 
-        def solve(load: Array, has_data: bool, progress: Progress) -> Array:
-            return outer.solve(load, self._data_load(has_data), progress, has_data=has_data)
+        def solve(load: Array, exerted: Exerted | None, progress: Progress) -> tuple[Array, Array]:
+            return outer.solve(load, self._data_load(exerted is not None), exerted, progress)
 
         return Solver(inner, solve, ", with lifts")
 
 
 class WithPressureIntoTaylorHood(IntoTaylorHood):
     """The pressure is recovered too, from one value a cell."""
+
+    solves_for_pressure = False
 
     def _pressure_recovery(self) -> tuple[RecoveredOperator, Space]:
         schur, penalty = self.operator.saddle.schur, self._parts[0].penalty
@@ -184,7 +199,9 @@ class IntoCrouzeixRaviart(_Recovered):
         )
         inner = self.saddle_solver(SaddleOperator(saddle), name)
 
-        def solve(load: Array, has_data: bool, progress: Progress) -> Array:
-            return inner.solve(self._all.spread(load) + self._data_load(has_data), progress)
+        def solve(load: Array, exerted: Exerted | None, progress: Progress) -> tuple[Array, None]:
+            rhs = self._all.spread(load) + self._data_load(exerted is not None)
+            of_unknowns = exerted and (lambda x: exerted(self.recovered(x)))
+            return inner.solve(rhs, of_unknowns, progress), None
 
         return Solver(inner, solve)

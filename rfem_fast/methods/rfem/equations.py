@@ -102,8 +102,7 @@ class RecoveredEquations(Equations):
         return super().load(source)._replace(broken=self.stabilising_load(source.level))
 
     def stabilising_load(self, level: float) -> Array:
-        load = self.stabilised_by.load
-        return load - level * self.operator.stabilise.row_sums if level else load
+        return self.stabilised_by.load_less(level) if level else self.stabilised_by.load
 
     def rhs(self, load: Load) -> Array:
         return self.operator.joined(load.nodal, load.broken)

@@ -30,7 +30,8 @@ class RecoveredResults(Results):
     def answer(self, x: Array, source: Source) -> Answer:
         equations, problem, values = self.equations, self.equations.problem, x + source.level
         answer = super().answer(equations.operator.recover(x), source)
-        answer.fluxes[problem.dirichlet.outlets] += equations.stabilised_by.dirichlet_fluxes(values)
+        jumps = equations.stabilised_by.dirichlet_fluxes(x, source.level)
+        answer.fluxes[problem.dirichlet.outlets] += jumps
         return answer._replace(broken=problem.function(equations.unknowns, values))
 
     def functions(self, iterate: Iterate) -> tuple[NodalFunction, NodalFunction]:

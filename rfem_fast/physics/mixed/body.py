@@ -17,10 +17,12 @@ from ...spaces.callables import call_at
 from ...spaces.constraints import Constraints
 from ...spaces.quadrature.sampling import Samples, facet_rule
 from ...spaces.space import Space
+from ...spaces.vectors.space import VectorSpace
 from ..conditions import kind_of_region
 from ..diffusion import BoundProblem
 from ..problem import Problem
 from .materials import material_of
+from .rigid import RigidMotion
 from .statements import Elasticity, Mixed, Stokes
 
 # A facet along a component still has this much say at its nodes.
@@ -54,13 +56,13 @@ def component(field: Field, axis: int) -> Field:
     return Formula(lambda at: field(at)[..., axis, None], field, vanishes=lambda: field.is_zero)
 
 
-def unit_normals(at: Samples) -> Array:
-    normals = at.area_normals()
-    return normals / np.linalg.norm(normals, axis=2, keepdims=True)
-
-
 class BoundBody:
-    """`tractions` pairs boundary facets with their vector fields."""
+    """`tractions` pairs boundary facets with their vector fields.
+
+    Once there is a `motion`, the components' Dirichlet data are those less that motion.
+    """
+
+    motion: RigidMotion | None = None
 
     def __init__(self, mesh: Mesh, problem: Mixed) -> None:
         self.mesh, self.statement, self.domain = mesh, problem, (domain := domain_of(mesh))
@@ -83,7 +85,7 @@ class BoundBody:
 
     def _pushing(self, where: Any, value: Any) -> Field:
         pressure = Field(f"pressure on {describe_where(where)}", value, Kind.SCALAR, self.domain)
-        return Formula(lambda at: -pressure(at) * unit_normals(at), pressure)
+        return Formula(lambda at: -pressure(at) * at.unit_normals(), pressure)
 
     def _components(self) -> list[BoundProblem]:
         name = "velocity" if isinstance(self.statement, Stokes) else "displacement"
@@ -99,12 +101,21 @@ class BoundBody:
             is_free = {
                 key: isinstance(it, tuple | list) and it[axis] is None for key, it in held.items()
             }
-            table = {key: component(fields[key], axis) for key in held if not is_free[key]}
+            table = {key: self._less_motion(fields[key], axis) for key in held if not is_free[key]}
             spared = self._spared(is_free) if ELSEWHERE in table else None
             problem = Problem(shear, dirichlet=table, neumann=spared)
             # In 3D, a point set is how a curve is named.
             problems.append(BoundProblem(self.mesh, problem, with_edges=self.domain.dimension == 3))
         return problems
+
+    def _less_motion(self, field: Field, axis: int) -> Field:
+        def values(at: Samples) -> Array:
+            if self.motion is None:
+                return field(at)
+            shift, turn = self.motion.parts(at.cells, at.coordinates().transpose(1, 2, 0))
+            return field(at) - shift - turn
+
+        return component(Formula(values, field), axis)
 
     def _spared(self, is_free: dict[Any, bool]) -> dict[Any, float] | None:
         """The facets that a value for the rest of the boundary leaves free, as a condition."""
@@ -116,6 +127,14 @@ class BoundBody:
                 is_spared[self.domain.select_boundary(where)] = free
         return {lambda _: is_spared: 0.0} if is_spared.any() else None
 
+    def take_out_motion(self, space: VectorSpace) -> VectorSpace:
+        """Returns the space with the data that are left."""
+        if not space.data.any():
+            return space
+        self.motion = RigidMotion(space, diffusion_sizes(self.domain, self.material.shear))
+        parts = enumerate(space.components)
+        return VectorSpace([self.constraints(axis, part.space) for axis, part in parts])
+
     def constraints(self, axis: int, space: Space) -> Constraints:
         """Where facets disagree about a node, the one that this component crosses decides.
 
@@ -124,7 +143,7 @@ class BoundBody:
         dirichlet = self.components[axis].dirichlet
         constraints = dirichlet.constraints(space)
         rule = facet_rule(space.topology.with_straight_facets(), 0)
-        says = rule.collect(lambda at: unit_normals(at)[:, 0, axis] ** 2, dirichlet.slots)
+        says = rule.collect(lambda at: at.unit_normals()[:, 0, axis] ** 2, dirichlet.slots)
         dirichlet.impose(constraints, says + _LEAST_SAY)
         return constraints
 
@@ -132,7 +151,7 @@ class BoundBody:
         """Those of the boundary that a free component can cross."""
         topology = self.domain.topology
         normals = facet_rule(topology, 0).collect(
-            lambda at: np.abs(unit_normals(at)).max(axis=1), topology.boundary_slots
+            lambda at: np.abs(at.unit_normals()).max(axis=1), topology.boundary_slots
         )
         for axis, part in enumerate(self.components):
             normals[part.dirichlet.facets[part.dirichlet.facets < len(normals)], axis] = 0

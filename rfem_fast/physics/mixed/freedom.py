@@ -54,6 +54,9 @@ def require_way_out(body: BoundBody, closed_body_of_cell: Array) -> None:
         is_outer = dirichlet.facets < len(flows)
         if is_outer.any():
             at, data = rule.at(dirichlet.slots[is_outer]), dirichlet.data(rule)[is_outer]
+            if body.motion is not None:
+                x = at.coordinates().transpose(1, 2, 0)
+                data += np.add(*body.motion.parts(at.cells, x))[..., axis]
             flows[dirichlet.facets[is_outer]] += data * at.area_normals()[..., axis] * rule.weights
             speeds[dirichlet.facets[is_outer]] += (np.abs(data) * at.weights()).sum(axis=1)
     bodies = closed_body_of_cell[topology.boundary_slots // topology.sides]

@@ -19,7 +19,7 @@ from ...sparse.numbering import numbered
 from ...sparse.triplets import assemble_matrix, assemble_vector
 from ..point_sources import PointSources
 from ..problem import Coefficient
-from .frames import frames_of, warn_of_blunt_corners
+from .frames import frames_of, warn_of_blunt_corners, warn_of_polygons
 from .statement import Plate
 from .supports import CLAMPED, Supports
 
@@ -50,6 +50,7 @@ class BoundPlate:
             self._points = PointSources(domain, plate.point_loads, State(), "point load")
         self.supports, self.shapes = Supports(domain, plate), Shapes(domain.topology)
         self.frames = frames_of(self.shapes, self.supports)
+        warn_of_polygons(self.frames)
         warn_of_blunt_corners(domain, self.frames)
         self.space = space = SmoothSpace(self.shapes, self.frames.axes)
         is_free = np.ones(space.size, dtype=bool)

@@ -18,6 +18,9 @@ from .supports import CLAMPED, FREE, SUPPORTED, Supports
 # A support that turns by less than the first angle is smooth there. So is one that turns by less
 # than the second, if it turns at both neighbours too, by at least this share of that.
 _SLIGHT_TURN, _COARSE_TURN, _LIKE_SHARE = np.radians(25), np.radians(52), 0.3
+# A polygon with sides of several facets stands for a curve if its turns below the first angle add
+# up to the second.
+_POLYGON_TURN, _POLYGON_TOTAL = np.radians([40, 90])
 # A corner between these angles gets a warning if its likely error is above this share.
 _BLUNT, _DOUBTFUL_ERROR = np.radians([125, 235]), 0.04
 
@@ -31,6 +34,8 @@ class Frames(NamedTuple):
     is_held: Array
     # The vertices at which two supported sides of the boundary make a corner.
     corners: Array
+    # The slight turns of the boundary between straight runs of supported sides.
+    kinks: Array
 
 
 def frames_of(shapes: Shapes, supports: Supports) -> Frames:
@@ -52,6 +57,10 @@ def frames_of(shapes: Shapes, supports: Supports) -> Frames:
     turns[inner] = turn = np.arctan2(np.abs(cross(ahead, back)), -(ahead * back).sum(axis=1))
     is_even = turns[neighbours[pairs]].min(axis=1) >= _LIKE_SHARE * turn
     is_smooth[inner] = smooth = (turn < _SLIGHT_TURN) | (is_even & (turn < _COARSE_TURN))
+    # The end of an arc has a straight side too, but turns by half as much as its other neighbour.
+    is_kink = (
+        ~is_even & (turn < _POLYGON_TURN) & (turns[neighbours[pairs]].max(axis=1) < 1.5 * turn)
+    )
     # The tangent of the circle through a vertex and its neighbours.
     inverted = leaving / (leaving**2).sum(axis=1, keepdims=True)
     axes[inner[smooth]] = unit(inverted[pairs[smooth, 0]] - inverted[pairs[smooth, 1]])
@@ -61,7 +70,19 @@ def frames_of(shapes: Shapes, supports: Supports) -> Frames:
     is_held[vertices, 1] = True
     is_held[vertices[(sides > 1) & ~is_smooth[vertices]], 2] = True
     is_outer = (topology.partners[slots].repeat(2)[order][pairs] < 0).all(axis=1)
-    return Frames(axes, is_smooth, is_held, inner[~smooth & is_outer & (kinds[inner] == SUPPORTED)])
+    is_outer &= kinds[inner] == SUPPORTED
+    return Frames(axes, is_smooth, is_held, inner[~smooth & is_outer], turn[is_kink & is_outer])
+
+
+def warn_of_polygons(frames: Frames) -> None:
+    """Babuška's paradox: a simply supported polygon's deflection does not tend to the circle's."""
+    if frames.kinks.sum() > _POLYGON_TOTAL:
+        warn(
+            "the supported edge is a polygon whose straight sides have several facets each. If it "
+            "stands for a curve, the plate is much too stiff, however fine the mesh "
+            "(Babuška's paradox). Use curved cells, or put every boundary vertex on the curve: "
+            "mesh anew in place of refining"
+        )
 
 
 def warn_of_blunt_corners(domain: Domain, frames: Frames) -> None:
@@ -83,7 +104,8 @@ def warn_of_blunt_corners(domain: Domain, frames: Frames) -> None:
         warn(
             f"the supported sides meet at {np.degrees(angles[worst]):.0f}° at {place}. Such a "
             "corner makes the plate much too stiff, unless the cells there are tiny: "
-            "refine towards it again and again, with mesh.refined(marked)"
+            "refine towards it again and again, with mesh.refined(marked). If the sides stand "
+            "for a curve, use curved cells or put every boundary vertex on it"
         )
 
 

@@ -1,5 +1,7 @@
 """GMRES on the system itself, with a block triangular preconditioner or with its factors."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..._kernels import Array
@@ -18,6 +20,9 @@ _BALANCED = 100.0
 _MOST_ROUGH_STEPS = 60
 # A sum of C's entries below this share of its diagonal's is zero.
 _ROUNDED = 1e-10
+
+# From a solution to the scaled square of its loads and reactions, and to their work.
+Exerted = Callable[[Array], tuple[float, float]]
 
 
 class SaddleSolver:
@@ -82,7 +87,8 @@ class SaddleSolver:
         system = PlainSystem(self.apply, self.precondition)
         return solve_roughly(system, scaled, reduction, _MOST_ROUGH_STEPS)
 
-    def solve(self, rhs: Array, progress: Progress) -> Array:
+    def solve(self, rhs: Array, exerted: Exerted | None, progress: Progress) -> Array:
+        """The pull of held values on their neighbours may dwarf all that they really exert."""
         scaled, split = rhs * self.scales, self.operator.split
         whole = dot(scaled, scaled)
 
@@ -90,7 +96,9 @@ class SaddleSolver:
             """A pressure may bear nearly all the load, as it does gravity."""
             moving = scaled.copy()
             moving[:split] -= self.scales[:split] * self.operator.gradient(x[split:])
-            terms = x * self._roots
-            return min(whole, _BALANCED**2 * dot(moving, moving)) or whole, dot(terms, terms)
+            terms, wanted = x * self._roots, min(whole, _BALANCED**2 * dot(moving, moving))
+            if exerted is not None and x.any():
+                wanted = min(wanted, exerted(x)[0])
+            return wanted or whole, dot(terms, terms)
 
         return iterate(self, scaled, np.zeros_like(rhs), sizes, progress)

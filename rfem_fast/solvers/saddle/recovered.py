@@ -15,7 +15,7 @@ from ..control import Progress
 from ..recovered.lifts import Lifts
 from ..recovered.nodal_solver import NodalSolver
 from ..recovered.operator import RecoveredOperator, Splitting
-from .conforming import SaddleSolver
+from .conforming import Exerted, SaddleSolver
 from .restarts import iterate
 
 # Each part of a step leaves this share of the residual that the step began with.
@@ -110,18 +110,22 @@ class RecoveredSaddleSolver:
                 unknowns[span], values, limit / len(self._lifted)
             )
 
-    def solve(self, nodal: Array, broken: Array, progress: Progress, *, has_data: bool) -> Array:
-        """The conforming solution differs from the answer only through S, and so is the start."""
+    def solve(
+        self, nodal: Array, broken: Array, exerted: Exerted | None, progress: Progress
+    ) -> tuple[Array, Array]:
+        """The answer and the conforming solution, which differ only through S."""
         diagonal, x = self._conforming.operator.diagonal, np.zeros(len(self._scales))
-        smooth = self._conforming.solve(nodal, progress)
+        smooth = self._conforming.solve(nodal, exerted, progress)
         for field in self._plain:
             x[field.span] = smooth[field.places]
         for (_, places, span, _), lifts in self._lifted:
             values = smooth[places]
-            fit = lifts.fit.with_boundary(values, 0.0) if has_data else lifts.fit.apply(values)
+            fit = lifts.fit.with_boundary(values, 0.0) if exerted else lifts.fit.apply(values)
             x[span] = fit
         rhs = np.append(broken, nodal) * self._scales
         energy = max(abs(dot(smooth, nodal)), dot(rhs, rhs))
+        if exerted is not None:
+            energy = min(energy, max(exerted(smooth))) or energy
 
         def sizes(x: Array) -> tuple[float, float]:
             terms = weighted_square(self._recovered.recover(x[: self._size]), diagonal)
@@ -134,4 +138,4 @@ class RecoveredSaddleSolver:
         for (_, places, span, _), lifts in self._lifted:
             lifts.lift(x[span], smooth[places], limit)
         progress.begin_again()
-        return iterate(self, rhs, x, sizes, progress)[: self._size]
+        return iterate(self, rhs, x, sizes, progress)[: self._size], smooth

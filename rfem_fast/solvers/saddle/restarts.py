@@ -50,9 +50,12 @@ def iterate(
             has_hastened = system.hasten(min(left, _FORESIGHT * progress.iterations))
         return has_hastened
 
+    wanted = 0.0
     while True:
         residual = add_scaled(rhs, -1.0, system.apply(x), rhs.copy()) if x.any() else rhs
-        square, (wanted, terms) = dot(residual, residual), sizes(x)
+        square, aimed_at, (wanted, terms) = dot(residual, residual), wanted, sizes(x)
+        if wanted < aimed_at / 4:  # The solution has shown that the last cycle aimed too high.
+            progress.begin_again()
         progress.reference = max(wanted, progress.floor(terms)) if has_aimed else wanted
         if progress.verify(square, 0.98) if has_aimed else progress.record(square):
             return x

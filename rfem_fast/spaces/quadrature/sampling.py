@@ -13,6 +13,7 @@ from ...mesh import geometry
 from ...mesh.cell_types import CellType
 from ...mesh.curved.measures import jacobian_degree
 from ...mesh.topology import CHUNK_POINTS, Topology
+from ..lattice import lattice_cells
 from .reference import highest_symmetric_degree, quadrature
 
 
@@ -142,6 +143,24 @@ def facet_rule_at(topology: Topology, points: Array, weights: Array) -> Rule:
     return Rule(topology, in_cell, weights, on_facets=True)
 
 
+def composite_rule(topology: Topology, degree: int, parts: int, *, on_facets: bool) -> Rule:
+    """A rule of this degree on each piece of a cell or facet whose edges are cut into `parts`."""
+    if parts == 1:
+        return (facet_rule if on_facets else cell_rule)(topology, degree)
+    shape = topology.cell_type.side if on_facets else topology.cell_type
+    if on_facets:
+        points, weights = facet_quadrature(topology, degree)
+    else:
+        plain = cell_rule(topology, degree)
+        points, weights = plain.points[0], plain.weights
+    pieces = lattice_cells(shape, parts)
+    points = (shape.shape_functions(points)[0] @ pieces).reshape(-1, shape.dimension)
+    weights = np.tile(weights / len(pieces), len(pieces))
+    if on_facets:
+        return facet_rule_at(topology, points, weights)
+    return Rule(topology, points[None], weights, on_facets=False)
+
+
 def point_rule(topology: Topology, cells: Array, local: Array) -> Rule:
     """One reference point (n, d) in each of n cells."""
     rule = Rule(topology, np.ascontiguousarray(local[:, None]), np.ones(1), on_facets=False)
@@ -207,6 +226,10 @@ class Samples:
         cell_type = self.rule.topology.cell_type
         outward = np.ascontiguousarray(cell_type.view_normals * cell_type.view_signs[:, None])
         return geometry.area_normals(*self.jacobians(), self.views, outward)
+
+    def unit_normals(self) -> Array:
+        normals = self.area_normals()
+        return normals / np.linalg.norm(normals, axis=2, keepdims=True)
 
     def scales(self) -> Array:
         """The ratio of physical to reference measure: shape (n, q)."""

@@ -172,6 +172,9 @@ class EnergyStabilisation:
         self._data_forces = self._factored.stiffness(data.ravel())
         self.load = self._factored.tested(self._data_forces.copy()) + self._jumps.load
 
+    def load_less(self, level: float) -> Array:
+        return self.load - level * self.operator.row_sums
+
     def blocks(self, size: int) -> Array:
         """The blocks of S on the kernel of E."""
         return self._factored.stiffness.blocks + self._jumps.blocks(size)
@@ -183,9 +186,9 @@ class EnergyStabilisation:
         )
         return nodal[self._target.fixed]
 
-    def dirichlet_fluxes(self, values: Array) -> Array:
-        own = self._dirichlet.share(self._target, self._dirichlet_forces(values))
-        return own + self._jumps.dirichlet_fluxes(values)
+    def dirichlet_fluxes(self, values: Array, level: float) -> Array:
+        own = self._dirichlet.share(self._target, self._dirichlet_forces(values + level))
+        return own + self._jumps.dirichlet_fluxes(values, level)
 
     def data_work(self, values: Array, level: float) -> Array:
         work = (self._target.values - level) * self._dirichlet_forces(values + level)

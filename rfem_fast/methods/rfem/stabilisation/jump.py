@@ -114,13 +114,20 @@ class JumpStabilisation:
         return Pins(broken, cells, transition_matrix(broken.element, space.element)[nodes], weights)
 
     def take_data(self) -> None:
-        trace, data = self._dirichlet.trace(self._target)
-        self._data = np.einsum("nk,qk->nq", data, trace.tabulate(self._points)[0])
-        moments = np.einsum("nq,qk->nk", self._weights * self._data, self._basis)
+        trace, self._data = self._dirichlet.trace(self._target)
+        self._data_basis = trace.tabulate(self._points)[0]
+        self.load = self.load_less(0.0)
+
+    def _data_less(self, level: float) -> Array:
+        """At the rule's points. Data that equal the level leave no rounding."""
+        return np.einsum("nk,qk->nq", self._data - level, self._data_basis)
+
+    def load_less(self, level: float) -> Array:
+        moments = np.einsum("nq,qk->nk", self._weights * self._data_less(level), self._basis)
         load = assemble_vector(self._nodes, moments, fine_space(self._unknowns).size)
         if self._pins is not None:
-            load += self._pins.load(self._target.values[self._pinned])
-        self.load = restricted_load(self._unknowns, load)
+            load += self._pins.load(self._target.values[self._pinned] - level)
+        return restricted_load(self._unknowns, load)
 
     def formed(self) -> csr_array:
         """Unlike `operator.csr`, it does not keep a matrix that the operator has no use for."""
@@ -136,7 +143,7 @@ class JumpStabilisation:
 
     def _by_outlet(self, values: Array, level: float, power: int) -> Array:
         """The forces of the data, less `level`, each times those data to a power."""
-        data = self._data - level
+        data = self._data_less(level)
         forces = self._weights * data**power * (data - self._traces(values))
         amounts = self._dirichlet.by_outlet(forces.sum(axis=1))
         if self._pins is None:
@@ -146,8 +153,8 @@ class JumpStabilisation:
         nodal = np.bincount(self._pinned, forces, len(target.fixed))
         return amounts + self._dirichlet.share(target, nodal)
 
-    def dirichlet_fluxes(self, values: Array) -> Array:
-        return self._by_outlet(values, 0.0, 0)
+    def dirichlet_fluxes(self, values: Array, level: float) -> Array:
+        return self._by_outlet(values, level, 0)
 
     def data_work(self, values: Array, level: float) -> Array:
         return self._by_outlet(values, level, 1)

@@ -20,8 +20,11 @@ class Stabilisation(Protocol):
     def take_data(self) -> None:
         """Make `load` anew, for the target's present values."""
 
-    def dirichlet_fluxes(self, values: Array) -> Array:
-        """By Dirichlet outlet, what this term adds to the flux."""
+    def load_less(self, level: float) -> Array:
+        """That of the data less a constant."""
+
+    def dirichlet_fluxes(self, values: Array, level: float) -> Array:
+        """By Dirichlet outlet, what this term adds to the flux. `values` are less `level`."""
 
     def data_work(self, values: Array, level: float) -> Array:
         """By Dirichlet outlet, what the data add to u·(Su − load) to make it S's energy.

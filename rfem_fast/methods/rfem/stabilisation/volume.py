@@ -97,6 +97,9 @@ class VolumeStabilisation:
         self._data_moments = self.operator.mass(data.ravel())
         self.load = self.operator.tested(self._data_moments)
 
+    def load_less(self, level: float) -> Array:
+        return self.load - level * self.operator.row_sums
+
     def blocks(self, size: int) -> Array:
         """The blocks of S on the kernel of E."""
         return diagonal_blocks(self.operator.local_part, size)
@@ -105,8 +108,8 @@ class VolumeStabilisation:
         moments = self._data_moments - self.operator.moments(values)
         return np.bincount(self._target.space.cell_nodes.ravel(), moments)[self._target.fixed]
 
-    def dirichlet_fluxes(self, values: Array) -> Array:
-        return self._dirichlet.share(self._target, self._dirichlet_forces(values))
+    def dirichlet_fluxes(self, values: Array, level: float) -> Array:
+        return self._dirichlet.share(self._target, self._dirichlet_forces(values + level))
 
     def data_work(self, values: Array, level: float) -> Array:
         data = self._target.values - level
