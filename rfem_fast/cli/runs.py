@@ -12,7 +12,7 @@ import numpy as np
 
 from ..analysis.adaptivity import adapt
 from ..drivers.assembled import linearisation
-from ..drivers.eigenmodes import eigenmodes
+from ..drivers.eigenmodes import eigenmodes, modes_method
 from ..drivers.linear import Options
 from ..drivers.solution import Solution
 from ..drivers.solution.holder import outcome_of
@@ -175,8 +175,9 @@ def run_evolve(options: argparse.Namespace, mesh: Mesh, _: Helper) -> Report:
 
 def run_modes(options: argparse.Namespace, mesh: Mesh, _: Helper) -> Report:
     domain = domain_of(mesh)
-    method = _method(options, domain) or default_method(domain)
-    return modes_report(options, mesh, build_problem(options, domain), method, options.tol)
+    problem = build_problem(options, domain)
+    method = _method(options, domain) or modes_method(mesh, problem)
+    return modes_report(options, mesh, problem, method, options.tol)
 
 
 def modes_report(

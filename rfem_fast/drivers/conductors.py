@@ -1,17 +1,21 @@
-"""Fluxes out of very good conductors that have Dirichlet data.
+"""Fluxes out of very good conductors that have Dirichlet data or a film.
 
 In such a body u differs from its data by less than the rounding of u, or the solver's error, and
 yet those differences carry the flux. So one step of iterative refinement is taken for u less the
 body's own value, which keeps their digits.
 """
 
+import contextlib
+from functools import partial
+
 import numpy as np
 
-from .._errors import warn
+from .._errors import ConvergenceError, warn
 from .._kernels import Array
+from ..forms.dirichlet import Condition
 from ..forms.penalty import diffusion_sizes
 from ..solvers.control import ROUNDING
-from ..spaces.quadrature.sampling import facet_rule
+from ..spaces.quadrature.sampling import Samples, facet_rule
 from .linear import SerialSolver
 from .linearisation import Linearisation, Step
 
@@ -24,18 +28,36 @@ _SPOILT = 1e-2
 _MOST_LEVELS, _ROUNDS = 16, 2
 
 
-def _levels(system: Linearisation) -> tuple[Array, Array, Array]:
-    """The distinct Dirichlet values, their cells' conductances, and each outlet's place in them."""
+def _film(condition: Condition, at: Samples) -> Array:
+    """Each facet's ambient value and its conductance."""
+    assert condition.transfer is not None
+    transfer, data = np.broadcast_arrays(
+        condition.transfer(at)[..., 0], condition.data(at)[..., 0], at.weights()
+    )[:2]
+    ambient = np.divide(data, transfer, out=np.zeros(data.shape), where=transfer > 0)
+    return np.column_stack([ambient[:, 0], (transfer * at.weights()).sum(axis=1)])
+
+
+def _contacts(system: Linearisation) -> tuple[Array, Array, Array]:
+    """The outlets with Dirichlet data or a film, the values beyond them, and their conductances."""
     problem, topology = system.problem, system.problem.topology
-    dirichlet, space = problem.dirichlet, system.equations.form.space
+    dirichlet, space, rule = problem.dirichlet, system.equations.form.space, facet_rule(topology, 0)
     values = [
-        dirichlet.data(facet_rule(topology, 0)),
-        *(it.values(space) for it in dirichlet.inner),
+        it[:, 0] for it in (dirichlet.data(rule), *(it.values(space) for it in dirichlet.inner))
     ]
-    levels, places = np.unique(np.concatenate([it[:, 0] for it in values]), return_inverse=True)
     sizes = diffusion_sizes(system.domain, problem.diffusion) * topology.volumes
-    conductances = (sizes / topology.diameters**2)[dirichlet.cells]
-    return levels, np.bincount(places, conductances), places
+    parts = [
+        (
+            dirichlet.outlets,
+            np.concatenate(values),
+            (sizes / topology.diameters**2)[dirichlet.cells],
+        )
+    ]
+    for film in (it for it in problem.natural if it.transfer is not None and len(it.slots)):
+        ambients, conductances = rule.collect(partial(_film, film), film.slots).T
+        parts.append((film.facets, ambients, conductances))
+    outlets, levels, conductances = map(np.concatenate, zip(*parts, strict=True))
+    return outlets, levels, conductances
 
 
 def _fluxes_near(system: Linearisation, solver: SerialSolver, step: Step, level: float) -> Array:
@@ -50,12 +72,16 @@ def _fluxes_near(system: Linearisation, solver: SerialSolver, step: Step, level:
 def refine_fluxes(system: Linearisation, step: Step, fluxes: Array, advected: Array) -> None:
     """In place. Not collective."""
     equations, progress, solver = system.equations, step.solved.progress, system.linear
-    diagonal, outlets = equations.stiffness.diagonal, system.problem.dirichlet.outlets
-    if not (
-        len(outlets) and diagonal.max(initial=0) > _LEAST_CONTRAST * diagonal.min(initial=np.inf)
-    ):
+    diagonal = equations.stiffness.diagonal
+    if not diagonal.max(initial=0) > _LEAST_CONTRAST * diagonal.min(initial=np.inf):
         return
-    levels, conductances, places = _levels(system)
+    outlets, levels, conductances = _contacts(system)
+    if len(outlets) == 0:
+        return
+    # A film's flux is the difference of two terms, whatever the level.
+    films = np.abs(levels * conductances)[len(system.problem.dirichlet.outlets) :].sum()
+    levels, places = np.unique(levels, return_inverse=True)
+    conductances = np.bincount(places, conductances)
     gross = np.abs(fluxes).sum() + np.abs(advected).sum()
     errors = rounding = ROUNDING * conductances * np.abs(levels - step.source.level)
     if isinstance(solver, SerialSolver) and equations.symmetric and equations.keeps_constants:
@@ -64,10 +90,12 @@ def refine_fluxes(system: Linearisation, step: Step, fluxes: Array, advected: Ar
         errors = rounding + np.sqrt(energy * conductances)
         for place in np.argsort(-errors)[:_MOST_LEVELS]:
             if errors[place] > _SLACK * progress.tol * gross > 0:
-                own, rounding[place] = outlets[places == place], 0.0
-                fluxes[own] = _fluxes_near(system, solver, step, levels[place])[own]
-    if rounding.sum() > _SPOILT * gross > 0 and np.ptp(levels) > 0:
+                with contextlib.suppress(ConvergenceError):
+                    own = outlets[places == place]
+                    fluxes[own] = _fluxes_near(system, solver, step, levels[place])[own]
+                    rounding[place] = 0.0
+    if rounding.sum() + ROUNDING * films > _SPOILT * gross > 0 and np.ptp(levels) > 0:
         warn(
-            "rounding may have spoilt the fluxes at Dirichlet data on a very good conductor. Lower "
-            "its diffusion, or hold its whole subdomain with dirichlet= (--dirichlet)"
+            "rounding may have spoilt the boundary fluxes, since the conductors there are far "
+            "better than what lies between. Lower that contrast, or hold their whole subdomains"
         )

@@ -2,26 +2,29 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, cast
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from .._errors import require_integer, require_type
+from .._errors import ConvergenceError, require_integer, require_type, warn
 from .._kernels import Array, read_only
 from ..forms.form import Form
 from ..forms.penalty import diffusion_sizes
 from ..forms.terms.mass import Mass
 from ..mesh.mesh import Mesh, domain_of
-from ..methods.energy import warn_of_share
+from ..methods.energy import Energies, warn_of_share
 from ..methods.fem import multigrid
 from ..methods.iterate import combined
 from ..methods.method import Method, advising
 from ..methods.rfem.equations import RecoveredEquations
+from ..methods.rfem.method import default_for
 from ..physics.bodies import Floating
 from ..physics.mixed.statements import Elasticity
 from ..physics.plate.statement import Plate
 from ..physics.problem import Problem, Unstated
+from ..solvers.direct import DefiniteFactors
 from ..solvers.krylov.lobpcg import Pencil
 from ..solvers.load import Guess, Load
 from ..spaces.function import Function, nodal_of
@@ -29,7 +32,7 @@ from ..spaces.nodal import NodalFunction
 from ..sparse.matrix import Matrix
 from ..sparse.vectors import dot
 from .assembled import linearisation
-from .linear import Options, SerialSolver
+from .linear import Options, SerialSolver, may_factorise
 from .linearisation import Linearisation
 from .mixed.modes import elastic_modes
 from .mode_search import ModeSearch, normalising_factor, searching
@@ -114,9 +117,6 @@ class _Search(ModeSearch):
         """Summed over differences, or rounding would hide how weakly a body may be held."""
         return -self._equations.residual(self._no_load, x)
 
-    def _from_random(self, pencil: Pencil, size: int) -> Array:
-        return self.iterate(pencil, np.empty((0, size)))
-
     def _lifted(self, solver: SerialSolver, values: Array) -> Array:
         """A step of inverse iteration from a conforming mode, which is nearly R-FEM's own."""
         equations, inertia = self._equations, self._mass(values)
@@ -127,21 +127,38 @@ class _Search(ModeSearch):
         options = Options("auto", self.tol / 2, quiet=True)
         return solver.solve(load, options, self._system.timings, Guess(values)).x
 
+    def doubts(self, values: Array, vectors: Array) -> list[str]:
+        """Each mode solves the steady problem whose load is its inertia."""
+        system, found = self._system, []
+        for value, x in zip(values, vectors, strict=True) if system.domain.polytopes else ():
+            load = self._no_load._replace(nodal=value * self._mass(self._equations.recovered(x)))
+            found += system.results.doubts(x, load, Energies(dot(x, self.stiffness(x))))
+        return found
+
+    def _searched(self, pencil: Pencil, start: Array, matrix: Callable[[], csr_array]) -> Array:
+        """If the search fails on a small system, the factors of its matrix take over."""
+        try:
+            return self.iterate(pencil, start)
+        except ConvergenceError:
+            if not may_factorise(self._equations):
+                raise
+        return self.iterate(Pencil(*pencil[:2], DefiniteFactors(matrix())), start)
+
     def vectors(self) -> Array:
         equations, solver = self._equations, cast(SerialSolver, self._system.linear)
         size, nodes = equations.size, len(equations.constraints.free)
         if self.is_small(size, nodes):
             return self.dense(equations.formed(), self.mass)
         self.require_room(size, self._mass.diagonal, "a capacity")
-        if not isinstance(equations, RecoveredEquations):
-            return self._from_random(Pencil(self.stiffness, self.mass, solver.preconditioner), size)
-        conforming = Pencil(equations.stiffness.precisely, self._mass, multigrid(equations))
-        start = np.array(
-            [self._lifted(solver, row) for row in self._from_random(conforming, nodes)]
-        )
-        if equations.is_conforming:
-            return start
-        return self.iterate(Pencil(self.stiffness, self.mass, solver.preconditioner), start)
+        start = np.empty((0, size))
+        if isinstance(equations, RecoveredEquations):
+            conforming = Pencil(equations.stiffness.precisely, self._mass, multigrid(equations))
+            modes = self._searched(conforming, np.empty((0, nodes)), equations.stiffness_matrix)
+            start = np.array([self._lifted(solver, row) for row in modes])
+            if equations.is_conforming:
+                return start
+        pencil = Pencil(self.stiffness, self.mass, solver.preconditioner)
+        return self._searched(pencil, start, equations.formed)
 
 
 def _homogeneous(problem: Problem) -> Problem:
@@ -162,7 +179,12 @@ def _homogeneous(problem: Problem) -> Problem:
     )
 
 
-def _assembled(mesh: Mesh, problem: Problem, method: Method | None) -> Linearisation:
+def modes_method(mesh: Mesh, problem: Problem) -> Method:
+    """The one that `eigenmodes` takes if none is named."""
+    return default_for(_checked(mesh, problem, None).problem)
+
+
+def _checked(mesh: Mesh, problem: Problem, method: Method | None) -> Linearisation:
     if isinstance(mesh, Mesh):
         domain_of(mesh).require_whole("eigenmodes")
     require_type("problem", problem, Problem, "a Problem, a Plate or an Elasticity")
@@ -174,7 +196,6 @@ def _assembled(mesh: Mesh, problem: Problem, method: Method | None) -> Linearisa
         raise ValueError("eigenmodes needs a symmetric problem: no velocity, and for dG theta = 1")
     if not diffusion_sizes(bound.domain, bound.capacity).any():
         raise ValueError("eigenmodes needs a capacity that is not zero everywhere")
-    system.move(shift=_floating_shift(system))
     return system
 
 
@@ -188,7 +209,8 @@ def _mode(system: Linearisation, x: Array) -> NodalFunction:
 def _diffusion_modes(
     mesh: Mesh, problem: Problem, count: int, method: Method | None, tol: float
 ) -> tuple[Array, list[NodalFunction], int]:
-    system = _assembled(mesh, problem, method)
+    system = _checked(mesh, problem, method)
+    system.move(shift=_floating_shift(system))
     equations, search = system.equations, _Search(system, count, tol)
     with advising(system.method, system.problem), searching():  # So that LAPACK's get advice too.
         vectors = search.vectors()
@@ -197,6 +219,8 @@ def _diffusion_modes(
         stabilise = equations.operator.stabilise
         shares = (dot(x, stabilise(x)) / dot(x, search.stiffness(x)) for x in vectors)
         warn_of_share(system.method, max(shares))
+        for doubt in search.doubts(values, vectors)[:1]:
+            warn(doubt)
     modes = [_mode(system, x) for x in vectors]
     return np.maximum(values - system.state.shift, 0.0), modes, search.iterations
 

@@ -80,6 +80,12 @@ def timed(timings: dict[str, float], stage: str) -> Iterator[None]:
         timings[stage] += perf_counter() - started
 
 
+def may_factorise(equations: Equations) -> bool:
+    """Whether a system is small enough for factors to take over from a failed iteration."""
+    weight = _WIDE_ROWS if equations.is_like_dg else 1
+    return weight * equations.size <= _LARGEST_FALLBACK[equations.problem.domain.dimension]
+
+
 class LinearSolver(ABC):
     """What a driver needs, on one process or many. `unknowns` counts those of the whole mesh."""
 
@@ -204,15 +210,14 @@ class SerialSolver(LinearSolver):
             # A time step is much like the last one, so it would fail in the same way.
             skips = quiet and self._has_failed and solver == "auto"
             chosen = "direct" if skips else self._chosen(solver)
-        weight = _WIDE_ROWS if self.equations.is_like_dg else 1
-        small = weight * self.unknowns <= _LARGEST_FALLBACK[self.equations.problem.domain.dimension]
-        may_factorise = small and solver == "auto" and max_iterations is None and chosen != "direct"
-        limit = max_iterations or (_BEFORE_FALLBACK if may_factorise else _MOST_ITERATIONS)
+        is_free = solver == "auto" and max_iterations is None and chosen != "direct"
+        falls_back = is_free and may_factorise(self.equations)
+        limit = max_iterations or (_BEFORE_FALLBACK if falls_back else _MOST_ITERATIONS)
         with self._in_use:
             try:
                 return attempt(chosen)
             except ConvergenceError as error:
-                if not may_factorise or isinstance(error, IndefiniteError):
+                if not falls_back or isinstance(error, IndefiniteError):
                     raise
                 self._has_failed = True
                 return attempt("direct")

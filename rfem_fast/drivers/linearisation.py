@@ -17,7 +17,7 @@ from ..methods.energy import Energies
 from ..methods.equations import Source
 from ..methods.iterate import Iterate
 from ..methods.method import Method, advising, discretise
-from ..methods.rfem.method import default_method
+from ..methods.rfem.method import default_for, default_method
 from ..physics.bodies import Floating
 from ..physics.diffusion import BoundProblem
 from ..physics.flow import warn_of_divergence
@@ -119,6 +119,7 @@ class Linearisation:
         self._last_input: tuple[float | None, Source] | None = None
         self._load_size = 0.0
         self.fixed_mean: FixedMean | None = None
+        self._mean_shift: Array | None = None
 
     def bounding_of(self, problem: BoundProblem, bounds: Bounds) -> Bounding | None:
         wanted = checked_bounds(bounds, self.named_method)
@@ -184,6 +185,7 @@ class Linearisation:
 
     def _assemble(self) -> None:
         if not hasattr(self, "equations"):
+            self.method = self.named_method or default_for(self.problem)
             _log.info("assembling %r", self.method)
         for large in ("linear", "equations", "results"):
             vars(self).pop(large, None)
@@ -375,16 +377,29 @@ class Linearisation:
         if size <= _COLLAPSE * self._load_size and guess is not None:
             guess = Guess(0 * guess.conforming + source.level, None, guess.multiplier)
         self._load_size = size
+        if self.fixed_mean is not None and guess is not None and self._mean_shift is not None:
+            guess = self._unshifted(guess, self._mean_shift)
         with ranks.aborting(), advising(self.method, self.problem):
             solved = linear.solve(load, options, timings, guess)
             x = self._with_mean(solved.x, source, options, timings)
+        self._mean_shift = None if self.fixed_mean is None else x - solved.x
         multiplier = None if guess is None else guess.multiplier
         step = Step(
             x, solved, source, load, equations.no_multiplier() if multiplier is None else multiplier
         )
         if self._diffusion is not None and self._share is None:
-            self._share = 1.0 if equations.is_like_dg else self.energies(step).share(options.tol)
+            # On polytopes the answer feels the weights of E, however slight S is.
+            feels_all = equations.is_like_dg or self.domain.polytopes is not None
+            self._share = 1.0 if feels_all else self.energies(step).share(options.tol)
         return step
+
+    def _unshifted(self, guess: Guess, shift: Array) -> Guess:
+        """The springs hold a body at another level than its mean, and so weakly that CG is slow to
+        move it there."""
+        if guess.conforming is guess.unknowns:
+            return guess._replace(conforming=(own := guess.conforming - shift), unknowns=own)
+        unknowns = None if guess.unknowns is None else guess.unknowns - shift
+        return Guess(guess.conforming - self.equations.recovered(shift), unknowns, guess.multiplier)
 
     def _with_mean(
         self, x: Array, source: Source, options: Options, timings: dict[str, float]

@@ -66,6 +66,11 @@ class ReducedForm:
         parts = (forces(term) for term in self._terms if not term.vanishes_on_constants)
         return sum(parts, np.zeros(self.space.size))
 
+    def row_sums(self) -> Array:
+        """Those of `matrix`, for a symmetric form, with no cancellation."""
+        pulls = np.ones(self.fixed_rows.shape[0]) @ self.fixed_rows
+        return self.constraints.restrict(self.grounding - pulls)
+
     def free_load(self, load: Array, level: float) -> Load:
         """For a symmetric form: the load on the free nodes, less the pull of g above `level`."""
         own, fixed = self.constraints.restrict(load), self.constraints.fixed

@@ -109,13 +109,14 @@ class DiscontinuousEquations(Equations):
             broken, problem.domain, problem.diffusion, problem.dirichlet, penalty, theta
         )
         matrix = restricted(unknowns, form.matrix + self.facet_terms.matrix())
-        self._transport = None
+        self._transport, carried = None, np.zeros(1)
         if (velocity := problem.velocity) is not None:
             transport, self._upwinding = upwind_transport(problem, velocity, broken)
             self._transport = restricted(unknowns, transport)
             self._inflow = restricted_load(unknowns, self._upwinding.load())
-            matrix = matrix + self._transport
-        super().__init__(problem, form, matrix)
+            matrix, carried = matrix + self._transport, Matrix(self._transport).row_sums
+        whole = Matrix(matrix, lambda: restricted_load(unknowns, form.grounding) + carried)
+        super().__init__(problem, form, whole)
 
     @property
     def size(self) -> int:

@@ -62,10 +62,10 @@ class Equations:
     is_like_dg = False
 
     def __init__(
-        self, problem: BoundProblem, form: ReducedForm, matrix: csr_array | None = None
+        self, problem: BoundProblem, form: ReducedForm, matrix: Matrix | None = None
     ) -> None:
         self.problem, self.form, self.constraints = problem, form, form.constraints
-        self.stiffness = Matrix(form.matrix if matrix is None else matrix)
+        self.stiffness = matrix or Matrix(form.matrix, form.row_sums)
 
     @property
     def size(self) -> int:

@@ -74,7 +74,9 @@ class ConvectionEquations(Equations):
         self._transported_ones = Matrix(rows).row_sums
         free_rows = transposed(constraints.on_free(transposed(rows)))
         self._transport, self._pull = constraints.on_free(free_rows), free_rows[:, fixed]
-        super().__init__(problem, form, form.matrix + self._transport)
+        sums = Matrix(self._transport).row_sums
+        whole = Matrix(form.matrix + self._transport, lambda: form.row_sums() + sums)
+        super().__init__(problem, form, whole)
         peclet = peclet_numbers(problem, velocity).max() / space.element.degree
         self.oscillates = peclet > 1
         if self.oscillates:

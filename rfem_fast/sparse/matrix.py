@@ -11,7 +11,8 @@ from .intrinsics import prefetch
 from .lookahead import WINDOW, Lookahead, lookahead
 from .maps import LinearMap
 
-_EPSILON = float(np.finfo(float).eps)
+# Below these shares of its terms, a row's sum is mere rounding, and has few digits.
+_ROUNDING, _BLURRED = 16 * float(np.finfo(float).eps), 1e-9
 
 
 @kernel
@@ -50,15 +51,33 @@ def _multiply_add(
 
 @kernel
 def _multiply_differences(
-    start: int, stop: int, starts: Array, columns: Array, entries: Array, x: Array, out: Array
+    start: int,
+    stop: int,
+    starts: Array,
+    columns: Array,
+    entries: Array,
+    sums: Array,
+    x: Array,
+    out: Array,
 ) -> None:
     for row in range(start, stop):
-        total = row_sum = size = 0.0
+        total = 0.0
         for entry in range(starts[row], starts[row + 1]):
             total += entries[entry] * (x[columns[entry]] - x[row])
-            row_sum += entries[entry]
+        out[row] = total + sums[row] * x[row]
+
+
+@kernel
+def _sum_rows(
+    start: int, stop: int, starts: Array, entries: Array, least: float, out: Array
+) -> None:
+    """Zero for a sum that is below the share `least` of its terms' sizes."""
+    for row in range(start, stop):
+        total = size = 0.0
+        for entry in range(starts[row], starts[row + 1]):
+            total += entries[entry]
             size += abs(entries[entry])
-        out[row] = total + row_sum * x[row] if abs(row_sum) > 16 * _EPSILON * size else total
+        out[row] = total if abs(total) > least * size else 0.0
 
 
 @kernel
@@ -73,10 +92,13 @@ def _sum_exchanges(
 
 
 class Matrix:
-    """A CSR matrix with threaded products."""
+    """A CSR matrix with threaded products.
 
-    def __init__(self, matrix: csr_array) -> None:
-        self.csr, self.shape = matrix, matrix.shape
+    `true_sums` gives its row sums from the terms that have one, free of the others' rounding.
+    """
+
+    def __init__(self, matrix: csr_array, true_sums: Callable[[], Array] | None = None) -> None:
+        self.csr, self.shape, self._true_sums = matrix, matrix.shape, true_sums
         self._arrays = raw_arrays(matrix)
         self._rows, self._work = matrix.shape[0], matrix.nnz + 2 * matrix.shape[0]
 
@@ -87,8 +109,8 @@ class Matrix:
             if np.may_share_memory(matrix.indices, self.csr.indices)
             else ()
         )
-        self.__dict__ = {name: vars(self)[name] for name in kept}
-        Matrix.__init__(self, matrix)
+        true_sums, self.__dict__ = self._true_sums, {name: vars(self)[name] for name in kept}
+        Matrix.__init__(self, matrix, true_sums)
 
     @lazy
     def _ahead(self) -> Lookahead:
@@ -100,7 +122,13 @@ class Matrix:
 
     @lazy
     def row_sums(self) -> Array:
-        return self.precisely(np.ones(self._rows))
+        """In a very good conductor, rounding would act as a reaction term, or hide a weak film."""
+        (starts, _, entries), sums = self._arrays, np.empty(self._rows)
+        least = _ROUNDING if self._true_sums is None else _BLURRED
+        run_ranges(_sum_rows, self._rows, starts, entries, least, sums, work=self._work)
+        if self._true_sums is not None and not sums.all():
+            np.copyto(sums, self._true_sums(), where=sums == 0)
+        return sums
 
     @lazy
     def constant_energy(self) -> float:
@@ -123,13 +151,10 @@ class Matrix:
         return out
 
     def precisely(self, x: Array, out: Array | None = None) -> Array:
-        """A x for a square A, summed over differences of x so that its level part cancels exactly.
-
-        A row sum that is mere rounding counts as zero. In a region of very high conductivity it
-        would otherwise act as a reaction term of some size.
-        """
+        """A x for a square A, summed over differences of x so that its level cancels exactly."""
         out = np.empty(self._rows) if out is None else out
-        run_ranges(_multiply_differences, self._rows, *self._arrays, x, out, work=2 * self._work)
+        operands = *self._arrays, self.row_sums, x, out
+        run_ranges(_multiply_differences, self._rows, *operands, work=2 * self._work)
         return out
 
 
@@ -150,3 +175,7 @@ class Unformed(Matrix):
 
     def precisely(self, x: Array, out: Array | None = None) -> Array:
         return self(x, out)
+
+    @lazy
+    def row_sums(self) -> Array:
+        return self(np.ones(self._rows))

@@ -58,6 +58,9 @@ class Passes:
         lag = system.enthalpy.lag
         return math.hypot(size, max(system.ranks.gathered(lag)))
 
+    def _floats(self) -> bool:
+        return not any(self._system.ranks.gathered(len(self._system.problem.dirichlet.outlets) > 0))
+
     def _sharpened(self, tol: float) -> float:
         """Within a narrow peak of the capacity, a small error in u is a large one in the heat."""
         if (enthalpy := self._system.enthalpy) is None:
@@ -96,6 +99,11 @@ class Passes:
             if self._past is not None:
                 scale = max(scale, system.norm(image.nodal - self._past.iterate.nodal))
             relative = size / scale if scale else float(size > 0)
+            if self._past is None and abs(level) > scale > 0 and self._floats():
+                # Films fix the level of a nearly uniform body less finely than it varies.
+                drift = level - system.mean(around.nodal)
+                rest = system.norm(image.nodal - around.nodal - drift)
+                relative = math.hypot(rest / scale, drift / level)
             if tol == least or tol <= _LEAST_FORCING * relative:
                 tangent = None if system.enthalpy is None else system.enthalpy.tangent
                 return Pass(around, image, step, size, relative, tangent)

@@ -91,6 +91,12 @@ def _roundness(domain: Domain, conductances: Array, strengths: Array) -> Array:
     return means[polytopes.of_cell]
 
 
+def count_flat_cells(domain: Domain, diffusion: Field, strengths: Array) -> int:
+    """Flat as the diffusion sees them. On MPI, among those of this rank."""
+    is_flat = _roundness(domain, conductances(domain.topology, diffusion), strengths) < _FLAT
+    return int(is_flat[slice(None) if domain.own_cells is None else domain.own_cells].sum())
+
+
 class BoundedPenalty(Penalty):
     """σ = min(the paper's σ, θ ḡ / |F|), where θ = min(its cap, 8 (h / X)^(p+1))."""
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..._errors import ConvergenceError, require_choice, require_integer, require_number, warn
 from ..._kernels import Array
 from ...forms.coefficients import Field
-from ...forms.penalty import Penalty
+from ...forms.penalty import Penalty, diffusion_sizes
 from ...forms.reduced import ReducedForm
 from ...forms.terms.nitsche import Nitsche
 from ...mesh.domain import Domain
@@ -21,7 +21,7 @@ from ...spaces.space import BrokenSpace, ConformingSpace, CrouzeixRaviartSpace, 
 from ...sparse.matrix import Matrix
 from ..method import HIGHEST_DEGREE, Discretisation, Method, require_room_for_system
 from .advice import lost_convergence, refuse_if_meaningless
-from .bounded_penalty import BoundedPenalty
+from .bounded_penalty import BoundedPenalty, count_flat_cells
 from .equations import Pieces, RecoveredEquations
 from .flow import UpwindEquations, WeakData, takes_reaction
 from .recovery.average import Recovery, average, scaled_votes, weighted
@@ -48,6 +48,9 @@ STABILISATIONS: dict[str, Callable[..., Stabilisation]] = {
     "volume": VolumeStabilisation,
     "energy": EnergyStabilisation,
 }
+
+# A conductor this much better than another floats in it. This share of flat cells is many.
+_FLOATING_CONTRAST, _MANY_FLAT = 1e4, 0.25
 
 
 @dataclass(frozen=True, repr=False)
@@ -258,3 +261,26 @@ def default_method(domain: Domain, *, with_flow: bool = False) -> RFEM:
     if has_polytopes:
         return method
     return replace(method, stabilisation="energy", basis="total" if is_simplex else "tensor")
+
+
+def default_for(problem: BoundProblem) -> RFEM:
+    """The default, once the diffusion can be sampled. On MPI this is collective.
+
+    On a regular mesh, the mean of constants misses a few functions wherever no Dirichlet data hold
+    a body, or a far better conductor in it. On flat cells that can spoil the whole answer.
+    """
+    domain, ranks = problem.domain, problem.domain.ranks
+    method = default_method(domain, with_flow=problem.velocity is not None)
+    is_held = any(ranks.gathered(len(problem.dirichlet.slots) > 0))
+    if method.broken_degree or (is_held and all(ranks.gathered(problem.diffusion.is_constant))):
+        return method
+    with ranks.together():
+        strengths = diffusion_sizes(domain, problem.diffusion)
+    ends = np.array(ranks.gathered((strengths.min(initial=np.inf), strengths.max(initial=0))))
+    if is_held and ends[:, 1].max() < _FLOATING_CONTRAST * ends[:, 0].min():
+        return method
+    with ranks.together():
+        flat = count_flat_cells(domain, problem.diffusion, strengths)
+    count = len(strengths if domain.own_cells is None else domain.own_cells)
+    is_flat = ranks.total(flat) > _MANY_FLAT * ranks.total(count)
+    return replace(method, broken_degree=1) if is_flat else method

@@ -90,13 +90,16 @@ class SaddleSolver:
     def solve(self, rhs: Array, exerted: Exerted | None, progress: Progress) -> Array:
         """The pull of held values on their neighbours may dwarf all that they really exert."""
         scaled, split = rhs * self.scales, self.operator.split
-        whole = dot(scaled, scaled)
+        whole, stiffnesses = dot(scaled, scaled), self.operator.diagonal[:split]
+        # The scaling belittles residuals in a stiff part, which its stress shows in full.
+        evenness = stiffnesses.min() / stiffnesses.max() if split else 1.0
+        slack = _BALANCED**2 * min(_BALANCED * evenness, 1.0)
 
         def sizes(x: Array) -> tuple[float, float]:
             """A pressure may bear nearly all the load, as it does gravity."""
             moving = scaled.copy()
             moving[:split] -= self.scales[:split] * self.operator.gradient(x[split:])
-            terms, wanted = x * self._roots, min(whole, _BALANCED**2 * dot(moving, moving))
+            terms, wanted = x * self._roots, min(whole, max(slack, 1.0) * dot(moving, moving))
             if exerted is not None and x.any():
                 wanted = min(wanted, exerted(x)[0])
             return wanted or whole, dot(terms, terms)

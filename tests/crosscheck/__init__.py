@@ -1,0 +1,1 @@
+"""Whole problems, drawn at random and held against what must be true."""

@@ -1,0 +1,131 @@
+"""What must be true of every answer."""
+
+import warnings
+
+import numpy as np
+
+import rfem_fast as rf
+
+from .cases import Frame, draw
+from .models import MODELS
+
+# Of a reading's scale: between two solves of one discrete problem, and beside conforming elements.
+SAME, NEAR = 1e-4, 1e-2
+# Beside another space: dG's in a fast flow, or that of the fine cells of polytopes.
+COARSER = 0.15
+
+
+class Excused(Exception):
+    """A warning or an error that the problem deserves."""
+
+
+def conditioning(case):
+    """Roughly by how much contrast and flat cells magnify the rounding errors."""
+    power = {"elasticity": 4, "plate": 4}.get(case.equation, 2)
+    anisotropy = case.extra if case.equation == "diffusion" else 1
+    return case.spread * case.aspect**power * anisotropy
+
+
+def same(case):
+    """Rounding may reach 1% before it gets a warning."""
+    return SAME * 10 ** sum(conditioning(case) > limit for limit in (1e9, 1e12))
+
+
+def is_deserved(case, message, solver):
+    if "polytopes are too coarse" in message:
+        return case.is_polytopic and conditioning(case) > 10
+    if "mesh is too coarse" in message:
+        return case.size <= 4
+    if "the stabilisation of" in message:  # A material of a cell or two across.
+        return case.size <= 4 and case.spread > 1e3
+    if "solver" in message and solver not in ("auto", "direct"):  # Only "auto" has a way out.
+        return conditioning(case) > 1e6
+    is_rounding = any(word in message.lower() for word in ("rounding", "double precision"))
+    return is_rounding and conditioning(case) > 1e11
+
+
+def solved(model, method=None, solver="auto"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        try:
+            return model.run(method, solver)
+        except (UserWarning, rf.ConvergenceError) as error:
+            if is_deserved(model.case, str(error), solver):
+                raise Excused from error
+            raise
+
+
+def require_close(what, found, expected, share, slack=None):
+    for name in found.keys() & expected.keys():
+        scale = np.abs(expected[name]).max()
+        miss = np.abs(found[name] - expected[name])
+        # Other spaces differ by much within a layer that they do not resolve.
+        miss = np.sqrt(np.mean(miss**2)) if share == COARSER else miss.max()
+        allowed = share * scale + (0 if slack is None else slack[name])
+        assert miss <= allowed, f"{what}: {name} off by {miss / scale:.2g} of {scale:.3g}"
+
+
+def agrees_with_conforming_elements(model, found):
+    (method, finer), slack = model.references, None
+    share = COARSER if model.case.is_polytopic else NEAR
+    try:
+        expected = model.read(solved(model, method))
+    except UserWarning as warning:
+        if "Péclet" not in str(warning):
+            raise
+        method, finer, share = rf.InteriorPenalty(1), rf.InteriorPenalty(2), COARSER
+        expected = model.read(solved(model, method))
+    if finer is not None:
+        if finer == "refined":
+            frame = Frame(model.case, changed=False)
+            frame.mesh = frame.mesh.refined()
+            better = model.read(solved(type(model)(frame), method))
+        else:
+            better = model.read(solved(model, finer))
+        slack = {it: 2 * np.abs(better[it] - expected[it]).max() for it in expected.keys() & better}
+    require_close(f"beside {method}", found, expected, share, slack)
+
+
+def solvers_agree(model, found):
+    for solver in ("direct", model.iterative) if model.case.driver != "modes" else ():
+        require_close(
+            f"with {solver}", model.read(solved(model, None, solver)), found, same(model.case)
+        )
+
+
+def the_frame_changes_nothing(model, found):
+    level = np.abs(found.get("u", 0.0)).max()
+    other = type(model)(Frame(model.case, changed=True), level)
+    require_close("in the other frame", other.read(solved(other)), found, same(model.case))
+
+
+def check(case):
+    """Raises at the first fault. Returns how many of its parts were excused."""
+    model, excused = MODELS[case.equation](Frame(case, changed=False)), 0
+    try:
+        found = model.read(solution := solved(model))
+    except Excused:
+        return 4
+    for name, terms in model.balances(solution):
+        miss = np.abs(np.sum(terms, axis=0)).max() / np.abs(terms).max()
+        assert miss <= same(case), f"the balance of {name} is off by {miss:.2g}"
+    for part in (agrees_with_conforming_elements, solvers_agree, the_frame_changes_nothing):
+        try:
+            part(model, found)
+        except Excused:
+            excused += 1
+    return excused
+
+
+def script(case):
+    """One that repeats the check, when it is run at the top of the checkout."""
+    imports = "from tests.crosscheck.cases import Case\nfrom tests.crosscheck.checks import check"
+    return f"{imports}\n\ncheck({case!r})\n"
+
+
+def attempt(seed):
+    """The fault with its script, or nothing; and how many parts were excused."""
+    try:
+        return "", check(case := draw(seed))
+    except Exception as error:
+        return f"# {type(error).__name__}: {error}\n{script(case)}\n", 0

@@ -1,0 +1,34 @@
+import subprocess
+import sys
+from dataclasses import replace
+
+import pytest
+
+from tests.support import ROOT
+
+from . import models
+from .cases import draw
+from .checks import attempt, script
+
+pytestmark = pytest.mark.falls_back
+# Each of these has shown a fault of its own kind.
+TELLING = [54, 167, 315, 400, 537, 578, 1153, 1375, 1509, 1563, 1634, 1823, 1852]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seeds", [TELLING, range(60), range(60, 120)], ids=["telling", "a", "b"])
+def test_drawn_problems(seeds):
+    faults, excused = zip(*map(attempt, seeds), strict=True)
+    assert not any(faults), "".join(faults)
+    assert sum(excused) < len(seeds)
+
+
+@pytest.mark.long
+def test_a_fault_is_found_and_its_script_runs(monkeypatch):
+    case = replace(draw(2), driver="solve")
+    assert subprocess.run([sys.executable, "-c", script(case)], cwd=ROOT).returncode == 0
+    monkeypatch.setattr(models.Solid, "total_force", lambda _: [1.0, 0.0])
+    seed = next(
+        it for it in range(99) if draw(it).conditions == "pulled" and draw(it).dimension == 2
+    )
+    assert "the balance of forces is off" in attempt(seed)[0]
