@@ -201,3 +201,48 @@ def test_each_solve_starts_from_the_last():
     *_, last = rf.adapt(rf.l_shape(2), TORSION, rf.FEM(2), max_cells=2000)
     assert last.info.residuals[0] < 0.02
     assert last.info.iterations < rf.solve(last.mesh, TORSION, rf.FEM(2)).info.iterations
+
+
+def spot(x, *centre):
+    return np.exp(-((x[: len(centre)].T - centre) ** 2).sum(axis=1) / 0.02**2)
+
+
+def test_a_hot_spot_between_the_nodes_is_found():
+    """Above a half-plane's edge, it has e erfc(1) at the distance of its width."""
+    hot = rf.Problem(dirichlet=lambda x: spot(x, 0.4) * (x[1] < 1e-9))
+    *_, last = rf.adapt(rf.unit_square(4), hot, tol=0.1)
+    assert last.recovered([0.4, 0.02]) == pytest.approx(0.427, abs=0.01)
+
+
+def test_narrow_sources_and_fluxes_between_the_quadrature_points_show():
+    mesh = rf.unit_square(1, "triangle")
+    inside = rf.Problem(source=lambda x: spot(x, 0.37, 0.71), dirichlet={"left": 0.0})
+    found = rf.estimate(rf.solve(mesh, inside, rf.FEM())).total
+    assert found == pytest.approx(0.02 * np.pi**0.5, rel=0.05)
+    side = rf.Problem(dirichlet={"left": 0.0}, neumann={"top": lambda x: spot(x, 0.33)})
+    found = rf.estimate(rf.solve(mesh, side, rf.FEM())).total
+    assert found**2 == pytest.approx(0.02 * np.pi**0.5, rel=1e-2)
+
+
+def test_the_oscillation_by_hand():
+    """With w = y the flux is (0, 1 + x²). On each half of the square, x² misses the planes by a
+    square of 1/600, and 𝒜 is 3/2 and 7/6. The data x² y miss their interpolant on top by 1/30.
+    """
+    mesh = rf.unit_square(1, "triangle")
+    varied = rf.solve(mesh, rf.Problem(lambda x: 1 + x[0] ** 2, dirichlet=lambda x: x[1]), rf.FEM())
+    assert rf.estimate(varied).oscillation ** 2 == pytest.approx((2 / 3 + 6 / 7) / 600)
+    curved = rf.estimate(
+        rf.solve(mesh, rf.Problem(3.0, dirichlet=lambda x: x[0] ** 2 * x[1]), rf.FEM())
+    )
+    assert curved.oscillation**2 == pytest.approx(10 * 3 / 2**0.5 / 30)
+    assert curved.total**2 == pytest.approx(curved.oscillation**2 + curved.residual**2)
+
+
+@pytest.mark.parametrize("stabilisation", ["jump", "volume"])
+def test_the_stabilisation_part_is_the_energy_in_s(stabilisation):
+    system = rf.assemble(
+        rf.unit_square(4), rf.Problem(source=1.0), rf.RFEM(stabilisation=stabilisation, length=1.0)
+    )
+    u = (solution := system.solve()).broken.values
+    energy = u @ system.stabilisation @ u
+    assert rf.estimate(solution).stabilisation ** 2 == pytest.approx(0.25**2 * energy, rel=1e-6)

@@ -3,6 +3,7 @@ import warnings
 import numpy as np
 import pytest
 from scipy.sparse import coo_array
+from scipy.sparse.linalg import eigsh
 
 import rfem_fast as rf
 from rfem_fast.sparse.triplets import assemble_matrix
@@ -177,3 +178,31 @@ def test_clement_recovery_is_a_least_squares_fit():
         0
     ]
     assert (recovery @ values)[node] == pytest.approx(fit[0])
+
+
+@pytest.mark.parametrize("method", [None, rf.FEM(), rf.InteriorPenalty()], ids=str)
+@pytest.mark.parametrize("n", [3, 40])
+def test_a_fixed_mean_leaves_no_trace_in_the_matrices(method, n):
+    """A reaction too faint to show makes the same matrix by another path."""
+    mesh = rf.unit_square(n if method == rf.FEM() else n // 2 + 2)
+    system = rf.assemble(mesh, rf.Problem(dirichlet={}, mean=0.0), method)
+    plain = rf.assemble(mesh, rf.Problem(dirichlet={}, reaction=1e-14), method)
+    assert abs(system.stiffness - plain.stiffness).max() < 1e-13
+    assert abs(system.matrix() - plain.matrix()).max() < 1e-12
+    assert system.operator @ np.ones(system.unknowns) == pytest.approx(0, abs=1e-12)
+    if n == 3 or method == rf.FEM():
+        least = eigsh(plain.matrix().tocsc(), 2, sigma=-1e-9, return_eigenvectors=False).max()
+        assert rf.extreme_eigenvalues(system)[0] == pytest.approx(least, rel=1e-4)
+
+
+def test_a_system_ignores_nothing_that_it_is_given():
+    mesh, problem = rf.unit_square(4), rf.Problem(source=1.0)
+    system = rf.assemble(mesh, problem)
+    for name in ("stiffness", "recovery", "stabilisation", "transport", "rhs", "operator"):
+        with pytest.raises(AttributeError, match=f"{name} cannot be set"):
+            setattr(system, name, getattr(system, name))
+    with pytest.warns(UserWarning, match="no right-hand side, so this is taken as f"):
+        system.solve(system.rhs)
+    assert system.solve(source=np.full(64, 2.0)).flux() == pytest.approx(-2)
+    with pytest.raises(ValueError, match="no right-hand side"):
+        (system := rf.assemble(mesh, problem, rf.FEM())).solve(system.rhs)

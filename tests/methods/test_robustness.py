@@ -196,3 +196,43 @@ def test_adaptation_is_robust_and_warns_only_of_its_last_mesh():
 def test_robust_is_a_flag():
     with pytest.raises(ValueError, match="robust must be True or False"):
         rf.RFEM(robust="no")
+
+
+@pytest.mark.parametrize("solver", ["cg", "direct"])
+@pytest.mark.parametrize("method", [None, rf.FEM(2), rf.InteriorPenalty()], ids=str)
+def test_fluxes_from_two_very_good_conductors(method, solver):
+    mesh = rf.unit_square(12)
+    diffusion = np.where(np.abs(centres(mesh)[:, 0] - 0.5) > 0.25, 1e12, 1.0)
+    problem = rf.Problem(diffusion, dirichlet={"left": 300.1, "right": 301.1})
+    found = rf.solve(mesh, problem, method, solver=solver)
+    half = found.flux(lambda x: (x[0] == 1) & (x[1] < 0.5))
+    error = 1e-3 if method is None else 1e-6
+    assert [found.flux("left"), found.flux("right"), half] == pytest.approx([-2, 2, 1], rel=error)
+
+
+def test_such_fluxes_warn_if_they_cannot_be_refined():
+    mesh = rf.unit_square(12)
+    diffusion = np.where(np.abs(centres(mesh)[:, 0] - 0.5) > 0.25, 1e13, 1.0)
+    with pytest.warns(UserWarning, match="rounding may have spoilt the boundary fluxes"):
+        rf.solve(
+            mesh,
+            rf.Problem(diffusion, velocity=(1, 0), dirichlet=ACROSS),
+            rf.FEM(),
+            solver="direct",
+        )
+
+
+@pytest.mark.parametrize("method", [None, rf.FEM(2), rf.InteriorPenalty()], ids=str)
+def test_weak_films_on_a_very_good_conductor(method):
+    films = {"left": rf.cooling(1.0, 0.0), "right": rf.cooling(9.0, 1.0)}
+    found = rf.solve(
+        FAMILIES["unstructured"](6), rf.Problem(3e12, dirichlet={}, robin=films), method
+    )
+    assert (found.recovered.mean(), found.flux("left")) == pytest.approx((0.9, -0.9), rel=1e-5)
+
+
+def test_the_default_on_a_flat_regular_mesh_that_only_films_hold():
+    mesh, films = rf.box((30, 20, 0.3), (4, 4, 4)), {"left": (1.0, 0.0), "right": (1.0, 1.0)}
+    found = rf.solve(mesh, rf.Problem(dirichlet={}, robin=films))
+    assert found.flux("right") == pytest.approx(20 * 0.3 / 32, rel=1e-5)
+    assert rf.solve(mesh, rf.Problem(dirichlet=ACROSS)).method == rf.RFEM(0, 1, robust=True)

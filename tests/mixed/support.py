@@ -6,6 +6,7 @@ import rfem_fast as rf
 from tests.support import centres
 
 CONSERVING = rf.RFEM(1, 1, recovery="crouzeix-raviart")
+LINEAR_CELLS = rf.RFEM(1, 2, robust=True)
 QUADRATIC = [None, rf.FEM(2)]
 METHODS = [*QUADRATIC, rf.RFEM(1, 2), CONSERVING]
 

@@ -1,5 +1,6 @@
 """Elasticity beside exact solutions and scikit-fem, on slender parts and at high contrast."""
 
+import meshio
 import numpy as np
 import pytest
 import skfem
@@ -12,6 +13,7 @@ from tests.support import DATA, centres, jittered, rotation, unstructured
 
 from .support import (
     CONSERVING,
+    LINEAR_CELLS,
     METHODS,
     QUADRATIC,
     hanging,
@@ -19,6 +21,9 @@ from .support import (
     vortex_friction,
     vortex_gradient,
 )
+
+PAIR = LINEAR_CELLS, rf.FEM(2)
+STEEL = rf.Elasticity(2e11, 0.3, density=7800.0)
 
 
 @pytest.mark.parametrize("method", METHODS, ids=repr)
@@ -125,7 +130,7 @@ BEAMS = {
 @pytest.mark.parametrize("name", BEAMS)
 def test_a_beam_of_fifty_to_one(name):
     mesh = BEAMS[name]()
-    ours, conforming = (rf.solve(mesh, hanging(mesh.dimension, 1.0, 0.0), it) for it in QUADRATIC)
+    ours, conforming = (rf.solve(mesh, hanging(mesh.dimension, 1.0, 0.0), it) for it in PAIR)
     assert ours.recovered.min()[1] == pytest.approx(conforming.recovered.min()[1], rel=1e-3)
     if name != "irregular":  # On those few cells, quadratics themselves are a fifth too stiff.
         assert ours.recovered.min()[1] == pytest.approx(-1.5 * 50**4, rel=0.02)
@@ -133,7 +138,8 @@ def test_a_beam_of_fifty_to_one(name):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_the_default_at_high_contrast(seed):
+@pytest.mark.filterwarnings("ignore:the stress of RFEM")
+def test_linear_cells_at_high_contrast(seed):
     random = np.random.default_rng(seed)
     mesh = [rf.unit_square(8), unstructured(12, seed=seed), jittered(rf.unit_cube(4))][seed % 3]
     x = centres(mesh)
@@ -144,7 +150,7 @@ def test_the_default_at_high_contrast(seed):
         random.random(len(x)) < 0.3,
     ]
     body = hanging(mesh.dimension, np.where(is_other[seed % 4], random.choice([1e-4, 1e4]), 1.0))
-    ours, conforming = (rf.solve(mesh, body, it).recovered for it in QUADRATIC)
+    ours, conforming = (rf.solve(mesh, body, it).recovered for it in PAIR)
     assert ours.l2_error(conforming) < 1e-2 * conforming.l2_error(0.0)
 
 
@@ -211,9 +217,78 @@ def test_a_point_set_along_edges_is_a_line():
     assert solution.reaction("hinge")[0] == pytest.approx(-2)
 
 
-def test_a_free_bar_has_six_rigid_modes():
-    values = rf.eigenmodes(
-        rf.box((20, 1, 1), (20, 1, 1)), rf.Elasticity(1.0, 0.0), 8, rf.FEM(2)
-    ).values
-    assert values / (4.73004**4 / 12 / 20**4) == pytest.approx([0] * 6 + [1] * 2, abs=0.02)
+def test_a_free_bar_rings_like_a_beam():
+    values = rf.eigenmodes(rf.box((1, 0.02, 0.02), (30, 1, 1)), STEEL, 8).values
+    beam = 4.73004**4 * 2e11 * 0.02**2 / 12 / 7800
+    assert values / beam == pytest.approx([0] * 6 + [1] * 2, abs=0.01)
     assert values[:6].max() < 1e-5 * values[6]
+
+
+def test_a_free_sheet():
+    mesh = rf.box((0.3, 0.3, 0.003), (6, 6, 1))
+    ours, conforming = (rf.eigenmodes(mesh, STEEL, 9, it).values[6:] for it in QUADRATIC)
+    assert ours == pytest.approx(conforming, rel=1e-5)
+
+
+def composite():
+    young = {lambda x: x[0] < 1: 1.0, lambda x: x[0] > 1: 1e5}
+    body = rf.Elasticity(young, 0.3, displacement={"left": 0.0}, traction={"right": (0.0, 1.0)})
+    return rf.rectangle((2, 1), (8, 4)), body
+
+
+def test_the_stress_in_the_stiff_part_of_a_composite():
+    x = np.random.default_rng(0).random((2, 200)) * [[0.8], [1]] + [[1.1], [0]]
+    ours, conforming = (rf.solve(*composite(), it).von_mises(x) for it in QUADRATIC)
+    assert ours == pytest.approx(conforming, abs=1e-4 * conforming.max())
+
+
+def test_linear_cells_warn_where_they_cannot_recover_the_answer():
+    with pytest.warns(UserWarning, match="cannot recover every quadratic"):
+        rf.solve(*composite(), LINEAR_CELLS)
+    with pytest.warns(UserWarning, match="cannot recover every quadratic"):
+        rf.eigenmodes(rf.rectangle((20, 1), (20, 1)), STEEL, 5, LINEAR_CELLS)
+
+
+@pytest.mark.parametrize("shift", [0.0, 1e3])
+@pytest.mark.parametrize("method", [*QUADRATIC, LINEAR_CELLS], ids=repr)
+@pytest.mark.falls_back
+def test_the_reaction_of_a_strip_whose_tip_is_moved(method, shift):
+    held = {"left": (shift, -shift), "right": (None, 1e-3 - shift)}
+    strip = rf.Elasticity(2e11, 0.3, displacement=held, plane="stress")
+    found = rf.solve(rf.rectangle((1, 0.002), (500, 2)), strip, method)
+    assert found.reaction("right")[1] == pytest.approx(2e11 * 0.002**3 / 4 * 1e-3, rel=2e-3)
+    assert list(found.recovered([0.0, 0.0])) == [shift, -shift]
+    assert found.broken([1.0, 0.001])[1] + shift == pytest.approx(1e-3, rel=1e-2)
+
+
+def test_a_modulus_that_varies_within_cells_is_integrated_exactly():
+    """For u = (x², 0), ν = 0 and E = 1 + x², the energy is ∫ 4 x² (1 + x²). K holds most of it."""
+    body = rf.Elasticity(lambda x: 1 + x[0] ** 2, 0.0, displacement={"left": 0.0})
+    system = rf.assemble(mesh := rf.unit_square(1, "triangle"), body, rf.FEM(2))
+    x = rf.solve(
+        mesh, rf.Problem(dirichlet=lambda x: x[0], reaction=0.0), rf.FEM(2)
+    ).recovered.values
+    u = np.zeros(system.unknowns)
+    u[: np.count_nonzero(x > 0.1)] = x[x > 0.1] ** 2
+    # A tenth of μ, which is E / 2, has moved to the pressure.
+    assert u @ system.stiffness @ u == pytest.approx(0.95 * (4 / 3 + 4 / 5), rel=1e-7)
+
+
+def test_files_hold_stresses_that_jump_between_materials(tmp_path):
+    """Two layers are stretched alike, so each has its own modulus as its stress."""
+    young = {lambda x: x[1] < 0.5: 1.0, lambda x: x[1] > 0.5: 50.0}
+    held = {"left": 0.0, "right": (1.0, 0.0)}
+    rf.solve(rf.unit_square(4), rf.Elasticity(young, 0.0, displacement=held)).save(
+        tmp_path / "u.vtu"
+    )
+    file = meshio.read(tmp_path / "u.vtu")
+    cells = file.cells[0].data
+    exact = np.where(file.points[cells, 1].mean(axis=1) > 0.5, 50, 1)
+    for name in ("stress", "von_mises"):
+        at_points = [
+            file.point_data[it + name].reshape(len(file.points), -1) for it in ("material_", "")
+        ]
+        own, averaged = (np.abs(it[cells, 0].T - exact).max() for it in at_points)
+        assert own < 1e-5 < 20 < averaged
+        in_cells = file.cell_data[f"cell_{name}"][0].reshape(len(cells), -1)
+        assert in_cells[:, 0] == pytest.approx(exact, rel=1e-6)

@@ -9,7 +9,7 @@ from rfem_fast.solvers.fill import cholesky_cost
 from tests.plates.support import moved
 from tests.support import unstructured
 
-from .support import CONSERVING, METHODS, QUADRATIC, channel_flow, hanging, pores
+from .support import CONSERVING, LINEAR_CELLS, METHODS, QUADRATIC, channel_flow, hanging, pores
 
 
 @pytest.mark.parametrize("method", METHODS, ids=repr)
@@ -84,7 +84,7 @@ def test_the_memory_limit_counts_by_method(monkeypatch):
     mesh = rf.unit_square(20, "triangle")
     monkeypatch.setenv("RFEM_FAST_MEMORY_GB", "0.005")
     assert rf.assemble(mesh, hanging(2), rf.FEM(2)).unknowns > 3000
-    for method in (None, CONSERVING):
+    for method in (LINEAR_CELLS, CONSERVING):
         with pytest.raises(ValueError, match=r"Elasticity on .* is too large"):
             rf.assemble(mesh, hanging(2), method)
 
@@ -109,7 +109,7 @@ def test_the_lifts_take_few_steps_on_very_flat_cells(dimension):
         moved(grid, lambda x: x ** (4 - dimension) * scales),
         hanging(dimension, 1.0, 0.4999),
     )
-    ours, conforming = (rf.solve(mesh, body, it, solver="direct") for it in QUADRATIC)
+    ours, conforming = (rf.solve(mesh, body, it, solver="direct") for it in (LINEAR_CELLS, None))
     assert ours.info.iterations < 30
     assert ours.recovered.min()[1] == pytest.approx(conforming.recovered.min()[1], rel=1e-3)
 

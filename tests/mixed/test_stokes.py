@@ -8,7 +8,7 @@ from tests.meshes import ball_file
 from tests.plates.support import moved
 from tests.support import centres, jittered, unstructured
 
-from .support import CONSERVING, METHODS, QUADRATIC, vortex_errors, vortex_force
+from .support import CONSERVING, LINEAR_CELLS, METHODS, QUADRATIC, vortex_errors, vortex_force
 
 VORTEX = rf.Stokes(force=vortex_force)
 CHANNEL = {"left": (lambda x: 6 * x[1] * (1 - x[1]), 0.0), "bottom": 0.0, "top": 0.0}
@@ -47,10 +47,11 @@ def test_the_reference_errors():
 @pytest.mark.parametrize("mesh", [unstructured(16), jittered(rf.unit_cube(4))], ids=repr)
 def test_a_gradient_force_moves_nothing(mesh):
     still = rf.Stokes(force=lambda x: 3e6 * x**2)
-    solution = rf.solve(mesh, still, CONSERVING, solver="gmres")
-    assert np.abs(solution.recovered.values).max() < 1e-8
-    assert np.abs(rf.solve(mesh, still).recovered.values).max() > 10
-    assert solution.pressure.mean() == pytest.approx(0, abs=1e-6)
+    for method in (CONSERVING, None):
+        solution = rf.solve(mesh, still, method, solver="gmres")
+        assert np.abs(solution.recovered.values).max() < 1e-6
+        assert solution.pressure.mean() == pytest.approx(0, abs=1e-6)
+    assert np.abs(rf.solve(mesh, still, rf.FEM(2)).recovered.values).max() > 10
 
 
 @pytest.mark.parametrize("mesh", [unstructured(12), jittered(rf.unit_cube(4))], ids=repr)
@@ -108,6 +109,41 @@ def test_a_corner_with_no_free_node(method):
     assert (
         pressure(cube.points[base].T).min() < pressure(apex) < pressure(cube.points[base].T).max()
     )
+
+
+@pytest.mark.parametrize("method", [*QUADRATIC, LINEAR_CELLS, CONSERVING], ids=repr)
+def test_gravity_and_an_atmosphere_change_no_slow_flow(method):
+    def speeds(gravity, atmosphere):
+        walls = {"top": (1e-4, 0.0), "left": 0.0, "bottom": 0.0}
+        outlet = {"right": (lambda x: gravity * x[1] - atmosphere, 0.0)}
+        flow = rf.Stokes(1e-3, (0.0, -gravity), velocity=walls, traction=outlet)
+        return rf.solve(unstructured(6), flow, method, solver="gmres").recovered.values
+
+    # The Crouzeix–Raviart pair takes a traction that varies as it is.
+    assert speeds(9810.0 * (method is not CONSERVING), 1e5) == pytest.approx(speeds(0, 0), abs=2e-7)
+
+
+@pytest.mark.parametrize(
+    ("density", "integral"),
+    [
+        (
+            lambda y: 1012.5 - 12.5 * np.tanh(10 * y - 5),
+            lambda y: 1012.5 * y - 1.25 * np.log(np.cosh(10 * y - 5)),
+        ),
+        (lambda y: 1000 + 25 * (y < 0.43), lambda y: 1000 * y + 25 * np.minimum(y, 0.43)),
+    ],
+    ids=["smooth", "sharp"],
+)
+def test_stratified_water_stays_at_rest(density, integral, tmp_path):
+    """`FEM(2)` stirs it at some centimetres a second, or far more on these meshes."""
+    weight = lambda x: [0 * x[0], -9.81 * density(x[1]), *0 * x[2:]]  # noqa: E731
+    ball = rf.read_mesh(ball_file(tmp_path, 2, 2))
+    for mesh in (unstructured(8), jittered(rf.unit_cube(3)), ball):
+        assert np.abs(rf.solve(mesh, rf.Stokes(1e-3, weight)).recovered.values).max() < 1e-5
+    sea = {"right": (lambda x: 9.81 * integral(x[1]), 0.0)}
+    found = rf.solve(unstructured(8), rf.Stokes(1e-3, weight, traction=sea))
+    assert np.abs(found.recovered.values).max() < 1e-4
+    assert found.pressure([0.0, 1.0]) == pytest.approx(-9.81 * integral(1.0), rel=1e-6)
 
 
 def test_gravity_does_not_disturb_the_default():

@@ -7,6 +7,7 @@ import meshio
 import numpy as np
 import pytest
 from scipy.sparse.linalg import splu
+from scipy.spatial import Delaunay
 
 import rfem_fast as rf
 from rfem_fast.cli import main
@@ -241,3 +242,16 @@ def test_doubtful_plates_warn(tmp_path):
     flat = moved(unstructured(6), lambda x: x * [1, 0.01])
     with pytest.warns(UserWarning, match="resists where the material should"):
         rf.solve(flat, rf.Plate(load=1.0, clamped="left"), rf.RFEM(2, 3))
+
+
+def test_a_refined_polygon_warns_of_babuskas_paradox():
+    angles = np.arange(24) * np.pi / 12
+    points = np.vstack(
+        [[0, 0], *(r * np.column_stack([np.cos(angles), np.sin(angles)]) for r in (0.5, 1))]
+    )
+    mesh = rf.Mesh(points, Delaunay(points).simplices)
+    plate, circle = rf.Plate(load=1.0, supported=everywhere), 5.3 / 1.3 / 64
+    assert rf.solve(mesh, plate).recovered([0, 0]) == pytest.approx(circle, rel=0.02)
+    with pytest.warns(UserWarning, match="Babuška's paradox.*curved cells"):
+        assert rf.solve(mesh.refined(), plate).recovered([0, 0]) < 0.93 * circle
+    rf.solve(mesh.refined(), rf.Plate(load=1.0))

@@ -45,7 +45,8 @@ class MixedOutcome:
         info: SolveInfo,
     ) -> None:
         self.mesh, self.domain, self.problem, self.method = body.mesh, body.domain, problem, method
-        self._body = body
+        # Linear, and continuous within each material.
+        self._by_material = mixed.space if mixed.degree else linear_pressures(body)
         self.functions, self.stress, self.reactions, self.info = functions, stress, reactions, info
         table, shares = mixed.space.cell_nodes, diffusion_sizes(body.domain, body.material.share)
         factors = np.bincount(table.ravel(), shares.repeat(table.shape[1])) / np.bincount(
@@ -98,7 +99,7 @@ class MixedOutcome:
             "stress": VectorFunction(domain, linear, means),
             "von_mises": NodalFunction(domain, linear, von_mises(means.reshape(-1, 3, 3))),
         }
-        by_material = linear_pressures(self._body)
+        by_material = self._by_material
         own = node_means(by_material.cell_nodes, topology.volumes, tensors)
         fields["material_stress"] = VectorFunction(domain, by_material, own)
         fields["material_von_mises"] = NodalFunction(

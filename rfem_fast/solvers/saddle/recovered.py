@@ -123,9 +123,8 @@ class RecoveredSaddleSolver:
             fit = lifts.fit.with_boundary(values, 0.0) if exerted else lifts.fit.apply(values)
             x[span] = fit
         rhs = np.append(broken, nodal) * self._scales
-        energy = max(abs(dot(smooth, nodal)), dot(rhs, rhs))
-        if exerted is not None:
-            energy = min(energy, max(exerted(smooth))) or energy
+        work = abs(dot(smooth, nodal)) if exerted is None else exerted(smooth)[1]
+        energy = max(work, progress.reference) or dot(rhs, rhs)
 
         def sizes(x: Array) -> tuple[float, float]:
             terms = weighted_square(self._recovered.recover(x[: self._size]), diagonal)

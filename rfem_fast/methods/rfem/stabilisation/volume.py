@@ -58,6 +58,10 @@ class _Factored(Matrix):
         out[:] = image
         return out
 
+    @lazy
+    def row_sums(self) -> Array:
+        return self.precisely(np.ones(self._rows))
+
     def precisely(self, x: Array, out: Array | None = None) -> Array:
         return self(x, out)
 
