@@ -69,7 +69,7 @@ _HEAD = 1 << 16
 def format_of(source: Source) -> Format:
     if source.data.startswith(hdf5.SIGNATURE):
         try:
-            keys = set(hdf5.opened(source))
+            keys = {key for key in ("ENS_MAA", "num_dim") if key in hdf5.opened(source)}
         except (OSError, RuntimeError, KeyError) as error:
             raise MeshError(f"its HDF5 data are truncated or corrupt: {error}") from None
         if "ENS_MAA" in keys or "num_dim" in keys:

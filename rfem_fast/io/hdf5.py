@@ -18,6 +18,16 @@ def opened(source: Source) -> Any:
     return h5py.File(io.BytesIO(source.data), "r")
 
 
+def members(group: Any) -> dict[str, Any]:
+    """By name, of a group or None. Before version 2, HDF5 crashes if it sorts a damaged group."""
+    import h5py
+
+    names = list[bytes]()
+    if group is not None:
+        group.id.links.iterate(names.append, order=h5py.h5.ITER_NATIVE)
+    return {name.decode(errors="replace"): group[name] for name in sorted(names)}
+
+
 def array(dataset: Any, budget: Budget) -> Array:
     if dataset.external or dataset.is_virtual:
         raise MeshError(

@@ -57,7 +57,7 @@ def _group_names(families: Any, source: Source) -> dict[int, list[str]]:
     """Those of each family."""
     names = {}
     for family in (
-        family for kind in ("ELEME", "NOEUD") for family in families.get(kind, {}).values()
+        family for kind in ("ELEME", "NOEUD") for family in hdf5.members(families.get(kind)).values()
     ):
         if "GRO" in family:
             text = hdf5.array(family["GRO/NOM"], source.budget).tobytes()
@@ -70,10 +70,10 @@ def _group_names(families: Any, source: Source) -> dict[int, list[str]]:
 def _saved_subdomains(file: Any, key: str, source: Source) -> dict[str, Array]:
     """Our result files keep theirs as fields."""
     return {
-        name: hdf5.array(next(iter(step[f"MAI.{key}"].values()))["CO"], source.budget)
-        for name, field in file.get("CHA", {}).items()
+        name: hdf5.array(next(iter(hdf5.members(step[f"MAI.{key}"]).values()))["CO"], source.budget)
+        for name, field in hdf5.members(file.get("CHA")).items()
         if is_ours(name)
-        for step in list(field.values())[:1]
+        for step in list(hdf5.members(field).values())[:1]
         if f"MAI.{key}" in step
     }
 
@@ -82,11 +82,11 @@ def read_med(source: Source) -> Contents:
     if not source.data.startswith(hdf5.SIGNATURE):
         raise MeshError("this is not a MED file: it is not HDF5")
     file, contents = hdf5.opened(source), Contents()
-    if len(meshes := list(file.get("ENS_MAA", {}))) != 1:
+    if len(meshes := list(hdf5.members(file.get("ENS_MAA")))) != 1:
         raise MeshError(f"the file has {len(meshes)} meshes, and exactly one is supported")
     whole = file["ENS_MAA"][meshes[0]]
     # Since version 3, a mesh has steps in time.
-    mesh = whole if "NOE" in whole else whole[min(whole)]
+    mesh = whole if "NOE" in whole else whole[min(hdf5.members(whole))]
     if "NOE/COO" not in mesh:
         raise MeshError(
             "structured MED grids are not supported: convert it to an unstructured mesh"
@@ -103,7 +103,7 @@ def read_med(source: Source) -> Contents:
                     table.setdefault(name, []).append(numbers[members])
 
     add_groups(contents.point_groups, mesh["NOE"], np.arange(len(contents.points)))
-    for key, items in mesh.get("MAI", {}).items():
+    for key, items in hdf5.members(mesh.get("MAI")).items():
 
         def indices(name: str, items: Any = items) -> Array:
             return as_integers(hdf5.array(items[name], source.budget), name) - 1
