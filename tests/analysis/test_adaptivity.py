@@ -246,3 +246,17 @@ def test_the_stabilisation_part_is_the_energy_in_s(stabilisation):
     u = (solution := system.solve()).broken.values
     energy = u @ system.stabilisation @ u
     assert rf.estimate(solution).stabilisation ** 2 == pytest.approx(0.25**2 * energy, rel=1e-6)
+
+
+def test_with_a_flow_that_part_has_the_energy_of_the_upwinding_too():
+    problem = rf.Problem(0.1, 1.0, velocity=(1.0, 0.5))
+    system = rf.assemble(rf.unit_square(4), problem, rf.RFEM(length=1.0))
+    u = (solution := system.solve()).broken.values
+    energy = u @ (system.stabilisation + system.transport) @ u
+    assert rf.estimate(solution).stabilisation ** 2 == pytest.approx(0.25**2 * energy, rel=1e-6)
+
+
+def test_an_exact_solution_in_conservative_form_has_no_residual():
+    data = {"velocity": lambda x: [x[0], 0 * x[0]], "dirichlet": lambda x: 1 + x[0]}
+    problem = rf.Problem(source=lambda x: 1 + 2 * x[0], convection="conservative", **data)
+    assert rf.estimate(rf.solve(rf.unit_square(4), problem, rf.FEM())).total < 1e-6

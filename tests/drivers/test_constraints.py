@@ -280,3 +280,13 @@ def test_bad_statements(mesh, data, message):
 def test_a_mean_that_is_not_needed_warns():
     with pytest.warns(UserWarning, match="mean has no effect"):
         rf.solve(rf.unit_square(4), rf.Problem(dirichlet={"left": 1.0}, mean=0.0), rf.FEM())
+
+
+def test_a_fixed_mean_forgives_only_a_slight_imbalance():
+    def solved(leaving):
+        problem = rf.Problem(neumann={"left": 1.0, "right": -leaving}, mean=0.0)
+        return rf.solve(rf.unit_square(4), problem, rf.FEM()).recovered([0.0, 0.5])
+
+    assert solved(0.999) == pytest.approx(0.5, abs=1e-3)
+    with pytest.raises(ValueError, match="its loads do not balance"):
+        solved(0.99)

@@ -90,7 +90,12 @@ def test_variants_of_text_files(tmp_path, samples, variant):
 
 def test_damaged_files_give_a_mesh_or_a_mesh_error(tmp_path, samples):
     generator = np.random.default_rng(0)
-    others = [DATA / "misread/med_cylindrical.med", exodus_file(tmp_path), DATA / "made/dolfinx_ascii.xdmf", ball_file(tmp_path, 2, 1)]
+    others = [
+        DATA / "misread/med_cylindrical.med",
+        exodus_file(tmp_path),
+        DATA / "made/dolfinx_ascii.xdmf",
+        ball_file(tmp_path, 2, 1),
+    ]
     for path in [*samples, *others]:
         refused = 0
         for attempt in range(40):

@@ -4,6 +4,7 @@ import json
 import re
 import warnings
 
+import h5py
 import numpy as np
 import pytest
 
@@ -167,3 +168,33 @@ def test_nastrans_systems_on_nodes(tmp_path):
 def test_no_card_that_may_be_a_cell_is_skipped_in_silence(tmp_path):
     with pytest.warns(UserWarning, match="the cards CQPSTN are not read"):
         bulk(tmp_path, SQUARE + "CTRIA3,1,1,1,2,3\nCQPSTN,2,1,1,3,4,2\nCONM2,3,1\nCELAS1,4,1")
+
+
+def test_spherical_coordinates(tmp_path):
+    system = "CORD2S,1,,0.,0.,0.,0.,0.,1.\n,1.,0.,0.\n"
+    nodes = "GRID,1\nGRID,2,1,2.,60.\nGRID,3,1,2.,90.,90.\nGRID,4,1,3.\n"
+    mesh = bulk(tmp_path, system + nodes + "CTETRA,1,1,1,2,3,4")
+    assert mesh.points[1:] == pytest.approx(np.array([[3**0.5, 0, 1], [0, 2, 0], [0, 0, 3]]))
+
+
+def corners_of(mesh, label):
+    return sorted({1 + int(point) for point in mesh.facets[mesh.boundaries[label]].flat})
+
+
+def test_the_faces_of_abaquss_pyramid(tmp_path):
+    text = "*Node\n1,0,0,0\n2,1,0,0\n3,1,1,0\n4,0,1,0\n5,.5,.5,1\n*Element,type=C3D5\n1,1,2,3,4,5\n"
+    text += "".join(f"*Surface,name=S{face}\n1,S{face}\n" for face in range(1, 6))
+    mesh = rf.read_mesh(written(tmp_path, "a.inp", text))
+    found = [corners_of(mesh, f"S{face}") for face in range(1, 6)]
+    assert found == [[1, 2, 3, 4], [1, 2, 5], [2, 3, 5], [3, 4, 5], [1, 4, 5]]
+
+
+def test_the_sides_of_exoduss_wedge(tmp_path):
+    with h5py.File(tmp_path / "a.e", "w") as file:
+        file["coord"] = [[0.0, 1, 0] * 2, [0, 0, 1] * 2, [0, 0, 0, 1, 1, 1]]
+        file["num_dim"], file["eb_prop1"], file["ss_prop1"] = [0] * 3, [1], range(1, 6)
+        file.create_dataset("connect1", data=[range(1, 7)]).attrs["elem_type"] = "WEDGE"
+        for side in range(1, 6):
+            file[f"elem_ss{side}"], file[f"side_ss{side}"] = [1], [side]
+    found = [corners_of(rf.read_mesh(tmp_path / "a.e"), side) for side in range(1, 6)]
+    assert found == [[1, 2, 4, 5], [2, 3, 5, 6], [1, 3, 4, 6], [1, 2, 3], [4, 5, 6]]

@@ -142,3 +142,26 @@ def test_the_default_with_a_reaction_and_a_faint_flow_is_that_without_the_flow()
     )
     expected = still.recovered.values - 300
     assert moving.recovered.values - 300 == pytest.approx(expected, abs=0.003 * expected.max())
+
+
+def test_a_flux_takes_the_diffusion_from_inside_the_cells():
+    problem = rf.Problem(lambda x: np.where(x[0] > 0, 1.0, 1e3), dirichlet=lambda x: x[0])
+    found = rf.solve(rf.unit_square(4), problem, rf.FEM())
+    assert (found.flux("left"), found.flux("top")) == pytest.approx((-1, 0), abs=1e-7)
+
+
+def test_between_two_materials_the_poorer_conductor_tells_the_flux():
+    """The conductor below is all but uniform, so each strip above sheds its own source into it."""
+
+    def below(x):
+        return x[1] < 0.5
+
+    def strip(x):
+        return (x[1] > 0.5) & (x[0] < 0.5)
+
+    def source(x):
+        return np.where(below(x), 1e3 * x[0], 1.0)
+
+    problem = rf.Problem(lambda x: np.where(below(x), 1e9, 1.0), source, dirichlet={"bottom": 0.0})
+    found = rf.solve(rf.unit_square(8), problem, rf.FEM())
+    assert found.flux_between(below, strip) == pytest.approx(0.25, rel=1e-3)

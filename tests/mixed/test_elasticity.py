@@ -4,6 +4,7 @@ import meshio
 import numpy as np
 import pytest
 import skfem
+from scipy.sparse.linalg import spsolve
 from skfem.models.elasticity import lame_parameters, linear_elasticity
 
 import rfem_fast as rf
@@ -292,3 +293,18 @@ def test_files_hold_stresses_that_jump_between_materials(tmp_path):
         assert own < 1e-5 < 20 < averaged
         in_cells = file.cell_data[f"cell_{name}"][0].reshape(len(cells), -1)
         assert in_cells[:, 0] == pytest.approx(exact, rel=1e-6)
+
+
+def test_a_stiff_part_keeps_its_digits_when_a_soft_one_is_moved():
+    young = {lambda x: x[0] < 0.5: 1e13, lambda x: x[0] > 0.5: 1.0}
+    body = rf.Elasticity(young, 0.0, displacement={"left": 0.0, "right": (1.0, 0.0)})
+    found = rf.solve(rf.unit_square(4), body, solver="direct")
+    assert found.stress([0.2, 0.3])[0, 0] == pytest.approx(2, rel=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS, ids=repr)
+def test_the_public_system_has_the_rigid_motion_of_its_data(method):
+    body = rf.Elasticity(1.0, 0.3, displacement={"left": (3.0, 3.0)})
+    system = rf.assemble(unstructured(3), body, method)
+    nodal = system.recovery @ spsolve(system.matrix().tocsc(), system.rhs)
+    assert nodal[: len(nodal) // 2] == pytest.approx(3)

@@ -57,7 +57,9 @@ def _group_names(families: Any, source: Source) -> dict[int, list[str]]:
     """Those of each family."""
     names = {}
     for family in (
-        family for kind in ("ELEME", "NOEUD") for family in hdf5.members(families.get(kind)).values()
+        family
+        for kind in ("ELEME", "NOEUD")
+        for family in hdf5.members(families.get(kind)).values()
     ):
         if "GRO" in family:
             text = hdf5.array(family["GRO/NOM"], source.budget).tobytes()
