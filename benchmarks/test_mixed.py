@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import rfem_fast as rf
-from tests.mixed.support import CONSERVING, channel_flow, hanging, pores, vortex_force
+from tests.mixed.support import CONSERVING, LINEAR_CELLS, channel_flow, hanging, pores, vortex_force
 from tests.support import ROOT, unstructured
 
 from .support import CACHE, run_json
@@ -69,10 +69,10 @@ def test_the_iterations(once, publish):
     cubes = [rf.unit_cube(7), rf.unit_cube(34)]
     cases = {
         "Default, 2D": (squares, None),
-        "`FEM(2)`, 2D": (squares, rf.FEM(2)),
+        "Robust 1→2, 2D": (squares, LINEAR_CELLS),
         "Crouzeix–Raviart, 2D": (squares, CONSERVING),
         "Default, 3D": (cubes, None),
-        "`FEM(2)`, 3D": (cubes, rf.FEM(2)),
+        "Robust 1→2, 3D": (cubes, LINEAR_CELLS),
         "Crouzeix–Raviart, 3D": ([rf.unit_cube(5), rf.unit_cube(24)], CONSERVING),
     }
 
