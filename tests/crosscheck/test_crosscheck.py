@@ -28,7 +28,7 @@ def test_a_fault_is_found_and_its_script_runs(monkeypatch):
     case = replace(draw(2), driver="solve")
     assert subprocess.run([sys.executable, "-c", script(case)], cwd=ROOT).returncode == 0
     monkeypatch.setattr(models.Solid, "total_force", lambda _: [1.0, 0.0])
-    seed = next(
-        it for it in range(99) if draw(it).conditions == "pulled" and draw(it).dimension == 2
-    )
+    wanted = "pulled", "solve", 2
+    cases = map(draw, range(999))
+    seed = next(it.seed for it in cases if (it.conditions, it.driver, it.dimension) == wanted)
     assert "the balance of forces is off" in attempt(seed)[0]
