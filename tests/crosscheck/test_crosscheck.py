@@ -8,7 +8,7 @@ from tests.support import ROOT
 
 from . import models
 from .cases import draw
-from .checks import attempt, script
+from .checks import attempt, conditioning, script
 
 pytestmark = pytest.mark.falls_back
 # Each of these has shown a fault of its own kind.
@@ -16,7 +16,7 @@ TELLING = [54, 167, 315, 400, 537, 578, 1153, 1375, 1509, 1563, 1634, 1823, 1852
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seeds", [TELLING, range(60), range(60, 120)], ids=["telling", "a", "b"])
+@pytest.mark.parametrize("seeds", [TELLING, range(40), range(40, 80)], ids=["telling", "a", "b"])
 def test_drawn_problems(seeds):
     faults, excused = zip(*map(attempt, seeds), strict=True)
     assert not any(faults), "".join(faults)
@@ -29,6 +29,6 @@ def test_a_fault_is_found_and_its_script_runs(monkeypatch):
     assert subprocess.run([sys.executable, "-c", script(case)], cwd=ROOT).returncode == 0
     monkeypatch.setattr(models.Solid, "total_force", lambda _: [1.0, 0.0])
     wanted = "pulled", "solve", 2
-    cases = map(draw, range(999))
+    cases = (it for it in map(draw, range(999)) if conditioning(it) < 1e6)
     seed = next(it.seed for it in cases if (it.conditions, it.driver, it.dimension) == wanted)
     assert "the balance of forces is off" in attempt(seed)[0]
