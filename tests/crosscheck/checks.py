@@ -40,7 +40,9 @@ def is_deserved(case, message, solver):
         return case.size <= 4 and case.spread > 1e3
     if "solver" in message and solver not in ("auto", "direct"):  # Only "auto" has a way out.
         return conditioning(case) > 1e6
-    is_rounding = any(word in message.lower() for word in ("rounding", "double precision"))
+    is_rounding = any(
+        word in message.lower() for word in ("rounding", "double precision", "singular")
+    )
     return is_rounding and conditioning(case) > 1e11
 
 

@@ -146,6 +146,15 @@ def test_stratified_water_stays_at_rest(density, integral, tmp_path):
     assert found.pressure([0.0, 1.0]) == pytest.approx(-9.81 * integral(1.0), rel=1e-6)
 
 
+def test_the_robust_load_loses_nothing_on_flat_cells():
+    """Far from the ends, the force y drives the flow y (1 − y) (2y − 1) / 12."""
+    mesh = moved(unstructured(8), lambda x: x * [100, 1])
+    x = np.random.default_rng(0).random((2, 200)) * [[60], [1]] + [[20], [0]]
+    exact = x[1] * (1 - x[1]) * (2 * x[1] - 1) / 12
+    found = rf.solve(mesh, rf.Stokes(force=(lambda x: x[1], 0.0))).recovered(x)
+    assert found[0] == pytest.approx(exact, abs=0.1 * exact.max())
+
+
 def test_gravity_does_not_disturb_the_default():
     mesh, forces = unstructured(12), [lambda x, g=g: vortex_force(x) - [[0], [g]] for g in (0, 1e6)]
     light, heavy = (rf.solve(mesh, rf.Stokes(force=it)).recovered for it in forces)

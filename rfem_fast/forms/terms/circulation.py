@@ -2,12 +2,13 @@
 
 The force f is replaced by the Nédélec field F of order 2 with the same line integrals between the
 quadratic nodes, the "small edges" of Rapetti and Bossavit (2009). If f = ∇φ, then F is the gradient
-of φ's quadratic interpolant. A linear pressure can bear all of that but ψ, the interpolant less the
-linear one, so ∫ ψ div v is added. With the barycentric λ_z of the corners z, any F has
-ψ(x) = Σ λ_z(x) ∫ F·dl from z to x, which is of order h². docs/mixed.md has more.
+of φ's quadratic interpolant. Helmholtz's projection finds that potential. A linear pressure can
+bear all of it but ψ, its excess over its linear interpolant, so ∫ ψ div v is added. A ψ from each
+cell alone would be cheaper, but far too large on flat cells. docs/mixed.md has more.
 """
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from itertools import combinations
 from typing import NamedTuple
 
@@ -15,10 +16,17 @@ import numpy as np
 
 from ..._kernels import Array
 from ...mesh.cell_types import CellType
+from ...solvers.control import Progress
+from ...solvers.multigrid.conforming import ConformingSolver
+from ...solvers.multigrid.cycle import Multigrid
+from ...spaces.constraints import Constraints
 from ...spaces.element import lagrange
 from ...spaces.quadrature.sampling import Rule, Samples, cell_rule, facet_rule_at, point_rule
 from ...spaces.space import Space
-from ...sparse.triplets import assemble_vector
+from ...spaces.transfer import linear_injection
+from ...sparse.components import components
+from ...sparse.matrix import Matrix
+from ...sparse.triplets import assemble_matrix, assemble_vector
 from ..coefficients import Field
 from ..formulas import Formula
 
@@ -101,29 +109,53 @@ def _circulations(force: Field, at: Samples, lines: _Lines) -> Array:
         values = (pulled.reshape(local.shape) * steps).sum(axis=2)
 
 
+def _potential(space: Space, stiffness: Callable[[Array], Array], load: Array) -> Array:
+    """The solution of a Neumann problem that is zero at one vertex of each body."""
+    cells, count = space.topology.cells, len(space.topology.points)
+    bodies = components(count, cells[:, :-1], cells[:, 1:])[cells[:, 0]]
+    firsts = np.unique(bodies, return_index=True)[1]
+    held = Constraints(space, np.sort(space.cell_nodes[firsts, 0]), cells[firsts, 0])
+    matrix = assemble_matrix(held.cell_rows, held.cell_rows, stiffness, (len(held.free),) * 2)
+    solver = ConformingSolver(Matrix(matrix), partial(Multigrid, matrix, linear_injection(held)))
+    size, progress = np.abs(load).max() or 1.0, Progress("cg", 1e-14, 1000, quiet=True)
+    return size * held.expand(solver.invert(load[held.free] / size, progress))
+
+
 def robust_load(space: Space, force: Field) -> Array:
     """∫ F·v + ψ div v on d copies of a quadratic space: shape (nodes, d)."""
     topology, cell_type = space.topology, space.topology.cell_type
     lines, rule = _lines(cell_type), cell_rule(topology, 4 + 2 * (topology.curves is not None))
-    points, corners = rule.points[0], cell_type.corners
-    rises = _along(cell_type, corners, points[:, None] - corners)
-    excess = np.einsum("qz,qzf->qf", cell_type.shape_functions(points)[0], rises)
-    values, gradients = space.element.tabulate(points)
-    table = np.einsum("qfd,qk->qfkd", _nedelec(cell_type, points), values)
-    table += np.einsum("qf,qkd->qfkd", excess, gradients)
-    table = np.einsum("q,qfkd,fs->qskd", rule.weights, table, lines.fit)
     on_lines = lines.starts[:, None] + _POINTS[:, None] * lines.steps[:, None]
     on_lines = on_lines.reshape(1, -1, topology.dimension)
+    along = Rule(topology, on_lines, np.ones(on_lines.shape[1]), False)
+    circulations = along.collect(partial(_circulations, force, lines=lines))
+    fitted = np.einsum("qfd,fs->sqd", _nedelec(cell_type, rule.points[0]), lines.fit)
+    values, gradients = space.element.tabulate(rule.points[0])
+    excess, corners = values.copy(), len(cell_type.corners)
+    excess[:, :corners] -= rule.shapes[0]
+
+    def slopes(at: Samples) -> Array:
+        return gradients @ at.jacobians()[0]
+
+    def weighted_field(at: Samples) -> Array:
+        reference = np.tensordot(circulations[at.cells], fitted, 1)[:, :, None]
+        return (reference @ at.jacobians()[0])[:, :, 0] * at.weights()[..., None]
+
+    def stiffness(cells: Array) -> Array:
+        roots = slopes(at := rule.at(cells)).swapaxes(1, 2)
+        weighted = (roots * at.weights()[:, None, :, None]).reshape(*roots.shape[:2], -1)
+        return weighted @ roots.reshape(weighted.shape).swapaxes(1, 2)
+
+    sum_up = partial(assemble_vector, space.cell_nodes, size=space.size)
+    local = rule.collect(lambda at: np.einsum("nqd,nqkd->nk", weighted_field(at), slopes(at)))
+    potential = _potential(space, stiffness, sum_up(local))
 
     def integrate(at: Samples) -> Array:
-        inverses, determinants = rule.at(at.cells).jacobians()
-        own = table if determinants.shape[1] > 1 else table.sum(axis=0, keepdims=True)
-        reference = np.tensordot(_circulations(force, at, lines), own, (1, 1))
-        return (reference @ (inverses * np.abs(determinants)[..., None, None])).sum(axis=1)
+        nodal = potential[space.cell_nodes[at.cells]]
+        rest = (nodal - nodal[:, :1]) @ excess.T * at.weights()
+        return values.T @ weighted_field(at) + np.einsum("nq,nqkd->nkd", rest, slopes(at))
 
-    local = Rule(topology, on_lines, np.ones(on_lines.shape[1]), False).collect(integrate)
-    parts = local.transpose(2, 0, 1)
-    return np.column_stack([assemble_vector(space.cell_nodes, it, space.size) for it in parts])
+    return np.column_stack([sum_up(part) for part in rule.collect(integrate).transpose(2, 0, 1)])
 
 
 def robust_traction(space: Space, traction: Field) -> Field:
