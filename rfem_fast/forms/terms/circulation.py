@@ -16,7 +16,8 @@ import numpy as np
 
 from ..._kernels import Array
 from ...mesh.cell_types import CellType
-from ...solvers.control import Progress
+from ...solvers.control import ROUNDING, Progress
+from ...solvers.load import Guess, Load
 from ...solvers.multigrid.conforming import ConformingSolver
 from ...solvers.multigrid.cycle import Multigrid
 from ...spaces.constraints import Constraints
@@ -37,6 +38,8 @@ _WEIGHTS = np.array([77, 432, 625, 672, 625, 432, 77]) / 2940
 _ERRORS = _WEIGHTS - np.array([1, 0, 5, 0, 5, 0, 1]) / 12
 # A piece is cut into so many until its error is this share of the cell's largest integrand.
 _PARTS, _TOLERANCE = 4, 1e-12
+# Where the two rules' means agree to this share, the data are smooth and Kronrod's is far better.
+_SMOOTH = 1e-9
 # Data that are rough everywhere get at most so many pieces at a time for each line.
 _MOST_PIECES = 4
 # Nodes move by this share towards the centre, so that data may jump from cell to cell.
@@ -89,11 +92,12 @@ def _circulations(force: Field, at: Samples, lines: _Lines) -> Array:
     count, dimension = lines.steps.shape
     values = _pulled_back(force, at).reshape(len(at), count, -1, dimension)
     values = np.einsum("nsqd,sd->nsq", values, lines.steps)
-    limits, totals = _TOLERANCE * np.abs(values).max(axis=(1, 2)), np.zeros(len(at) * count)
+    sizes, totals = np.abs(values).max(axis=(1, 2)), np.zeros(len(at) * count)
     values, owners = values.reshape(len(totals), -1), np.arange(len(totals))
     offsets, width = np.zeros(len(totals)), 1.0
     while True:
-        is_rough = width * np.abs(values @ _ERRORS) > limits[owners // count]
+        limit = max(_TOLERANCE / width, _SMOOTH) * sizes[owners // count]
+        is_rough = np.abs(values @ _ERRORS) > limit
         is_rough &= _PARTS * is_rough.sum() <= _MOST_PIECES * len(totals)
         totals += np.bincount(owners, width * (values @ _WEIGHTS) * ~is_rough, len(totals))
         if not is_rough.any():
@@ -117,12 +121,20 @@ def _potential(space: Space, stiffness: Callable[[Array], Array], load: Array) -
     held = Constraints(space, np.sort(space.cell_nodes[firsts, 0]), cells[firsts, 0])
     matrix = assemble_matrix(held.cell_rows, held.cell_rows, stiffness, (len(held.free),) * 2)
     solver = ConformingSolver(Matrix(matrix), partial(Multigrid, matrix, linear_injection(held)))
-    size, progress = np.abs(load).max() or 1.0, Progress("cg", 1e-14, 1000, quiet=True)
-    return size * held.expand(solver.invert(load[held.free] / size, progress))
+    size = np.abs(load).max() or 1.0
+    rhs, x = load[held.free] / size, np.zeros(len(held.free))
+    # A gradient may dwarf all other forces, so it goes on to rounding, which no test could confirm.
+    solver.reduce(rhs, x, ROUNDING)
+    whole, progress = Load(rhs, rhs[:0], 0 * rhs, 0.0), Progress("cg", 1e-9, 1000, quiet=True)
+    return size * held.expand(solver.solve(whole, progress, Guess(x)))
 
 
-def robust_load(space: Space, force: Field) -> Array:
-    """∫ F·v + ψ div v on d copies of a quadratic space: shape (nodes, d)."""
+def robust_load(space: Space, force: Field, viscosities: Array) -> Array:
+    """∫ F·v + ψ div v on d copies of a quadratic space: shape (nodes, d).
+
+    The projection weighs each cell by its fluidity, since the thinnest fluid moves most.
+    """
+    fluidities = viscosities.min() / viscosities
     topology, cell_type = space.topology, space.topology.cell_type
     lines, rule = _lines(cell_type), cell_rule(topology, 4 + 2 * (topology.curves is not None))
     on_lines = lines.starts[:, None] + _POINTS[:, None] * lines.steps[:, None]
@@ -144,11 +156,12 @@ def robust_load(space: Space, force: Field) -> Array:
     def stiffness(cells: Array) -> Array:
         roots = slopes(at := rule.at(cells)).swapaxes(1, 2)
         weighted = (roots * at.weights()[:, None, :, None]).reshape(*roots.shape[:2], -1)
-        return weighted @ roots.reshape(weighted.shape).swapaxes(1, 2)
+        local = weighted @ roots.reshape(weighted.shape).swapaxes(1, 2)
+        return fluidities[cells, None, None] * local
 
     sum_up = partial(assemble_vector, space.cell_nodes, size=space.size)
     local = rule.collect(lambda at: np.einsum("nqd,nqkd->nk", weighted_field(at), slopes(at)))
-    potential = _potential(space, stiffness, sum_up(local))
+    potential = _potential(space, stiffness, sum_up(fluidities[:, None] * local))
 
     def integrate(at: Samples) -> Array:
         nodal = potential[space.cell_nodes[at.cells]]

@@ -9,6 +9,7 @@ from scipy.sparse import block_diag, csr_array
 from ..._kernels import Array, lazy
 from ...forms.coefficients import Field
 from ...forms.form import Form
+from ...forms.penalty import diffusion_sizes
 from ...forms.terms.circulation import robust_load, robust_traction
 from ...forms.terms.mass import Mass
 from ...forms.terms.strain import divergence_matrices, strain_matrices
@@ -281,4 +282,5 @@ class PressureRobust(MixedEquations):
         # The potential of a force that is constant on straight cells is one of the pressures.
         if force.is_zero or (self.space.scalar.topology.is_affine and not force.varies):
             return super().body_moments(force)
-        return robust_load(self.space.scalar, force)
+        viscosities = diffusion_sizes(self.body.domain, self.body.material.shear)
+        return robust_load(self.space.scalar, force, viscosities)
