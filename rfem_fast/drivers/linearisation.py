@@ -209,6 +209,8 @@ class Linearisation:
         self._set_up_for: tuple[Array, float] | None = None
         self._share: float | None = None
         self._unchanged, self._staleness = 0, 0.0
+        # The relative error that E and S may cause, since they were made for an older diffusion.
+        self.lag = 0.0
 
     def _warn_if_all_is_held(self) -> None:
         constraints = self.equations.all_constraints
@@ -239,7 +241,8 @@ class Linearisation:
             drift = _spread(self._sampled_diffusion() / self._diffusion)
         if not (drift := max(self.ranks.gathered(drift))) < math.log(_MOST_DRIFT):
             return True
-        return math.expm1(drift) * _SENSITIVITY * (self._share or 0.0) > accuracy
+        self.lag = math.expm1(drift) * _SENSITIVITY * (self._share or 0.0)
+        return self.lag > accuracy
 
     def _matrix_size(self) -> tuple[Array, float]:
         diagonal, row_sum = self.equations.sizes(self.linear.owned.free)

@@ -4,7 +4,7 @@ from scipy.optimize import brentq
 
 import rfem_fast as rf
 from rfem_fast.drivers.nonlinear import continuation
-from tests.support import REGIONS, THREE_METHODS, sines, sines_gradient
+from tests.support import REGIONS, THREE_METHODS, sines, sines_gradient, unstructured
 
 SIGMA, SQUARE = 5.67e-8, rf.unit_square(8)
 
@@ -215,6 +215,22 @@ def test_the_start_picks_the_solution():
     assert found == pytest.approx([-1, 1])
     fading = rf.solve(SQUARE, rf.Problem(conductivity, lambda x, u: -(u**3)), rf.FEM(), initial=1.0)
     assert np.abs(fading.recovered.values).max() < 1e-12
+
+
+@pytest.mark.parametrize("solver", ["cg", "direct"])
+def test_the_stabilisation_ends_with_the_diffusion_of_the_solution(solver):
+    """This diffusion saturates, so that passes stand still while S is that of an early one."""
+
+    def solved(diffusion):
+        by_material = {lambda x: np.abs(x[0] - 0.5) > 0.25: diffusion(5e-4)}
+        by_material[lambda x: np.abs(x[0] - 0.5) <= 0.25] = diffusion(1.0)
+        problem = rf.Problem(by_material, dirichlet={"left": 0.0}, neumann={"right": 1.0})
+        return rf.solve(unstructured(8), problem, solver=solver)
+
+    found = solved(lambda size: lambda x, u: size * (2 + np.tanh(u)))
+    again = solved(lambda size: lambda x: size * (2 + np.tanh(found.recovered(x))))
+    assert found.recovered.values == pytest.approx(again.recovered.values, rel=1e-6)
+    assert found.info.nonlinear_iterations < 10
 
 
 def test_a_fixed_mean_and_adaptation():

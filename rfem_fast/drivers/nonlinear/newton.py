@@ -51,6 +51,7 @@ def _widened(bounds: Pair, ends: Pair) -> Pair:
 class _Iteration:
     def __init__(self, system: Linearisation, options: Options, step: TimeStep | None) -> None:
         self._system, self._options, self._step = system, options, step
+        self.accuracy = options.tol if step is None else max(options.tol, step.accuracy)
         # A step starts with the wiggles of the level before.
         self._wiggles = (np.inf, -np.inf) if step is None else system.span(step.previous.nodal)
         self._room, self._has_used_chords, system.state.anchor = self._wiggles, False, None
@@ -60,11 +61,11 @@ class _Iteration:
         assert system.data_range is not None
         if system.bounding is None:
             system.limits = _widened(system.data_range.pair(), self._room)
-        accuracy = max(self._options.tol, FORCING * change)
+        accuracy = max(self.accuracy, FORCING * change)
         if step is None:
             system.move(None, 0.0, around, accuracy)
         else:
-            system.move(step.time, step.shift, around, max(accuracy, step.accuracy))
+            system.move(step.time, step.shift, around, accuracy)
 
     def changes_slopes(self, last: Pass) -> bool:
         """Begin or end the use of chords to a bound, after Patankar (1980).
@@ -133,7 +134,7 @@ def converge(
 ) -> Pass:
     """If the system `is_at_start`, the data see the field that `start` stands for."""
     iteration, enthalpy = _Iteration(system, options, step), system.enthalpy
-    passes = Passes(system, options, start, step and step.past, work)
+    passes = Passes(system, options, start, step and step.past, work, iteration.accuracy)
     search.begin(options.tol)
     # An extrapolation may leave the range in which the data hold.
     trials = iter([Trial(start)] if step is None else [Trial(start), Trial(step.previous)])

@@ -42,9 +42,18 @@ class Work:
 
 
 class Passes:
+    """R-FEM's E and S may lag behind the diffusion by what costs a relative error of `slack`."""
+
     def __init__(
-        self, system: Linearisation, options: Options, start: Iterate, past: Past | None, work: Work
+        self,
+        system: Linearisation,
+        options: Options,
+        start: Iterate,
+        past: Past | None,
+        work: Work,
+        slack: float,
     ) -> None:
+        self._slack = slack
         # Changes within the rounding of the start say nothing, even if the solution is zero.
         self._noise = _NOISE * system.norm(start.nodal)
         self._system, self._options, self._past, self._work = system, options, past, work
@@ -104,6 +113,8 @@ class Passes:
                 drift = level - system.mean(around.nodal)
                 rest = system.norm(image.nodal - around.nodal - drift)
                 relative = math.hypot(rest / scale, drift / level)
+            if system.lag > max(self._slack, relative):  # Renewing E and S may change u as much.
+                size, relative = system.lag * scale, system.lag
             if tol == least or tol <= _LEAST_FORCING * relative:
                 tangent = None if system.enthalpy is None else system.enthalpy.tangent
                 return Pass(around, image, step, size, relative, tangent)
