@@ -39,6 +39,12 @@ def components(count: int, first: Array, second: Array) -> Array:
     return labels.view(np.int32)
 
 
+def cell_components(cell_nodes: Array) -> Array:
+    """The part of each cell, numbered from 0. Cells that share a node belong to one part."""
+    labels = components(int(cell_nodes.max()) + 1, cell_nodes[:, :-1], cell_nodes[:, 1:])
+    return np.unique(labels[cell_nodes[:, 0]], return_inverse=True)[1]
+
+
 @kernel
 def _label_paired(partners: Array, labels: Array) -> None:
     width = np.uint32(len(partners) // len(labels))

@@ -146,6 +146,14 @@ def test_stratified_water_stays_at_rest(density, integral, tmp_path):
     assert found.pressure([0.0, 1.0]) == pytest.approx(-9.81 * integral(1.0), rel=1e-6)
 
 
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_gradient_force_stresses_neither_of_two_fluids(side):
+    viscosity = {lambda x: side * (x[1] - 0.5) > 0: 1.0, lambda x: side * (x[1] - 0.5) < 0: 1e-8}
+    mesh = rf.unit_square(12)
+    found = rf.solve(mesh, rf.Stokes(viscosity, lambda x: [x[1], x[0] + np.cos(3 * x[1])]))
+    assert found.von_mises(centres(mesh).T).max() < 1e-11
+
+
 def test_the_robust_load_loses_nothing_on_flat_cells():
     """Far from the ends, the force y drives the flow y (1 − y) (2y − 1) / 12."""
     mesh = moved(unstructured(8), lambda x: x * [100, 1])

@@ -25,7 +25,7 @@ from ...spaces.element import lagrange
 from ...spaces.quadrature.sampling import Rule, Samples, cell_rule, facet_rule_at, point_rule
 from ...spaces.space import Space
 from ...spaces.transfer import linear_injection
-from ...sparse.components import components
+from ...sparse.components import cell_components
 from ...sparse.matrix import Matrix
 from ...sparse.triplets import assemble_matrix, assemble_vector
 from ..coefficients import Field
@@ -113,11 +113,15 @@ def _circulations(force: Field, at: Samples, lines: _Lines) -> Array:
         values = (pulled.reshape(local.shape) * steps).sum(axis=2)
 
 
-def _potential(space: Space, stiffness: Callable[[Array], Array], load: Array) -> Array:
-    """The solution of a Neumann problem that is zero at one vertex of each body."""
-    cells, count = space.topology.cells, len(space.topology.points)
-    bodies = components(count, cells[:, :-1], cells[:, 1:])[cells[:, 0]]
-    firsts = np.unique(bodies, return_index=True)[1]
+def _potential(
+    space: Space, weights: Array, stiffness: Callable[[Array], Array], load: Array
+) -> Array:
+    """The solution of a Neumann problem that is zero at one vertex of each body.
+
+    That vertex takes up the load's rounding, so it belongs to a cell of the greatest weight.
+    """
+    cells, order = space.topology.cells, np.argsort(-weights, kind="stable")
+    firsts = order[np.unique(cell_components(cells)[order], return_index=True)[1]]
     held = Constraints(space, np.sort(space.cell_nodes[firsts, 0]), cells[firsts, 0])
     matrix = assemble_matrix(held.cell_rows, held.cell_rows, stiffness, (len(held.free),) * 2)
     solver = ConformingSolver(Matrix(matrix), partial(Multigrid, matrix, linear_injection(held)))
@@ -154,6 +158,7 @@ def robust_load(space: Space, force: Field, viscosities: Array) -> Array:
         return (reference @ at.jacobians()[0])[:, :, 0] * at.weights()[..., None]
 
     def stiffness(cells: Array) -> Array:
+        """By the load's own rule, or on curved cells the projection would miss a gradient."""
         roots = slopes(at := rule.at(cells)).swapaxes(1, 2)
         weighted = (roots * at.weights()[:, None, :, None]).reshape(*roots.shape[:2], -1)
         local = weighted @ roots.reshape(weighted.shape).swapaxes(1, 2)
@@ -161,7 +166,7 @@ def robust_load(space: Space, force: Field, viscosities: Array) -> Array:
 
     sum_up = partial(assemble_vector, space.cell_nodes, size=space.size)
     local = rule.collect(lambda at: np.einsum("nqd,nqkd->nk", weighted_field(at), slopes(at)))
-    potential = _potential(space, stiffness, sum_up(fluidities[:, None] * local))
+    potential = _potential(space, fluidities, stiffness, sum_up(fluidities[:, None] * local))
 
     def integrate(at: Samples) -> Array:
         nodal = potential[space.cell_nodes[at.cells]]
