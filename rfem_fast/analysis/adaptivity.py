@@ -50,10 +50,8 @@ def _carried_over(old: NodalFunction, steady: Linearisation) -> Array:
     """The old solution at the free nodes of a system on a refinement of its mesh."""
     target, domain = steady.equations.constraints, steady.domain
     space, coarse = target.space, old.space.topology
-    cell_of_node = np.empty(space.size, dtype=np.int32)
-    cell_of_node[space.cell_nodes] = np.arange(len(space.cell_nodes), dtype=np.int32)[:, None]
     parents = coarse.internal_cells[
-        domain.ancestry[-1][1][space.topology.user_cells[cell_of_node[target.free]]]
+        domain.ancestry[-1][1][space.topology.user_cells[space.node_cells()[target.free]]]
     ]
     x = space.coordinates()[target.free]
     rule = cell_rule(coarse, 0)

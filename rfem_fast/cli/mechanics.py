@@ -64,10 +64,9 @@ def _run(
     regions: dict[str, Any],
 ) -> Report:
     """`regions` are those whose reactions are reported; with none, all named boundaries."""
+    if isinstance(problem, Mixed) and any(getattr(options, it) is not None for it in RFEM_FLAGS):
+        default = RFEM(1, 2)  # Those options act on linear cells.
     method = named_method(options, default)
-    has_options = any(getattr(options, name) is not None for name in RFEM_FLAGS)
-    if isinstance(problem, Mixed) and has_options and not options.degrees:
-        method = named_method(options, RFEM(1, 2))  # Those options act on linear cells.
     if not isinstance(problem, Stokes) and options.count is not None:
         return _vibrations(options, mesh, problem, method)
     tol = 1e-8 if options.tol is None else options.tol

@@ -56,7 +56,9 @@ def _reordered(matrix: csr_array, rows: Array, columns: Array) -> csr_array:
     return result
 
 
-def _doubting_vectors(solve: Callable[_Arguments, Solution]) -> Callable[_Arguments, Solution]:
+def _refusing_right_hand_sides(
+    solve: Callable[_Arguments, Solution],
+) -> Callable[_Arguments, Solution]:
     """A right-hand side may have the length of a cell array. Only `source=` says which is meant."""
 
     @wraps(solve)
@@ -91,9 +93,9 @@ class System:
         The coefficients and the boundary conditions.
     method : RFEM, FEM or InteriorPenalty, optional
         By default `RFEM(0, 1, robust=True)` on triangles and tetrahedra, and on other cells
-        `RFEM(1, 1, robust=True)`. With a velocity it is a second-order form of the latter on all
-        cells. A plate takes `RFEM(2, 3, robust=True)`, and `Stokes` or an elastic body
-        `RFEM(2, 2, robust=True)`.
+        `RFEM(1, 1, robust=True)`. The latter also serves on flat simplices with no Dirichlet data
+        or a high contrast, and in a second-order form with any velocity. A plate takes
+        `RFEM(2, 3, robust=True)`, and `Stokes` or an elastic body `RFEM(2, 2, robust=True)`.
 
     Raises
     ------
@@ -216,7 +218,7 @@ class System:
         order = self._equations.unknown_order
         return _reordered(self._equations.formed(), order, order)
 
-    @_doubting_vectors
+    @_refusing_right_hand_sides
     def solve(
         self,
         source: Coefficient | None = None,
@@ -309,9 +311,9 @@ def assemble(
         The coefficients and the boundary conditions.
     method : RFEM, FEM or InteriorPenalty, optional
         By default `RFEM(0, 1, robust=True)` on triangles and tetrahedra, and on other cells
-        `RFEM(1, 1, robust=True)`. With a velocity it is a second-order form of the latter on all
-        cells. A plate takes `RFEM(2, 3, robust=True)`, and `Stokes` or an elastic body
-        `RFEM(2, 2, robust=True)`.
+        `RFEM(1, 1, robust=True)`. The latter also serves on flat simplices with no Dirichlet data
+        or a high contrast, and in a second-order form with any velocity. A plate takes
+        `RFEM(2, 3, robust=True)`, and `Stokes` or an elastic body `RFEM(2, 2, robust=True)`.
     comm : mpi4py communicator, optional
         Deals the first rank's mesh out to these ranks. A mesh that was made with one needs none.
 
@@ -358,9 +360,9 @@ def solve(
         The coefficients and the boundary conditions.
     method : RFEM, FEM or InteriorPenalty, optional
         By default `RFEM(0, 1, robust=True)` on triangles and tetrahedra, and on other cells
-        `RFEM(1, 1, robust=True)`. With a velocity it is a second-order form of the latter on all
-        cells. A plate takes `RFEM(2, 3, robust=True)`, and `Stokes` or an elastic body
-        `RFEM(2, 2, robust=True)`.
+        `RFEM(1, 1, robust=True)`. The latter also serves on flat simplices with no Dirichlet data
+        or a high contrast, and in a second-order form with any velocity. A plate takes
+        `RFEM(2, 3, robust=True)`, and `Stokes` or an elastic body `RFEM(2, 2, robust=True)`.
     solver : {"auto", "cg", "gmres", "direct"}
         "auto" takes CG, or GMRES if the system is not symmetric, and factorises a small system on
         which that fails. For a plate it is "direct".

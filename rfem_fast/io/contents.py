@@ -136,7 +136,7 @@ class Contents:
             self.group(tag, numbers[members])
 
 
-def warn_of_rings(kind: str) -> None:
+def warn_of_axisymmetry(kind: str) -> None:
     warn(
         f"the axisymmetric elements {kind} are read as plane ones: for the weight of r, pass "
         "axisymmetric=True (--axisymmetric)"

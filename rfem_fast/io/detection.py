@@ -69,10 +69,11 @@ _HEAD = 1 << 16
 def format_of(source: Source) -> Format:
     if source.data.startswith(hdf5.SIGNATURE):
         try:
-            keys = {key for key in ("ENS_MAA", "num_dim") if key in hdf5.opened(source)}
+            file = hdf5.opened(source)
+            keys = {key for key in ("ENS_MAA", "num_dim") if key in file}
         except (OSError, RuntimeError, KeyError) as error:
             raise MeshError(f"its HDF5 data are truncated or corrupt: {error}") from None
-        if "ENS_MAA" in keys or "num_dim" in keys:
+        if keys:
             return _MED if "ENS_MAA" in keys else _EXODUS
         raise MeshError(
             "this HDF5 file is neither MED nor Exodus. If an XDMF file names it, read that"

@@ -44,6 +44,12 @@ class Space:
     def facet_nodes(self, slots: Array) -> Array:
         return self.gather(slots, self.element.facet_nodes, self.cell_nodes)
 
+    def node_cells(self) -> Array:
+        """For each node, one of the cells that have it."""
+        cells = np.empty(self.size, dtype=np.int32)
+        cells[self.cell_nodes] = np.arange(len(self.cell_nodes), dtype=np.int32)[:, None]
+        return cells
+
     def coordinates(self) -> Array:
         topology = self.topology
         if self.cell_nodes is topology.cells:

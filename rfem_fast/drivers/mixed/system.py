@@ -120,9 +120,9 @@ class MixedSystem:
         self, load: Array, moments: Array | None, options: Options, timings: dict[str, float]
     ) -> _Found:
         """For a load on the nodes. Held values count if there are the `moments` of its forces."""
-        exerted = None
+        force_sizes = None
         if moments is not None and self.solved.space.data.any():
-            exerted = partial(self.solved.exerted, moments)
+            force_sizes = partial(self.solved.force_sizes, moments)
 
         def attempt(name: str, limit: int) -> _Found:
             progress = Progress(name.replace("auto", "gmres"), tol, limit, quiet=quiet)
@@ -133,7 +133,7 @@ class MixedSystem:
             solver = self._solvers[name]
             before = solver.inner.cycles
             with timed(timings, "solve"):
-                x, conforming = solver.solve(load, exerted, progress)
+                x, conforming = solver.solve(load, force_sizes, progress)
             progress.cycles = solver.inner.cycles - before
             return _Found(x, conforming, progress, f"{solver.inner}{solver.description}")
 
@@ -154,29 +154,28 @@ class MixedSystem:
                     return attempt("auto", _BEFORE_FALLBACK)
             return attempt("direct", _MOST_ITERATIONS)
 
-    def _beside_pressure(
+    def _solve_less_static(
         self, moments: Array, options: Options, timings: dict[str, float]
-    ) -> tuple[_Found, Array, Array]:
-        """With the moments that it answers, and a pressure that has borne the rest.
+    ) -> tuple[_Found, Array, Array | float]:
+        """With the load vector that it answers, and the static pressure that balances the rest.
 
         If the rounding of a large pressure hides the flow, its forces go to the load once, and the
         solve starts again.
         """
         equations, split = self.solved, self.solved.space.size
         found = self.unknowns_for(equations.load(moments), moments, options, timings)
-        borne = self._fields(found.x)[1]
-        hidden = found.progress.floor(weighted_square(borne, equations.operator.diagonal[split:]))
-        is_fluid = self.body.material.compliance.is_zero
-        if not (
-            is_fluid and equations.solves_for_pressure and 2 * hidden > found.progress.reference
-        ):
-            return found, moments, 0 * borne
-        moments = moments - equations.pressure_forces(borne)
+        if not (self.body.material.compliance.is_zero and equations.solves_for_pressure):
+            return found, moments, 0.0
+        static = self._fields(found.x)[1]
+        hidden = found.progress.floor(weighted_square(static, equations.operator.diagonal[split:]))
+        if not 2 * hidden > found.progress.reference:
+            return found, moments, 0.0
+        moments = moments - equations.pressure_forces(static)
         again = self.unknowns_for(equations.load(moments), moments, options, timings)
         again.progress.iterations += found.progress.iterations
         again.progress.cycles += found.progress.cycles
         again.progress.residuals[:0] = found.progress.residuals[:-1]
-        return again, moments, borne
+        return again, moments, static
 
     def _stress(self, values: Array, pressure: Array) -> Stress:
         field = VectorFunction(self.domain, self.solved.space.scalar, values)
@@ -259,13 +258,13 @@ class MixedSystem:
             with timed(timings := dict.fromkeys(timings, 0.0), "assembly"):
                 moments = self._all_moments(self.body.vector("force", source))
                 problem = dataclasses.replace(problem, force=source)
-        found, moments, borne = self._beside_pressure(moments, options, timings)
+        found, moments, static = self._solve_less_static(moments, options, timings)
         x, _, progress, description = found
         with timed(timings, "solve"):
             self.warn_if_out_of_reach(found)
             self._balance(x, moments)
             values, pressure = self._fields(x)
-            mixed = NodalFunction(domain, equations.pressures, pressure + borne)
+            mixed = NodalFunction(domain, equations.pressures, pressure + static)
             stress = self._stress(values, mixed.values)
             lacking = equations.lacking(values, pressure, moments)
             reactions = Reactions(self.body, equations.space, stress, lacking, equations.pulls(x))

@@ -8,7 +8,7 @@ import numpy as np
 from ..._errors import MeshError
 from ..._kernels import Array
 from ...mesh.regions import Label
-from ..contents import Contents, Numbering, split_by, warn_of_rings
+from ..contents import Contents, Numbering, split_by, warn_of_axisymmetry
 from ..layouts import second_order
 from ..sources import Source
 from ..text import FORTRAN, Lines, as_integers, decode, gathered, parse_numbers, record_starts
@@ -47,7 +47,7 @@ _GMSH |= {312: "pyramid"}
 _SLIGHT = {1: ("vertex", "0", None), 2: ("line", "0 1", None), 3: ("line", "0 2", None)}
 # Rods and beams, with the lower descriptors, have three more numbers before their nodes.
 _FIRST_FLAT, _FIRST_SOLID, _PYRAMID = 41, 101, 312
-_OF_ORDER_THREE, _RINGS = (
+_OF_ORDER_THREE, _AXISYMMETRIC = (
     (43, 46, 53, 56, 63, 66, 73, 76, 93, 96, 103, 106, 114, 117),
     range(81, 86),
 )
@@ -103,8 +103,8 @@ def _add_elements(contents: Contents, nodes: Numbering, body: bytes) -> tuple[Ar
         gathered(values, starts, 6).T,
     )
     for kind, of_kind in split_by(kinds):
-        if kind in _RINGS:
-            warn_of_rings(f"of the type {kind}")
+        if kind in _AXISYMMETRIC:
+            warn_of_axisymmetry(f"of the type {kind}")
         for count, alike in split_by(counts[of_kind]):
             if (found := _element_type(kind, count)) is None:
                 continue

@@ -19,7 +19,7 @@ from ...solvers.control import Progress
 from ...solvers.dissection import dissection
 from ...solvers.multigrid.smooth_vectors import VectorMultigrid
 from ...solvers.saddle.blocks import StiffnessInverse
-from ...solvers.saddle.conforming import Exerted, SaddleSolver
+from ...solvers.saddle.conforming import ForceSizes, SaddleSolver
 from ...solvers.saddle.operator import Saddle, SaddleOperator
 from ...spaces.space import Space
 from ...spaces.transfer import linear_injection
@@ -36,13 +36,13 @@ _LEAST_FELT, _UNFELT = 0.05, 1e-12
 
 
 class Solver(NamedTuple):
-    """`solve` takes a load on the nodes and, if held values count, the forces that they exert.
+    """`solve` takes a load on the nodes and, if held values count, the size of all forces.
 
     It gives the unknowns, and the conforming solution if it started from that.
     """
 
     inner: SaddleSolver
-    solve: Callable[[Array, Exerted | None, Progress], tuple[Array, Array | None]]
+    solve: Callable[[Array, ForceSizes | None, Progress], tuple[Array, Array | None]]
     description: str = ""
 
 
@@ -155,16 +155,19 @@ class MixedEquations:
         )
         return forces
 
-    def exerted(self, moments: Array, nodal: Array) -> tuple[float, float]:
-        """For these free values and pressures: the loads and the reactions.
+    @lazy
+    def _held_diagonal(self) -> Array:
+        return self._held_rows[:, np.flatnonzero(~self.space.is_free)].diagonal()
+
+    def force_sizes(self, moments: Array, nodal: Array) -> tuple[float, float]:
+        """The size of the loads and the reactions, for these free values and pressures.
 
         Returns the sum of their squares over K's diagonal, and their work.
         """
         space, (free, pressure) = self.space, np.split(nodal, [self.space.size])
         forces = moments + self.lacking(values := space.expanded(free), pressure, moments)
-        held = self._held_rows[:, np.flatnonzero(~space.is_free)].diagonal()
         square = weighted_square(forces[space.is_free], 1 / self.operator.diagonal[: space.size])
-        square += weighted_square(forces[~space.is_free], 1 / held)
+        square += weighted_square(forces[~space.is_free], 1 / self._held_diagonal)
         return square, abs(dot(values.ravel(), forces.ravel()))
 
     def _linear_level(self) -> tuple[Array, Array, Array]:

@@ -12,7 +12,7 @@ from ...physics.mixed.body import BoundBody
 from ...physics.mixed.rigid import RigidMotion
 from ...solvers.control import Progress
 from ...solvers.recovered.operator import RecoveredOperator, Splitting
-from ...solvers.saddle.conforming import Exerted
+from ...solvers.saddle.conforming import ForceSizes
 from ...solvers.saddle.operator import SaddleOperator
 from ...solvers.saddle.recovered import RecoveredField, RecoveredSaddle, RecoveredSaddleSolver
 from ...spaces.polynomials import fine_space
@@ -133,8 +133,12 @@ class IntoTaylorHood(_Recovered):
         splittings = [*map(symmetric_splitting, self._parts), *self._pressure_splitting()]
         outer = RecoveredSaddleSolver(self._all, splittings, inner)
 
-        def solve(load: Array, exerted: Exerted | None, progress: Progress) -> tuple[Array, Array]:
-            return outer.solve(load, self._data_load(exerted is not None), exerted, progress)
+        def solve(
+            load: Array, force_sizes: ForceSizes | None, progress: Progress
+        ) -> tuple[Array, Array]:
+            return outer.solve(
+                load, self._data_load(force_sizes is not None), force_sizes, progress
+            )
 
         return Solver(inner, solve, ", with lifts")
 
@@ -199,9 +203,11 @@ class IntoCrouzeixRaviart(_Recovered):
         )
         inner = self.saddle_solver(SaddleOperator(saddle), name)
 
-        def solve(load: Array, exerted: Exerted | None, progress: Progress) -> tuple[Array, None]:
-            rhs = self._all.spread(load) + self._data_load(exerted is not None)
-            of_unknowns = exerted and (lambda x: exerted(self.recovered(x)))
+        def solve(
+            load: Array, force_sizes: ForceSizes | None, progress: Progress
+        ) -> tuple[Array, None]:
+            rhs = self._all.spread(load) + self._data_load(force_sizes is not None)
+            of_unknowns = force_sizes and (lambda x: force_sizes(self.recovered(x)))
             return inner.solve(rhs, of_unknowns, progress), None
 
         return Solver(inner, solve)

@@ -6,7 +6,7 @@ from ..._kernels import Array
 from ...spaces.polynomials import sum_by
 from ...spaces.space import Space
 from ...spaces.vectors.space import VectorSpace, rigid_motions
-from ...sparse.components import components
+from ...sparse.components import cell_components
 
 
 class RigidMotion:
@@ -14,8 +14,7 @@ class RigidMotion:
 
     def __init__(self, space: VectorSpace, stiffnesses: Array) -> None:
         scalar, topology = space.scalar, space.scalar.topology
-        labels = components(len(topology.points), topology.cells[:, :-1], topology.cells[:, 1:])
-        self._body_of_cell = np.unique(labels[topology.cells[:, 0]], return_inverse=True)[1]
+        self._body_of_cell = cell_components(topology.cells)
         count = self._body_of_cell.max() + 1
         cells, places, axes = np.nonzero(~space.is_free[scalar.cell_nodes])
         nodes, bodies = scalar.cell_nodes[cells, places], self._body_of_cell[cells]
@@ -47,7 +46,5 @@ class RigidMotion:
 
     def in_space(self, space: Space) -> Array:
         """Shape (nodes, d)."""
-        cell_of_node = np.empty(space.size, dtype=np.int32)
-        cell_of_node[space.cell_nodes] = np.arange(len(space.cell_nodes))[:, None]
-        shift, turn = self.parts(cell_of_node, space.coordinates()[:, None])
+        shift, turn = self.parts(space.node_cells(), space.coordinates()[:, None])
         return (shift + turn)[:, 0]

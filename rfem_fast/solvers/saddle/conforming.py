@@ -22,7 +22,7 @@ _MOST_ROUGH_STEPS = 60
 _ROUNDED = 1e-10
 
 # From a solution to the scaled square of its loads and reactions, and to their work.
-Exerted = Callable[[Array], tuple[float, float]]
+ForceSizes = Callable[[Array], tuple[float, float]]
 
 
 class SaddleSolver:
@@ -87,7 +87,7 @@ class SaddleSolver:
         system = PlainSystem(self.apply, self.precondition)
         return solve_roughly(system, scaled, reduction, _MOST_ROUGH_STEPS)
 
-    def solve(self, rhs: Array, exerted: Exerted | None, progress: Progress) -> Array:
+    def solve(self, rhs: Array, force_sizes: ForceSizes | None, progress: Progress) -> Array:
         """The pull of held values on their neighbours may dwarf all that they really exert."""
         scaled, split = rhs * self.scales, self.operator.split
         whole, stiffnesses = dot(scaled, scaled), self.operator.diagonal[:split]
@@ -100,8 +100,8 @@ class SaddleSolver:
             moving = scaled.copy()
             moving[:split] -= self.scales[:split] * self.operator.gradient(x[split:])
             terms, wanted = x * self._roots, min(whole, max(slack, 1.0) * dot(moving, moving))
-            if exerted is not None and x.any():
-                wanted = min(wanted, exerted(x)[0])
+            if force_sizes is not None and x.any():
+                wanted = min(wanted, force_sizes(x)[0])
             return wanted or whole, dot(terms, terms)
 
         return iterate(self, scaled, np.zeros_like(rhs), sizes, progress)

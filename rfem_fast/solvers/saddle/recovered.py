@@ -15,7 +15,7 @@ from ..control import Progress
 from ..recovered.lifts import Lifts
 from ..recovered.nodal_solver import NodalSolver
 from ..recovered.operator import RecoveredOperator, Splitting
-from .conforming import Exerted, SaddleSolver
+from .conforming import ForceSizes, SaddleSolver
 from .restarts import iterate
 
 # Each part of a step leaves this share of the residual that the step began with.
@@ -111,19 +111,19 @@ class RecoveredSaddleSolver:
             )
 
     def solve(
-        self, nodal: Array, broken: Array, exerted: Exerted | None, progress: Progress
+        self, nodal: Array, broken: Array, force_sizes: ForceSizes | None, progress: Progress
     ) -> tuple[Array, Array]:
         """The answer and the conforming solution, which differ only through S."""
         diagonal, x = self._conforming.operator.diagonal, np.zeros(len(self._scales))
-        smooth = self._conforming.solve(nodal, exerted, progress)
+        smooth = self._conforming.solve(nodal, force_sizes, progress)
         for field in self._plain:
             x[field.span] = smooth[field.places]
         for (_, places, span, _), lifts in self._lifted:
             values = smooth[places]
-            fit = lifts.fit.with_boundary(values, 0.0) if exerted else lifts.fit.apply(values)
+            fit = lifts.fit.with_boundary(values, 0.0) if force_sizes else lifts.fit.apply(values)
             x[span] = fit
         rhs = np.append(broken, nodal) * self._scales
-        work = abs(dot(smooth, nodal)) if exerted is None else exerted(smooth)[1]
+        work = abs(dot(smooth, nodal)) if force_sizes is None else force_sizes(smooth)[1]
         energy = max(work, progress.reference) or dot(rhs, rhs)
 
         def sizes(x: Array) -> tuple[float, float]:

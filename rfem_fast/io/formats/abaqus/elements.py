@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ...._errors import MeshError
 from ...._kernels import Array
-from ...contents import warn_of_rings
+from ...contents import warn_of_axisymmetry
 from ...layouts import second_order
 
 _SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 13: "pyramid", 6: "prism", 15: "prism"}
@@ -65,7 +65,7 @@ def element_type(name: str) -> ElementType:
     for pattern, shapes in _FAMILIES:
         if (match := re.match(pattern, name)) and int(match[1]) in shapes:
             if "AX" in name and shapes is _FLAT:
-                warn_of_rings(name)
+                warn_of_axisymmetry(name)
             return ElementType(shapes[int(match[1])], int(match[1]), pattern == _SHELL)
     if name == "D":
         raise MeshError("the element type 'D', of a 1D network, is not supported")

@@ -12,6 +12,7 @@ from ...._kernels import Array
 from ...contents import Block, Contents, Numbering, by_block
 from ...sources import Source
 from ...text import as_integers
+from ..coordinates import cartesian
 from .cards import UNSUPPORTED, Card, cards_of, words_of
 from .elements import ElementType, element_type
 
@@ -70,11 +71,10 @@ def _nodes(card: Card) -> Array:
     rows, system = card.table().padded(4), card.options.get("SYSTEM", "R").upper()
     if system not in ("R", "C", "S"):
         raise MeshError(f"*NODE has the unknown coordinate system {system!r}")
+    if system == "S":  # Its last angle is a latitude. This gives r and z.
+        rows[:, [1, 3]] = cartesian("cylindrical", rows[:, [1, 3]], np.pi / 180)
     if system != "R":
-        radii, turns, lifts = rows[:, 1].copy(), np.radians(rows[:, 2]), np.radians(rows[:, 3])
-        if system == "S":  # Unlike other formats, this one measures from the equator.
-            radii, rows[:, 3] = radii * np.cos(lifts), radii * np.sin(lifts)
-        rows[:, 1], rows[:, 2] = radii * np.cos(turns), radii * np.sin(turns)
+        rows[:, 1:] = cartesian("cylindrical", rows[:, 1:], np.pi / 180)
     return rows
 
 

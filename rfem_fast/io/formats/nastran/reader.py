@@ -9,7 +9,7 @@ from ...._errors import MeshError, warn
 from ...._kernels import Array
 from ....mesh.cell_types import CELL_TYPES
 from ....mesh.regions import row_labels
-from ...contents import SHAPES, Block, Contents, Numbering, split_by, warn_of_rings
+from ...contents import SHAPES, Block, Contents, Numbering, split_by, warn_of_axisymmetry
 from ...layouts import UPRIGHTS_FIRST, second_order
 from ...sources import Source
 from ...text import as_integers
@@ -45,7 +45,7 @@ _ELEMENTS = {
     }.items()
     for name in names.split()
 }
-_RINGS = re.compile(rb"AX|QUADX")
+_AXISYMMETRIC = re.compile(rb"AX|QUADX")
 # Other cards with a C that fill no area and no volume: systems, masses, springs, loads and so on.
 _NO_CELLS = re.compile(
     rb"C(ORD|ON[MRTV]|MASS|ELAS|DAMP|BUSH|GAP|VISC|BEND|BEAM|BAR|WELD|FAST|HBDY|LOAD|AERO|SET|Y)"
@@ -162,8 +162,8 @@ def read_nastran(source: Source) -> Contents:
             places = np.where(is_given, places, places[:, :1])
         blocks += _blocks(shape, places, numbers, SHAPES[shape][0] in higher)
         contents.group_by_tag(_tags(cards, table), numbers)
-        if _RINGS.search(name):
-            warn_of_rings(name.decode())
+        if _AXISYMMETRIC.search(name):
+            warn_of_axisymmetry(name.decode())
     _fill_midsides(contents, blocks)
     contents.blocks += blocks
     others = (name for name in cards.kinds if name.startswith(b"C") and name not in tables)
