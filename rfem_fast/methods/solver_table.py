@@ -1,4 +1,4 @@
-"""Which solver each kind of equations gets. docs/solver.md explains the preconditioners."""
+"""Which solver each kind of equations gets. docs/solver.md has the same table."""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,4 +1,4 @@
-"""A cheap way to most of the digits on large meshes. docs/solver.md derives it.
+"""A cheap way to most of the digits on large meshes. docs/preconditioner.md derives it.
 
 It iterates on three unknowns, S u − Eᵀλ = s, K w + λ = b and E u − w = 0, and lets Eu and w differ
 until the end. So it lifts exactly once, where CG must in every step. It guarantees nothing: CG

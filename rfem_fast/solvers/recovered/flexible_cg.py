@@ -1,4 +1,4 @@
-"""Flexible CG on A = EᵀKE + S, applied factor by factor. docs/solver.md derives it.
+"""Flexible CG on A = EᵀKE + S, applied factor by factor. docs/preconditioner.md derives it.
 
 The residual is kept in two parts, Eᵀρ + t, because the tiny t would be lost in their sum.
 """

@@ -1,4 +1,4 @@
-"""The steps between the broken space and the nodes, for one field. docs/solver.md derives them."""
+"""One field's steps between the broken space and the nodes, as in docs/preconditioner.md."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The cell-wise pieces of the recovered preconditioner. docs/solver.md explains each."""
+"""The cell-wise pieces of the recovered preconditioner. docs/preconditioner.md explains each."""
 
 from collections.abc import Callable
 from functools import partial
