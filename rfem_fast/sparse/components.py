@@ -42,7 +42,8 @@ def components(count: int, first: Array, second: Array) -> Array:
 def cell_components(cell_nodes: Array) -> Array:
     """The part of each cell, numbered from 0. Cells that share a node belong to one part."""
     labels = components(int(cell_nodes.max()) + 1, cell_nodes[:, :-1], cell_nodes[:, 1:])
-    return np.unique(labels[cell_nodes[:, 0]], return_inverse=True)[1]
+    labels = labels[cell_nodes[:, 0]]
+    return (np.cumsum(np.bincount(labels) > 0) - 1)[labels]
 
 
 @kernel

@@ -16,33 +16,35 @@ class RigidMotion:
         scalar, topology = space.scalar, space.scalar.topology
         self._body_of_cell = cell_components(topology.cells)
         count = self._body_of_cell.max() + 1
-        cells, places, axes = np.nonzero(~space.is_free[scalar.cell_nodes])
-        nodes, bodies = scalar.cell_nodes[cells, places], self._body_of_cell[cells]
+        cells, places = np.nonzero(~np.take(space.is_free.all(axis=1), scalar.cell_nodes))
+        held, axes = np.nonzero(~space.is_free[nodes := scalar.cell_nodes[cells, places]])
+        cells, nodes, bodies = cells[held], nodes[held], self._body_of_cell[cells[held]]
         x, weights = scalar.coordinates()[nodes], stiffnesses[cells] / stiffnesses.max()
         weights /= np.bincount(bodies, weights)[bodies]
         self._centres = sum_by(bodies, weights[:, None] * x)
         squares = ((x - self._centres[bodies]) ** 2).sum(axis=1) + topology.diameters[cells] ** 2
-        self._radii = np.sqrt(np.bincount(bodies, weights * squares))
-        rows = self._motions(bodies, x)[np.arange(len(x)), axes]
+        radii = np.sqrt(np.bincount(bodies, weights * squares))
+        motions = rigid_motions((x - self._centres[bodies]) / radii[bodies, None])
+        rows = motions[np.arange(len(x)), axes]
         grams = np.zeros((count, rows.shape[1], rows.shape[1]))
         np.add.at(grams, bodies, weights[:, None, None] * rows[:, :, None] * rows[:, None])
         inverses, data = np.linalg.pinv(grams, 1e-10, hermitian=True), space.data[nodes, axes]
-        self._amounts = np.zeros((count, rows.shape[1]))
+        amounts = np.zeros((count, rows.shape[1]))
         for _ in range(2):  # The second round removes the rounding of a large shift.
-            left = weights * (data - (rows * self._amounts[bodies]).sum(axis=1))
-            self._amounts += np.einsum("bij,bj->bi", inverses, sum_by(bodies, left[:, None] * rows))
-
-    def _motions(self, bodies: Array, x: Array) -> Array:
-        return rigid_motions((x - self._centres[bodies]) / self._radii[bodies, None])
+            left = weights * (data - (rows * amounts[bodies]).sum(axis=1))
+            amounts += np.einsum("bij,bj->bi", inverses, sum_by(bodies, left[:, None] * rows))
+        self._shifts, angles = np.split(amounts, [topology.dimension], axis=1)
+        turns = rigid_motions(np.eye(topology.dimension))[..., topology.dimension :]
+        # The transposed gradient of each body's motion, which is skew.
+        self._spins = np.einsum("jik,bk->bji", turns, angles / radii[:, None])
 
     def parts(self, cells: Array, x: Array) -> tuple[Array, Array]:
         """The shift (n, 1, d) and the turn (n, q, d), at points (n, q, d) in n cells."""
-        bodies, dimension = self._body_of_cell[cells], x.shape[2]
-        amounts, own = self._amounts[bodies], bodies.repeat(x.shape[1])
-        turns = self._motions(own, x.reshape(-1, dimension)).reshape(*x.shape, -1)[..., dimension:]
-        return amounts[:, None, :dimension], np.einsum(
-            "nqdk,nk->nqd", turns, amounts[:, dimension:]
+        shifts, centres, spins = (
+            table.take(self._body_of_cell[cells], axis=0)
+            for table in (self._shifts, self._centres, self._spins)
         )
+        return shifts[:, None], np.einsum("nqj,nji->nqi", x - centres[:, None], spins)
 
     def in_space(self, space: Space) -> Array:
         """Shape (nodes, d)."""
