@@ -1,4 +1,7 @@
-"""CHOLMOD's supernodal Cholesky factors, through CVXOPT, which has wheels."""
+"""Supernodal Cholesky factors by CHOLMOD, of Chen, Davis, Hager and Rajamanickam (2008).
+
+They come through CVXOPT, which has wheels.
+"""
 
 from importlib.util import find_spec
 
@@ -9,7 +12,7 @@ from .._kernels import Array
 
 
 def has_cholmod() -> bool:
-    """Those who cannot ship code under the GPL may uninstall it."""
+    """CVXOPT is under the GPL, and so comes only with the extra `cholmod`."""
     return find_spec("cvxopt") is not None
 
 

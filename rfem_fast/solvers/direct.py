@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array
@@ -53,7 +54,21 @@ def quasi_definite_factors(matrix: csr_array) -> Callable[..., Array]:
     return _lu_factors(matrix, symmetric=True)
 
 
-def _lu_factors(matrix: csr_array, symmetric: bool) -> Callable[..., Array]:
+def _with_positive_pivots(make: Callable[[], Any]) -> Any:
+    """SuperLU accepts negative ones. By Sylvester's law the factors are then indefinite."""
+    factors = make()
+    is_definite = (factors.U.diagonal() > 0).all()
+    for copy in (factors.L, factors.U):  # SciPy would keep them, and its solves need neither.
+        vars(copy).clear()
+    if not is_definite:
+        del factors  # Or the traceback would take them to another thread.
+        raise ArithmeticError
+    return factors
+
+
+def _lu_factors(
+    matrix: csr_array, symmetric: bool, *, definite: bool = False
+) -> Callable[..., Array]:
     from scipy.sparse.linalg import splu
 
     if matrix.shape[0] == 0:
@@ -70,6 +85,7 @@ def _lu_factors(matrix: csr_array, symmetric: bool) -> Callable[..., Array]:
             diag_pivot_thresh=0.0 if symmetric else 0.01,
             options={"SymmetricMode": True},
         )
+    make = partial(_with_positive_pivots, make) if definite else make
     try:
         return (make() if matrix.shape[0] < _FEW_ROWS else InterruptibleFactors(make)).solve
     except RuntimeError as error:
@@ -103,14 +119,7 @@ class DefiniteFactors:
 def _definite_factors(matrix: csr_array, order: Array | None) -> Callable[..., Array]:
     if matrix.shape[0] and has_cholmod():
         return CholeskyFactors(matrix, order)
-    solve = _lu_factors(matrix, symmetric=True)
-    # SuperLU accepts negative pivots. They are tiny, so inverse iteration finds them.
-    probe = np.random.default_rng(0).random(matrix.shape[0])
-    for _ in range(3 * bool(len(probe))):
-        if not (image := solve(probe)) @ probe > 0:
-            raise ArithmeticError
-        probe = image / np.abs(image).max()
-    return solve
+    return _lu_factors(matrix, symmetric=True, definite=True)
 
 
 def refine(

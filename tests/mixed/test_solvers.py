@@ -5,11 +5,14 @@ import pytest
 from scipy.sparse import csr_array
 
 import rfem_fast as rf
+from rfem_fast.solvers.cholmod import has_cholmod
 from rfem_fast.solvers.fill import cholesky_cost
 from tests.plates.support import moved
 from tests.support import unstructured
 
 from .support import CONSERVING, LINEAR_CELLS, METHODS, QUADRATIC, channel_flow, hanging, pores
+
+FACTORS = "Cholesky" if has_cholmod() else "LU"
 
 
 @pytest.mark.parametrize("method", METHODS, ids=repr)
@@ -60,7 +63,7 @@ def test_auto_factorises_the_stiffness_of_a_sheet(method):
     """With ν = 0 it sags like a beam, by 1.5 L⁴ / t² under its own weight."""
     sheet = rf.box((1, 0.005, 0.5), (16, 1, 8))
     solution = rf.solve(sheet, hanging(3, poisson_ratio=0.0), method)
-    assert solution.info.preconditioner.startswith("Cholesky")
+    assert solution.info.preconditioner.startswith(FACTORS)
     assert solution.info.iterations < 80
     assert solution.recovered.min()[1] == pytest.approx(-1.5 / 0.005**2, rel=0.01)
 
@@ -70,7 +73,7 @@ def test_auto_factorises_the_stiffness_of_a_sheet(method):
 def test_only_a_plain_auto_factorises(options):
     beam = rf.rectangle((50, 1), (50, 10), "triangle")
     infos = (rf.solve(beam, hanging(2), rf.FEM(2), **it).info for it in ({}, options))
-    assert [info.preconditioner.split()[0] for info in infos] == ["Cholesky", "multigrid"]
+    assert [info.preconditioner.split()[0] for info in infos] == [FACTORS, "multigrid"]
 
 
 @pytest.mark.falls_back

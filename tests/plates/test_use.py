@@ -12,7 +12,6 @@ from scipy.spatial import Delaunay
 import rfem_fast as rf
 from rfem_fast.cli import main
 from rfem_fast.solvers import direct
-from rfem_fast.solvers.cholmod import CholeskyFactors
 from rfem_fast.solvers.dissection import dissection
 from tests.meshes import ball_file, through_meshio
 from tests.support import TORSION, rotation, unstructured
@@ -48,13 +47,22 @@ def test_without_cholmod(monkeypatch):
     assert solution.recovered.values == pytest.approx(expected, abs=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:rounding has spoilt the reactions")
+def test_a_negative_pivot_from_rounding_is_found_without_cholmod(monkeypatch):
+    monkeypatch.setattr(direct, "has_cholmod", lambda: False)
+    needles = moved(unstructured(12), lambda x: x * [1, 1e-3])
+    found = rf.solve(needles, rf.Plate(1.0, 0.3, 1.0, clamped="left"), rf.FEM(3)).recovered
+    # Between a beam, and a strip that cannot curl across.
+    assert 1 / 8 < found.max() < 1 / 8 / (1 - 0.3**2)
+
+
 def test_dissection_keeps_georges_bound_on_the_fill():
     mesh = rf.unit_square(100, "triangle")
     matrix = rf.assemble(mesh, rf.Problem(reaction=1.0, dirichlet={}), rf.FEM()).stiffness
     order = dissection(mesh.points[mesh.cells], mesh.cells, len(mesh.points))
     assert np.array_equal(np.sort(order), np.arange(101**2))
     assert splu(matrix[order][:, order].tocsc(), "NATURAL").L.nnz < 7.75 * 101**2 * np.log2(101)
-    assert CholeskyFactors(matrix, order)(matrix @ np.ones(101**2)) == pytest.approx(1)
+    assert direct.DefiniteFactors(matrix, order).solve(matrix @ np.ones(101**2)) == pytest.approx(1)
 
 
 def test_a_missed_tolerance_raises():

@@ -19,6 +19,8 @@ from .operator import SaddleOperator
 
 # K's factors may take so many flops, which two cores do in two minutes, and half the memory.
 _MOST_WORK, _BYTES_AN_ENTRY = 2.5e12, 2 * 10
+# SuperLU makes two factors. It takes about this many times CHOLMOD's time and memory.
+_LU_COST = 3
 # A step with multigrid takes as long as this many of those flops for each entry of K.
 _WORK_A_STEP = 100
 # Chebyshev's roots for the spectrum of a linear mass matrix over its diagonal, from 0.5 to 2.5.
@@ -43,7 +45,7 @@ class StiffnessInverse:
         self, matrix: csr_array, multigrid: Preconditioner, elimination: Callable[[], Array] | None
     ) -> None:
         self._matrix, self._inverse = matrix, multigrid
-        self._elimination = elimination if has_cholmod() else None
+        self._elimination = elimination
 
     def __str__(self) -> str:
         return str(self._inverse)
@@ -57,7 +59,8 @@ class StiffnessInverse:
         if self._elimination is None:
             return None, np.inf
         order, room = self._elimination(), min(memory_limit() / _BYTES_AN_ENTRY, MAX_INDEX / 2)
-        return order, cholesky_cost(self._matrix, order, room)[1]
+        cost = 1 if has_cholmod() else _LU_COST
+        return order, cost * cholesky_cost(self._matrix, order, room / cost)[1]
 
     def factorise(self, steps: float) -> bool:
         """If that takes less time than so many steps. Returns whether it has done so now."""
@@ -65,7 +68,11 @@ class StiffnessInverse:
         budget = min(steps * _WORK_A_STEP * self._matrix.nnz, _MOST_WORK)
         if isinstance(self._inverse, DefiniteFactors) or work > budget:
             return False
-        self._inverse = DefiniteFactors(self._matrix, order)
+        try:
+            self._inverse = DefiniteFactors(self._matrix, order)
+        except MemoryError:  # SuperLU takes its own order, and counts its bytes in 32 bits.
+            self._plan = None, np.inf
+            return False
         return True
 
     def strengthen(self) -> object:
