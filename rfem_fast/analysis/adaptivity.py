@@ -1,4 +1,4 @@
-"""Solve, estimate, mark, refine."""
+"""Solve, estimate, mark and refine, with the bulk marking of Dörfler (1996)."""
 
 import dataclasses
 import logging

@@ -28,7 +28,7 @@ def linearisation(
     mesh: Mesh, problem: Problem, method: Method | None, comm: Any = None, bounds: Bounds = False
 ) -> Linearisation:
     """With the solver that suits the mesh. Warns of the problem's statement."""
-    mesh = dealt_out(mesh, comm)
+    mesh = distributed(mesh, comm)
     solver: type[LinearSolver] = SerialSolver
     if isinstance(mesh, Mesh) and domain_of(mesh).is_piece:
         from ..parallel.linear import PetscSolver
@@ -39,7 +39,7 @@ def linearisation(
     return system
 
 
-def dealt_out(mesh: Mesh, comm: Any) -> Mesh:
+def distributed(mesh: Mesh, comm: Any) -> Mesh:
     if comm is None or (isinstance(mesh, Mesh) and domain_of(mesh).is_piece):
         return mesh
     from ..parallel.mesh import distribute

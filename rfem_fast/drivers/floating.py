@@ -62,7 +62,7 @@ class FixedMean:
 
     def spring_source(self) -> Source:
         """The load whose solution spans the nullspace that the springs have closed."""
-        return Source(self._equations.form.grounding * (self._of_node < self._floating.count))
+        return Source(self._equations.form.all_row_sums * (self._of_node < self._floating.count))
 
     def met(self, x: Array, source: Source, nullspace: Array | None) -> Array:
         """Shifted along `nullspace`, which is None for the constants."""
@@ -70,7 +70,7 @@ class FixedMean:
         values = equations.constraints.expand(equations.recovered(x) + source.level)
         if problem.velocity is not None:
             self._require_balance(
-                self._totals(equations.form.grounding * values), self._sums(source)[1]
+                self._totals(equations.form.all_row_sums * values), self._sums(source)[1]
             )
         shifts = problem.statement.mean - self._totals(self._shares * values)
         if nullspace is None:

@@ -43,7 +43,7 @@ from .linear import LinearSolver, Options, SerialSolver, Solved, timed
 _log = logging.getLogger("rfem_fast")
 
 # The preconditioner is made anew once K's diagonal, or its pull on a constant, is off by these.
-_STALE_DIAGONAL, _STALE_GROUNDING = 2.5, 2.5
+_STALE_DIAGONAL, _STALE_ROW_SUM = 2.5, 2.5
 # It is also made anew for a matrix that has stood still for so many solves, a little off.
 _SETTLED_SOLVES, _SLIGHTLY_STALE = 8, 0.3
 # R-FEM's E and S follow the diffusion. They are always made anew when it has moved by this factor.
@@ -53,7 +53,7 @@ _SENSITIVITY = 10.0
 # A load that falls to this share of the last one is solved for without a guess.
 _COLLAPSE = 1e-4
 # The change of u from which slopes are taken, relative to its size.
-_NUDGE = 1e-7
+_DIFFERENCE_STEP = 1e-7
 
 
 class Step(NamedTuple):
@@ -130,7 +130,7 @@ class Linearisation:
 
     def start_from(self, field: Field, size: float) -> None:
         """Until there is an iterate, u is this field, of about this size."""
-        self.state.solution, self.state.nudge = field, _NUDGE * (size or 1.0)
+        self.state.solution, self.state.difference_step = field, _DIFFERENCE_STEP * (size or 1.0)
 
     def move(
         self,
@@ -176,7 +176,10 @@ class Linearisation:
         if (seen := self.seen_range) != OPEN:
             function.bounds, function.values = seen, np.clip(iterate.nodal, *seen)
         size = max(self.ranks.gathered(np.abs(function.values).max()))
-        state.solution, state.nudge = OnOwnCells(function), _NUDGE * (size or 1.0)
+        state.solution, state.difference_step = (
+            OnOwnCells(function),
+            _DIFFERENCE_STEP * (size or 1.0),
+        )
         self.around = iterate._replace(nodal=function.values)
 
     @property
@@ -253,17 +256,17 @@ class Linearisation:
         if has_floated or not self.equations.can_refill or self._has_drifted(changed, accuracy):
             self._assemble()
             return
-        old_diagonal, old_grounding = self._set_up_for = self._set_up_for or self._matrix_size()
+        old_diagonal, old_row_sum = self._set_up_for = self._set_up_for or self._matrix_size()
         with self.ranks.together():
             self.equations.refill(changed)
-        diagonal, grounding = self._matrix_size()
-        if not grounding > 1e-6 * old_grounding:  # A body may have come loose.
+        diagonal, row_sum = self._matrix_size()
+        if not row_sum > 1e-6 * old_row_sum:  # A body may have come loose.
             self._assemble()
             return
         by_diagonal = max(self.ranks.gathered(_spread(diagonal / old_diagonal)))
-        by_grounding = abs(math.log(grounding / old_grounding)) if old_grounding > 0 else 0.0
+        by_row_sum = abs(math.log(row_sum / old_row_sum)) if old_row_sum > 0 else 0.0
         self._staleness = max(
-            by_diagonal / math.log(_STALE_DIAGONAL), by_grounding / math.log(_STALE_GROUNDING)
+            by_diagonal / math.log(_STALE_DIAGONAL), by_row_sum / math.log(_STALE_ROW_SUM)
         )
         self._unchanged = 0
         if self._staleness > 1:

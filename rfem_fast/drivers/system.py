@@ -21,7 +21,7 @@ from ..methods.plate.equations import PlateEquations
 from ..physics.mixed.statements import Mixed
 from ..physics.plate.statement import Plate
 from ..physics.problem import Coefficient
-from .assembled import Assembled, Statement, assembled, dealt_out, linearisation, solved
+from .assembled import Assembled, Statement, assembled, distributed, linearisation, solved
 from .bounded import Bounds, refuse_bounds
 from .linear import Options
 from .outcome import Outcome
@@ -333,7 +333,7 @@ def assemble(
     >>> rf.assemble(rf.unit_square(8), rf.Problem(source=1.0))
     <System of RFEM(0, 1, robust=True) with 256 unknowns>
     """
-    return System(dealt_out(mesh, comm), problem, method)
+    return System(distributed(mesh, comm), problem, method)
 
 
 def solve(
@@ -408,7 +408,7 @@ def solve(
             raise ValueError(f"{type(problem).__name__} is linear, and so takes no initial")
         refuse_bounds(bounds, problem)
         return presented(
-            solved(assembled(dealt_out(mesh, comm), problem, method), options, None, False)
+            solved(assembled(distributed(mesh, comm), problem, method), options, None, False)
         )
     system = linearisation(mesh, problem, method, comm, bounds)
     return presented(

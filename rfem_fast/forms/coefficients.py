@@ -132,7 +132,7 @@ class Sampler:
     function: Callable[..., Any]
     needs: frozenset[str] | None
 
-    def __call__(self, samples: Samples, state: State, nudged: bool) -> Array:
+    def __call__(self, samples: Samples, state: State, perturbed: bool) -> Array:
         shapes = self.kind.shapes(samples.rule.topology.dimension)
         if self.needs is None:
             values = self.function(samples).reshape(-1, *shapes[0])
@@ -140,7 +140,7 @@ class Sampler:
         x, u = samples.coordinates(), None
         if "u" in self.needs and state.solution is not None:
             u = np.broadcast_to(state.solution(samples)[..., 0], x.shape[1:]).ravel()
-            u = u + (state.nudges(u) if nudged else 0.0)
+            u = u + (state.difference_steps(u) if perturbed else 0.0)
         values = self.at_points(x.reshape(len(x), -1), state.time, u)
         return values.reshape(len(samples), len(samples.rule.weights), -1)
 
@@ -166,8 +166,8 @@ class _Factors:
     first: Field
     second: Field
 
-    def __call__(self, samples: Samples, state: State, nudged: bool) -> Array:
-        return self.first.at(state)(samples, nudged) * self.second.at(state)(samples, nudged)
+    def __call__(self, samples: Samples, state: State, perturbed: bool) -> Array:
+        return self.first.at(state)(samples, perturbed) * self.second.at(state)(samples, perturbed)
 
 
 class Field:
@@ -242,18 +242,20 @@ class Field:
         """Values (n or 1, components) of a field that does not vary within cells."""
         return self._table if len(self._table) == 1 else self._table.take(cells, axis=0)
 
-    def __call__(self, samples: Samples, nudged: bool = False) -> Array:
-        """Values (n, q, components), at u or a `nudged` u. The first two axes may have length 1."""
+    def __call__(self, samples: Samples, perturbed: bool = False) -> Array:
+        """Values (n, q, components), at u or a `perturbed` u. Either of n and q may be 1."""
         if not self.varies:
             values = self.on_cells(samples.cells)
             return values.reshape(len(values), 1, -1)
         if self._callable_of_cell is None:
-            return self._callables[0](samples, self._state, nudged)
+            return self._callables[0](samples, self._state, perturbed)
         owners = self._callable_of_cell[samples.cells]
         parts = [
             (
                 chosen := owners == owner,
-                self._callables[owner](samples.rule.at(samples.items[chosen]), self._state, nudged)
+                self._callables[owner](
+                    samples.rule.at(samples.items[chosen]), self._state, perturbed
+                )
                 if owner >= 0
                 else self.on_cells(samples.cells[chosen])[:, None],
             )

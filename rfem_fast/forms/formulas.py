@@ -38,11 +38,11 @@ class Formula(Field):
     def is_zero(self) -> bool:
         return self._vanishes()
 
-    def __call__(self, samples: Samples, nudged: bool = False) -> Array:
+    def __call__(self, samples: Samples, perturbed: bool = False) -> Array:
         return self._formula(samples)
 
 
-class OnRing(Formula):
+class Axisymmetric(Formula):
     """A field times 2πx. With such data, the plane equation is the axisymmetric one."""
 
     def __init__(self, field: Field) -> None:
@@ -93,7 +93,9 @@ def derivative(field: Field | None, state: State, samples: Samples) -> Array:
     if field is None or "u" not in field.needs:
         return np.zeros((1, 1, 1))
     assert state.solution is not None
-    return (field(samples, nudged=True) - field(samples)) / state.nudges(state.solution(samples))
+    return (field(samples, perturbed=True) - field(samples)) / state.difference_steps(
+        state.solution(samples)
+    )
 
 
 def signed_slope(supply: Field, rate: Field | None, state: State, samples: Samples) -> Array:

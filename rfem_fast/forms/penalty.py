@@ -77,7 +77,7 @@ class Penalty:
             else polytopes.diameters[polytopes.of_cell]
         )
 
-    def votes(self) -> Array | None:
+    def cell_weights(self) -> Array | None:
         """The weight of each fine cell in the recovery, or None if all count alike."""
         return None
 

@@ -49,10 +49,10 @@ class ReducedForm:
         else:
             self._fixed.refill(coefficients)
         self.fixed_rows = self._fixed.matrix
-        vars(self).pop("grounding", None)
+        vars(self).pop("all_row_sums", None)
 
     @lazy
-    def grounding(self) -> Array:
+    def all_row_sums(self) -> Array:
         """The forces that the constant 1 meets at every node, free of the others' rounding."""
 
         def forces(term: Term) -> Array:
@@ -69,7 +69,7 @@ class ReducedForm:
     def row_sums(self) -> Array:
         """Those of `matrix`, for a symmetric form, with no cancellation."""
         pulls = np.ones(self.fixed_rows.shape[0]) @ self.fixed_rows
-        return self.constraints.restrict(self.grounding - pulls)
+        return self.constraints.restrict(self.all_row_sums - pulls)
 
     def free_load(self, load: Array, level: float) -> Load:
         """For a symmetric form: the load on the free nodes, less the pull of g above `level`."""

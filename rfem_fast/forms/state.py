@@ -35,8 +35,8 @@ class OnOwnCells:
 class State:
     """The fields of a problem share one, and the drivers move it.
 
-    A time step adds `shift` times the capacity to the reaction. `nudge` is the change of u from
-    which slopes are taken. It keeps u within the `bounds`, unless those are too close for that.
+    A time step adds `shift` times the capacity to the reaction. Slopes in u are finite differences
+    over `difference_step`. That keeps u within the `bounds`, unless those are too close for it.
     With an `anchor`, slopes are those of chords to that value.
     A driver may put a `capacity` of its own in place of the problem's.
     """
@@ -44,15 +44,15 @@ class State:
     time: float | None = None
     solution: Callable[[Samples], Array] | None = None
     shift: float = 0.0
-    nudge: float = 0.0
+    difference_step: float = 0.0
     bounds: tuple[float, float] = (-np.inf, np.inf)
     anchor: float | None = None
     capacity: Callable[[Samples], Array] | None = None
 
-    def nudges(self, u: Array) -> Array:
+    def difference_steps(self, u: Array) -> Array:
         low, high = self.bounds
-        turns = (u + self.nudge > high) & (u - self.nudge >= low)
-        small = np.where(turns, -self.nudge, self.nudge)
+        turns = (u + self.difference_step > high) & (u - self.difference_step >= low)
+        small = np.where(turns, -self.difference_step, self.difference_step)
         if self.anchor is None:
             return small
-        return np.where(np.abs(self.anchor - u) > self.nudge, self.anchor - u, small)
+        return np.where(np.abs(self.anchor - u) > self.difference_step, self.anchor - u, small)

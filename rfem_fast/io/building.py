@@ -15,7 +15,7 @@ from ..mesh.polytopes.polygons import from_outlines
 from ..mesh.polytopes.polyhedra import Faces, faces_of
 from ..sparse.numbering import inverse_permutation
 from .contents import SHAPES, Block, Contents
-from .curving import bulges_of, warn_if_higher
+from .curving import node_offsets_of, warn_if_higher
 from .regions import Listings, name_regions
 from .tidying import joined_pieces, merged, of_one_shape, uncollapsed, without_repeats
 
@@ -112,8 +112,8 @@ def build_mesh(contents: Contents, merge_points: bool, curved: bool) -> Mesh:
         shape, nodes, numbers, _ = of_one_shape(points[used], blocks)
         kept, cell_of_listing = without_repeats(nodes, len(used))
         cells = Block(shape, nodes.take(kept, axis=0), numbers[kept])
-        bulges = bulges_of(points, whole, cells, new_point) if curved else None
-        domain = checked_domain(points[used], cells.nodes, shape, bulges)
+        node_offsets = node_offsets_of(points, whole, cells, new_point) if curved else None
+        domain = checked_domain(points[used], cells.nodes, shape, node_offsets)
         listings = Listings(numbers, cell_of_listing, cells.numbers)
     name_regions(domain, contents, listings, new_point)
     if sum(map(len, contents.polytopes)) == contents.count:

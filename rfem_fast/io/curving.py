@@ -6,7 +6,7 @@ from .._errors import warn
 from .._kernels import Array
 from ..mesh.cell_types import CELL_TYPES
 from ..mesh.checks.arrays import require_finite
-from ..mesh.curved.curves import Bulges
+from ..mesh.curved.curves import NodeOffsets
 from .contents import SHAPES, Block, split_by
 from .layouts import degree_of, interpolation
 
@@ -69,7 +69,9 @@ def _cells_of(elements: Array, cells: Block) -> Array:
     return np.append(first[stop > first], first[stop > first + 1] + 1)
 
 
-def bulges_of(points: Array, blocks: list[Block], cells: Block, new_point: Array) -> Bulges | None:
+def node_offsets_of(
+    points: Array, blocks: list[Block], cells: Block, new_point: Array
+) -> NodeOffsets | None:
     """`cells` are the mesh's, with the points that `new_point` gives to those of the `blocks`.
 
     Each lies between corners of the element whose number it has.
@@ -97,4 +99,4 @@ def bulges_of(points: Array, blocks: list[Block], cells: Block, new_point: Array
     if not chosen:
         return None
     order = np.argsort(np.concatenate(chosen))
-    return Bulges(degree, np.concatenate(chosen)[order], np.concatenate(parts)[order])
+    return NodeOffsets(degree, np.concatenate(chosen)[order], np.concatenate(parts)[order])

@@ -1,4 +1,4 @@
-"""Interior penalty dG: R-FEM with the identity as its recovery."""
+"""Interior penalty dG, after Arnold (1982): R-FEM with the identity as its recovery."""
 
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
@@ -115,7 +115,7 @@ class DiscontinuousEquations(Equations):
             self._transport = restricted(unknowns, transport)
             self._inflow = restricted_load(unknowns, self._upwinding.load())
             matrix, carried = matrix + self._transport, Matrix(self._transport).row_sums
-        whole = Matrix(matrix, lambda: restricted_load(unknowns, form.grounding) + carried)
+        whole = Matrix(matrix, lambda: restricted_load(unknowns, form.all_row_sums) + carried)
         super().__init__(problem, form, whole)
 
     @property

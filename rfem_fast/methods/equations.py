@@ -172,7 +172,9 @@ class Equations:
         """The source of the solution less a constant, if the method can take one out."""
         if not (self.keeps_constants and level):
             return source
-        nodal = add_scaled(source.nodal, -level, self.form.grounding, np.empty_like(source.nodal))
+        nodal = add_scaled(
+            source.nodal, -level, self.form.all_row_sums, np.empty_like(source.nodal)
+        )
         return source._replace(nodal=nodal, level=level)
 
     def levelled(

@@ -167,7 +167,7 @@ class BoundProblem:
         )
 
     def weighted(self, field: Field) -> Field:
-        return formulas.OnRing(field) if self.statement.axisymmetric else field
+        return formulas.Axisymmetric(field) if self.statement.axisymmetric else field
 
     def _natural(self, condition: Condition, newton: bool) -> list[Condition]:
         """With Newton's slope as a Robin condition of its own, on the same facets."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._kernels import Array, lazy
 from ..forms.coefficients import Field, apply_diffusion
-from ..forms.formulas import OnRing
+from ..forms.formulas import Axisymmetric
 from ..forms.state import OnOwnCells, State
 from ..forms.terms.convection import normal_flows
 from ..spaces.nodal import NodalFunction
@@ -61,7 +61,7 @@ class FluxField:
         return np.where((cut < 0) & (self._is_held | self._is_held[whole]), whole, cut)
 
     def _weighted(self, field: Field) -> Field:
-        return OnRing(field) if self._on_ring else field
+        return Axisymmetric(field) if self._on_ring else field
 
     @lazy
     def _carried(self) -> tuple[Array, Array]:

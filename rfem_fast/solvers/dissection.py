@@ -1,4 +1,4 @@
-"""An order of elimination by nested dissection. On large, even meshes it beats minimum degree."""
+"""Nested dissection, after George (1973). On large, even meshes it beats minimum degree."""
 
 import numpy as np
 

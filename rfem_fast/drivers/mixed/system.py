@@ -214,7 +214,7 @@ class MixedSystem:
     def _balance(self, x: Array, moments: Array) -> None:
         """The Galerkin correction along the shifts makes the reactions sum to the loads."""
         equations, places = self.solved, self.solved.component_places()
-        misses = (moments + equations.lacking(*self._fields(x), moments)).sum(axis=0)
+        misses = (moments + equations.nodal_reactions(*self._fields(x), moments)).sum(axis=0)
         misses += [pulls.sum() for pulls in equations.pulls(x)]
         energies = []
         for own in places:
@@ -237,12 +237,14 @@ class MixedSystem:
         jumps = self.solved.jump_energy(x)
         return jumps / energy if jumps > 0 else 0.0
 
-    def _energy(self, values: Array, pressure: Array, moments: Array, lacking: Array) -> float:
+    def _energy(
+        self, values: Array, pressure: Array, moments: Array, nodal_reactions: Array
+    ) -> float:
         """With a floor for a body at rest. Warns if rounding may have spoilt it."""
         equations, operator = self.solved, self.solved.operator
         free = values[equations.space.is_free]
         rounding = np.finfo(float).eps * weighted_square(free, operator.diagonal[: len(free)])
-        work = abs(dot(values.ravel(), (moments + lacking).ravel()))
+        work = abs(dot(values.ravel(), (moments + nodal_reactions).ravel()))
         if 0 < _SPOILT * work < rounding:
             warn(
                 f"rounding may have changed this solution by {min(rounding / work, 1):.0%}: "
@@ -266,9 +268,11 @@ class MixedSystem:
             values, pressure = self._fields(x)
             mixed = NodalFunction(domain, equations.pressures, pressure + static)
             stress = self._stress(values, mixed.values)
-            lacking = equations.lacking(values, pressure, moments)
-            reactions = Reactions(self.body, equations.space, stress, lacking, equations.pulls(x))
-            energy = self._energy(values, mixed.values, moments, lacking)
+            nodal_reactions = equations.nodal_reactions(values, pressure, moments)
+            reactions = Reactions(
+                self.body, equations.space, stress, nodal_reactions, equations.pulls(x)
+            )
+            energy = self._energy(values, mixed.values, moments, nodal_reactions)
             share = self.judged_share(x, equations.load(moments), energy)
         info = SolveInfo(
             **reported(progress),

@@ -19,7 +19,7 @@ from ...solvers.control import ROUNDING, Progress
 from ...solvers.direct import DefiniteFactors
 from ...solvers.krylov.calibrated_cg import calibrated_cg
 from ...solvers.krylov.cg import Preconditioner
-from ...solvers.multigrid.smooth_vectors import VectorMultigrid
+from ...solvers.multigrid.near_nullspace import VectorMultigrid
 from ...spaces.smooth.function import SmoothFunction
 from ...sparse.vectors import add_scaled, dot
 from ..linear import Options, timed

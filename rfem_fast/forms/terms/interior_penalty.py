@@ -16,7 +16,7 @@ from ...spaces.space import Space
 from ...sparse.triplets import assemble_matrix, assemble_vector
 from ..coefficients import Field, apply_diffusion
 from ..dirichlet import Dirichlet
-from ..formulas import OnRing
+from ..formulas import Axisymmetric
 from ..penalty import Penalty
 from .points import Pins
 
@@ -92,7 +92,7 @@ def _variation(topology: Topology, diffusion: Field) -> Array | float:
         return 1.0
     points = np.vstack([inner := cell_rule(topology, 4).points[0], topology.cell_type.corners])
     # The weight of a ring vanishes at the corners on the axis, but no gradient can hide there.
-    lows = len(inner if isinstance(diffusion, OnRing) else points)
+    lows = len(inner if isinstance(diffusion, Axisymmetric) else points)
 
     def ratios(samples: Samples) -> Array:
         sizes = np.abs(diffusion(samples)).max(axis=2)

@@ -11,7 +11,7 @@ from .. import geometry
 from ..cell_types import CellType
 
 
-class Bulges(NamedTuple):
+class NodeOffsets(NamedTuple):
     """How far the nodes on `lattice(degree)` of some cells lie off the straight cells'."""
 
     degree: int
@@ -28,11 +28,15 @@ class Curves:
         self._node_table = np.arange(nodes[..., 0].size, dtype=np.int32).reshape(nodes.shape[:2])
 
     @classmethod
-    def of(cls, cell_type: CellType, points: Array, cells: Array, bulges: Bulges) -> Curves:
-        corners = points[cells[bulges.cells]]
-        shapes = cell_type.shape_functions(cell_type.lattice(bulges.degree))[0]
+    def of(
+        cls, cell_type: CellType, points: Array, cells: Array, node_offsets: NodeOffsets
+    ) -> Curves:
+        corners = points[cells[node_offsets.cells]]
+        shapes = cell_type.shape_functions(cell_type.lattice(node_offsets.degree))[0]
         straight = corners[:, :1] + shapes @ (corners - corners[:, :1])
-        return cls(cell_type, bulges.degree, bulges.cells, straight + bulges.offsets)
+        return cls(
+            cell_type, node_offsets.degree, node_offsets.cells, straight + node_offsets.offsets
+        )
 
     def among(self, kept: Array) -> Curves | None:
         """Those of the mesh that a mask of its cells leaves."""

@@ -1,7 +1,7 @@
 """Local, conforming refinement of triangles and tetrahedra by newest-vertex bisection.
 
-Tetrahedra follow the marked-tetrahedron rules of Arnold, Mukherjee and Pouly, which work from any
-conforming mesh and yield finitely many shapes. The first marks are the longest edges.
+Tetrahedra follow the marked-tetrahedron rules of Arnold, Mukherjee and Pouly (2000), which work
+from any conforming mesh and yield finitely many shapes. The first marks are the longest edges.
 
 A cell's *marks* are local corner numbers: the two ends of its refinement edge; then, for a
 tetrahedron, a flag and for each face the corner opposite that face's marked edge. A child is its

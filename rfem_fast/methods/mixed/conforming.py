@@ -17,7 +17,7 @@ from ...physics.mixed.body import BoundBody
 from ...physics.mixed.rigid import RigidMotion
 from ...solvers.control import Progress
 from ...solvers.dissection import dissection
-from ...solvers.multigrid.smooth_vectors import VectorMultigrid
+from ...solvers.multigrid.near_nullspace import VectorMultigrid
 from ...solvers.saddle.blocks import StiffnessInverse
 from ...solvers.saddle.conforming import ForceSizes, SaddleSolver
 from ...solvers.saddle.operator import Saddle, SaddleOperator
@@ -140,7 +140,7 @@ class MixedEquations:
         table, volumes = self.pressures.cell_nodes, self.pressures.topology.volumes
         return np.bincount(table.ravel(), volumes.repeat(table.shape[1])) / table.shape[1]
 
-    def lacking(self, values: Array, pressure: Array, moments: Array) -> Array:
+    def nodal_reactions(self, values: Array, pressure: Array, moments: Array) -> Array:
         """The forces (nodes, d) at the held values, with zeros for the others."""
         forces, is_held = np.zeros_like(moments), ~self.space.is_free
         forces[is_held] = self._held_rows @ values.ravel() + pressure @ self._held_divergence
@@ -165,7 +165,7 @@ class MixedEquations:
         Returns the sum of their squares over K's diagonal, and their work.
         """
         space, (free, pressure) = self.space, np.split(nodal, [self.space.size])
-        forces = moments + self.lacking(values := space.expanded(free), pressure, moments)
+        forces = moments + self.nodal_reactions(values := space.expanded(free), pressure, moments)
         square = weighted_square(forces[space.is_free], 1 / self.operator.diagonal[: space.size])
         square += weighted_square(forces[~space.is_free], 1 / self._held_diagonal)
         return square, abs(dot(values.ravel(), forces.ravel()))

@@ -44,5 +44,9 @@ def equations_of(plate: BoundPlate, method: RFEM | FEM, shift: float = 0.0) -> P
     if power < least:
         warn(f"{method!r} loses convergence on a plate: the full order needs p ≥ {least:g}")
     penalty = PlatePenalty(plate, method.penalty, power, method.length, robust=method.robust)
-    votes = penalty.votes() * (plate.shapes.areas if method.recovery == "weighted" else 1)
-    return RecoveredPlate(plate, shift, method.broken_degree, penalty, votes / votes.max())
+    cell_weights = penalty.cell_weights() * (
+        plate.shapes.areas if method.recovery == "weighted" else 1
+    )
+    return RecoveredPlate(
+        plate, shift, method.broken_degree, penalty, cell_weights / cell_weights.max()
+    )

@@ -117,15 +117,22 @@ class PlateEquations:
 
 
 class RecoveredPlate(PlateEquations):
-    """(EᵀKE + S) u = Eᵀb, where E takes each C¹ unknown as the mean of its cells' by `votes`."""
+    """(EᵀKE + S) u = Eᵀb, where E takes each C¹ unknown as a weighted mean of its cells'."""
 
     def __init__(
-        self, plate: BoundPlate, shift: float, degree: int, penalty: PlatePenalty, votes: Array
+        self,
+        plate: BoundPlate,
+        shift: float,
+        degree: int,
+        penalty: PlatePenalty,
+        cell_weights: Array,
     ) -> None:
         super().__init__(plate, shift)
         self._degree, self._penalty, self._jumps = degree, penalty, Jumps(plate, degree, penalty)
         table = plate.space.cell_unknowns
-        shares = votes[:, None] / np.bincount(table.ravel(), votes.repeat(UNKNOWNS))[table]
+        shares = (
+            cell_weights[:, None] / np.bincount(table.ravel(), cell_weights.repeat(UNKNOWNS))[table]
+        )
         transition = plate.space.unknowns_of(polynomials(degree))
         transition *= shares[..., None]
         self._spread = plate.on_free(transition.swapaxes(1, 2))

@@ -32,7 +32,7 @@ class PlatePenalty:
         self._extent = scales.extent
         self._stiffnesses = _REGULAR * self._papers.strengths * self._areas / self._papers.sizes**4
 
-    def votes(self) -> Array:
+    def cell_weights(self) -> Array:
         """The weight of each cell in the recovery. A vertex follows the stiffest cells."""
         if not self._is_robust:
             return np.ones(len(self._areas))

@@ -130,7 +130,7 @@ class BoundedPenalty(Penalty):
         self._conductances = self._conductances * np.minimum(roundness / _ROUND, 1) ** 2
         self._cap, self.faintest = _SLIGHT_IN_BENDING, _FAINTEST_IN_BENDING
 
-    def votes(self) -> Array:
+    def cell_weights(self) -> Array:
         """𝒜, or less for a flat cell: a node follows the cells that conduct best."""
         if self._roundness is None:
             return self.strengths

@@ -1,4 +1,4 @@
-"""The recovered finite element method."""
+"""The recovered finite element method of Georgoulis and Pryer (2018)."""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, fields, replace
@@ -24,7 +24,7 @@ from .advice import lost_convergence, refuse_if_meaningless
 from .bounded_penalty import BoundedPenalty, count_flat_cells
 from .equations import Pieces, RecoveredEquations
 from .flow import UpwindEquations, WeakData, takes_reaction
-from .recovery.average import Recovery, average, scaled_votes, weighted
+from .recovery.average import Recovery, average, scaled_weights, weighted
 from .recovery.clement import clement
 from .recovery.custom import RecoveryContext, custom
 from .recovery.scott_zhang import scott_zhang
@@ -240,10 +240,10 @@ def pieces_of(method: RFEM, problem: BoundProblem, target: Constraints, penalty:
     if callable(method.recovery):
         recovery = custom(method.recovery, unknowns, target, problem)
     else:
-        votes = penalty.votes()
-        if votes is not None and not problem.domain.is_piece:  # Pieces must scale alike.
-            votes = scaled_votes(votes)
-        recovery = RECOVERIES[method.recovery](fine_space(unknowns), target, problem, votes)
+        cell_weights = penalty.cell_weights()
+        if cell_weights is not None and not problem.domain.is_piece:  # Pieces must scale alike.
+            cell_weights = scaled_weights(cell_weights)
+        recovery = RECOVERIES[method.recovery](fine_space(unknowns), target, problem, cell_weights)
         if isinstance(unknowns, PolynomialSpace):
             matrix = Matrix(on_unknowns(unknowns, recovery.matrix.csr))
             recovery = recovery._replace(matrix=matrix, spread=None)

@@ -16,7 +16,7 @@ from .stress import Stress
 
 
 class Reactions:
-    """`lacking` (nodes, d) is what the equations lack at the held values.
+    """`nodal_reactions` (nodes, d) is the residual of the equations at the constrained values.
 
     Each held facet takes its own estimate from the stress, and those at a node share only what is
     left. `pulls` are further forces, for each component by its outlets.
@@ -27,7 +27,7 @@ class Reactions:
         body: BoundBody,
         space: VectorSpace,
         stress: Stress,
-        lacking: Array,
+        nodal_reactions: Array,
         pulls: list[Array],
     ) -> None:
         self._domain, scalar = body.domain, space.scalar
@@ -53,7 +53,7 @@ class Reactions:
                 own = data_rule(held.space, on_facets=True)
                 estimates = own.collect(moments, dirichlet.slots).reshape(-1, basis.shape[1])
                 nodes = held.space.facet_nodes(dirichlet.slots)
-                left = lacking[:, axis] - assemble_vector(nodes, estimates, scalar.size)
+                left = nodal_reactions[:, axis] - assemble_vector(nodes, estimates, scalar.size)
                 forces[dirichlet.outlets] = dirichlet.by_outlet(estimates.sum(axis=1))
                 forces[dirichlet.outlets] += dirichlet.share(held, left[held.fixed]) + pulls[axis]
             self._held.append(forces)

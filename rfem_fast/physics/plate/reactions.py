@@ -23,9 +23,9 @@ class Reactions:
         self._domain, self._supports = plate.domain, (supports := plate.supports)
         space, points = plate.space, plate.space.topology.points
         bend = LocalMap(space.cell_unknowns, plate.roots, space.size)
-        lacking = bend.transposed(bend(values)) - forces
+        nodal_reactions = bend.transposed(bend(values)) - forces
         self.is_held, ends = plate.frames.is_held[:, 0], supports.ends(supports.slots)
-        own = np.where(self.is_held, lacking[space.at_vertices()[:, 0]], 0) + pulls[1]
+        own = np.where(self.is_held, nodal_reactions[space.at_vertices()[:, 0]], 0) + pulls[1]
         self.at_vertices = own + np.bincount(ends.ravel(), pulls[0].repeat(2) / 2, len(own))
         lengths = np.linalg.norm(points[ends[:, 1]] - points[ends[:, 0]], axis=1)
         lengths[space.topology.partners[supports.slots] >= 0] /= 2  # Such a side has two slots.

@@ -1,7 +1,7 @@
 """The greatest eigenvalues of A⁻¹B, for an A that can be solved with but is not definite as it is.
 
-A block finds multiple eigenvalues, such as those of rigid motions, which ARPACK's one vector may
-miss.
+This is block Lanczos, after Golub and Underwood (1977). A block finds multiple eigenvalues, such as
+those of rigid motions, which ARPACK's one vector may miss.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Preconditioned conjugate gradients."""
+"""Preconditioned conjugate gradients, after Hestenes and Stiefel (1952)."""
 
 from collections.abc import Callable, Iterator
 from typing import Protocol, TypeAlias

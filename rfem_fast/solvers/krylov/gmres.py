@@ -1,4 +1,4 @@
-"""Flexible GMRES, for systems that are not symmetric."""
+"""Flexible GMRES after Saad (1993), for systems that are not symmetric."""
 
 import math
 from collections.abc import Callable

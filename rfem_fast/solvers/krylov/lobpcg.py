@@ -1,4 +1,4 @@
-"""The least eigenvalues of A x = λ B x, by the locally optimal block preconditioned CG method.
+"""The least eigenvalues of A x = λ B x, by LOBPCG, after Knyazev (2001).
 
 It works in the inner product of A, and so takes a singular B, as R-FEM's is. SciPy's needs a
 definite one, and stops on a residual whose size depends on the mesh and the units.

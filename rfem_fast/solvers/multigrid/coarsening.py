@@ -1,4 +1,4 @@
-"""Smoothed aggregation, on PyAMG's aggregates.
+"""Smoothed aggregation after Vaněk, Mandel and Brezina (1996), on PyAMG's aggregates.
 
 PyAMG's own driver estimates a spectral radius from NumPy's global generator, which would make
 results vary and move the caller's random state. Row sums give a bound without it.
@@ -128,7 +128,7 @@ def _smooth(start: int, stop: int, matrix: Csr, is_strong: Array, aggregates: Ar
 
 
 def smoothed_aggregation(matrix: csr_array) -> csr_array:
-    """A prolongation for a symmetric matrix whose smooth vectors are locally constant."""
+    """A prolongation for a symmetric matrix whose near-nullspace is locally constant."""
     from pyamg.amg_core import standard_aggregation
 
     size, arrays, work = matrix.shape[0], raw_arrays(matrix), matrix.nnz

@@ -1,7 +1,7 @@
 """Incomplete factors of bounded fill: a smoother that solves along lines and sheets.
 
-The size of whatever is dropped joins the two diagonal entries, as Ajiz and Jennings propose. The
-factors' product then exceeds the matrix, so the sweep converges if that is positive definite.
+The size of whatever is dropped joins the two diagonal entries, as in Ajiz and Jennings (1984).
+The factors' product then exceeds the matrix, so the sweep converges if that is positive definite.
 """
 
 import numpy as np

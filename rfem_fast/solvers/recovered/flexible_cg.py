@@ -1,6 +1,7 @@
 """Flexible CG on A = EᵀKE + S, applied factor by factor. docs/preconditioner.md derives it.
 
-The residual is kept in two parts, Eᵀρ + t, because the tiny t would be lost in their sum.
+The iteration is that of Notay (2000), and the preconditioner our own. The residual is kept in two
+parts, Eᵀρ + t, because the tiny t would be lost in their sum.
 """
 
 from collections import deque

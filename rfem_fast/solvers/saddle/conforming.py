@@ -50,7 +50,7 @@ class SaddleSolver:
             return "LU factors"
         return f"{self._stiffness_inverse}, and {self._schur_inverse}"
 
-    def hasten(self, steps: float) -> bool:
+    def switch_to_factors(self, steps: float) -> bool:
         return self._stiffness_inverse is not None and self._stiffness_inverse.factorise(steps)
 
     def strengthen(self) -> object:

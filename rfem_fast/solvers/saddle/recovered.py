@@ -80,8 +80,8 @@ class RecoveredSaddleSolver:
         scales += [conforming.scales[field.places] for field in self._plain]
         self._scales = np.concatenate([*scales, conforming.scales])
 
-    def hasten(self, steps: float) -> bool:
-        return self._conforming.hasten(steps)
+    def switch_to_factors(self, steps: float) -> bool:
+        return self._conforming.switch_to_factors(steps)
 
     def strengthen(self) -> None:
         """The conforming stage has found the smoother that K needs."""

@@ -24,7 +24,7 @@ class Scaled(Protocol):
 
     def precondition(self, residual: Array, out: Array, /) -> object: ...
 
-    def hasten(self, steps: float) -> bool:
+    def switch_to_factors(self, steps: float) -> bool:
         """Change to a far better preconditioner, if one can be made in the time of these steps."""
 
     def strengthen(self) -> object: ...
@@ -41,14 +41,14 @@ def iterate(
 
     Each cycle aims at the tolerance itself, so only rounding is ever excused.
     """
-    plain, has_aimed, has_hastened = PlainSystem(system.apply, system.precondition), False, False
+    plain, has_aimed, has_switched = PlainSystem(system.apply, system.precondition), False, False
 
-    def hastens(step: int, way: float) -> bool:
-        nonlocal has_hastened
+    def switches(step: int, way: float) -> bool:
+        nonlocal has_switched
         if step >= _FIRST_JUDGED and step > _SLOW * way:
             left = step / max(way, 1e-6) - step
-            has_hastened = system.hasten(min(left, _FORESIGHT * progress.iterations))
-        return has_hastened
+            has_switched = system.switch_to_factors(min(left, _FORESIGHT * progress.iterations))
+        return has_switched
 
     wanted = 0.0
     while True:
@@ -59,11 +59,13 @@ def iterate(
         progress.reference = max(wanted, progress.floor(terms)) if has_aimed else wanted
         if progress.verify(square, 0.98) if has_aimed else progress.record(square):
             return x
-        progress.reference, before, has_hastened = wanted, progress.iterations, False
+        progress.reference, before, has_switched = wanted, progress.iterations, False
         target = max(0.7 * progress.tol * math.sqrt(wanted), 1e-12 * math.sqrt(square))
         system.precondition(residual, first := residual.copy())
-        add_scaled(x, 1.0, cycle(plain, residual, first, target, progress, system.restart, hastens))
+        add_scaled(
+            x, 1.0, cycle(plain, residual, first, target, progress, system.restart, switches)
+        )
         is_spent = progress.iterations - before == system.restart
-        if is_spent and not system.hasten(_FORESIGHT * progress.iterations):
+        if is_spent and not system.switch_to_factors(_FORESIGHT * progress.iterations):
             system.strengthen()
-        has_aimed = not (is_spent or has_hastened)
+        has_aimed = not (is_spent or has_switched)

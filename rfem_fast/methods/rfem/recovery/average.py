@@ -16,8 +16,8 @@ from ....sparse.cellwise.shared import Gather, Scatter
 from ....sparse.maps import LinearMap
 from ....sparse.matrix import Matrix, Unformed
 
-# Cells with no diffusion get this vote, so that a node among them is still their mean.
-_LEAST_VOTE = 1e-30
+# Cells with no diffusion get this weight, so that a node among them is still their mean.
+_LEAST_WEIGHT = 1e-30
 
 
 class Recovery(NamedTuple):
@@ -52,10 +52,14 @@ def mean_recovery(broken: Space, target: Constraints, weights: Array | None) -> 
     return Recovery(matrix, True, factors.ravel(), totals, Gather(*parts))
 
 
-def scaled_votes(votes: Array) -> Array | None:
+def scaled_weights(cell_weights: Array) -> Array | None:
     """At most 1 and never zero, or None if all cells count alike."""
-    most = votes.max()
-    return None if votes.min() >= (1 - 1e-12) * most else np.maximum(votes / most, _LEAST_VOTE)
+    most = cell_weights.max()
+    return (
+        None
+        if cell_weights.min() >= (1 - 1e-12) * most
+        else np.maximum(cell_weights / most, _LEAST_WEIGHT)
+    )
 
 
 def _once_per_polytope(target: Constraints, polytopes: Polytopes | None) -> Array | None:
@@ -68,28 +72,28 @@ def _once_per_polytope(target: Constraints, polytopes: Polytopes | None) -> Arra
 
 
 def average(
-    broken: Space, target: Constraints, problem: BoundProblem, votes: Array | None = None
+    broken: Space, target: Constraints, problem: BoundProblem, cell_weights: Array | None = None
 ) -> Recovery:
-    """The mean, in which each cell has `votes` or else one.
+    """The mean, in which each cell has `cell_weights` or else one.
 
     On the Crouzeix–Raviart space, the nodes are the facets' midpoints.
     """
     weights = _once_per_polytope(target, problem.domain.polytopes)
-    if votes is not None:
-        weights = votes[:, None] if weights is None else votes[:, None] * weights
+    if cell_weights is not None:
+        weights = cell_weights[:, None] if weights is None else cell_weights[:, None] * weights
     return mean_recovery(broken, target, weights)
 
 
-def volume_weights(problem: BoundProblem, votes: Array | None) -> Array:
+def volume_weights(problem: BoundProblem, cell_weights: Array | None) -> Array:
     polytopes = problem.domain.polytopes
     volumes = (
         problem.topology.volumes if polytopes is None else polytopes.volumes[polytopes.of_cell]
     )
-    return volumes / volumes.mean() * (1 if votes is None else votes)
+    return volumes / volumes.mean() * (1 if cell_weights is None else cell_weights)
 
 
 def weighted(
-    broken: Space, target: Constraints, problem: BoundProblem, votes: Array | None
+    broken: Space, target: Constraints, problem: BoundProblem, cell_weights: Array | None
 ) -> Recovery:
     """The mean weighted by the cells' volumes."""
-    return average(broken, target, problem, volume_weights(problem, votes))
+    return average(broken, target, problem, volume_weights(problem, cell_weights))

@@ -1,4 +1,4 @@
-"""The Clément recovery: at each node, the L² fit of degree s on the cells around it."""
+"""The recovery of Clément (1975): at each node, the L² fit of degree s on the cells around it."""
 
 import itertools
 
@@ -46,7 +46,7 @@ def _patch_grams(values: Array, weights: Array, starts: Array) -> Array:
 
 
 def clement(
-    broken: Space, target: Constraints, problem: BoundProblem, votes: Array | None
+    broken: Space, target: Constraints, problem: BoundProblem, cell_weights: Array | None
 ) -> Recovery:
     space, count = target.space, len(target.free)
     topology, degree = space.topology, space.element.degree
@@ -71,7 +71,7 @@ def clement(
         cells = members // len(space.element)
         patch_of_cell = np.arange(len(rows)).repeat(np.diff(patches))
         samples = rule.at(cells)
-        weights = samples.weights() * (1 if votes is None else votes[cells, None])
+        weights = samples.weights() * (1 if cell_weights is None else cell_weights[cells, None])
         # Each cell has its own copy of a periodic node.
         centres = nodes[space.cell_nodes.ravel()[members], None]
         offsets = samples.coordinates().transpose(1, 2, 0) - centres
@@ -89,5 +89,5 @@ def clement(
     if degree > 1 or broken.element.degree > 0:
         return Recovery(matrix)
     # On a symmetric patch, a linear fit takes the mean's value at the centre.
-    masses = volume_weights(problem, votes)
+    masses = volume_weights(problem, cell_weights)
     return Recovery(matrix, False, masses, weight_totals(target, masses[:, None]), is_mean=False)

@@ -1,4 +1,4 @@
-"""The Scott–Zhang recovery."""
+"""The recovery by the interpolation of Scott and Zhang (1990)."""
 
 import numpy as np
 
@@ -11,13 +11,13 @@ from .average import Recovery, mean_recovery
 
 
 def scott_zhang(
-    broken: Space, target: Constraints, problem: BoundProblem, votes: Array | None
+    broken: Space, target: Constraints, problem: BoundProblem, cell_weights: Array | None
 ) -> Recovery:
     """Each node takes the moment of one cell's trace against its dual basis function.
 
     The trace is a polynomial of the recovered degree, so that moment is the cell's value at the
     node. The cell is the best conductor there; of equal ones, the first in the user's order.
-    So `votes` would change nothing.
+    So `cell_weights` would change nothing.
     """
     topology, cell_nodes = broken.topology, target.space.cell_nodes
     strengths = diffusion_sizes(problem.domain, problem.diffusion)

@@ -66,7 +66,7 @@ class NormalPenalty(Penalty):
         energies = np.maximum(blocks.reshape(-1, width**2) @ table, 0)
         self._one_sided = (energies * scales[:, None]).ravel()
 
-    def votes(self) -> Array | None:
+    def cell_weights(self) -> Array | None:
         return self.strengths if self._robust else None
 
     def conductances(self, slots: Array) -> Array:

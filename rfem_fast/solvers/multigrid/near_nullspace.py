@@ -1,4 +1,7 @@
-"""Smoothed aggregation for a matrix with several smooth vectors, such as rigid motions."""
+"""Smoothed aggregation with several near-nullspace vectors, such as rigid motions.
+
+It follows Vaněk, Mandel and Brezina (1996).
+"""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -83,7 +86,7 @@ def _spectral_radius(matrix: csr_array, scales: Array) -> float:
     return 1.1 * float(np.sqrt(dot(x, x)))
 
 
-class SmoothVectors:
+class NearNullspace:
     """Called with each level's matrix in turn, it gives that level's prolongation.
 
     `vectors` is (unknowns, k), and `nodes` has rising labels for the unknowns that stay together.
@@ -140,7 +143,7 @@ class VectorMultigrid:
         self._build(fill)
 
     def _build(self, fill: int) -> None:
-        coarsen = SmoothVectors(*self._smooth)
+        coarsen = NearNullspace(*self._smooth)
         self._cycle = Multigrid(
             self._matrix, self._first, fill=fill, coarsen=coarsen, revisited_share=_REVISITED
         )
