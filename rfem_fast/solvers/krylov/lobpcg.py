@@ -17,6 +17,8 @@ from .cg import Preconditioner
 
 # Directions whose share of the Gram matrix is below this depend on the others.
 _DEPENDENT = 1e-10
+# The Gram matrices are updated by recurrence, and made anew once rounding has moved them this far.
+_MOST_DRIFT = 1e-8
 # After each run of so many steps, the preconditioner is asked for a sturdier form.
 _PATIENCE = 40
 # Eigenvalues are sought together only within this ratio.
@@ -46,19 +48,22 @@ class _Space:
         self._pencil, self.width = pencil, len(start)
         self.basis, self._images = np.empty((3 * self.width, start.shape[1])), np.empty_like(start)
         self.basis[: self.width], self.used = start, 0
-        self._grams = np.empty((2, 0, 0))
+        self._grams, self._drift = np.empty((2, 0, 0)), 0.0
         self.extend(self.width, np.arange(0))
 
     def extend(self, count: int, active: Array) -> None:
         """Take in the next `count` rows, and keep the best vectors and the steps of the active."""
-        old, size = self.used, self.used + count
+        size = self.used + count
         grams = np.empty((2, size, size))
-        grams[:, :old, :old] = self._grams
+        grams[:, : self.used, : self.used] = self._grams
+        known, self._drift = 0 if self._drift > _MOST_DRIFT else self.used, 0.0
         for gram, operator in zip(grams, self._pencil[:2], strict=True):
-            for row in range(count):
-                self._images[row] = operator(self.basis[old + row])
-            gram[old:] = self._images[:count] @ self.basis[:size].T
-            gram[:, old:] = gram[old:].T.copy()
+            for first in range(known, size, len(self._images)):
+                rows = self.basis[first : min(first + len(self._images), size)]
+                for image, row in zip(self._images, rows, strict=False):
+                    image[:] = operator(row)
+                gram[first : first + len(rows)] = self._images[: len(rows)] @ self.basis[:size].T
+            gram[:, known:] = gram[known:].T.copy()
         frame = _orthonormal(grams[0])
         inverses, axes = eigh(frame.T @ grams[1] @ frame)
         self.width = width = min(self.width, len(inverses))
@@ -77,6 +82,7 @@ class _Space:
         x, (stiffness, mass, preconditioner) = self.basis[index], self._pencil
         forces, inertia = stiffness(x), mass(x)
         inverse = dot(x, inertia) / (energy := dot(x, forces))
+        self._drift = max(self._drift, abs(energy - self._grams[0, index, index]))
         preconditioner(residual := add_scaled(inertia, -inverse, forces), out)
         return abs(dot(residual, out)) / energy / inverse**2 if inverse else np.inf
 
