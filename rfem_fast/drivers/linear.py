@@ -27,7 +27,7 @@ from ..solvers.control import IndefiniteError, Progress
 from ..solvers.convection.preconditioner import UpwindPreconditioner
 from ..solvers.convection.two_level import TwoLevelPreconditioner
 from ..solvers.direct import describe_factors, factorise, refine
-from ..solvers.krylov.gmres import ExtendedSystem, PlainSystem, gmres, solve_to_accuracy
+from ..solvers.krylov.gmres import KrylovSystem, PlainSystem, gmres, solve_to_accuracy
 from ..solvers.load import Guess, Load
 from ..solvers.recovered.flexible_cg import RecoveredSolver
 from ..sparse.matrix import Matrix
@@ -271,19 +271,17 @@ class SerialSolver(LinearSolver):
         equations, preconditioner = self.equations, self.preconditioner
         rhs, residual = equations.rhs(load), partial(equations.residual, load)
 
-        def measure(x: Array) -> None:
-            progress.measure_residual(rhs, equations.diagonal_size() * x, equations.exchanges(x))
+        def sizes(x: Array) -> tuple[float, float]:
+            terms = equations.diagonal_size() * x
+            return progress.residual_reference(rhs, terms, equations.exchanges(x)), 0.0
 
-        system: ExtendedSystem = PlainSystem(equations.apply, preconditioner)
-        if isinstance(preconditioner, UpwindPreconditioner):
-            system = preconditioner
+        system = preconditioner
+        if not isinstance(system, KrylovSystem):
+            system = PlainSystem(equations.apply, preconditioner)
         start = np.zeros(equations.size)
         if guess is not None and guess.unknowns is not None:
             start[:] = guess.unknowns
-        is_hopeless = getattr(preconditioner, "is_hopeless", None)
-        return gmres(
-            system, residual, measure, preconditioner.strengthen, start, progress, is_hopeless
-        )
+        return gmres(system, residual, sizes, start, progress, weighs_correction=True)
 
     def _refine(self, load: Load, progress: Progress) -> Array:
         equations = self.equations

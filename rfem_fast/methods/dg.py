@@ -1,7 +1,6 @@
 """Interior penalty dG, after Arnold (1982): R-FEM with the identity as its recovery."""
 
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -200,7 +199,7 @@ def symmetric_multigrid(equations: DiscontinuousEquations) -> ConformingSolver:
     if not equations.symmetric:
         matrix = Matrix((matrix.csr + transposed(matrix.csr)) / 2)
     if isinstance(unknowns, PolynomialSpace):
-        return ConformingSolver(matrix, partial(BlockMultigrid, matrix.csr, len(unknowns.element)))
+        return ConformingSolver(matrix, BlockMultigrid(matrix.csr, len(unknowns.element)))
     return multigrid(equations, matrix)
 
 

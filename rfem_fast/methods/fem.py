@@ -1,7 +1,6 @@
 """Conforming finite elements, with no stabilisation."""
 
 from dataclasses import dataclass
-from functools import partial
 
 from scipy.sparse import csr_array
 
@@ -112,7 +111,7 @@ class _ConvectionResults(Results):
 def multigrid(equations: Equations, matrix: Matrix | None = None) -> ConformingSolver:
     """On K, or on another symmetric matrix of the same nodes."""
     matrix, linear = matrix or equations.stiffness, linear_injection(equations.constraints)
-    return ConformingSolver(matrix, partial(Multigrid, matrix.csr, linear))
+    return ConformingSolver(matrix, Multigrid(matrix.csr, linear))
 
 
 def upwinded_multigrid(equations: ConvectionEquations) -> UpwindMultigrid:

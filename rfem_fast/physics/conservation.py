@@ -1,7 +1,5 @@
 """The least change of the fluxes through facets that makes every cell balance."""
 
-from functools import partial
-
 import numpy as np
 
 from .._kernels import Array
@@ -34,7 +32,7 @@ def carry_away(
     firmest = order[np.unique(bodies[order], return_index=True)[1]]
     anchors[firmest] = np.where(diagonal[firmest] > 0, diagonal[firmest], 1.0)
     laplacian = add_diagonal(laplacian, anchors)
-    solver = ConformingSolver(Matrix(laplacian), partial(Multigrid, laplacian))
+    solver = ConformingSolver(Matrix(laplacian), Multigrid(laplacian))
     progress = Progress("cg", _TOLERANCE, _MOST_ITERATIONS, quiet=True)
     potentials = solver.invert(misses - means[bodies] * topology.volumes, progress)
     return weights * (potentials[links[:, 0]] - potentials[links[:, 1]])

@@ -53,8 +53,8 @@ class Progress:
         """The reference under which rounding of values with these squares meets the tolerance."""
         return (ROUNDING / max(self.tol, _SMALLEST_TOLERANCE)) ** 2 * squares
 
-    def measure_residual(self, rhs: Array, terms: Array, exchanges: float) -> None:
-        """Take the right-hand side as the reference, with a floor set by the product's `terms`.
+    def residual_reference(self, rhs: Array, terms: Array, exchanges: float) -> float:
+        """The square of the right-hand side, with a floor set by the product's `terms`.
 
         Where parts of the solution lie at very different levels, the right-hand side says nothing
         of the variation within them. `exchanges` is the square of a measure that does.
@@ -62,7 +62,7 @@ class Progress:
         floor, square = self.floor(dot(terms, terms)), dot(rhs, rhs)
         wanted = min(square, _EXCHANGES**2 * exchanges) if floor > 0 else square
         # A solution that has blown up must not raise the floor with it.
-        self.reference = min(max(wanted, floor), 1e8 * square)
+        return min(max(wanted, floor), 1e8 * square)
 
     def record(self, error_energy: float) -> bool:
         """Note the state after the latest iteration. Returns whether it meets the tolerance."""

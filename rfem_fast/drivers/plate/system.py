@@ -17,9 +17,9 @@ from ...physics.plate.statement import Plate
 from ...physics.problem import Coefficient
 from ...solvers.control import ROUNDING, Progress
 from ...solvers.direct import DefiniteFactors
-from ...solvers.krylov.calibrated_cg import calibrated_cg
+from ...solvers.krylov.calibrated_cg import CalibratedSolver
 from ...solvers.krylov.cg import Preconditioner
-from ...solvers.multigrid.near_nullspace import VectorMultigrid
+from ...solvers.multigrid.cycle import Multigrid
 from ...spaces.smooth.function import SmoothFunction
 from ...sparse.vectors import add_scaled, dot
 from ..linear import Options, timed
@@ -68,7 +68,7 @@ class PlateSystem:
                 conforming = DefiniteFactors(stiffness, equations.elimination)
             else:
                 smooth = plate.space.quadratics()[plate.free], plate.space.nodes()[plate.free]
-                conforming = VectorMultigrid(stiffness, *smooth, fill=1)
+                conforming = Multigrid(stiffness, fill=1, near_nullspace=smooth)
             whole = equations.preconditioner(conforming, may_form=solver == "direct")
             self._prepared[solver] = conforming, whole
         return self._prepared[solver]
@@ -79,12 +79,9 @@ class PlateSystem:
         return result
 
     def _iterate(self, rhs: Array, preconditioner: Preconditioner, progress: Progress) -> Array:
-        # The solver squares the load, so a tiny one would pass for zero.
-        size, equations = float(np.abs(rhs).max(initial=0)) or 1.0, self.equations
+        solver = CalibratedSolver(self.equations.apply, preconditioner, self.equations.squares)
         try:
-            return size * calibrated_cg(
-                equations.apply, preconditioner, rhs / size, equations.squares, progress
-            )
+            return solver.invert(rhs, progress)
         except ConvergenceError as error:
             if getattr(self.method, "robust", True) or progress.iterations < _MOST_ITERATIONS:
                 raise

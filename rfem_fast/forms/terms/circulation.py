@@ -124,7 +124,7 @@ def _potential(
     firsts = order[np.unique(cell_components(cells)[order], return_index=True)[1]]
     held = Constraints(space, np.sort(space.cell_nodes[firsts, 0]), cells[firsts, 0])
     matrix = assemble_matrix(held.cell_rows, held.cell_rows, stiffness, (len(held.free),) * 2)
-    solver = ConformingSolver(Matrix(matrix), partial(Multigrid, matrix, linear_injection(held)))
+    solver = ConformingSolver(Matrix(matrix), Multigrid(matrix, linear_injection(held)))
     size = np.abs(load).max() or 1.0
     rhs, x = load[held.free] / size, np.zeros(len(held.free))
     # A gradient may dwarf all other forces, so it goes on to rounding, which no test could confirm.

@@ -17,7 +17,7 @@ from ...physics.mixed.body import BoundBody
 from ...physics.mixed.rigid import RigidMotion
 from ...solvers.control import Progress
 from ...solvers.dissection import dissection
-from ...solvers.multigrid.near_nullspace import VectorMultigrid
+from ...solvers.multigrid.cycle import Multigrid
 from ...solvers.saddle.blocks import StiffnessInverse
 from ...solvers.saddle.conforming import ForceSizes, SaddleSolver
 from ...solvers.saddle.operator import Saddle, SaddleOperator
@@ -196,8 +196,8 @@ class MixedEquations:
         stiffness, topology = operator.saddle.stiffness, self.body.domain.topology
         columns, motions, vertices = self._linear_level()
         parts = [self.hats(axis, own, len(vertices)) for axis, own in enumerate(columns.T)]
-        multigrid = VectorMultigrid(
-            stiffness, motions, vertices, first=csr_array(sum(parts[1:], parts[0]))
+        multigrid = Multigrid(
+            stiffness, csr_array(sum(parts[1:], parts[0])), near_nullspace=(motions, vertices)
         )
 
         def elimination() -> Array:

@@ -42,8 +42,8 @@ class InletCorrection:
     def __str__(self) -> str:
         return f"{self._inner}, and LU factors at the inlets"
 
-    def strengthen(self) -> None:
-        self._inner.strengthen()
+    def strengthen(self) -> bool:
+        return self._inner.strengthen()
 
     def __call__(self, residual: Array, out: Array) -> Array:
         first = np.zeros_like(residual)

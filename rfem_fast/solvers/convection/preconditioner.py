@@ -14,7 +14,7 @@ from ..._kernels import Array, side_by_side
 from ...sparse.matrix import Matrix
 from ...sparse.products import galerkin, product, transposed
 from ...sparse.vectors import add_scaled, dot, multiply
-from ..krylov.gmres import PlainSystem, solve_roughly
+from ..krylov.gmres import KrylovSystem, PlainSystem, solve_roughly
 from ..recovered.nodal_solver import NodalSolver
 from ..recovered.operator import RecoveredOperator, Splitting
 from .alternating_mode import StripCorrection, alternating_signs
@@ -34,8 +34,8 @@ _SLOW_AFTER, _TIGHTENING = 24, 0.1
 _FIRST_REDUCTION, _MOST_FIRST_CYCLES = 0.003, 15
 
 
-class UpwindPreconditioner:
-    """A correction in the recovered space, and then a downwind sweep, as GMRES's `ExtendedSystem`.
+class UpwindPreconditioner(KrylovSystem):
+    """A correction in the recovered space, and then a downwind sweep.
 
     Where diffusion dominates, both are lifted as in the symmetric solver, so that the sweep
     deals with the kernel of E alone. `jumps` is S, or the local part of it. `linear` injects the
@@ -110,8 +110,8 @@ class UpwindPreconditioner:
             self._broken = Matrix(self._operator.stabilise.csr + flow.transport.csr)
         return flow.version == self._version
 
-    def strengthen(self) -> None:
-        self._multigrid.strengthen()
+    def strengthen(self) -> bool:
+        return self._multigrid.strengthen()
 
     def extended(self, residual: Array, is_first: bool) -> Array:
         self._steps = 0 if is_first else self._steps

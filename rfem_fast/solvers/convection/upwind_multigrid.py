@@ -13,7 +13,7 @@ from ...sparse.sliced import Sliced
 from ...sparse.vectors import add_scaled
 from ..multigrid.coarsening import smoothed_aggregation
 from ..multigrid.cycle import COARSEST, Smoother, VCycle
-from ..multigrid.incomplete_factors import IncompleteFactors, next_fill
+from ..multigrid.incomplete_factors import IncompleteFactors
 from .downwind_sweep import DownwindSweep
 from .flow_order import flow_order
 
@@ -82,9 +82,12 @@ class _DownwindSmoother:
 class UpwindMultigrid(VCycle):
     """A cycle with downwind ILU smoothing, whose coarse matrices are upwinded anew.
 
-    `first` prescribes the first prolongation, and `width` is the size of the finest blocks.
-    Without `presmooths` the cycle costs half, and in scalar problems of slow flow it loses little.
+    `width` is the size of the finest blocks. Without `presmooths` the cycle costs half, and in
+    scalar problems of slow flow it loses little. Sweeps are unstable on flat, skewed cells, which
+    need `strengthen`.
     """
+
+    smoother_name = "downwind sweeps"
 
     def __init__(
         self,
@@ -94,19 +97,20 @@ class UpwindMultigrid(VCycle):
         *,
         presmooths: bool = True,
     ) -> None:
-        super().__init__()
-        self._finest, self._fill = (level.matrix, first), 0
-        self._build(level, first, width, presmooths)
+        super().__init__(level.matrix, first, 0)
+        self._coarsen(level, first, width, presmooths)
 
-    def _build(
+    def _build(self, matrix: csr_array, first: csr_array | None) -> None:
+        self._coarsen(stable_as_it_is(matrix), first, 1, True)
+
+    def _coarsen(
         self, level: Upwinded, first: csr_array | None, width: int, presmooths: bool
     ) -> None:
-        self._levels = []
         while level.matrix.shape[0] > COARSEST:
             prolongation = smoothed_aggregation(level.symmetric) if first is None else first
             smoother: Smoother = (
-                IncompleteFactors(level.matrix, self._fill, symmetric=False)
-                if self._fill
+                IncompleteFactors(level.matrix, self.fill, symmetric=False)
+                if self.fill
                 else _DownwindSmoother(level.matrix, width, presmooths)
             )
             level = upwinded(self._add_level(level.matrix, smoother, prolongation))
@@ -114,13 +118,3 @@ class UpwindMultigrid(VCycle):
         dense = level.matrix.toarray()
         scale = 1 / np.maximum(np.abs(dense).max(axis=1, initial=0), 1e-300)
         self._coarsest = Sliced(csr_array(np.linalg.pinv(dense * scale[:, None], 1e-13) * scale))
-
-    def strengthen(self) -> None:
-        """Smooth with fuller factors. Those with no fill are unstable on flat, skewed cells."""
-        matrix, first = self._finest
-        if (fill := next_fill(matrix, self._fill)) is not None:
-            self._fill = fill
-            self._build(stable_as_it_is(matrix), first, 1, True)
-
-    def __str__(self) -> str:
-        return f"multigrid with {'incomplete factors' if self._fill else 'downwind sweeps'}"

@@ -1,7 +1,7 @@
 """CG for systems so ill-conditioned that even a factorisation is only a preconditioner.
 
 The preconditioned residual understates the error by the least eigenvalue of the preconditioned
-operator. CG's own coefficients estimate that, and the stopping test allows for it.
+operator. CG's coefficients give that as a Ritz value, as in Meurant and Tichý (2019).
 """
 
 from collections.abc import Callable
@@ -9,62 +9,71 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._kernels import Array
-from ...sparse.vectors import add_scaled, dot
+from ...sparse.vectors import dot
 from ..control import Progress
-from .cg import Preconditioner
+from .cg import ConjugateGradients, Preconditioner
 
-# After each run of so many steps, the preconditioner is asked for a sturdier form.
+# On an ill-conditioned system the rate is too uneven to judge, so a run is slow at this length.
 _PATIENCE = 120
-# Rounding may relax the tolerance, but no further than this.
+# There rounding may relax the tolerance, but no further than this.
 _COARSEST = 1e-3
 
 
-def _least_eigenvalue(lengths: list[float], ratios: list[float]) -> float:
-    from scipy.linalg import eigvalsh_tridiagonal
+class _CalibratedGradients(ConjugateGradients):
+    _least = 1.0
 
-    inverses, drops = 1 / np.array(lengths), np.array(ratios[: len(lengths) - 1])
-    diagonal = inverses + np.append(0, drops * inverses[:-1])
-    beside = np.sqrt(drops) * inverses[:-1]
-    return float(eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0))[0])
+    def _square(self, residual: Array, out: Array) -> float:
+        return abs(super()._square(residual, out))
+
+    def _is_slow(self, squares: list[float]) -> bool:
+        return len(squares) % _PATIENCE == 0
+
+    def _strengthen(self) -> bool:
+        if has_changed := super()._strengthen():
+            self._least = 1.0
+        return has_changed
+
+    def _is_done(self, square: float, measure: Callable[[], None], progress: Progress) -> bool:
+        from scipy.linalg import eigvalsh_tridiagonal
+
+        measure()
+        if self.coefficients and square <= _COARSEST**2 * progress.reference:
+            lengths, ratios = np.transpose(self.coefficients)
+            diagonal = 1 / lengths + np.append(0, (ratios / lengths)[:-1])
+            beside = (np.sqrt(ratios) / lengths)[:-1]
+            ritz = eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0))
+            self._least = min(self._least, float(ritz[0]))
+        return progress.record(square / self._least)
 
 
-def calibrated_cg(
-    operator: Callable[[Array], Array],
-    preconditioner: Preconditioner,
-    rhs: Array,
-    squares: Callable[[Array], float],
-    progress: Progress,
-) -> Array:
+class CalibratedSolver:
     """`squares` is the energy that x would have if the signs of its entries were random."""
-    x, residual, smoothed, least = np.zeros_like(rhs), rhs.copy(), np.empty_like(rhs), 1.0
 
-    def estimate() -> float:
-        preconditioner(residual, smoothed)
-        return abs(dot(residual, smoothed))
+    def __init__(
+        self,
+        apply: Callable[[Array], Array],
+        preconditioner: Preconditioner,
+        squares: Callable[[Array], float],
+    ) -> None:
+        self._apply, self._preconditioner, self._squares = apply, preconditioner, squares
 
-    progress.reference = square = estimate()
-    done = progress.record(square)
-    while not done:
-        direction, lengths, ratios, has_changed = smoothed.copy(), [], list[float](), False
-        while not (done or has_changed):
-            progress.step()
-            if not (curvature := dot(direction, image := operator(direction))) > 0:
-                progress.fail("broke down")
-            lengths.append(square / curvature)
-            add_scaled(x, lengths[-1], direction)
-            add_scaled(residual, -lengths[-1], image)
-            ratios.append((latest := estimate()) / square)
-            add_scaled(smoothed, ratios[-1], direction, out=direction)
-            square, progress.reference = latest, abs(dot(x, rhs))
-            if square <= _COARSEST**2 * progress.reference:
-                least = min(least, _least_eigenvalue(lengths, ratios))
-                coarsest = max(_COARSEST / progress.tol, 1) ** 2 * progress.reference
-                floor = min(progress.floor(squares(x)), coarsest)
-                progress.reference = max(progress.reference, floor)
-            done = progress.record(square / least)
-            if not done and progress.iterations % _PATIENCE == 0 and preconditioner.strengthen():
-                has_changed, least = True, 1.0
-        add_scaled(rhs, -1.0, operator(x), residual)
-        square = estimate()
-        done = not has_changed and progress.verify(square)
-    return x
+    def __str__(self) -> str:
+        return str(self._preconditioner)
+
+    def invert(self, rhs: Array, progress: Progress) -> Array:
+        # CG squares the load, so a tiny one would pass for zero.
+        size, x = float(np.abs(rhs).max(initial=0)) or 1.0, np.zeros_like(rhs)
+        rhs = rhs / size
+
+        def measure() -> None:
+            energy = abs(dot(x, rhs))
+            coarsest = max(_COARSEST / progress.tol, 1) ** 2 * energy
+            progress.reference = max(energy, min(progress.floor(self._squares(x)), coarsest))
+
+        iteration = _CalibratedGradients(
+            lambda y, out: np.copyto(out, self._apply(y)), self._preconditioner, len(x)
+        )
+        iteration.solve(
+            x, lambda y: rhs - self._apply(y) if y.any() else rhs.copy(), measure, progress
+        )
+        return size * x

@@ -1,15 +1,24 @@
 """Preconditioned conjugate gradients, after Hestenes and Stiefel (1952)."""
 
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Protocol, TypeAlias
 
 import numpy as np
 
 from ..._kernels import Array
 from ...sparse.vectors import add_scaled, dot
+from ..control import IndefiniteError, Progress
 
 # Writes the image of its first argument into its second.
 Operator: TypeAlias = Callable[[Array, Array], object]
+
+# CG is slow if the latest steps promise eight digits only after this many in all.
+_SLOW_STEPS = 36
+# The rate is taken over this many steps, and not over the first two, which are erratic.
+_WINDOW = 6
+# With the squared error down by this factor, a new preconditioner would no longer pay.
+_NEARLY_DONE = 1e-13
 
 
 class Preconditioner(Protocol):
@@ -17,7 +26,8 @@ class Preconditioner(Protocol):
 
     def __call__(self, residual: Array, out: Array, /) -> object: ...
 
-    def strengthen(self) -> object: ...
+    def strengthen(self) -> bool:
+        """Returns whether there was a sturdier form to change to."""
 
 
 class ConjugateGradients:
@@ -27,15 +37,19 @@ class ConjugateGradients:
         self._operator, self._preconditioner = operator, preconditioner
         self._direction, self._image = np.empty(size), np.empty(size)
 
-    def iterate(self, x: Array, residual: Array) -> Iterator[float | None]:
+    def _square(self, residual: Array, out: Array) -> float:
+        self._preconditioner(residual, out)
+        return dot(residual, out)
+
+    def _iterate(self, x: Array, residual: Array) -> Iterator[float | None]:
         """Improve `x` and its `residual` in place for as long as the caller goes on.
 
         Yields in turn the residual's preconditioned square, which estimates the error's energy,
         and None after each step. Callers that test the residual itself thus skip a preconditioner.
         """
         direction, image = self._direction, self._image
-        self._preconditioner(residual, direction)
-        square = dot(residual, direction)
+        square = self._square(residual, direction)
+        self.coefficients: list[tuple[float, float]] = []  # α and β
         while True:
             yield square
             self._operator(direction, image)
@@ -45,14 +59,68 @@ class ConjugateGradients:
             add_scaled(x, square / curvature, direction)
             add_scaled(residual, -square / curvature, image)
             yield None
-            self._preconditioner(residual, image)
-            previous, square = square, dot(residual, image)
+            previous, square = square, self._square(residual, image)
             add_scaled(image, square / previous, direction, out=direction)
-
-    def estimates(self, x: Array, residual: Array) -> Iterator[float]:
-        """The error estimate before each step."""
-        return (square for square in self.iterate(x, residual) if square is not None)
+            self.coefficients.append((previous / curvature, square / previous))
 
     def steps(self, x: Array, residual: Array) -> Iterator[None]:
         """Pauses after each step."""
-        return (square for square in self.iterate(x, residual) if square is None)
+        return (square for square in self._iterate(x, residual) if square is None)
+
+    def from_zero(self, rhs: Array, count: int, out: Array) -> int:
+        """Take up to so many steps, and return their number. Overwrites `rhs`."""
+        out[:] = 0
+        return sum(1 for _ in islice(self.steps(out, rhs), count))
+
+    def _is_slow(self, squares: list[float]) -> bool:
+        if len(squares) < _WINDOW + 3 or squares[-1] < _NEARLY_DONE * squares[0]:
+            return False
+        return squares[-1] > 1e-16 ** (_WINDOW / _SLOW_STEPS) * squares[-1 - _WINDOW]
+
+    def _strengthen(self) -> bool:
+        return getattr(self._preconditioner, "strengthen", bool)()
+
+    def estimates(self, x: Array, residual: Array) -> Iterator[float]:
+        """The error estimate before each step. A slow run strengthens its preconditioner."""
+        squares = []
+        for square in (it for it in self._iterate(x, residual) if it is not None):
+            squares.append(square)
+            if self._is_slow(squares) and self._strengthen():
+                yield from self.estimates(x, residual)
+                return
+            yield square
+
+    def _is_done(self, square: float, measure: Callable[[], None], progress: Progress) -> bool:
+        if not progress.record(square):
+            return False
+        measure()
+        return progress.record(square)
+
+    def solve(
+        self,
+        x: Array,
+        residual_of: Callable[[Array], Array],
+        measure: Callable[[], None],
+        progress: Progress,
+    ) -> Array:
+        """Improve `x` until its true residual meets the tolerance, and return that residual.
+
+        `measure` takes the energy of `x` as the reference for the tolerance.
+        """
+        while True:
+            for step, square in enumerate(self.estimates(x, residual := residual_of(x))):
+                if square < 0:
+                    break
+                if step == 0:
+                    progress.reference = square
+                    if x.any() or square == 0:
+                        measure()
+                    if progress.verify(square):
+                        return residual
+                elif self._is_done(square, measure, progress):
+                    break
+                progress.step()
+            if square < 0 or progress.residuals[-1] > progress.tol:
+                raise IndefiniteError(
+                    "the cg solver found that the matrix is not positive definite"
+                )

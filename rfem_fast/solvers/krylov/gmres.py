@@ -1,8 +1,9 @@
 """Flexible GMRES after Saad (1993), for systems that are not symmetric."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -19,29 +20,54 @@ _CORRECTION_SLACK = 100.0
 _COLLAPSE_SHARE = 0.3
 
 
-class ExtendedSystem(Protocol):
-    """The system that GMRES iterates on, which may have further unknowns after the true ones."""
+class KrylovSystem(ABC):
+    """A matrix with its preconditioner. It may have further unknowns after the true ones."""
+
+    restart = _RESTART
+
+    @abstractmethod
+    def apply(self, x: Array, /) -> Array: ...
+
+    @abstractmethod
+    def precondition(self, residual: Array, out: Array, /) -> object: ...
+
+    def residual(self, rhs: Array, x: Array) -> Array:
+        return add_scaled(rhs, -1.0, self.apply(x), np.empty_like(rhs)) if x.any() else rhs
 
     def extended(self, residual: Array, is_first: bool) -> Array:
         """The residual of this system, at the start of a cycle. The first is the load itself."""
-
-    def apply(self, x: Array, /) -> Array: ...
-
-    def precondition(self, residual: Array, out: Array, /) -> object: ...
-
-    def collapsed(self, x: Array, limit: float) -> Array:
-        """The true unknowns, with an error of square at most `limit` in their image."""
-
-
-class PlainSystem(NamedTuple):
-    apply: Callable[[Array], Array]
-    precondition: Operator
-
-    def extended(self, residual: Array, is_first: bool) -> Array:
         return residual
 
     def collapsed(self, x: Array, limit: float) -> Array:
+        """The true unknowns, with an error of square at most `limit` in their image."""
         return x
+
+    def strengthen(self) -> bool:
+        return False
+
+    def escalate(self, step: int, won: float, taken: int) -> bool:
+        """Change to a sturdier preconditioner if the cycle is slow, and say whether it has.
+
+        In so many steps it has `won` this share of the wanted digits, and all cycles have `taken`
+        so many.
+        """
+        return step == self.restart and self.strengthen()
+
+
+class PlainSystem(KrylovSystem):
+    def __init__(self, apply: Callable[[Array], Array], preconditioner: Operator) -> None:
+        self._apply, self._preconditioner = apply, preconditioner
+
+    def apply(self, x: Array) -> Array:
+        return self._apply(x)
+
+    def precondition(self, residual: Array, out: Array) -> object:
+        return self._preconditioner(residual, out)
+
+    def escalate(self, step: int, won: float, taken: int) -> bool:
+        own: Any = self._preconditioner
+        is_hopeless = hasattr(own, "is_hopeless") and own.is_hopeless(step, won)
+        return (is_hopeless or step == self.restart) and own.strengthen()
 
 
 def _norm(x: Array) -> float:
@@ -49,7 +75,7 @@ def _norm(x: Array) -> float:
 
 
 def cycle(
-    system: ExtendedSystem,
+    system: KrylovSystem,
     residual: Array,
     first: Array,
     target: float,
@@ -77,9 +103,11 @@ def cycle(
         unitary, triangular = np.linalg.qr(hessenberg[: step + 1, :step], mode="complete")
         left = abs(unitary[0, step]) * size
         progress.record(left**2)
-        if left <= target or step == most or length == 0:
+        if left <= target or length == 0:
             break
         if breaks_off and breaks_off(step, math.log(size / left) / math.log(size / target)):
+            break
+        if step == most:
             break
         basis.append(np.divide(image, length, out=image))
         directions.append(np.empty_like(first))
@@ -91,7 +119,7 @@ def cycle(
     return system.collapsed(correction, (_COLLAPSE_SHARE * max(left, target / 10)) ** 2)
 
 
-def solve_roughly(system: ExtendedSystem, rhs: Array, reduction: float, most: int) -> Array:
+def solve_roughly(system: KrylovSystem, rhs: Array, reduction: float, most: int) -> Array:
     """Reduce the residual by a factor, as far as `most` steps can."""
     progress = Progress("gmres", reduction, most, quiet=True)
     progress.reference = square = dot(rhs, rhs)
@@ -116,46 +144,48 @@ def solve_to_accuracy(system: PlainSystem, diagonal: Array, rhs: Array, accuracy
 
 
 def gmres(
-    system: ExtendedSystem,
+    system: KrylovSystem,
     residual_of: Callable[[Array], Array],
-    measure: Callable[[Array], None],
-    strengthen: Callable[[], object],
+    sizes: Callable[[Array], tuple[float, float]],
     x: Array,
     progress: Progress,
-    is_hopeless: Callable[[int, float], bool] | None = None,
+    *,
+    weighs_correction: bool = False,
 ) -> Array:
-    """Improve `x` until its true residual meets the tolerance.
+    """Improve `x` until its true residual meets the tolerance, or its own rounding.
 
-    A small residual says little about the kernel of E, so the correction that the
-    preconditioner proposes must be small too. A cycle that takes all its steps, or that
-    `is_hopeless` sooner, calls for a stronger preconditioner. If `strengthen` says that it has
-    made one, the earlier corrections no longer compare.
+    `sizes` gives two squares: what the residual is relative to, and that of the terms of x. Each
+    cycle aims at the tolerance itself, so rounding is excused only after one has got there.
+
+    A small residual says little about the kernel of E. With `weighs_correction`, the correction
+    that the preconditioner proposes must be small too.
     """
-    is_slow, last_square = False, 0.0
+    has_aimed, last_square, wanted = False, 0.0, 0.0
 
     def breaks_off(step: int, won: float) -> bool:
-        nonlocal is_slow
-        is_slow = is_hopeless is not None and is_hopeless(step, won)
-        return is_slow
+        nonlocal has_aimed
+        if has_changed := system.escalate(step, won, progress.iterations):
+            progress.begin_again()
+        has_aimed = step < system.restart and not has_changed
+        return has_changed
 
     while True:
         residual = system.extended(residual_of(x), progress.iterations == 0)
-        measure(x)
-        system.precondition(residual, first := np.empty_like(residual))
-        correction = first[: len(x)]
-        square, scale = dot(residual, residual), dot(x, x)
-        error = square
-        if scale > 0:
-            relative = dot(correction, correction) / scale / _CORRECTION_SLACK**2
-            error = max(square, relative * progress.reference)
-        # From a near guess, the proposed correction may grow while the residual falls.
-        if square < last_square / 2:
+        aimed_at, (wanted, terms), first = wanted, sizes(x), np.empty_like(residual)
+        error = square = dot(residual, residual)
+        if is_weighed := weighs_correction and (scale := dot(x, x)) > 0:
+            system.precondition(residual, first)
+            correction = first[: len(x)]
+            error = max(square, dot(correction, correction) / scale / _CORRECTION_SLACK**2 * wanted)
+        # The error may seem to grow while the residual falls, or the reference does.
+        if square < last_square / 2 or wanted < aimed_at / 4:
             progress.begin_again()
-        last_square = square
+        progress.reference = max(wanted, progress.floor(terms)) if has_aimed else wanted
         if progress.verify(error, patience=0.98):
             return x
-        target = 0.9 * progress.tol * math.sqrt(progress.reference * square / error)
-        before, is_slow = progress.iterations, False
-        add_scaled(x, 1.0, cycle(system, residual, first, target, progress, _RESTART, breaks_off))
-        if (is_slow or progress.iterations - before == _RESTART) and strengthen():
-            progress.begin_again()
+        if not is_weighed:
+            system.precondition(residual, first)
+        progress.reference, last_square, has_aimed = wanted, square, True
+        target = math.sqrt(square) * max(0.9 * progress.tol * math.sqrt(wanted / error), 1e-12)
+        correction = cycle(system, residual, first, target, progress, system.restart, breaks_off)
+        add_scaled(x, 1.0, correction)

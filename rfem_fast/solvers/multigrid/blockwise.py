@@ -17,7 +17,7 @@ class BlockMultigrid(Multigrid):
     The first coarse level holds each polytope's constant, smoothed.
     """
 
-    def __init__(self, matrix: csr_array, width: int, *, fill: int = 0) -> None:
+    def __init__(self, matrix: csr_array, width: int) -> None:
         try:
             factors = np.linalg.cholesky(diagonal_blocks(matrix, width))
         except np.linalg.LinAlgError:
@@ -26,7 +26,7 @@ class BlockMultigrid(Multigrid):
         self._to_scaled, self._from_scaled = Matrix(scaling), Matrix(transposed(scaling))
         scaled = product(scaling, product(matrix, self._from_scaled.csr))
         constants = scale_rows(block_sums(matrix.shape[0], width), factors.sum(axis=1).ravel())
-        super().__init__(scaled, constants - 2 / 3 * product(scaled, constants), fill=fill)
+        super().__init__(scaled, constants - 2 / 3 * product(scaled, constants))
         self._work = np.empty((2, matrix.shape[0]))
 
     def __call__(self, rhs: Array, out: Array) -> Array:

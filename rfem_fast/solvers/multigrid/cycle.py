@@ -1,5 +1,6 @@
-"""Algebraic multigrid: a hierarchy of smoothed aggregates, and its cycle."""
+"""Algebraic multigrid by smoothed aggregation, after Vaněk, Mandel and Brezina (1996)."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, Protocol
@@ -13,7 +14,8 @@ from ...sparse.sliced import Sliced
 from ...sparse.vectors import add_scaled
 from .coarsening import smoothed_again, smoothed_aggregation
 from .gauss_seidel import GaussSeidel
-from .incomplete_factors import IncompleteFactors
+from .incomplete_factors import IncompleteFactors, next_fill
+from .near_nullspace import NearNullspace
 
 # At this size a dense inverse costs less than the calls of another level.
 COARSEST = 100
@@ -22,6 +24,8 @@ _PLANAR_ROW = 10
 # A coarse level is visited twice if it has at most these shares of the entries of the finest
 # level and of the one before it, and at least so many rows.
 _SHARE_OF_FINEST, _SHARE_OF_FINER, _FEWEST_REVISITED = 0.15, 0.35, 500
+# With several near-nullspace vectors, the first share is that of the linear level in 2D.
+_VECTOR_SHARE = 0.25
 # Both visits overshoot by this factor. Their errors multiply, so the cycle stays definite.
 _OVERSHOOT = 1.25
 
@@ -51,16 +55,40 @@ def _dense_inverse(matrix: csr_array) -> csr_array:
     return csr_array(np.einsum("ik,jk->ij", vectors / np.maximum(eigenvalues, 1e-15), vectors))
 
 
-class VCycle:
-    """One sweep down and one up. It keeps work arrays, so one thread at a time may apply it."""
+class VCycle(ABC):
+    """One sweep down and one up. It keeps work arrays, so one thread at a time may apply it.
+
+    With a `fill`, it smooths with incomplete factors of that size. `first` prescribes the first
+    prolongation.
+    """
 
     _coarsest: Sliced
+    smoother_name: str
 
-    def __init__(self) -> None:
+    def __init__(self, matrix: csr_array, first: csr_array | None, fill: int) -> None:
+        self._finest: tuple[csr_array, csr_array | None] | None = matrix, first
         self._levels: list[_Level] = []
         # By depth, the matrices of the levels that are visited twice, with two work arrays.
         self._revisited: dict[int, tuple[Sliced, Array, Array]] = {}
-        self.cycles = 0
+        self.fill, self.cycles = fill, 0
+
+    def __str__(self) -> str:
+        return f"multigrid with {'incomplete factors' if self.fill else self.smoother_name}"
+
+    @abstractmethod
+    def _build(self, matrix: csr_array, first: csr_array | None) -> None: ...
+
+    def strengthen(self) -> bool:
+        """Build the hierarchy anew, with fuller factors."""
+        if self._finest is None or (fill := next_fill(self._finest[0], self.fill)) is None:
+            return False
+        self.fill, self._levels, self._revisited = fill, [], {}
+        self._build(*self._finest)
+        return True
+
+    def freeze(self) -> None:
+        """Let go of the matrix, which only `strengthen` needs."""
+        self._finest = None
 
     def _add_level(
         self, matrix: csr_array, smoother: Smoother, prolongation: csr_array
@@ -104,11 +132,12 @@ class VCycle:
 
 
 class Multigrid(VCycle):
-    """The symmetric cycle. `first` prescribes the first prolongation; `coarsen` makes the rest.
+    """The symmetric cycle. A `fill` also widens the prolongations in 2D, and costs four times more.
 
-    It smooths with Gauss–Seidel. Given a `fill`, it takes incomplete factors of that size and
-    in 2D wider prolongations, at four times the cost or more.
+    The `near_nullspace` is that of the level below `first`, and by default holds the constants.
     """
+
+    smoother_name = "Gauss–Seidel"
 
     def __init__(
         self,
@@ -116,12 +145,18 @@ class Multigrid(VCycle):
         first: csr_array | None = None,
         *,
         fill: int = 0,
-        coarsen: Callable[[csr_array], csr_array] = smoothed_aggregation,
-        revisited_share: float = _SHARE_OF_FINEST,
+        near_nullspace: tuple[Array, Array] | None = None,
     ) -> None:
-        super().__init__()
-        self._coarsen = coarsen
-        self.fill, self._widens, finest, finer = fill, False, matrix.nnz, 0
+        super().__init__(matrix, first, fill)
+        self._near_nullspace = near_nullspace
+        self._build(matrix, first)
+
+    def _build(self, matrix: csr_array, first: csr_array | None) -> None:
+        self._coarsen: Callable[[csr_array], csr_array] = smoothed_aggregation
+        self._widens, fill, finest, finer = False, self.fill, matrix.nnz, 0
+        revisited_share = _SHARE_OF_FINEST
+        if self._near_nullspace is not None:
+            self._coarsen, revisited_share = NearNullspace(*self._near_nullspace), _VECTOR_SHARE
         while (size := matrix.shape[0]) > COARSEST:
             most = min(revisited_share * finest, _SHARE_OF_FINER * finer)
             if size >= _FEWEST_REVISITED and matrix.nnz <= most:
@@ -145,6 +180,3 @@ class Multigrid(VCycle):
         prolongation = self._coarsen(matrix)
         self._widens |= self.fill > 0 and matrix.nnz < _PLANAR_ROW * matrix.shape[0]
         return smoothed_again(matrix, prolongation) if self._widens else prolongation
-
-    def __str__(self) -> str:
-        return f"multigrid with {'incomplete factors' if self.fill else 'Gauss–Seidel'}"

@@ -11,15 +11,12 @@ from ...sparse.csr import Csr, raw_arrays
 from ...sparse.matrix import Matrix
 from ...sparse.products import product, scale_rows
 from ...sparse.vectors import dot
-from .cycle import Multigrid
-from .incomplete_factors import next_fill
 
 # Two nodes are strongly coupled from this share of the strongest coupling of either.
 _STRENGTH = 0.25
 # On an aggregate, a vector depends on those before it if less than this share of it is left.
 _DEPENDENT = 1e-7
-# Levels up to this share of the entries are visited twice, as in 2D is that of linear vectors.
-_REVISITED = 0.25
+# Steps of the power method for the spectral radius, and Jacobi's damping over that.
 _POWER_STEPS, _DAMPING = 10, 1.33
 
 
@@ -123,39 +120,3 @@ class NearNullspace:
         prolongation = csr_array((vectors[used], columns[groups][used], offsets), shape=shape)
         step = scale_rows(matrix, -_DAMPING / _spectral_radius(matrix, scales) / diagonal)
         return product(step, prolongation, plus=prolongation)
-
-
-class VectorMultigrid:
-    """A `Preconditioner`, whose smoother has this `fill` at first.
-
-    If the `first` prolongation is given, the vectors and the nodes are those of the level below.
-    """
-
-    def __init__(
-        self,
-        matrix: csr_array,
-        vectors: Array,
-        nodes: Array,
-        fill: int = 0,
-        first: csr_array | None = None,
-    ) -> None:
-        self._matrix, self._first, self._smooth, self.cycles = matrix, first, (vectors, nodes), 0
-        self._build(fill)
-
-    def _build(self, fill: int) -> None:
-        coarsen = NearNullspace(*self._smooth)
-        self._cycle = Multigrid(
-            self._matrix, self._first, fill=fill, coarsen=coarsen, revisited_share=_REVISITED
-        )
-
-    def __str__(self) -> str:
-        return str(self._cycle)
-
-    def __call__(self, rhs: Array, out: Array) -> Array:
-        self.cycles += 1
-        return self._cycle(rhs, out)
-
-    def strengthen(self) -> bool:
-        if (fill := next_fill(self._matrix, self._cycle.fill)) is not None:
-            self._build(fill)
-        return fill is not None

@@ -46,7 +46,7 @@ class ExactLifts:
 
     def strengthen(self) -> bool:
         if self._formed is None or self._spread.shape[0] > _MOST_FORMED:
-            return bool(self._conforming.strengthen())
+            return self._conforming.strengthen()
         self._whole, self._formed = DefiniteFactors(self._formed()), None
         return True
 

@@ -101,8 +101,8 @@ class RecoveredSolver:
     def __str__(self) -> str:
         return f"{self._conforming}, and {self._lifts.nodal}"
 
-    def strengthen(self) -> None:
-        self._conforming.strengthen()
+    def strengthen(self) -> bool:
+        return self._conforming.strengthen()
 
     def _work_done(self) -> int:
         return self._conforming.multigrid.cycles + self._lifts.nodal.steps

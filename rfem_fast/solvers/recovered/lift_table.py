@@ -120,6 +120,7 @@ def _mirror_graph(case: _Case) -> Operator:
     laplacian, interface = case.pieces.laplacian, case.pieces.interface
     assert laplacian is not None
     multigrid = Multigrid(add_diagonal(laplacian(), case.shift))  # Before G, to lower the peak.
+    multigrid.freeze()
     cycle = _through_mirror_graph(case.operator, case.jacobi, multigrid)
     if interface is None or len(interface) == 0:
         return cycle

@@ -55,9 +55,7 @@ class NodalSolver:
 
     def take_steps(self, rhs: Array, count: int, out: Array) -> Array:
         """A fixed number of steps from zero. Overwrites `rhs`."""
-        out[:] = 0
-        for _ in islice(self._cg.steps(out, multiply(rhs, self._valences, rhs)), count):
-            self.steps += 1
+        self.steps += self._cg.from_zero(multiply(rhs, self._valences, rhs), count, out)
         return multiply(out, self._valences, out)
 
     def left_over(self, overwritten: Array) -> Array:

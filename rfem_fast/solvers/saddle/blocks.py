@@ -1,7 +1,6 @@
 """Approximate inverses of the two diagonal blocks: K, and the Schur complement C + B K⁻¹Bᵀ."""
 
 from collections.abc import Callable
-from itertools import islice
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -75,16 +74,15 @@ class StiffnessInverse:
             return False
         return True
 
-    def strengthen(self) -> object:
+    def strengthen(self) -> bool:
         return self._inverse.strengthen()
 
 
 def _darcy_matrix(operator: SaddleOperator, inverse: Preconditioner) -> csr_array:
     """C + B W Bᵀ, where the diagonal W moves the body as K⁻¹ does under an even force."""
     saddle, size = operator.saddle, operator.split
-    mobilities, solver = np.zeros(size), ConjugateGradients(operator.stiffness, inverse, size)
-    for _ in islice(solver.steps(mobilities, np.ones(size)), _MOBILITY_STEPS):
-        pass
+    mobilities, solver = np.empty(size), ConjugateGradients(operator.stiffness, inverse, size)
+    solver.from_zero(np.ones(size), _MOBILITY_STEPS, mobilities)
     mobilities = np.maximum(np.abs(mobilities), 1 / operator.diagonal[:size])
     flows = scale_rows(operator.gradient.csr, mobilities)
     matrix = product(saddle.divergence, flows, plus=saddle.compliance)
@@ -103,6 +101,7 @@ class SchurInverse:
         self._mass, self._weights = Matrix(saddle.schur), operator.diagonal[operator.split :]
         if (saddle.compliance.diagonal() < _COMPRESSIBLE * self._weights).any():
             self._darcy = Multigrid(_darcy_matrix(operator, stiffness_inverse))
+            self._darcy.freeze()
 
     def __str__(self) -> str:
         return "the pressure's mass matrix" + " and Darcy's law" * (self._darcy is not None)

@@ -1,6 +1,7 @@
 """GMRES on the system itself, with a block triangular preconditioner or with its factors."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -8,10 +9,9 @@ from ..._kernels import Array
 from ...sparse.vectors import dot, multiply
 from ..control import Progress
 from ..direct import quasi_definite_factors
-from ..krylov.gmres import PlainSystem, solve_roughly
+from ..krylov.gmres import KrylovSystem, gmres, solve_roughly
 from .blocks import SchurInverse, StiffnessInverse
 from .operator import SaddleOperator
-from .restarts import iterate
 
 # So much of the Schur complement joins C in the factors, which then need no pivoting.
 _REGULARISATION = 1e-9
@@ -20,12 +20,16 @@ _BALANCED = 100.0
 _MOST_ROUGH_STEPS = 60
 # A sum of C's entries below this share of its diagonal's is zero.
 _ROUNDED = 1e-10
+# From the first count on, a cycle is slow if at its pace it would take more than the second.
+_FIRST_JUDGED, _SLOW = 20, 70
+# A slow start says little, so at most this many steps are foreseen for each one taken.
+_FORESIGHT = 5
 
 # From a solution to the scaled square of its loads and reactions, and to their work.
 ForceSizes = Callable[[Array], tuple[float, float]]
 
 
-class SaddleSolver:
+class SaddleSolver(KrylovSystem):
     """With no `stiffness_inverse`, it factorises all. Residuals are scaled by the diagonal."""
 
     restart = 100
@@ -50,11 +54,14 @@ class SaddleSolver:
             return "LU factors"
         return f"{self._stiffness_inverse}, and {self._schur_inverse}"
 
-    def switch_to_factors(self, steps: float) -> bool:
-        return self._stiffness_inverse is not None and self._stiffness_inverse.factorise(steps)
-
-    def strengthen(self) -> object:
-        return self._stiffness_inverse is not None and self._stiffness_inverse.strengthen()
+    def escalate(self, step: int, won: float, taken: int) -> bool:
+        """Factorise K if that takes less time than the steps ahead."""
+        if (inverse := self._stiffness_inverse) is None:
+            return False
+        if step == self.restart:
+            return inverse.factorise(_FORESIGHT * taken) or inverse.strengthen()
+        ahead = min(step / max(won, 1e-6) - step, _FORESIGHT * taken)
+        return step >= _FIRST_JUDGED and step > _SLOW * won and inverse.factorise(ahead)
 
     def apply(self, x: Array) -> Array:
         return multiply(image := self.operator(x), self.scales, image)
@@ -84,8 +91,7 @@ class SaddleSolver:
         """Until the scaled residual has about this square, and for one step at least."""
         scaled = rhs * self.scales
         reduction = min((square / (dot(scaled, scaled) or 1.0)) ** 0.5, 0.9)
-        system = PlainSystem(self.apply, self.precondition)
-        return solve_roughly(system, scaled, reduction, _MOST_ROUGH_STEPS)
+        return solve_roughly(self, scaled, reduction, _MOST_ROUGH_STEPS)
 
     def solve(self, rhs: Array, force_sizes: ForceSizes | None, progress: Progress) -> Array:
         """The pull of held values on their neighbours may dwarf all that they really exert."""
@@ -104,4 +110,4 @@ class SaddleSolver:
                 wanted = min(wanted, force_sizes(x)[0])
             return wanted or whole, dot(terms, terms)
 
-        return iterate(self, scaled, np.zeros_like(rhs), sizes, progress)
+        return gmres(self, partial(self.residual, scaled), sizes, np.zeros_like(rhs), progress)

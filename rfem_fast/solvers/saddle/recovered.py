@@ -5,6 +5,7 @@ Kept apart, each has its own norm, and the tiny t is not lost in Eᵀρ. docs/mi
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,11 @@ import numpy as np
 from ..._kernels import Array
 from ...sparse.vectors import add_scaled, dot, multiply, weighted_square
 from ..control import Progress
+from ..krylov.gmres import KrylovSystem, gmres
 from ..recovered.lifts import Lifts
 from ..recovered.nodal_solver import NodalSolver
 from ..recovered.operator import RecoveredOperator, Splitting
 from .conforming import ForceSizes, SaddleSolver
-from .restarts import iterate
 
 # Each part of a step leaves this share of the residual that the step began with.
 _ACCURACY = 0.15
@@ -62,7 +63,7 @@ def _lifts_of(field: RecoveredField, splitting: Splitting) -> Lifts:
     return Lifts(field.operator, splitting._replace(interface=None), nodal)
 
 
-class RecoveredSaddleSolver:
+class RecoveredSaddleSolver(KrylovSystem):
     """The fields beyond those with `splittings` are conforming, and their λ stays 0."""
 
     restart = 40
@@ -80,11 +81,8 @@ class RecoveredSaddleSolver:
         scales += [conforming.scales[field.places] for field in self._plain]
         self._scales = np.concatenate([*scales, conforming.scales])
 
-    def switch_to_factors(self, steps: float) -> bool:
-        return self._conforming.switch_to_factors(steps)
-
-    def strengthen(self) -> None:
-        """The conforming stage has found the smoother that K needs."""
+    def escalate(self, step: int, won: float, taken: int) -> bool:
+        return self._conforming.escalate(step, won, taken)
 
     def apply(self, x: Array) -> Array:
         (unknowns, multiplier), recovered = np.split(x, [self._size]), self._recovered
@@ -137,4 +135,4 @@ class RecoveredSaddleSolver:
         for (_, places, span, _), lifts in self._lifted:
             lifts.lift(x[span], smooth[places], limit)
         progress.begin_again()
-        return iterate(self, rhs, x, sizes, progress)[: self._size], smooth
+        return gmres(self, partial(self.residual, rhs), sizes, x, progress)[: self._size], smooth
