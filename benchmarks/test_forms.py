@@ -34,11 +34,11 @@ def test_refilling(once, publish):
     def entry(domain, space, coefficient):
         start = np.eye(domain.dimension) + 0.1 if np.ndim(coefficient) > 1 else 1.0
         old, new = (Field("A", value, Kind.DEFINITE, domain) for value in (start, coefficient))
-        form, terms = Form(space, [Stiffness(space, old)]), [Stiffness(space, new)]
-        assert abs(form.refill([new]) - Form(space, terms).matrix).max() < 1e-11
+        form, terms = Form([Stiffness(space, old)], space.dofs), [Stiffness(space, new)]
+        assert abs(form.refill([new]) - Form(terms, space.dofs).matrix).max() < 1e-11
         fresh, first, later = in_turn(
-            lambda: Form(space, terms),
-            lambda: Form(space, terms).refill([new]),
+            lambda: Form(terms, space.dofs),
+            lambda: Form(terms, space.dofs).refill([new]),
             lambda: form.refill([new]),
         )
         return f"{later / fresh:.2f} ({first / fresh - 1:.1f})"

@@ -3,6 +3,7 @@
 The names in `__all__` are the public interface. All submodules are internal.
 """
 
+from . import systems as _systems  # noqa: F401  (It makes the equations known to the drivers.)
 from ._errors import ConvergenceError, MeshError
 from ._kernels import get_num_threads, set_num_threads
 from .analysis.adaptivity import adapt
@@ -10,9 +11,11 @@ from .analysis.convergence import ConvergenceStudy, convergence_study
 from .analysis.estimator import Estimate, estimate
 from .analysis.spectrum import condition_number, extreme_eigenvalues, preconditioned_spectrum
 from .drivers.eigenmodes import Eigenmodes, eigenmodes
+from .drivers.enthalpy.melting import melting
 from .drivers.solution import Solution
 from .drivers.system import System, assemble, solve
 from .drivers.time.evolve import evolve
+from .drivers.time.schedule import schedule
 from .io.reading import read_mesh
 from .io.writing.series import save_series
 from .mesh.generators.polygons import polygon_mesh
@@ -26,11 +29,9 @@ from .methods.rfem.recovery.custom import RecoveryContext
 from .physics.mixed.statements import Elasticity, Stokes
 from .physics.plate.statement import Plate
 from .physics.problem import Problem, cooling
-from .physics.time.melting import melting
-from .physics.time.schedule import schedule
 from .spaces.function import Function
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "FEM",

@@ -7,7 +7,7 @@ from time import perf_counter
 from protocol import peak_memory, report
 
 import rfem_fast as rf
-from rfem_fast.drivers.bounded import Bounding
+from rfem_fast.systems.diffusion.bounded import Bounding
 from tests.support import jittered, unstructured, vortex
 
 # With about a million unknowns, and a small one to warm up.

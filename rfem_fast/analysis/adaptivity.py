@@ -2,29 +2,36 @@
 
 import dataclasses
 import logging
+from abc import abstractmethod
 from collections.abc import Iterator
 from time import perf_counter
 
 import numpy as np
 
-from .._errors import ConvergenceError, MeshError, require_choice, require_number, warn
+from .._errors import (
+    ConvergenceError,
+    MeshError,
+    require_choice,
+    require_number,
+    warn,
+    warning_once,
+)
 from .._kernels import Array, map_chunks
-from ..drivers.bounded import Bounds
+from ..drivers.bounds import Bounds
+from ..drivers.discrete import DiscreteSystem, Method, Statement, discrete_system
 from ..drivers.linear import Options
-from ..drivers.linearisation import Linearisation
 from ..drivers.outcome import Outcome
 from ..drivers.solution import Solution
-from ..drivers.steady import solve_linear, solve_steady
-from ..drivers.system import linearisation
+from ..drivers.steady import solve_steady
+from ..mesh.domain import Domain
 from ..mesh.mesh import Mesh, domain_of
 from ..mesh.topology import CHUNK_POINTS, Topology
-from ..methods.energy import warn_of_share
-from ..methods.method import Method
-from ..physics.problem import Problem
+from ..solvers.load import Guess
+from ..spaces.constraints import Constraints
 from ..spaces.function import nodal_of
 from ..spaces.nodal import NodalFunction
 from ..spaces.quadrature.sampling import cell_rule
-from .estimator import estimate, require_estimable
+from .estimator import estimate
 
 _log = logging.getLogger("rfem_fast")
 
@@ -37,6 +44,19 @@ _STEEP_GRADING = 1e-6
 _TIE = 1e-6
 
 
+class AdaptiveSystem(DiscreteSystem):
+    """What the adaptive driver sees of a system, whose outcomes have `squared_indicators`."""
+
+    takes = "a Problem"
+
+    @abstractmethod
+    def require_estimable(self) -> None: ...
+
+    def guess_space(self) -> Constraints | None:
+        """That in which the solver can use the solution from a coarser mesh."""
+        return None
+
+
 def mark(indicators: Array, marking: str, theta: float) -> Array:
     """A mask of the cells with η ≥ θ · max η, or of the fewest that hold a share θ of Σ η²."""
     if marking == "maximum":
@@ -46,9 +66,8 @@ def mark(indicators: Array, marking: str, theta: float) -> Array:
     return indicators >= (1 - _TIE) * falling[np.searchsorted(sums, theta * sums[-1])]
 
 
-def _carried_over(old: NodalFunction, steady: Linearisation) -> Array:
-    """The old solution at the free nodes of a system on a refinement of its mesh."""
-    target, domain = steady.equations.constraints, steady.domain
+def _carried_over(old: NodalFunction, target: Constraints, domain: Domain) -> Array:
+    """The old solution at the free nodes of a space on a refinement of its mesh."""
     space, coarse = target.space, old.space.topology
     parents = coarse.internal_cells[
         domain.ancestry[-1][1][space.topology.user_cells[space.node_cells()[target.free]]]
@@ -65,13 +84,13 @@ def _carried_over(old: NodalFunction, steady: Linearisation) -> Array:
     return np.concatenate([np.empty(0), *map_chunks(interpolate, len(x), CHUNK_POINTS)])
 
 
-def _solve_after(coarse: Solution, steady: Linearisation, options: Options) -> Outcome:
-    if steady.problem.needs.has("u"):
+def _solve_after(coarse: Solution, steady: AdaptiveSystem, options: Options) -> Outcome:
+    if steady.needs_iteration:
         return solve_steady(steady, options, coarse.recovered)
-    steady.move()
-    if not steady.equations.symmetric:  # GMRES has no use for values at the nodes.
-        return solve_linear(steady, options)
-    return solve_linear(steady, options, guess=_carried_over(nodal_of(coarse.recovered), steady))
+    steady.update()
+    target, old = steady.guess_space(), nodal_of(coarse.recovered)
+    guess = None if target is None else Guess(_carried_over(old, target, steady.domain))
+    return steady.outcome(steady.solve(options, guess=guess))
 
 
 def _is_at_precision(topology: Topology, cells: Array) -> bool:
@@ -81,7 +100,7 @@ def _is_at_precision(topology: Topology, cells: Array) -> bool:
 
 
 def _steps(
-    steady: Linearisation,
+    steady: AdaptiveSystem,
     tol: float,
     max_cells: int,
     marking: str,
@@ -120,7 +139,8 @@ def _steps(
                     warn(f"adaptation stopped at max_cells: {missed}")
                 break
             refining = perf_counter() - started
-            steady = Linearisation(finer, problem, method, bounds=bounds)
+            with warning_once(said):
+                steady = discrete_system(finer, problem, method, bounds)
             steady.said = said
             outcome = _solve_after(solution, steady, options)
         except (ConvergenceError, ValueError) as error:
@@ -133,14 +153,13 @@ def _steps(
             )
             break
     # The coarse meshes on the way may well have a large share, and do no harm.
-    warn_of_share(
-        outcome.method, outcome.info.stabilisation_share, has_flow=problem.velocity is not None
-    )
+    if outcome.doubt:
+        warn(outcome.doubt)
 
 
 def adapt(
     mesh: Mesh,
-    problem: Problem,
+    problem: Statement,
     method: Method | None = None,
     *,
     tol: float = 0.0,
@@ -206,10 +225,12 @@ def adapt(
     options = Options(solver, solver_tol).checked()
     if isinstance(mesh, Mesh):
         domain_of(mesh).require_whole("adaptation")
-    steady = linearisation(mesh, problem, method, bounds=bounds)
-    require_estimable(steady.problem, steady.method)
+    with warning_once(said := set[str]()):
+        steady = discrete_system(mesh, problem, method, bounds, AdaptiveSystem, "adapt")
+    steady.said = said
+    steady.require_estimable()
     if not steady.domain.topology.cell_type.is_simplex:
         raise MeshError(f"adaptation needs triangles or tetrahedra, not {steady.domain.describe()}")
-    if not steady.problem.needs.has("u"):
-        steady.move()  # Bad data show now, and not at the first step.
+    if not steady.needs_iteration:
+        steady.update()  # Bad data show now, and not at the first step.
     return _steps(steady, tol, max_cells, marking, theta, options, bounds)

@@ -11,11 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._kernels import Array
+from ..drivers.discrete import Method, Statement
 from ..drivers.system import solve
 from ..io.writing.paths import replacing
 from ..mesh.mesh import Mesh, domain_of
-from ..methods.method import Method
-from ..physics.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -161,7 +160,7 @@ class ConvergenceStudy:
 
 def convergence_study(
     meshes: Iterable[Mesh],
-    problem: Problem,
+    problem: Statement,
     method: Method | None,
     exact: Callable[[Array], Any],
     gradient: Callable[[Array], Any],

@@ -2,17 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from .._errors import ConvergenceError, require_integer, require_number
 from .._kernels import Array
-from ..drivers.assembled import DiffusionSystem
-from ..drivers.mixed.system import MixedSystem
-from ..drivers.plate.system import PlateSystem
-from ..drivers.system import System, assembled_of
+from ..drivers.equations import Equations
+from ..drivers.system import System, discrete_of, equations_of
 from ..spaces.callables import real_array
 from ..sparse.vectors import add_scaled, dot
 
@@ -22,24 +19,19 @@ _LARGEST_DENSE = 2000
 _MOST_STEPS = 3000
 
 
-def _solver(system: System) -> DiffusionSystem | PlateSystem:
+def _equations(system: System) -> Equations:
     if not isinstance(system, System):
         raise ValueError(f"this needs a System, as from assemble, not {system!r}")
     if system.unknowns == 0:
         raise ValueError("the system has no unknowns: every node has a Dirichlet value")
-    if isinstance(inner := assembled_of(system), MixedSystem):
+    if discrete_of(system).equations.is_saddle_point:
         raise ValueError("a pressure makes the system indefinite: take system.matrix() to SciPy")
-    return inner
-
-
-def _nullspace(system: System) -> csr_array:
-    inner = _solver(system)
-    return inner.nullspace if isinstance(inner, DiffusionSystem) else csr_array((0, inner.unknowns))
+    return equations_of(system)
 
 
 def _dense_condition(system: System) -> float:
-    values = np.linalg.svd(_solver(system).equations.formed().toarray(), compute_uv=False)
-    least = values[-1 - _nullspace(system).shape[0]]
+    values = np.linalg.svd(_equations(system).formed().toarray(), compute_uv=False)
+    least = values[-1 - discrete_of(system).nullspace().shape[0]]
     return float(values[0] / least) if least else math.inf
 
 
@@ -129,11 +121,11 @@ def extreme_eigenvalues(system: System, *, tol: float | None = None) -> tuple[fl
     >>> round(least + greatest, 6)
     8.0
     """
-    equations = _solver(system).equations
+    equations = _equations(system)
     tol = _checked_tolerance(tol, equations.size)
     if not equations.symmetric:
         raise ValueError("the system is not symmetric, so its eigenvalues are not real")
-    constants = _nullspace(system)
+    constants = discrete_of(system).nullspace()
     if equations.size <= _LARGEST_DENSE:
         values = np.linalg.eigvalsh(equations.formed().toarray())[constants.shape[0] :]
         if abs(values[0]) > 1e-15 / tol * values[-1]:  # Otherwise rounding has blurred it.
@@ -142,7 +134,7 @@ def extreme_eigenvalues(system: System, *, tol: float | None = None) -> tuple[fl
     largest = _largest_eigenvalue(equations.apply, start, tol, isolated=False)
 
     def invert(x: Array) -> Array:
-        x = _solver(system).invert(x - constants @ x @ constants, 0.1 * tol)
+        x = discrete_of(system).linear.invert(x - constants @ x @ constants, 0.1 * tol)
         return x - constants @ x @ constants
 
     # The lowest mode is often smooth, and then the constant vector is a fair start.
@@ -180,19 +172,19 @@ def condition_number(system: System, *, tol: float | None = None) -> float:
     >>> round(rf.condition_number(system), 1)
     12.7
     """
-    equations = _solver(system).equations
+    equations = _equations(system)
     tol = _checked_tolerance(tol, equations.size)
     if equations.size <= _LARGEST_DENSE and not equations.symmetric:
         return _dense_condition(system)
     if equations.symmetric:
         least, greatest = extreme_eigenvalues(system, tol=tol)
         return greatest / least if least > 0 else _dense_condition(system)
-    if _nullspace(system).shape[0]:
+    if discrete_of(system).nullspace().shape[0]:
         raise ValueError(
             f"with a velocity and a fixed mean, this takes {_LARGEST_DENSE:,} unknowns at most"
         )
     start = np.random.default_rng(0).standard_normal(equations.size)
-    matrix, factors = equations.formed(), cast(DiffusionSystem, _solver(system)).solver.factors
+    matrix, factors = equations.formed(), discrete_of(system).linear.prepared("direct").factors
     largest = _largest_eigenvalue(lambda x: (matrix @ x) @ matrix, start, tol, isolated=False)
     inverse = _largest_eigenvalue(lambda x: factors(factors(x, "T")), start, tol, isolated=True)
     return math.sqrt(largest * inverse)
@@ -232,7 +224,7 @@ def preconditioned_spectrum(
     >>> round(float(jacobi[-1] / jacobi[0]), 1)
     12.7
     """
-    equations = _solver(system).equations
+    equations = _equations(system)
     steps = min(require_integer("steps", steps, 1), equations.size)
     if not equations.symmetric:
         raise ValueError("the system is not symmetric: compare `solution.info.residuals` instead")

@@ -10,7 +10,7 @@ from typing import Any, cast
 import numpy as np
 
 from .._kernels import Array
-from ..drivers.bounded import Bounds
+from ..drivers.bounds import Bounds
 from ..io.reading import read_mesh
 from ..mesh.domain import Domain
 from ..mesh.generators.structured import box, l_shape, rectangle, unit_cube, unit_square

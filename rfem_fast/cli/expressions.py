@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from .._kernels import Array
-from ..physics.time.melting import melting
-from ..physics.time.schedule import schedule
+from ..drivers.enthalpy.melting import melting
+from ..drivers.time.schedule import schedule
 from .tables import SUFFIXES, read_schedule
 
 # From the values of the variables.

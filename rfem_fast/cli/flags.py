@@ -6,10 +6,10 @@ from typing import NoReturn
 
 from .. import __version__
 from ..drivers.linear import SOLVERS
-from ..drivers.mixed.outcome import quantities
-from ..drivers.plate.outcome import QUANTITIES
 from ..methods.rfem.method import LOADS, RECOVERIES, STABILISATIONS
 from ..physics.problem import CONVECTIONS
+from ..systems.mixed.outcome import quantities
+from ..systems.plate.outcome import QUANTITIES
 from .terminal import say
 
 _DATA_FLAGS = {

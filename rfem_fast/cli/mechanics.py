@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from ..drivers.mixed.outcome import MixedOutcome
+from ..drivers.discrete import Method
 from ..drivers.solution.holder import outcome_of
 from ..drivers.system import solve
 from ..mesh.domain import Domain
 from ..mesh.mesh import Mesh, domain_of
 from ..mesh.regions import ELSEWHERE, preferred_labels
-from ..methods.method import Method
-from ..methods.mixed.choice import DEFAULT as MIXED_METHOD
-from ..methods.plate.choice import DEFAULT as PLATE_METHOD
 from ..methods.rfem.method import RFEM
 from ..physics.mixed.statements import Elasticity, Mixed, Stokes
 from ..physics.plate.statement import Plate
+from ..systems.mixed.choice import DEFAULT as MIXED_METHOD
+from ..systems.mixed.outcome import MixedOutcome
+from ..systems.plate.choice import DEFAULT as PLATE_METHOD
 from .arguments import coefficient, on_regions, point_strengths, supports, vectors
 from .compiling import Helper
 from .runs import RFEM_FLAGS, Report, modes_report, named_method

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..analysis.adaptivity import adapt
-from ..drivers.assembled import linearisation
-from ..drivers.eigenmodes import eigenmodes, modes_method
+from ..drivers.discrete import Method, Statement, discrete_system
+from ..drivers.eigenmodes import find_modes
 from ..drivers.linear import Options
 from ..drivers.solution import Solution
 from ..drivers.solution.holder import outcome_of
-from ..drivers.steady import solve_linear, solve_steady
+from ..drivers.steady import solve_steady
 from ..drivers.system import presented
 from ..drivers.time.evolve import evolve
 from ..io.writing.series import save_series
@@ -24,11 +24,7 @@ from ..mesh.domain import Domain
 from ..mesh.mesh import Mesh, domain_of
 from ..methods.dg import InteriorPenalty
 from ..methods.fem import FEM
-from ..methods.method import Method
 from ..methods.rfem.method import RFEM, default_method
-from ..physics.mixed.statements import Elasticity
-from ..physics.plate.statement import Plate
-from ..physics.problem import Problem
 from ..spaces.function import Function
 from .arguments import build_problem, coefficient, numbers, parse_bounds
 from .compiling import Helper
@@ -102,16 +98,13 @@ def run_solve(options: argparse.Namespace, mesh: Mesh, helper: Helper) -> Report
         problem = dataclasses.replace(problem, source=1.0)
     bounds = parse_bounds(options.bounds)
     if options.adapt is None:
-        limits, system = (
-            Options(options.solver, options.tol).checked(),
-            linearisation(mesh, problem, method, bounds=bounds),
-        )
-        if system.problem.needs.has("u"):
-            outcome = solve_steady(system, limits, coefficient(options, "initial", domain))
+        limits, initial = Options(options.solver, options.tol).checked(), None
+        if (system := discrete_system(mesh, problem, method, bounds)).needs_iteration:
+            initial = coefficient(options, "initial", domain)
         else:
-            system.move()
+            system.update()
             helper.wait()
-            outcome = solve_linear(system, limits)
+        outcome = solve_steady(system, limits, initial)
         del system  # Writing needs its memory.
         solutions = iter([presented(outcome)])
     elif options.initial:
@@ -176,20 +169,19 @@ def run_evolve(options: argparse.Namespace, mesh: Mesh, _: Helper) -> Report:
 def run_modes(options: argparse.Namespace, mesh: Mesh, _: Helper) -> Report:
     domain = domain_of(mesh)
     problem = build_problem(options, domain)
-    method = _method(options, domain) or modes_method(mesh, problem)
-    return modes_report(options, mesh, problem, method, options.tol)
+    return modes_report(options, mesh, problem, _method(options, domain), options.tol)
 
 
 def modes_report(
     options: argparse.Namespace,
     mesh: Mesh,
-    problem: Problem | Plate | Elasticity,
-    method: Method,
+    problem: Statement,
+    method: Method | None,
     tol: float,
 ) -> Report:
     if not 1 <= options.mode <= max(options.count, 1):
         raise ValueError(f"--mode must lie from 1 to --count, which is {options.count}")
-    found = eigenmodes(mesh, problem, options.count, method, tol=tol)
+    found, method = find_modes(mesh, problem, options.count, method, tol)
     if options.output:
         found.save(options.output)
     lines = [f"Eigenvalues of {method!r} on {domain_of(mesh).describe()}"]

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from .._kernels import Array
-from ..drivers.outcome import Outcome
 from ..drivers.solution import Solution
-from ..drivers.solution.holder import diffusion_of, outcome_of
+from ..drivers.solution.holder import outcome_of, outcome_with
 from ..mesh.domain import Domain
 from ..mesh.mesh import Mesh, domain_of
 from ..mesh.regions import Label, preferred_labels
+from ..systems.diffusion.outcome import DiffusionOutcome
 
 # A tag for each of thousands of grains would drown the summary.
 _MOST_MEANS = 100
@@ -33,7 +33,7 @@ def mesh_facts(mesh: Mesh) -> dict[str, Any]:
     }
 
 
-def _conditions(outcome: Outcome, where: Label | None, mask: Array | bool = True) -> str:
+def _conditions(outcome: DiffusionOutcome, where: Label | None, mask: Array | bool = True) -> str:
     descriptions, of_facet, _ = outcome.answer.conditions
     present = (
         text
@@ -67,7 +67,7 @@ def solution_facts(solution: Solution) -> dict[str, Any]:
 
 
 def summarise(solution: Solution, *, with_flow: bool) -> tuple[dict[str, Any], list[str]]:
-    outcome, info = diffusion_of(solution, "this summary"), solution.info
+    outcome, info = outcome_with("flux", solution, "this summary"), solution.info
     domain = outcome.domain
     inside = outcome.answer.conditions.inside
     labels = [*domain.outer_labels(), *inside]

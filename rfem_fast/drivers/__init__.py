@@ -1,1 +1,1 @@
-"""Internal: from a mesh and a problem to solutions, on one process or many."""
+"""Internal: steady, nonlinear, transient and modal solves of any `DiscreteSystem`."""

@@ -4,34 +4,19 @@ import contextlib
 import logging
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from .._errors import ConvergenceError, require_choice, require_integer, require_number
-from .._kernels import Array, lazy
-from ..mesh.domain import Domain
-from ..methods.energy import Owned
-from ..methods.equations import Equations
-from ..methods.method import Method
-from ..methods.results import Answer
-from ..methods.rfem.flow import UpwindEquations
-from ..methods.rfem.preconditioning.symmetric import InjectedSolver
-from ..methods.solver_table import Row, row_for
-from ..physics.problem import Problem
+from .._kernels import Array
 from ..solvers.control import IndefiniteError, Progress
-from ..solvers.convection.preconditioner import UpwindPreconditioner
-from ..solvers.convection.two_level import TwoLevelPreconditioner
-from ..solvers.direct import describe_factors, factorise, refine
-from ..solvers.krylov.gmres import KrylovSystem, PlainSystem, gmres, solve_to_accuracy
+from ..solvers.krylov.cg import Preconditioner
 from ..solvers.load import Guess, Load
-from ..solvers.recovered.flexible_cg import RecoveredSolver
-from ..sparse.matrix import Matrix
-from ..sparse.vectors import dot
+from .equations import Equations
+from .vectors import Owned
 
 _log = logging.getLogger("rfem_fast")
 
@@ -39,12 +24,9 @@ SOLVERS = ("auto", "cg", "gmres", "direct")
 # Flat agglomerates, the slowest case that we know, take a few hundred iterations.
 _MOST_ITERATIONS = 1000
 # Up to this many unknowns, by dimension, "auto" factorises a system on which iteration has failed.
-_LARGEST_FALLBACK = {2: 500_000, 3: 50_000}
-# It does so after three cycles of GMRES, which by then has tried its sturdier preconditioners.
-_BEFORE_FALLBACK = 150
-# With the energy stabilisation the formed matrix is so wide that an unknown counts as this many.
-_WIDE_ROWS = 6
-_CORRECTION_TOLERANCE = 1e-4
+_LARGEST_FALLBACK = {2: 500_000, 3: 60_000}
+# It does so after so many steps, by which GMRES has tried its sturdier preconditioners.
+_BEFORE_FALLBACK = 200
 
 
 class Options(NamedTuple):
@@ -80,100 +62,59 @@ def timed(timings: dict[str, float], stage: str) -> Iterator[None]:
         timings[stage] += perf_counter() - started
 
 
-def may_factorise(equations: Equations) -> bool:
-    """Whether a system is small enough for factors to take over from a failed iteration."""
-    weight = _WIDE_ROWS if equations.is_like_dg else 1
-    return weight * equations.size <= _LARGEST_FALLBACK[equations.problem.domain.dimension]
+class Solver(Protocol):
+    """It says in `str` what it runs with. It may count its own inner `cycles`."""
+
+    def solve(self, load: Load, progress: Progress, guess: Guess | None, /) -> Array: ...
 
 
 class LinearSolver(ABC):
-    """What a driver needs, on one process or many. `unknowns` counts those of the whole mesh."""
+    """The solvers of one matrix, on one process or many. `unknowns` counts the whole mesh's."""
 
-    owned = Owned()
+    owned, most_iterations = Owned(), _MOST_ITERATIONS
 
-    def __init__(self, equations: Equations) -> None:
-        self.equations, self.unknowns = equations, equations.size
-
-    @staticmethod
-    @abstractmethod
-    def require_supported(domain: Domain, problem: Problem, method: Method) -> None:
-        """Refuse, before anything is assembled, what this solver cannot take."""
-
-    def inner(self, x: Array, y: Array) -> float:
-        return dot(x, y)
-
-    @abstractmethod
-    def forget(self) -> None:
-        """Drop the whole set-up."""
-
-    def take_matrix(self) -> None:
-        """K has new entries. Drop what cannot serve as a preconditioner for it."""
-        self.forget()
-
-    def mark_own_nodes(self, answer: Answer) -> None:
-        """Tell the functions which of their nodes this process lists."""
-        return
-
-    @abstractmethod
-    def solve(
-        self, load: Load, options: Options, timings: dict[str, float], guess: Guess | None
-    ) -> Solved:
-        """Adds to the "setup" and "solve" timings."""
-
-    @abstractmethod
-    def solve_with(
-        self, extra: csr_array, load: Array, accuracy: float, like: Solved
-    ) -> tuple[Array, Array | None]:
-        """Solve roughly with a matrix added to K, by GMRES with the set-up of an earlier solve.
-
-        `load` is on the free nodes, and `accuracy` is the 2-norm of the error to aim at there.
-        Returns the values at those nodes, and the unknowns if it knows them.
-        """
-
-
-class SerialSolver(LinearSolver):
-    """CG, GMRES or factors, as the solver table has it."""
-
-    def __init__(self, equations: Equations) -> None:
-        super().__init__(equations)
+    def __init__(self, equations: Equations, dimension: int) -> None:
+        self.equations, self.unknowns, self.dimension = equations, equations.size, dimension
+        self.solvers: dict[str, Any] = {}
         self._in_use = threading.Lock()  # The preconditioners keep work arrays.
         self._has_failed = False
 
-    @staticmethod
-    def require_supported(domain: Domain, problem: Problem, method: Method) -> None:
-        domain.require_whole("the serial solver")
+    @abstractmethod
+    def chosen(self, name: str) -> str:
+        """The solver that a name stands for. Refuses one that does not suit the matrix."""
 
-    @lazy
-    def _row(self) -> Row:
-        return row_for(self.equations)
+    @abstractmethod
+    def set_up(self, name: str) -> Solver: ...
 
-    @lazy
+    def factorised_size(self) -> float:
+        """The number of unknowns that counts for the cost of factors."""
+        return self.equations.size
+
+    @property
+    def may_fall_back(self) -> bool:
+        return self.factorised_size() <= _LARGEST_FALLBACK[self.dimension]
+
+    @property
     def preconditioner(self) -> Any:
-        return self._row.preconditioner(self.equations)
+        raise ValueError("the preconditioner of a system with a pressure is not available alone")
 
-    @lazy
-    def iterative(self) -> Any:
-        shortcut = self._row.shortcut
-        return self.preconditioner if shortcut is None else shortcut(self.equations)
+    def inverse(self) -> Any:
+        """The solver that has `invert`."""
+        return self.preconditioner
 
-    @lazy
-    def factors(self) -> Callable[..., Array]:
-        equations, dimension = self.equations, self.equations.problem.domain.dimension
-        return factorise(equations.formed(), symmetric=equations.symmetric, dimension=dimension)
+    def conforming_preconditioner(self) -> Preconditioner | None:
+        """One for K alone, if R-FEM's modes are best found from the conforming ones."""
+        return None
 
-    def forget(self) -> None:
-        for name in ("preconditioner", "iterative", "factors"):
-            vars(self).pop(name, None)
-
-    def take_matrix(self) -> None:
-        vars(self).pop("factors", None)
-        if isinstance(solver := vars(self).get("iterative"), RecoveredSolver):
-            solver.take_stiffness()
-        if isinstance(self.equations, UpwindEquations):
-            kept: Any = vars(self).get("preconditioner")
-            follows = isinstance(kept, TwoLevelPreconditioner | UpwindPreconditioner)
-            if not (follows and kept.take_flow(self.equations.flow())):
-                self.forget()
+    def prepared(self, name: str, *, quiet: bool = True) -> Any:
+        if name not in self.solvers:
+            if not quiet:
+                _log.info("setting up the %s solver for %s unknowns", name, f"{self.unknowns:,}")
+            try:
+                self.solvers[name] = self.set_up(name)
+            except np.linalg.LinAlgError as error:
+                raise ConvergenceError(f"the {name} solver's set-up failed: {error}") from error
+        return self.solvers[name]
 
     def precondition(self, residual: Array) -> Array:
         with self._in_use:
@@ -181,118 +122,37 @@ class SerialSolver(LinearSolver):
         return result
 
     def invert(self, rhs: Array, tol: float) -> Array:
-        """Solve a symmetric system for any right-hand side."""
+        """Solve a definite system for any right-hand side."""
         with self._in_use:
-            return self.preconditioner.invert(rhs, Progress("cg", tol, 500, quiet=True))
+            progress = Progress("cg", tol, self.most_iterations, quiet=True)
+            return self.inverse().invert(rhs, progress)
 
     def solve(
-        self, load: Load, options: Options, timings: dict[str, float], guess: Guess | None
+        self, load: Load, options: Options, timings: dict[str, float], guess: Guess | None = None
     ) -> Solved:
-        guess = guess and guess.less(load.level)
+        """Adds to the "setup" and "solve" timings. This is the one rule for falling back."""
+        asked, tol, limit, quiet = options
+        is_free = asked == "auto" and limit is None
+        guess = guess.less(load.level) if guess and load.level else guess
 
-        def attempt(solver: str) -> Solved:
-            progress = Progress(solver, tol, limit, quiet=quiet)
-            if not quiet:
-                _log.info("setting up the %s solver for %s unknowns", solver, f"{self.unknowns:,}")
+        def attempt(name: str, most: int) -> Solved:
+            progress = Progress(name, tol, limit or most, quiet=quiet, may_factorise=is_free)
             with timed(timings, "setup"):
-                prepared = self._prepared(solver)
+                solver = self.prepared(name, quiet=quiet)
+            before = getattr(solver, "cycles", None)
             with timed(timings, "solve"):
-                if solver == "direct":
-                    return Solved(
-                        self._refine(load, progress), progress, describe_factors(prepared)
-                    )
-                if solver == "gmres":
-                    return Solved(self._gmres(load, progress, guess), progress, str(prepared))
-                return Solved(prepared.solve(load, progress, guess), progress, str(prepared))
+                x = solver.solve(load, progress, guess)
+            progress.cycles = progress.cycles if before is None else solver.cycles - before
+            return Solved(x, progress, str(solver))
 
-        solver, tol, max_iterations, quiet = options
-        with timed(timings, "setup"):
-            # A time step is much like the last one, so it would fail in the same way.
-            skips = quiet and self._has_failed and solver == "auto"
-            chosen = "direct" if skips else self._chosen(solver)
-        is_free = solver == "auto" and max_iterations is None and chosen != "direct"
-        falls_back = is_free and may_factorise(self.equations)
-        limit = max_iterations or (_BEFORE_FALLBACK if falls_back else _MOST_ITERATIONS)
         with self._in_use:
-            try:
-                return attempt(chosen)
-            except ConvergenceError as error:
-                if not falls_back or isinstance(error, IndefiniteError):
-                    raise
-                self._has_failed = True
-                return attempt("direct")
-
-    def solve_with(
-        self, extra: csr_array, load: Array, accuracy: float, like: Solved
-    ) -> tuple[Array, Array | None]:
-        equations, solver = self.equations, like.progress.solver
-        prepared = self._prepared(solver)
-        if isinstance(prepared, RecoveredSolver | InjectedSolver):
-            # S changes the recovered function so little that K alone will do.
-            matrix, diagonal = equations.stiffness.csr + extra, equations.stiffness.diagonal
-            system = PlainSystem(Matrix(matrix), prepared.conforming)
-            return solve_to_accuracy(system, diagonal, load, accuracy), None
-
-        def apply(x: Array) -> Array:
-            return equations.apply(x) + equations.tested(extra @ equations.recovered(x))
-
-        def invert(residual: Array, out: Array) -> None:
-            out[:] = prepared(residual)
-
-        system = PlainSystem(apply, invert if solver == "direct" else prepared)
-        x = solve_to_accuracy(system, equations.diagonal_size(), equations.tested(load), accuracy)
-        return equations.recovered(x), x
-
-    def correction(self, residual: Array, like: Solved) -> Array:
-        """Solve a symmetric system for a residual, to a few digits, as an earlier solve did."""
-        if not (size := np.abs(residual).max(initial=0)):
-            return residual
-        if like.progress.solver == "direct":
-            return self.factors(residual)
-        return size * self.invert(residual / size, _CORRECTION_TOLERANCE)
-
-    def _chosen(self, solver: str) -> str:
-        if solver == "cg" and not self.equations.symmetric:
-            raise ValueError(
-                'solver="cg" needs a symmetric system, and a velocity or theta other than 1 makes '
-                'this one non-symmetric: use "auto", "gmres" or "direct"'
-            )
-        return self._row.auto if solver == "auto" else solver
-
-    def _prepared(self, solver: str) -> Any:
-        try:
-            if solver == "direct":
-                return self.factors
-            return self.iterative if solver == "cg" else self.preconditioner
-        except np.linalg.LinAlgError as error:
-            raise ConvergenceError(f"the {solver} solver's set-up failed: {error}") from error
-
-    def _gmres(self, load: Load, progress: Progress, guess: Guess | None) -> Array:
-        equations, preconditioner = self.equations, self.preconditioner
-        rhs, residual = equations.rhs(load), partial(equations.residual, load)
-
-        def sizes(x: Array) -> tuple[float, float]:
-            terms = equations.diagonal_size() * x
-            return progress.residual_reference(rhs, terms, equations.exchanges(x)), 0.0
-
-        system = preconditioner
-        if not isinstance(system, KrylovSystem):
-            system = PlainSystem(equations.apply, preconditioner)
-        start = np.zeros(equations.size)
-        if guess is not None and guess.unknowns is not None:
-            start[:] = guess.unknowns
-        return gmres(system, residual, sizes, start, progress, weighs_correction=True)
-
-    def _refine(self, load: Load, progress: Progress) -> Array:
-        equations = self.equations
-
-        def error(x: Array, left: Array, correction: Array) -> float:
-            if equations.symmetric:
-                equations.measure_energy(load, x, progress)
-                return dot(left, correction)
-            # For a singular matrix the residual may be small, but corrections never become so.
-            progress.reference = dot(x, x)
-            return dot(correction, correction) / 100
-
-        residual = partial(equations.residual, load)
-        return refine(self.factors, equations.rhs(load), residual, error, progress)
+            with timed(timings, "setup"):  # Once it has failed, it would do so again.
+                name = "direct" if is_free and self._has_failed else self.chosen(asked)
+            if is_free and name != "direct" and self.may_fall_back:
+                try:
+                    return attempt(name, _BEFORE_FALLBACK)
+                except ConvergenceError as error:
+                    if isinstance(error, IndefiniteError):
+                        raise
+                self._has_failed, name = True, "direct"
+            return attempt(name, self.most_iterations)

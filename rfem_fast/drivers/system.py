@@ -12,21 +12,14 @@ from scipy.sparse import csr_array
 
 from .._errors import warn
 from .._kernels import Array, lazy
+from ..forms.coefficients import Coefficient
 from ..mesh.mesh import Mesh
-from ..methods.energy import warn_of_share
-from ..methods.equations import Equations
-from ..methods.method import Method
-from ..methods.mixed.conforming import MixedEquations
-from ..methods.plate.equations import PlateEquations
-from ..physics.mixed.statements import Mixed
-from ..physics.plate.statement import Plate
-from ..physics.problem import Coefficient
-from .assembled import Assembled, Statement, assembled, distributed, linearisation, solved
-from .bounded import Bounds, refuse_bounds
+from .bounds import Bounds
+from .discrete import DiscreteSystem, Method, Statement, discrete_system, distributed
+from .equations import Equations
 from .linear import Options
 from .outcome import Outcome
 from .solution import Solution, as_initial
-from .solution.holder import AnyOutcome
 from .steady import solve_steady
 
 if TYPE_CHECKING:
@@ -35,19 +28,18 @@ if TYPE_CHECKING:
 _Arguments = ParamSpec("_Arguments")
 
 
-def presented(outcome: AnyOutcome) -> Solution:
-    verb = "conducts" if isinstance(outcome, Outcome) else "resists"
-    has_cure = isinstance(outcome, Outcome) or outcome.functions[0].degree > 1
-    has_flow = isinstance(outcome, Outcome) and outcome.problem.velocity is not None
+def presented(outcome: Outcome) -> Solution:
     with outcome.domain.ranks.together():
-        warn_of_share(
-            outcome.method,
-            outcome.info.stabilisation_share,
-            verb,
-            has_cure=has_cure,
-            has_flow=has_flow,
-        )
+        if outcome.doubt:
+            warn(outcome.doubt)
     return Solution(outcome)
+
+
+def _assembled(mesh: Mesh, problem: Statement, method: Method | None) -> DiscreteSystem:
+    if (system := discrete_system(mesh, problem, method)).needs_iteration:
+        raise ValueError("data that depend on u make no single linear system: use solve")
+    system.update()
+    return system
 
 
 def _reordered(matrix: csr_array, rows: Array, columns: Array) -> csr_array:
@@ -67,7 +59,7 @@ def _refusing_right_hand_sides(
         shape = (len(given),) if isinstance(given, list) else getattr(given, "shape", ())
         if shape == (system.unknowns,):
             message = "solve takes a source, and no right-hand side"
-            if system._assembled.domain.rows_of_cell_array(system.unknowns) is None:
+            if system._discrete.domain.rows_of_cell_array(system.unknowns) is None:
                 raise ValueError(f"{message}: solve for that with system.matrix() and SciPy")
             warn(f"{message}, so this is taken as f in each cell. Write source= if that is meant")
         return solve(*arguments, **options)
@@ -111,31 +103,31 @@ class System:
     """
 
     def __init__(self, mesh: Mesh, problem: Statement, method: Method | None = None) -> None:
-        self._assembled, self._named_method = assembled(mesh, problem, method), method
+        self._discrete = _assembled(mesh, problem, method)
 
-    @property
-    def _equations(self) -> Equations | PlateEquations | MixedEquations:
-        return self._assembled.equations
+    @lazy
+    def _equations(self) -> Equations:
+        return self._discrete.shown_equations()
 
     @property
     def mesh(self) -> Mesh:
         """The mesh that was assembled on."""
-        return self._assembled.mesh
+        return self._discrete.mesh
 
     @property
-    def problem(self) -> Statement:
+    def problem(self) -> Any:
         """The problem as it was given."""
-        return self._assembled.problem
+        return self._discrete.statement
 
     @property
     def method(self) -> Method:
         """The method, also if none was named."""
-        return self._assembled.method
+        return self._discrete.method
 
     @property
     def unknowns(self) -> int:
         """The size of the system."""
-        return self._assembled.unknowns
+        return self._discrete.unknowns
 
     @lazy
     def recovery(self) -> csr_array:
@@ -164,7 +156,7 @@ class System:
     @lazy
     def rhs(self) -> Array:
         """Eᵀb, with the terms that Dirichlet data add."""
-        return self._assembled.rhs()[self._equations.unknown_order]
+        return self._discrete.rhs(self._equations)[self._equations.unknown_order]
 
     @lazy
     def operator(self) -> LinearOperator:
@@ -177,7 +169,7 @@ class System:
 
         For R-FEM it holds inner iterations, so it is not quite linear: use a flexible method.
         """
-        return self._in_user_order(self._assembled.precondition, None)
+        return self._in_user_order(self._discrete.linear.precondition, None)
 
     def _in_user_order(
         self, forward: Callable[[Array], Array], backward: Callable[[Array], Array] | None
@@ -266,7 +258,7 @@ class System:
         [-1.0, -3.0]
         """
         options = Options(solver, tol, max_iterations).checked()
-        return presented(solved(self._assembled, options, source, bounds))
+        return presented(solve_steady(self._discrete.with_source(source, bounds), options))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if isinstance(getattr(type(self), name, None), lazy):
@@ -277,25 +269,29 @@ class System:
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"mesh": self.mesh, "problem": self.problem, "method": self._named_method}
+        return {"mesh": self.mesh, "problem": self.problem, "method": self._discrete.named_method}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         with warnings.catch_warnings():  # They were given when it was first made.
             warnings.simplefilter("ignore")
-            self._assembled, self._named_method = assembled(**state), state["method"]
+            self._discrete = _assembled(**state)
 
     def __repr__(self) -> str:
         return f"<System of {self.method!r} with {self.unknowns:,} unknowns>"
 
     def __str__(self) -> str:
-        if (domain := self._assembled.domain).is_piece:
+        if (domain := self._discrete.domain).is_piece:
             return repr(self)
-        lines = [f"unknowns  {self.unknowns:,}", *self._assembled.describe()]
+        lines = [f"unknowns  {self.unknowns:,}", *self._discrete.describe()]
         return "\n  ".join([f"System of {self.method!r} on {domain.describe()}", *lines])
 
 
-def assembled_of(system: System) -> Assembled:
-    return system._assembled
+def discrete_of(system: System) -> DiscreteSystem:
+    return system._discrete
+
+
+def equations_of(system: System) -> Equations:
+    return system._equations
 
 
 def assemble(
@@ -403,14 +399,5 @@ def solve(
     (120, -9000)
     """
     options = Options(solver, tol, max_iterations).checked()
-    if isinstance(problem, Plate | Mixed):
-        if initial is not None:
-            raise ValueError(f"{type(problem).__name__} is linear, and so takes no initial")
-        refuse_bounds(bounds, problem)
-        return presented(
-            solved(assembled(distributed(mesh, comm), problem, method), options, None, False)
-        )
-    system = linearisation(mesh, problem, method, comm, bounds)
-    return presented(
-        solve_steady(system, options, None if initial is None else as_initial(initial))
-    )
+    system = discrete_system(distributed(mesh, comm), problem, method, bounds)
+    return presented(solve_steady(system, options, as_initial(initial)))

@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import Enum
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._errors import describe_point, describe_some
 from .._kernels import Array, kernel
@@ -20,6 +21,8 @@ from ..spaces.function import Function, nodal_of
 from ..spaces.quadrature.sampling import Rule, Samples
 from ..spaces.vector_field import on_own_cells
 from .state import OnOwnCells, State
+
+Coefficient: TypeAlias = ArrayLike | Callable[..., Any] | Mapping[Any, Any]
 
 
 class Kind(Enum):
@@ -342,3 +345,11 @@ class Field:
                 f"{topology.describe_cells(np.flatnonzero(missing))}"
             )
         return self._merged(entry_of_cell.shape, parts)
+
+
+class Datum(NamedTuple):
+    """A coefficient, with a rule and the cells, facets or points on which it acts."""
+
+    field: Field | None
+    rule: Rule
+    items: Array

@@ -1,6 +1,6 @@
 """Data on facets, at vertices and in cells, and the constraints that Dirichlet data make."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -113,7 +113,7 @@ class Dirichlet:
         parts = (condition.data.on(rule, condition.slots) for condition in self.conditions)
         return np.concatenate([np.empty((0, len(rule.weights))), *parts])
 
-    def constraints(self, space: Space) -> Constraints:
+    def constraints(self, space: Space, facet_weights: Array | None = None) -> Constraints:
         none = np.empty(0, dtype=np.int32)
         if isinstance(space, BrokenSpace):  # It takes the data weakly.
             return Constraints(space, none, none)
@@ -127,11 +127,11 @@ class Dirichlet:
             is_fixed = np.isin(classes, classes[is_fixed])
         fixed = np.flatnonzero(is_fixed).astype(np.int32)
         constraints = Constraints(space, fixed, np.concatenate(vertices), classes)
-        self.impose(constraints)
+        self.impose(constraints, facet_weights)
         return constraints
 
-    def impose(self, constraints: Constraints, says: Array | None = None) -> None:
-        """Set the fixed values. Where facets disagree about a node, it takes their mean by `says`.
+    def impose(self, constraints: Constraints, facet_weights: Array | None = None) -> None:
+        """Set the fixed values. Where facets disagree about a node, it takes their weighted mean.
 
         Data in cells overrule those, and data at points all others.
         """
@@ -139,7 +139,9 @@ class Dirichlet:
         if count == 0:
             return
         places, data = self._places(constraints).ravel(), self._at_nodes(space.element.trace)
-        weights = np.ones(data.size) if says is None else says.repeat(data.shape[1])
+        weights = (
+            np.ones(data.size) if facet_weights is None else facet_weights.repeat(data.shape[1])
+        )
         totals = np.bincount(places, weights, count)
         # A mean of differences is exact where the facets agree.
         (values := np.zeros(count))[places] = data.ravel()
@@ -177,6 +179,30 @@ class Dirichlet:
             first += len(places)
         rest = np.bincount(outlet_of_node, nodal * (totals == 0), first)[:first]
         return np.append(shares, rest)
+
+    def reactions(
+        self,
+        constraints: Constraints,
+        flux: Callable[[Samples, Samples], Array],
+        residuals: Array | None,
+    ) -> Array:
+        """By outlet, from the `residuals` of the equations at the fixed nodes.
+
+        A node's residual belongs to several facets, perhaps of different boundaries. Each takes its
+        own estimate, and they share only what is left. `flux` gives that estimate's weighted values
+        (n, q), from points on the facets and from those just inside. With no residuals it is all.
+        """
+        space, rule = constraints.space, data_rule(constraints.space, on_facets=True)
+        inside, basis = rule.just_inside(), space.element.values(rule.points)
+        basis = np.take_along_axis(basis, space.element.facet_nodes[:, None], axis=2)[0]
+        local = rule.collect(
+            lambda at: np.einsum("nq,qk->nk", flux(at, inside.at(at.items)), basis), self.slots
+        )
+        estimates = self.by_outlet((local := local.reshape(-1, basis.shape[1])).sum(axis=1))
+        if residuals is None or len(constraints.fixed) == 0:
+            return estimates
+        claimed = assemble_vector(space.facet_nodes(self.slots), local, space.size)
+        return estimates + self.share(constraints, residuals - claimed[constraints.fixed])
 
     def _places(self, constraints: Constraints) -> Array:
         """Of each facet's nodes, among the fixed ones."""

@@ -10,19 +10,34 @@ from scipy.sparse import csr_array
 
 from .._kernels import Array, parallel_map
 from ..spaces.quadrature.sampling import Rule, Samples
-from ..spaces.space import Space
+from ..spaces.space import Dofs
 from ..sparse.pattern import Pattern
 from ..sparse.triplets import assemble_matrix
 from .coefficients import Field
 
 
 class Term(ABC):
-    """An integral over all cells, or over the boundary facets `slots`, with one coefficient."""
+    """Local matrices on all cells, or on the boundary facets `slots`, with one coefficient."""
+
+    def __init__(self, coefficient: Field, slots: Array | None = None) -> None:
+        self.coefficient, self.slots = coefficient, slots
+
+    @abstractmethod
+    def on(self, items: Array, *, kept: bool = False) -> Callable[[Field], Array]:
+        """From a coefficient to the matrices of these cells, or of these places in `slots`."""
+
+    def nodes_of_items(self, cell_nodes: Array) -> Array:
+        return cell_nodes
+
+
+class Integral(Term):
+    """A term that one quadrature rule integrates."""
 
     vanishes_on_constants = False
 
     def __init__(self, rule: Rule, coefficient: Field, slots: Array | None = None) -> None:
-        self.rule, self.coefficient, self.slots = rule, coefficient, slots
+        super().__init__(coefficient, slots)
+        self.rule = rule
 
     @abstractmethod
     def local_matrices(self, samples: Samples, coefficient: Array) -> Array:
@@ -33,7 +48,6 @@ class Term(ABC):
         return partial(self.local_matrices, samples)
 
     def on(self, items: Array, *, kept: bool = False) -> Callable[[Field], Array]:
-        """From a coefficient to the matrices of these cells, or of these places in `slots`."""
         parts, joined = self.rule.apart(items if self.slots is None else self.slots[items])
         makers = [self.prepared(at) if kept else partial(self.local_matrices, at) for at in parts]
         return lambda field: joined(
@@ -64,21 +78,10 @@ class _Plan:
 
 
 class Form:
-    """The sum of `terms` on a space.
+    """The sum of `terms`, with test functions as its `rows` and trial functions as `columns`."""
 
-    `rows` and `columns` may each renumber the nodes of the cells, as a table and its count. The
-    nodes that a table marks with -1 are left out.
-    """
-
-    def __init__(
-        self,
-        space: Space,
-        terms: Sequence[Term],
-        rows: tuple[Array, int] | None = None,
-        columns: tuple[Array, int] | None = None,
-    ) -> None:
-        every = (space.cell_nodes, space.size)
-        (row_table, height), (column_table, width) = rows or every, columns or every
+    def __init__(self, terms: Sequence[Term], rows: Dofs, columns: Dofs | None = None) -> None:
+        (row_table, height), (column_table, width) = rows, columns or rows
         self._tables, self._shape = (row_table, column_table), (height, width)
         self._terms = terms
         # Terms on the same items are summed before they are scattered.

@@ -1,13 +1,14 @@
 """Fields that are made of others: on a ring, and linearised in u."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import chain
 
 import numpy as np
 
 from .._kernels import Array
 from ..spaces.quadrature.sampling import Samples
-from .coefficients import Field
+from .coefficients import Field, Sampler
 from .state import State
 
 
@@ -33,6 +34,9 @@ class Formula(Field):
 
     def __str__(self) -> str:
         return "a formula"
+
+    def samplers(self, name: str) -> Iterator[tuple[Sampler, Array | None]]:
+        return chain.from_iterable(part.samplers(name) for part in self._parts)
 
     @property
     def is_zero(self) -> bool:
@@ -140,3 +144,16 @@ def times_shift(field: Field, state: State) -> Field:
         field,
         vanishes=lambda: state.shift == 0 or field.is_zero,
     )
+
+
+def component(field: Field, axis: int) -> Field:
+    return Formula(lambda at: field(at)[..., axis, None], field, vanishes=lambda: field.is_zero)
+
+
+def stacked(*parts: Field) -> Field:
+    """Scalar fields as the components of one."""
+    return Formula(lambda at: np.dstack(np.broadcast_arrays(*(it(at) for it in parts))), *parts)
+
+
+def negated(field: Field) -> Field:
+    return Formula(lambda at: -field(at), field, vanishes=lambda: field.is_zero)

@@ -12,7 +12,7 @@ from ..spaces.constraints import Constraints
 from ..spaces.quadrature.sampling import Samples
 from ..sparse.numbering import inverse_permutation
 from ..sparse.triplets import assemble_vector
-from .form import Form, Term
+from .form import Form, Integral
 
 
 class ReducedForm:
@@ -22,20 +22,19 @@ class ReducedForm:
     to the load, and later gives their fluxes.
     """
 
-    def __init__(self, constraints: Constraints, terms: Sequence[Term]) -> None:
+    def __init__(self, constraints: Constraints, terms: Sequence[Integral]) -> None:
         self.constraints, self.space, self._terms = constraints, constraints.space, terms
         # That form's table has a row for each cell, so it is kept only by those who refill.
         self._fixed: Form | None = None
         self.fixed_rows = side_by_side(self._assemble_free, self._fixed_form)[1].matrix
 
     def _assemble_free(self) -> None:
-        free = (self.constraints.cell_rows, len(self.constraints.free))
-        self._free = Form(self.space, self._terms, free, free)
+        self._free = Form(self._terms, self.constraints.free_dofs)
 
     def _fixed_form(self) -> Form:
         space, fixed = self.space, self.constraints.fixed
         rows = take_rows(inverse_permutation(fixed, space.size), space.cell_nodes)
-        return Form(space, self._terms, (rows, len(fixed)))
+        return Form(self._terms, (rows, len(fixed)), space.dofs)
 
     @property
     def matrix(self) -> csr_array:
@@ -55,7 +54,7 @@ class ReducedForm:
     def all_row_sums(self) -> Array:
         """The forces that the constant 1 meets at every node, free of the others' rounding."""
 
-        def forces(term: Term) -> Array:
+        def forces(term: Integral) -> Array:
             def row_sums(samples: Samples) -> Array:
                 local = term.local_matrices(samples, term.coefficient(samples))
                 return local.reshape(len(samples), len(self.space.element), -1).sum(axis=2)

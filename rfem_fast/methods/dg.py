@@ -7,6 +7,7 @@ from scipy.sparse import csr_array
 
 from .._errors import ConvergenceError, require_integer, require_number
 from .._kernels import Array
+from ..drivers.vectors import Iterate, Source
 from ..forms.coefficients import Field
 from ..forms.penalty import Penalty
 from ..forms.terms.interior_penalty import CoercivePenalty, InteriorPenaltyTerms
@@ -26,15 +27,15 @@ from ..spaces.transfer import linear_injection
 from ..sparse.blocks import block_sums
 from ..sparse.matrix import Matrix
 from ..sparse.products import transposed
-from .equations import Equations, Source
+from .equations import ScalarEquations
 from .fem import multigrid
-from .iterate import Iterate, projected
-from .method import HIGHEST_DEGREE, Discretisation, Method, require_room_for_system
+from .iterate import projected
+from .method import HIGHEST_DEGREE, Discretisation, ScalarMethod, require_room_for_system
 from .results import Answer, Results
 
 
 @dataclass(frozen=True)
-class InteriorPenalty(Method):
+class InteriorPenalty(ScalarMethod):
     """Discontinuous Galerkin elements, with upwinding if there is a velocity.
 
     The space is P_k on simplices and polytopes, and Q_k on boxes.
@@ -93,7 +94,7 @@ class InteriorPenalty(Method):
         return Discretisation(equations, _DiscontinuousResults(equations))
 
 
-class DiscontinuousEquations(Equations):
+class DiscontinuousEquations(ScalarEquations):
     """Here `stiffness` is the whole matrix, since there is nothing to gain from its factors."""
 
     can_refill = False
@@ -116,14 +117,6 @@ class DiscontinuousEquations(Equations):
             matrix, carried = matrix + self._transport, Matrix(self._transport).row_sums
         whole = Matrix(matrix, lambda: restricted_load(unknowns, form.all_row_sums) + carried)
         super().__init__(problem, form, whole)
-
-    @property
-    def size(self) -> int:
-        return self.unknowns.size
-
-    @property
-    def unknown_order(self) -> Array:
-        return self.unknowns.user_order
 
     @property
     def cell_unknowns(self) -> Array:
@@ -154,7 +147,7 @@ class DiscontinuousEquations(Equations):
 
     @property
     def node_order(self) -> Array:
-        return self.unknown_order
+        return self.unknowns.user_order
 
     def stabilisation(self) -> csr_array:
         return restricted(self.unknowns, self.facet_terms.matrix())

@@ -1,12 +1,15 @@
-"""The linear system that a method makes of a problem: its operator and its load."""
+"""The linear system that a method makes of a `Problem`: its operator and its load."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from .._kernels import Array
+from ..drivers.equations import Equations
+from ..drivers.vectors import Iterate, Source
 from ..forms.coefficients import Field
 from ..forms.form import Form
 from ..forms.reduced import ReducedForm
@@ -17,44 +20,20 @@ from ..solvers.control import Progress
 from ..solvers.load import Guess, Load
 from ..spaces.constraints import Constraints
 from ..spaces.space import Space
-from ..sparse.blocks import block_diagonal
 from ..sparse.matrix import Matrix
 from ..sparse.vectors import add_scaled
-from .iterate import Iterate, interpolated
+from .iterate import interpolated
 
 # A constant is taken out of the solution if that leaves less than this share of the load.
 _LEFT_BY_LEVEL = 1e-2
 
 
-class Source(NamedTuple):
-    """The moments of the data against the recovered basis, and against the unknowns' if any.
-
-    They are those for the solution less the constant `level`.
-    """
-
-    nodal: Array
-    broken: Array | None = None
-    level: float = 0.0
-
-    def plus(self, factor: float, other: "Source") -> "Source":
-        broken = self.broken
-        if other.broken is not None:
-            broken = factor * other.broken + (0.0 if broken is None else broken)
-        return Source(
-            add_scaled(self.nodal, factor, other.nodal, np.empty_like(self.nodal)), broken
-        )
-
-    def times(self, factor: float) -> "Source":
-        return Source(factor * self.nodal, None if self.broken is None else factor * self.broken)
-
-
-class Equations:
-    """K u = b on the free nodes, which other methods extend. All is in the internal numbering.
+class ScalarEquations(Equations):
+    """K u = b on the free nodes, which other methods extend.
 
     `stiffness` is the form's matrix, unless a method with no factors gives its whole `matrix`.
     """
 
-    symmetric = True
     keeps_constants = True
     # Whether `refill` brings the matrix up to date, and whether it leaves out parts that follow A.
     can_refill, follows_diffusion = True, False
@@ -65,15 +44,7 @@ class Equations:
         self, problem: BoundProblem, form: ReducedForm, matrix: Matrix | None = None
     ) -> None:
         self.problem, self.form, self.constraints = problem, form, form.constraints
-        self.stiffness = matrix or Matrix(form.matrix, form.row_sums)
-
-    @property
-    def size(self) -> int:
-        return len(self.constraints.free)
-
-    @property
-    def unknown_order(self) -> Array:
-        return self.constraints.free_order
+        super().__init__(matrix or Matrix(form.matrix, form.row_sums))
 
     @property
     def cell_unknowns(self) -> Array:
@@ -97,14 +68,6 @@ class Equations:
         """Those of the function that users get. K may take some of them weakly."""
         return self.constraints
 
-    def recovered(self, x: Array) -> Array:
-        """The values at the free nodes."""
-        return x
-
-    def tested(self, moments: Array) -> Array:
-        """The transpose of `recovered`."""
-        return moments
-
     def iterate(self, x: Array, level: float, multiplier: Array) -> Iterate:
         return Iterate(self.constraints.expand(x + level), x[:0], multiplier)
 
@@ -120,12 +83,12 @@ class Equations:
 
     def mass(self, factor: Field) -> Callable[[Iterate], Source]:
         """From an iterate to the load that cancels it in a reaction of this size."""
-        matrix = Matrix(Form(self.form.space, [Mass(self.form.space, factor)]).matrix)
+        matrix = Matrix(Form([Mass(self.form.space, factor)], self.form.space.dofs).matrix)
         return lambda iterate: Source(matrix(iterate.nodal))
 
-    def stored(self, iterate: Iterate) -> tuple[Space, Array]:
-        """The function on which `mass` acts."""
-        return self.form.space, iterate.nodal
+    def stored(self) -> tuple[Space, Callable[[Iterate], Array]]:
+        """The space of the function on which `mass` acts, and the way to its values."""
+        return self.form.space, attrgetter("nodal")
 
     def storage_load(self, density: Field, capacity: Field, past: Iterate) -> Source:
         """As `mass(capacity)(past)`, with `density` in place of the capacity times `stored`."""
@@ -140,26 +103,7 @@ class Equations:
 
     @property
     def node_order(self) -> Array:
-        """The order in which users see the rows of K."""
         return self.constraints.free_order
-
-    def recovery(self) -> csr_array:
-        return block_diagonal(np.ones((self.size, 1, 1)))
-
-    def stabilisation(self) -> csr_array:
-        return csr_array((self.size, self.size))
-
-    def transport(self) -> csr_array:
-        return csr_array((self.size, self.size))
-
-    def formed(self) -> csr_array:
-        return self.stiffness.csr
-
-    def apply(self, x: Array) -> Array:
-        return self.stiffness(x)
-
-    def apply_transposed(self, x: Array) -> Array:
-        return self.apply(x) if self.symmetric else x @ self.formed()
 
     def source(self, loads: Loads) -> Source:
         space = self.form.space
@@ -191,12 +135,6 @@ class Equations:
     def load_beside_constant(self, load: Load) -> tuple[Array, Array]:
         """The load, and the one whose solution is 1."""
         return load.nodal, self.stiffness.row_sums
-
-    def rhs(self, load: Load) -> Array:
-        return load.nodal
-
-    def residual(self, load: Load, x: Array) -> Array:
-        return load.nodal - self.stiffness.precisely(x)
 
     def measure_energy(self, load: Load, x: Array, progress: Progress) -> None:
         progress.measure(self.stiffness, load, x)

@@ -6,6 +6,7 @@ from scipy.sparse import csr_array
 
 from .._errors import require_integer, warn
 from .._kernels import Array
+from ..drivers.vectors import Source
 from ..forms.coefficients import Field
 from ..forms.reduced import ReducedForm
 from ..physics.diffusion import BoundProblem
@@ -18,13 +19,13 @@ from ..spaces.space import ConformingSpace
 from ..spaces.transfer import linear_injection
 from ..sparse.matrix import Matrix
 from ..sparse.products import transposed
-from .equations import Equations, Source
-from .method import HIGHEST_DEGREE, Discretisation, Method, require_room_for_system
+from .equations import ScalarEquations
+from .method import HIGHEST_DEGREE, Discretisation, ScalarMethod, require_room_for_system
 from .results import Answer, Results
 
 
 @dataclass(frozen=True)
-class FEM(Method):
+class FEM(ScalarMethod):
     """Ordinary finite elements: continuous Lagrange functions, with no stabilisation.
 
     This is the quickest method if nothing flows. In a fast flow it oscillates, and warns.
@@ -56,12 +57,12 @@ class FEM(Method):
         require_room_for_system(self, problem.topology, self.degree, None)
         form = problem.form(ConformingSpace(problem.topology, self.degree))
         if problem.velocity is None:
-            return Discretisation(equations := Equations(problem, form), Results(equations))
+            return Discretisation(equations := ScalarEquations(problem, form), Results(equations))
         carrying = ConvectionEquations(problem, form, problem.velocity)
         return Discretisation(carrying, _ConvectionResults(carrying))
 
 
-class ConvectionEquations(Equations):
+class ConvectionEquations(ScalarEquations):
     """(K + B) u = b, where B is plain Galerkin's convection term."""
 
     symmetric = can_refill = False
@@ -108,7 +109,7 @@ class _ConvectionResults(Results):
         return answer.with_flow(equations.problem, equations.velocity)
 
 
-def multigrid(equations: Equations, matrix: Matrix | None = None) -> ConformingSolver:
+def multigrid(equations: ScalarEquations, matrix: Matrix | None = None) -> ConformingSolver:
     """On K, or on another symmetric matrix of the same nodes."""
     matrix, linear = matrix or equations.stiffness, linear_injection(equations.constraints)
     return ConformingSolver(matrix, Multigrid(matrix.csr, linear))

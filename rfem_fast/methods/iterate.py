@@ -1,7 +1,4 @@
-"""A discrete solution as the drivers mix and extrapolate it, and the one nearest to given data."""
-
-from collections.abc import Sequence
-from typing import NamedTuple
+"""The discrete function that is nearest to given data."""
 
 import numpy as np
 
@@ -20,25 +17,6 @@ from ..spaces.space import Space
 from ..sparse.blocks import diagonal_blocks, invert_blocks
 from ..sparse.maps import Blocks
 from ..sparse.triplets import assemble_vector
-from ..sparse.vectors import add_scaled
-
-
-class Iterate(NamedTuple):
-    """The recovered function at all nodes. Methods with more to remember fill the other two."""
-
-    nodal: Array
-    unknowns: Array
-    multiplier: Array
-
-
-def combined(weights: Sequence[float] | Array, iterates: Sequence[Iterate]) -> Iterate:
-    def total(parts: Sequence[Array]) -> Array:
-        result = weights[0] * parts[0]
-        for weight, part in zip(weights[1:], parts[1:], strict=True):
-            add_scaled(result, float(weight), part)
-        return result
-
-    return Iterate._make(map(total, zip(*iterates, strict=True)))
 
 
 def interpolated(space: Space, field: Field, weights: Array) -> Array:
@@ -56,6 +34,6 @@ def interpolated(space: Space, field: Field, weights: Array) -> Array:
 def projected(unknowns: Unknowns, field: Field) -> Array:
     """The L² projection on each cell."""
     fine, one = fine_space(unknowns), Formula(lambda _: np.ones((1, 1, 1)))
-    mass = restricted(unknowns, Form(fine, [Mass(fine, one)]).matrix)
+    mass = restricted(unknowns, Form([Mass(fine, one)], fine.dofs).matrix)
     moments = restricted_load(unknowns, load_vector(fine, field, rule=data_rule(fine)))
     return Blocks(invert_blocks(diagonal_blocks(mass, len(unknowns.element))))(moments)

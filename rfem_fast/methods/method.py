@@ -1,17 +1,15 @@
 """What the methods have in common."""
 
-import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from typing import NamedTuple
 
 from .._errors import ConvergenceError
 from .._limits import require_room
+from ..drivers.discrete import Method
 from ..mesh.topology import Topology
 from ..physics.diffusion import BoundProblem
-from ..solvers.control import IndefiniteError
 from ..spaces.element import lagrange
-from .equations import Equations
+from .equations import ScalarEquations
 from .results import Results
 
 # Equispaced nodes and the quadrature tables serve up to here.
@@ -21,12 +19,12 @@ _BYTES_PER_ENTRY = 50
 
 
 class Discretisation(NamedTuple):
-    equations: Equations
+    equations: ScalarEquations
     results: Results
 
 
-class Method(ABC):
-    """Subclasses are public, so what the drivers need of them goes through the functions below."""
+class ScalarMethod(Method, ABC):
+    """Subclasses are public, so what a system needs of them goes through the functions below."""
 
     @abstractmethod
     def _discretise(self, problem: BoundProblem) -> Discretisation: ...
@@ -36,22 +34,12 @@ class Method(ABC):
         return None
 
 
-def discretise(method: Method, problem: BoundProblem) -> Discretisation:
+def discretise(method: ScalarMethod, problem: BoundProblem) -> Discretisation:
     return method._discretise(problem)
 
 
-@contextlib.contextmanager
-def advising(method: Method, problem: BoundProblem) -> Iterator[None]:
-    """Add to a solver's failure what the method knows of its cause."""
-    try:
-        yield
-    except ConvergenceError as error:
-        advice = method._advice(error, problem)
-        if advice is None and isinstance(error, IndefiniteError):
-            advice = "Rounding has spoilt it: look for extreme coefficients or cells"
-        if advice is None:
-            raise
-        raise ConvergenceError(f"{error}. {advice}") from None
+def advice_of(method: ScalarMethod, error: ConvergenceError, problem: BoundProblem) -> str | None:
+    return method._advice(error, problem)
 
 
 def require_room_for_system(

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels import Array
+from ..drivers.vectors import Iterate, Owned, Source
 from ..forms.coefficients import Field
 from ..physics.conditions import Stated
 from ..physics.diffusion import BoundProblem
-from ..physics.fluxes import boundary_fluxes, carried, gradient_fluxes
+from ..physics.fluxes import boundary_fluxes, carried
 from ..solvers.load import Load
 from ..spaces.nodal import NodalFunction
-from .energy import Energies, Owned
-from .equations import Equations, Source
-from .iterate import Iterate
+from .energy import Energies
+from .equations import ScalarEquations
 
 
 class Answer(NamedTuple):
@@ -38,7 +38,7 @@ class Answer(NamedTuple):
 class Results:
     """Those of conforming equations, which other methods extend. `x` is less the load's level."""
 
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: ScalarEquations) -> None:
         self.equations = equations
 
     @property
@@ -50,7 +50,8 @@ class Results:
         problem, form, level = self.equations.problem, self.equations.form, source.level
         function = problem.function(form.space, form.constraints.expand(x + level))
         values = form.constraints.expand(x, level)
-        fluxes = boundary_fluxes(problem, form, values, source.nodal, level)
+        residuals = form.fixed_rows @ values - source.nodal[form.constraints.fixed]
+        fluxes = boundary_fluxes(problem, form.constraints, values, level, residuals)
         return Answer(function, function, fluxes, np.zeros_like(fluxes), problem.stated)
 
     def functions(self, iterate: Iterate) -> tuple[NodalFunction, NodalFunction]:
@@ -67,8 +68,8 @@ class Results:
 
     def unsolved(self, iterate: Iterate) -> Answer:
         """For initial data, whose fluxes can only come from their gradient."""
-        problem, space = self.whole_problem, self.equations.form.space
-        fluxes = gradient_fluxes(problem, space, iterate.nodal)
+        problem = self.whole_problem
+        fluxes = boundary_fluxes(problem, self.equations.constraints, iterate.nodal, 0.0, None)
         answer = Answer(*self.functions(iterate), fluxes, np.zeros_like(fluxes), problem.stated)
         return answer if problem.velocity is None else answer.with_flow(problem, problem.velocity)
 

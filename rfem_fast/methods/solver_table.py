@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from ..solvers.krylov.cg import Preconditioner
 from ..solvers.recovered.flexible_cg import SmoothingRecoverySolver
 from .dg import DiscontinuousEquations, downwind_multigrid, symmetric_multigrid
-from .equations import Equations
+from .equations import ScalarEquations
 from .fem import ConvectionEquations, multigrid, upwinded_multigrid
 from .rfem.equations import RecoveredEquations
 from .rfem.flow import UpwindEquations
@@ -22,7 +22,7 @@ class Row(NamedTuple):
     in its place, for loads of the form Eᵀb only.
     """
 
-    kind: type[Equations]
+    kind: type[ScalarEquations]
     condition: Callable[[Any], object] | None
     auto: str
     preconditioner: Callable[[Any], Preconditioner]
@@ -52,11 +52,11 @@ TABLE = (
     Row(ConvectionEquations, lambda it: it.oscillates, "direct", upwinded_multigrid),
     Row(ConvectionEquations, None, "gmres", upwinded_multigrid),
     # FEM
-    Row(Equations, None, "cg", multigrid),
+    Row(ScalarEquations, None, "cg", multigrid),
 )
 
 
-def row_for(equations: Equations) -> Row:
+def row_for(equations: ScalarEquations) -> Row:
     return next(
         row
         for row in TABLE

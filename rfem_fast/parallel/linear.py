@@ -1,17 +1,18 @@
 """Solve with PETSc the equations that the serial kernels have assembled on each rank's piece."""
 
-from typing import Any, cast
+import weakref
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from .._kernels import Array, lazy
-from ..drivers.linear import LinearSolver, Options, Solved, timed
+from ..drivers.discrete import Method
+from ..drivers.linear import Solved
+from ..drivers.vectors import Owned
 from ..mesh.domain import Domain
-from ..methods.energy import Owned
-from ..methods.equations import Equations
+from ..methods.equations import ScalarEquations
 from ..methods.fem import FEM
-from ..methods.method import Method
 from ..methods.results import Answer
 from ..methods.rfem.equations import RecoveredEquations
 from ..methods.rfem.method import RFEM
@@ -24,6 +25,7 @@ from ..solvers.recovered.lift_table import JACOBI_RATIO
 from ..spaces.polynomials import fine_space
 from ..sparse.blocks import block_diagonal
 from ..sparse.products import add_diagonal, scale_rows
+from ..systems.diffusion.solver import ScalarSolver
 from .communication import together
 from .libraries import free_dropped
 from .numbering import Numbering
@@ -34,9 +36,28 @@ from .solvers import Conforming, Recovered
 _MOST_ITERATIONS = 5000
 
 
-class PetscSolver(LinearSolver):
-    def __init__(self, equations: Equations) -> None:
-        super().__init__(equations)
+class _Iteration(NamedTuple):
+    """Its reference is weak: in a cycle, each rank would drop PETSc's objects at another time."""
+
+    name: str
+    iterate: Any
+    comm: Any
+
+    def __str__(self) -> str:
+        return self.name
+
+    def solve(self, load: Load, progress: Progress, guess: Guess | None) -> Array:
+        x = self.iterate()(load, progress, guess)
+        free_dropped(self.comm)
+        progress.cycles = progress.iterations * (2 if progress.solver == "minres" else 1)
+        return x
+
+
+class PetscSolver(ScalarSolver):
+    most_iterations = _MOST_ITERATIONS
+
+    def __init__(self, equations: ScalarEquations, dimension: int) -> None:
+        super().__init__(equations, dimension)
         piece, target = cast(Piece, equations.problem.domain), equations.constraints
         free_dropped(piece.ranks.comm)
         self._own_nodes = Numbering(piece, target.space.cell_nodes, target.space.size).owned
@@ -63,6 +84,7 @@ class PetscSolver(LinearSolver):
         return self._nodes.inner(x, y)
 
     def forget(self) -> None:
+        super().forget()
         vars(self).pop("_solvers", None)
 
     def mark_own_nodes(self, answer: Answer) -> None:
@@ -70,20 +92,18 @@ class PetscSolver(LinearSolver):
         if answer.broken is not answer.recovered:
             answer.broken.own_nodes = self._unknowns.owned
 
-    def solve(
-        self, load: Load, options: Options, timings: dict[str, float], guess: Guess | None
-    ) -> Solved:
-        if options.solver not in ("auto", "cg"):
-            raise ValueError(f'solver="{options.solver}" is not supported on MPI')
-        with timed(timings, "setup"):
-            conforming = self._solvers[0]
-        limit = options.max_iterations or _MOST_ITERATIONS
-        progress = Progress("cg", options.tol, limit, quiet=options.quiet)
-        with timed(timings, "solve"):
-            x = self._iterate(load, progress, guess and guess.less(load.level))
-        free_dropped(self._nodes.comm)
-        progress.cycles = progress.iterations * (2 if progress.solver == "minres" else 1)
-        return Solved(x, progress, conforming.name)
+    def factorised_size(self) -> float:
+        return np.inf
+
+    def chosen(self, name: str) -> str:
+        if name not in ("auto", "cg"):
+            raise ValueError(f'solver="{name}" is not supported on MPI')
+        return "cg"
+
+    def set_up(self, name: str) -> _Iteration:
+        return _Iteration(
+            self._solvers[0].name, weakref.WeakMethod(self._iterate), self._nodes.comm
+        )
 
     def solve_with(
         self, extra: csr_array, load: Array, accuracy: float, like: Solved

@@ -14,7 +14,6 @@ from ..mesh.domain import Domain
 from ..mesh.periodic import Link, matched
 from ..mesh.regions import ELSEWHERE, Label, describe_labels, describe_where, look_up
 from ..mesh.topology import Seam, Topology
-from .problem import Problem, Unstated
 
 # On an axisymmetric mesh, a radius below this share of the largest counts as zero.
 ON_AXIS = 1e-12
@@ -58,14 +57,28 @@ def kind_of_region(domain: Domain, where: Any) -> str:
 
 
 class Conditions:
-    """Those of a problem on a mesh, with the `topology` in which they cut and join its facets.
+    """Those of one scalar unknown, with the `topology` in which they cut and join the facets.
 
-    `with_edges`, a point set also holds the edges between its points, for a quadratic space.
+    `tables` are dicts {where: data}, named as in a `Problem`. `with_edges`, a point set also holds
+    the edges between its points, for a quadratic space.
     """
 
-    def __init__(self, domain: Domain, problem: Problem, state: State, with_edges: bool) -> None:
-        self._with_edges = with_edges
-        self._domain, self._state, own = domain, state, domain.topology
+    def __init__(
+        self,
+        domain: Domain,
+        state: State,
+        *,
+        periodic: Any = None,
+        axisymmetric: bool = False,
+        with_edges: bool = False,
+        **tables: Mapping[Any, Any] | None,
+    ) -> None:
+        self._domain, self._state, self._with_edges, own = (
+            domain,
+            state,
+            with_edges,
+            domain.topology,
+        )
         # For each condition in turn: its name, and in words. The first is that of no condition.
         self._names, self._descriptions = [""], ["insulated"]
         self._data: dict[int, tuple[Field, Field | None, bool]] = {}
@@ -74,32 +87,13 @@ class Conditions:
         self._of_facet = np.zeros(len(own.boundary_slots), dtype=np.int32)
         self._cuts: list[tuple[int, Array]] = []
         self._inner: list[tuple[int, Held]] = []
-        seams = self._join(problem.periodic)
-        for kind, where, data in self._entries(problem):
-            self._add(kind, where, data, problem.axisymmetric)
+        seams = self._join(periodic)
+        entries = [(kind, *it) for kind, table in tables.items() for it in (table or {}).items()]
+        for kind, where, data in sorted(entries, key=lambda entry: entry[1] is ELSEWHERE):
+            self._add(kind, where, data, axisymmetric)
         cuts, of_cut = self._claimed_cuts()
         self.topology: Topology = own.rewired(seams, cuts) if seams or len(cuts) else own
         self._gather(np.append(self._of_facet, of_cut))
-
-    @staticmethod
-    def _entries(problem: Problem) -> list[tuple[str, Any, Any]]:
-        given = problem.dirichlet
-        if isinstance(given, Unstated) and problem.mean is not None:
-            given = None
-        stated: dict[str, Any] = {
-            "neumann": problem.neumann,
-            "robin": problem.robin,
-            "total_flux": problem.total_flux,
-            "dirichlet": given
-            if given is None or isinstance(given, Mapping)
-            else {ELSEWHERE: given},
-        }
-        entries = [
-            (kind, where, data)
-            for kind, table in stated.items()
-            for where, data in (table or {}).items()
-        ]
-        return sorted(entries, key=lambda entry: entry[1] is ELSEWHERE)
 
     def _new(self, name: str, description: str) -> int:
         self._names.append(name)

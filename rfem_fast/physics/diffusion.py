@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,24 +10,25 @@ import numpy as np
 from .._errors import describe_point, warn
 from .._kernels import Array, lazy
 from ..forms import formulas
-from ..forms.coefficients import Field, Kind
+from ..forms.coefficients import Coefficient, Datum, Field, Kind
 from ..forms.dirichlet import Condition, Dirichlet
-from ..forms.form import Term
+from ..forms.form import Integral
 from ..forms.reduced import ReducedForm
-from ..forms.scales import Scales
 from ..forms.state import State
 from ..forms.terms.load import load_vector
 from ..forms.terms.mass import Mass
 from ..forms.terms.points import PointMass, Springs
 from ..forms.terms.stiffness import Stiffness
 from ..mesh.mesh import Mesh, domain_of
+from ..mesh.regions import ELSEWHERE
 from ..spaces.nodal import NodalFunction
 from ..spaces.polynomials import Unknowns
 from ..spaces.space import Space
+from .component import Component
 from .conditions import ON_AXIS, Conditions, warn_of_unstated_sides
 from .divergence import Divergence, Sources, find_sources
 from .point_sources import PointSources
-from .problem import Coefficient, Problem, Unstated
+from .problem import Problem, Unstated
 
 
 class Coefficients(NamedTuple):
@@ -70,43 +72,33 @@ class Loads(NamedTuple):
         return sum(parts, np.zeros(space.size))
 
 
-class BoundProblem:
-    """A `Problem` whose data have been checked against a mesh. On MPI, making one is collective.
+class BoundProblem(Component):
+    """A `Problem` whose data have been checked against a mesh.
 
     Its fields are those of the linear, steady, plane problem that the methods see at the `state`.
     So they carry the weight of a ring, and `reaction` holds a time step's shift. With `newton`, it
-    also holds the `slope` of the terms in u, as the Robin factors do. `domain` has the facets cut
-    and joined as the conditions ask.
+    also holds the `slope` of the terms in u, as the Robin factors do.
     """
 
     # Set by the driver, for the cells that anchor floating bodies.
     springs: tuple[Array, Field] | None = None
-    weak_slots: Array = np.empty(0, dtype=np.int32)
 
     def __init__(
-        self,
-        mesh: Mesh,
-        problem: Problem,
-        state: State | None = None,
-        *,
-        newton: bool = False,
-        with_edges: bool = False,
+        self, mesh: Mesh, problem: Problem, state: State | None = None, *, newton: bool = False
     ) -> None:
-        self.mesh, self.statement, self.state = mesh, problem, state or State()
-        self._own_domain = domain = domain_of(mesh)
+        self.statement, self.state = problem, state or State()
+        self.own_domain = domain = domain_of(mesh)
         with domain.selecting():
             self._require_radii()
             self.given = given = self._coefficients()
-            conditions = Conditions(domain, problem, self.state, with_edges)
-        self.topology, self.stated = conditions.topology, conditions.stated
-        self.domain = domain if self.topology is domain.topology else domain.on(self.topology)
+            conditions = self._conditions()
+        super().__init__(mesh, self.weighted(given.diffusion), conditions)
         self.point_sources = None
         if problem.point_sources:
             self.point_sources = PointSources(domain, problem.point_sources, self.state)
         self.point_slope: Field | None = None
         if newton and (wells := self.point_sources) and "u" in wells.needs:
             wells.has_slope, self.point_slope = True, wells.slope()
-        self.dirichlet, self.given_natural = conditions.dirichlet, conditions.natural
         self.natural = [it for part in conditions.natural for it in self._natural(part, newton)]
         slope = formulas.slope(given.source, given.reaction, self.state) if newton else None
         self.slope = slope and self.weighted(slope)
@@ -115,7 +107,6 @@ class BoundProblem:
         if state is not None:
             reaction = formulas.total(reaction, formulas.times_shift(in_force, state))
         self.reaction = self.weighted(reaction or given.reaction)
-        self.diffusion = self.weighted(given.diffusion)
         self._take_source(given.source)
         self.capacity, self.capacity_in_force = map(self.weighted, (given.capacity, in_force))
         self.velocity = given.velocity and self.weighted(given.velocity)
@@ -127,8 +118,27 @@ class BoundProblem:
         self.needs = self._find_needs()
         has_slopes = slope is not None or len(self.natural) > len(self.given_natural)
         self.has_slopes = any(domain.ranks.gathered(has_slopes))
-        # Ranks must measure together, so on MPI this cannot wait until a method asks.
-        self._scales = Scales.of(domain) if domain.is_piece else None
+
+    def _conditions(self) -> Conditions:
+        problem, held = self.statement, self.statement.dirichlet
+        if held is None or (isinstance(held, Unstated) and problem.mean is not None):
+            held = {}
+        return Conditions(
+            self.own_domain,
+            self.state,
+            periodic=problem.periodic,
+            axisymmetric=problem.axisymmetric,
+            neumann=problem.neumann,
+            robin=problem.robin,
+            total_flux=problem.total_flux,
+            dirichlet=held if isinstance(held, Mapping) else {ELSEWHERE: held},
+        )
+
+    def data(self) -> list[Datum]:
+        data = [*map(self.on_cells, self.given), *self.condition_data()]
+        if wells := self.point_sources:
+            data += [Datum(field, wells.places.rule, items) for field, items in wells.parts()]
+        return data
 
     def _take_source(self, source: Field) -> None:
         is_recorded = source.varies and "u" not in source.needs
@@ -138,7 +148,7 @@ class BoundProblem:
     def _require_radii(self) -> None:
         if not self.statement.axisymmetric:
             return
-        points = self._own_domain.topology.points
+        points = self.own_domain.topology.points
         if points.shape[1] != 2:
             raise ValueError("an axisymmetric problem needs a 2D mesh of the half plane x ≥ 0")
         if points[:, 0].min() < -ON_AXIS * np.abs(points[:, 0]).max():
@@ -150,7 +160,7 @@ class BoundProblem:
     def field(self, name: str, value: Coefficient, kind: Kind = Kind.SCALAR) -> Field:
         if isinstance(value, Field):
             return value
-        return Field(name, value, kind, self._own_domain, self.state)
+        return Field(name, value, kind, self.own_domain, self.state)
 
     def _coefficients(self) -> Coefficients:
         problem, velocity = self.statement, None
@@ -207,10 +217,6 @@ class BoundProblem:
     def forget_flow(self) -> None:
         vars(self).pop("flow_sources", None)
 
-    @lazy
-    def scales(self) -> Scales:
-        return self._scales or Scales.of(self._own_domain)
-
     def _find_needs(self) -> Needs:
         matrix = [self.diffusion, self.given.reaction, self.slope, self.point_slope, self.velocity]
         groups: list[list[Any]] = [
@@ -223,9 +229,9 @@ class BoundProblem:
         by_group = zip(*self.domain.ranks.gathered(own), strict=True)
         return Needs(*(frozenset[str]().union(*sets) for sets in by_group))
 
-    def terms(self, space: Space, *, with_reaction: bool = True) -> list[Term]:
+    def terms(self, space: Space, *, with_reaction: bool = True) -> list[Integral]:
         """The symmetric terms. Each method adds the velocity in its own way."""
-        terms: list[Term] = [Stiffness(space, self.diffusion)]
+        terms: list[Integral] = [Stiffness(space, self.diffusion)]
         if with_reaction and not self.reaction.is_zero:
             terms.append(Mass(space, self.reaction))
         for condition in self.natural:
@@ -280,7 +286,7 @@ class BoundProblem:
     def with_source(self, source: Coefficient) -> "BoundProblem":
         """A copy for another load on the same matrix."""
         other = copy.copy(self)
-        with self._own_domain.selecting():
+        with self.own_domain.selecting():
             if (field := self.field("source", source)).needs:
                 raise ValueError("a system's source cannot take t or u: use evolve or solve")
         other.statement = dataclasses.replace(self.statement, source=source)
@@ -289,7 +295,7 @@ class BoundProblem:
         return other
 
     def function(self, space: Space | Unknowns, values: Array) -> NodalFunction:
-        return NodalFunction(self._own_domain, space, values, self.statement.axisymmetric)
+        return NodalFunction(self.own_domain, space, values, self.statement.axisymmetric)
 
     def warn_of_statement(self) -> None:
         """If some facets are held at 0 only because other conditions left them, and the like."""

@@ -106,7 +106,7 @@ def convection_matrix(problem: BoundProblem, velocity: Field, space: Space) -> c
         slots, sign = np.append(problem.open_slots, problem.dirichlet.slots), 1.0
     if len(slots):
         terms.append(BoundaryFlow(space, velocity, slots, sign))
-    return Form(space, terms).matrix if terms else csr_array((space.size, space.size))
+    return Form(terms, space.dofs).matrix if terms else csr_array((space.size, space.size))
 
 
 def reaction_rule(space: Space, reaction: Field) -> Rule:

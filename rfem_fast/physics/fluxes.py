@@ -8,13 +8,12 @@ from .._kernels import Array
 from ..forms.coefficients import Field, apply_diffusion
 from ..forms.dirichlet import Condition
 from ..forms.integrand import data_rule
-from ..forms.reduced import ReducedForm
 from ..forms.terms.convection import normal_flows
+from ..spaces.constraints import Constraints
 from ..spaces.evaluation import Evaluator
 from ..spaces.nodal import NodalFunction
 from ..spaces.quadrature.sampling import Samples, facet_rule
 from ..spaces.space import BrokenSpace, Space
-from ..sparse.triplets import assemble_vector
 from .diffusion import BoundProblem
 
 
@@ -88,43 +87,17 @@ def carried(
     return padded((flows * traces).sum(axis=1)), padded(layers)
 
 
-def _gradient_moments(problem: BoundProblem, space: Space, values: Array) -> Array:
-    """∫ (A∇u·n) v on each Dirichlet facet, for the basis functions of its nodes."""
-    rule = data_rule(space, on_facets=True)
-    solution, inside = Evaluator(space, values, rule), rule.just_inside()
-    basis = space.element.tabulate(rule.points)[0]
-    basis = np.take_along_axis(basis, space.element.facet_nodes[:, None], axis=2)[0]
-
-    def moments(at: Samples) -> Array:
-        fluxes = normal_flux(solution, problem.diffusion(inside.at(at.items)), at)
-        return np.einsum("nq,qk->nk", fluxes, basis)
-
-    return rule.collect(moments, problem.dirichlet.slots).reshape(-1, basis.shape[1])
-
-
-def gradient_fluxes(problem: BoundProblem, space: Space, values: Array) -> Array:
-    """By outlet, for a function that solves no equations."""
-    fluxes = natural_fluxes(problem, space, values)
-    fluxes[problem.dirichlet.facets] = _gradient_moments(problem, space, values).sum(axis=1)
-    return fluxes
-
-
 def boundary_fluxes(
-    problem: BoundProblem, form: ReducedForm, values: Array, load: Array, level: float
+    problem: BoundProblem, target: Constraints, values: Array, level: float, residuals: Array | None
 ) -> Array:
-    """On Dirichlet facets, the flux is the residual of the equations at the Dirichlet nodes.
+    """By outlet. `values` are those of the solution less `level`.
 
-    A node's residual belongs to several facets, perhaps of different boundaries. Each takes its
-    own estimate from the gradient, and they share only what is left. `values` and `load` are
-    those of the solution less `level`.
+    On Dirichlet facets they come from the `residuals` at the fixed nodes or, for a function that
+    solves no equations, from its gradient.
     """
-    space, constraints, dirichlet = form.space, form.constraints, problem.dirichlet
-    fluxes = natural_fluxes(problem, space, values + level)
-    if len(constraints.fixed) == 0:
-        return fluxes
-    estimates = _gradient_moments(problem, space, values)
-    claimed = assemble_vector(space.facet_nodes(dirichlet.slots), estimates, space.size)
-    left = form.fixed_rows @ values - (load + claimed)[constraints.fixed]
-    fluxes[dirichlet.outlets] = dirichlet.by_outlet(estimates.sum(axis=1))
-    fluxes[dirichlet.outlets] += dirichlet.share(constraints, left)
+    space, fluxes = target.space, natural_fluxes(problem, target.space, values + level)
+    solution = Evaluator(space, values, data_rule(space, on_facets=True))
+    fluxes[problem.dirichlet.outlets] = problem.dirichlet.reactions(
+        target, lambda at, inside: normal_flux(solution, problem.diffusion(inside), at), residuals
+    )
     return fluxes

@@ -70,6 +70,5 @@ def _terms(problem: BoundProblem, space: Space, values: Array) -> list[Term]:
 
 def lagged_part(problem: BoundProblem, constraints: Constraints, values: Array) -> csr_array:
     """On the free nodes. The data must see the function of these nodal values."""
-    space, size = constraints.space, len(constraints.free)
-    terms, free = _terms(problem, space, values), (constraints.cell_rows, size)
-    return Form(space, terms, free, free).matrix if terms else csr_array((size, size))
+    terms, size = _terms(problem, constraints.space, values), len(constraints.free)
+    return Form(terms, constraints.free_dofs).matrix if terms else csr_array((size, size))

@@ -1,18 +1,16 @@
 """The boundary value problem, apart from any mesh."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._errors import require_choice, require_number
-from ..forms.coefficients import Product
+from ..drivers.discrete import Statement
+from ..forms.coefficients import Coefficient, Product
 from ..mesh.regions import describe_where
-
-Coefficient: TypeAlias = ArrayLike | Callable[..., Any] | Mapping[Any, Any]
 
 CONVECTIONS = ("advective", "conservative", "diluting")
 
@@ -54,7 +52,7 @@ def cooling(h: Coefficient, ambient: Coefficient) -> tuple[Coefficient, Coeffici
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Statement):
     """The equation m ∂u/∂t − ∇·(A∇u) + w·∇u + cu = f, with its boundary conditions.
 
     A coefficient is a constant, a NumPy callable of x with shape (d, ...), a `Function`, a dict by

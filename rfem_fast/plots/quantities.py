@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from ..drivers.mixed.outcome import MixedOutcome
-from ..drivers.plate.outcome import PlateOutcome
 from .functions import plot_function
 from .reactions import plot_forces
 from .vectors import Deformation, draw_streamlines
@@ -15,14 +13,14 @@ if TYPE_CHECKING:
 
 
 def plot_quantity(
-    outcome: PlateOutcome | MixedOutcome,
+    outcome: Any,
     quantity: str,
     ax: Axes | None,
     options: tuple[Any, Any, bool, bool | str],
     style: dict[str, Any],
 ) -> Axes:
     """`options` are the plane, the isolines, the outlines and the colour bar."""
-    if isinstance(outcome, PlateOutcome):
+    if quantity == "reaction":
         held = outcome.reactions.is_held
         forces = outcome.reactions.at_vertices[held]
         return plot_forces(outcome.domain, held, forces, ax, *options[2:], style)

@@ -31,7 +31,16 @@ class IndefiniteError(ConvergenceError):
 class Progress:
     """Counts iterations, and compares estimates of the error's energy with the solution's."""
 
-    def __init__(self, solver: str, tol: float, limit: int, *, quiet: bool = False) -> None:
+    def __init__(
+        self,
+        solver: str,
+        tol: float,
+        limit: int,
+        *,
+        quiet: bool = False,
+        may_factorise: bool = False,
+    ) -> None:
+        self.may_factorise = may_factorise
         self.solver, self.tol, self.limit, self._quiet = solver, tol, limit, quiet
         self.iterations = 0
         self.cycles = 0

@@ -1,5 +1,6 @@
 """The right-hand side, in the parts that the solvers keep apart."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,15 @@ from .._ranks import Ranks
 # Once the level is taken out, the solution is sought to well below that level's own rounding.
 _LEVEL_SHARE = 1e-4
 
+# From free values to the scaled square of all loads and reactions, and to their work.
+ForceSizes = Callable[[Array], tuple[float, float]]
+
 
 class Load(NamedTuple):
     """The right-hand side `Eᵀ nodal + broken`, for the solution less a constant `level`.
 
-    The Dirichlet values g add `2 w·coupling + energy` to the energy of free values w.
+    The Dirichlet values g add `2 w·coupling + energy` to the energy of free values w. Block
+    systems give `force_sizes` instead, if g is not zero and in time steps.
     """
 
     nodal: Array
@@ -23,6 +28,7 @@ class Load(NamedTuple):
     coupling: Array
     energy: float
     level: float = 0.0
+    force_sizes: ForceSizes | None = None
 
     def sizes(self, x: Array) -> Array:
         """The values whose rounding sets a floor. With a constant solution, x is mere noise."""
@@ -32,7 +38,8 @@ class Load(NamedTuple):
 class Guess(NamedTuple):
     """Where to start. `conforming` is for the solver of K, and R-FEM's can use the other two.
 
-    That solver leaves in `multiplier` the λ of its solution, for which S u − s = Eᵀλ.
+    That solver leaves in `multiplier` the λ of its solution, for which S u − s = Eᵀλ. That of
+    block systems leaves the conforming solution in `conforming`.
     """
 
     conforming: Array
@@ -44,17 +51,17 @@ class Guess(NamedTuple):
         return Guess(self.conforming - level, unknowns, self.multiplier)
 
 
-def require_in_range(load: Load, ranks: Ranks, *, may_fade: bool = False) -> float:
-    """Solvers square the load, so a tiny one would pass for zero. Returns its size.
+def in_range(load: Load, ranks: Ranks, *, may_fade: bool = False) -> tuple[Load, float]:
+    """The load and its size. Solvers square it, so a tiny one would pass for zero.
 
-    If it `may_fade`, as in the far tail of a Gaussian pulse, the size of such a one is zero.
+    If it `may_fade`, as in the far tail of a Gaussian pulse, such a one becomes zero.
     """
     own = max(np.abs(part).max(initial=0) for part in (load.nodal, load.broken))
     size = np.max(ranks.gathered(own))
     if may_fade and size <= 1e-110:
-        return 0.0
+        return load._replace(nodal=0 * load.nodal, broken=0 * load.broken), 0.0
     if size != 0 and not 1e-110 < size < 1e110:
         raise ConvergenceError(
             f"a load of size {size:.1e} is beyond what double precision can solve for: rescale it"
         )
-    return float(size)
+    return load, float(size)

@@ -9,7 +9,7 @@ from ..sparse.cellwise.shared import CellNodes
 from ..sparse.components import components
 from ..sparse.numbering import inverse_permutation
 from ..sparse.products import product
-from .space import Space
+from .space import Dofs, Space
 
 
 def periodic_classes(space: Space) -> Array | None:
@@ -53,6 +53,10 @@ class Constraints:
     def cell_rows(self) -> Array:
         """The place in û of each node of each cell, or -1."""
         return take_rows(self.free_index, self.space.cell_nodes)
+
+    @property
+    def free_dofs(self) -> Dofs:
+        return self.cell_rows, len(self.free)
 
     @lazy
     def cell_nodes(self) -> CellNodes:

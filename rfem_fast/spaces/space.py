@@ -10,6 +10,9 @@ from ..mesh.topology import CHUNK_POINTS, Topology
 from ..sparse.numbering import inverse_permutation
 from .element import CrouzeixRaviart, Element, inner_lattice, lagrange, parts_of
 
+# The degrees of freedom of each cell, with -1 for those that are left out, and their count.
+Dofs = tuple[Array, int]
+
 
 @kernel
 def _gather_by_view(
@@ -27,7 +30,7 @@ class Space:
 
     def __init__(self, topology: Topology, element: Element, cell_nodes: Array, size: int) -> None:
         self.topology, self.element = topology, element
-        self.cell_nodes, self.size = cell_nodes, size
+        self.cell_nodes, self.size = self.dofs = cell_nodes, size
 
     @lazy
     def user_order(self) -> Array:

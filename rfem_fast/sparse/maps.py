@@ -1,11 +1,13 @@
 """Linear maps that need no indices: block-diagonal ones, and chains of others."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
 
 from .._kernels import Array, kernel, run_ranges
+from .vectors import add_scaled
 
 
 class LinearMap(Protocol):
@@ -72,3 +74,16 @@ class Composed(Map):
 
     def add_to(self, base: Array, factor: float, x: Array, out: Array) -> Array:
         return self._outer.add_to(base, factor, self._inner(x), out)
+
+
+class FunctionMap(Map):
+    """A linear function that returns a new vector of this size."""
+
+    def __init__(self, size: int, function: Callable[[Array], Array]) -> None:
+        self.size, self._function = size, function
+
+    def add_to(self, base: Array, factor: float, x: Array, out: Array) -> Array:
+        if len(base):
+            return add_scaled(base, factor, self._function(x), out)
+        out[:] = self._function(x)
+        return out

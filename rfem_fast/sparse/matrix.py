@@ -9,7 +9,7 @@ from .._kernels import BLOCK, Array, kernel, lazy, run_ranges
 from .csr import raw_arrays
 from .intrinsics import prefetch
 from .lookahead import WINDOW, Lookahead, lookahead
-from .maps import LinearMap
+from .maps import FunctionMap, LinearMap
 
 # Below these shares of its terms, a row's sum is mere rounding, and has few digits.
 _ROUNDING, _BLURRED = 16 * float(np.finfo(float).eps), 1e-9
@@ -179,3 +179,9 @@ class Unformed(Matrix):
     @lazy
     def row_sums(self) -> Array:
         return self(np.ones(self._rows))
+
+
+def unformed(
+    shape: tuple[int, int], apply: Callable[[Array], Array], form: Callable[[], csr_array]
+) -> Unformed:
+    return Unformed(shape, FunctionMap(shape[0], apply), form)

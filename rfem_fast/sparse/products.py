@@ -114,3 +114,9 @@ def add_diagonal(matrix: csr_array, values: Array) -> csr_array:
     if _add_diagonal(raw_arrays(matrix), left_over) == len(values):
         return matrix
     return matrix + block_diagonal(left_over.reshape(-1, 1, 1))
+
+
+def selection(rows: Array, size: int) -> csr_array:
+    """Column j has a one in `rows[j]`."""
+    places = rows.astype(np.int32), np.arange(len(rows), dtype=np.int32)
+    return csr_array((np.ones(len(rows)), places), shape=(size, len(rows)))

@@ -5,8 +5,7 @@ import pytest
 
 import rfem_fast as rf
 from examples.verification.applications import stefan
-from rfem_fast.drivers.time import control
-from rfem_fast.physics.time import signals
+from rfem_fast.drivers.time import control, signals
 from tests.heating import drawn_heating, dry_soil
 from tests.support import THREE_METHODS
 

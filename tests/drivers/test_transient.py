@@ -7,7 +7,7 @@ from scipy.linalg import eigh
 from scipy.special import erfc
 
 import rfem_fast as rf
-from rfem_fast.drivers import linearisation
+from rfem_fast.systems.diffusion import assembly
 from tests.support import REGIONS, THREE_METHODS, sines
 
 SQUARE = rf.unit_square(6)
@@ -185,8 +185,8 @@ def test_an_interrupt_is_not_lost_in_the_first_look_at_the_data():
 
 
 def test_the_set_up_is_kept_and_each_solve_starts_from_the_last(monkeypatch, caplog):
-    made, discretise = [], linearisation.discretise
-    monkeypatch.setattr(linearisation, "discretise", lambda *it: made.append(1) or discretise(*it))
+    made, discretise = [], assembly.discretise
+    monkeypatch.setattr(assembly, "discretise", lambda *it: made.append(1) or discretise(*it))
     mesh, problem = (
         rf.unit_square(16),
         rf.Problem(source=lambda x, t: t, dirichlet=lambda x, t: t * x[0]),

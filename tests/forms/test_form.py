@@ -32,7 +32,7 @@ def whole_form(space, coefficients, rows=None):
         Convection(space, velocity),
         Mass(space, film, space.topology.boundary_slots[::2].copy()),
     ]
-    return Form(space, terms, rows, rows)
+    return Form(terms, rows or space.dofs)
 
 
 def distance(found, expected):
@@ -43,7 +43,7 @@ def test_a_mass_matrix_alone_is_scikit_fems():
     mesh = unstructured(4)
     domain = domain_of(mesh)
     space = ConformingSpace(domain.topology, 2)
-    found = Form(space, [Mass(space, Field("c", 1.0, Kind.SCALAR, domain))]).matrix
+    found = Form([Mass(space, Field("c", 1.0, Kind.SCALAR, domain))], space.dofs).matrix
     other = skfem.MeshTri(mesh.points.T.copy(), mesh.cells.T.copy())
     expected = mass.assemble(skfem.Basis(other, skfem.ElementTriP2()))
     assert eigvalsh(found.toarray()) == pytest.approx(eigvalsh(expected.toarray()), rel=1e-10)
@@ -86,8 +86,8 @@ def test_a_refill_makes_room_for_entries_that_were_zero():
     domain = domain_of(rf.unit_square(4, "triangle"))
     space = ConformingSpace(domain.topology, 1)
     one, tensor = (Field("A", A, Kind.DEFINITE, domain) for A in (1.0, [[2, 1], [1, 3]]))
-    form = Form(space, [Stiffness(space, one)])
-    first, expected = form.matrix, Form(space, [Stiffness(space, tensor)]).matrix
+    form = Form([Stiffness(space, one)], space.dofs)
+    first, expected = form.matrix, Form([Stiffness(space, tensor)], space.dofs).matrix
     assert first.nnz < expected.nnz
     assert distance(form.refill([tensor]), expected) < 1e-14
     assert distance(form.refill([one]), first) < 1e-14
@@ -125,7 +125,7 @@ def test_a_new_scalar_fits_the_pattern_despite_rounding(mesh):
     domain = domain_of(mesh)
     space = ConformingSpace(domain.topology, 1)
     old, new = (Field("A", value, Kind.DEFINITE, domain) for value in (1.0, 3.0))
-    form = Form(space, [Stiffness(space, old)])
+    form = Form([Stiffness(space, old)], space.dofs)
     first, refilled = form.matrix, form.refill([new])
     assert np.shares_memory(refilled.indices, first.indices)
     assert distance(refilled, 3 * first) < 1e-14

@@ -170,13 +170,12 @@ def test_a_mesh_with_no_free_vertex(family, method):
 
 
 @pytest.mark.falls_back
-def test_auto_factorises_where_gmres_fails():
-    system = rf.assemble(
-        FAMILIES["unstructured"](48), rf.Problem(1e-8, 1.0, vortex), rf.InteriorPenalty(2)
-    )
+def test_auto_factorises_where_gmres_fails(monkeypatch):
+    monkeypatch.setattr("rfem_fast.drivers.linear._BEFORE_FALLBACK", 50)
+    case = FAMILIES["unstructured"](48), rf.Problem(1e-8, 1.0, vortex), rf.InteriorPenalty(2)
     with pytest.raises(rf.ConvergenceError, match="gmres"):
-        system.solve(solver="gmres", max_iterations=100)
-    assert system.solve().info.solver == "direct"
+        rf.solve(*case, max_iterations=50)
+    assert rf.solve(*case).info.solver == "direct"
 
 
 def test_conforming_elements_warn_when_they_oscillate():

@@ -8,7 +8,7 @@ import pytest
 
 import rfem_fast as rf
 from examples.verification.grids import shaken
-from rfem_fast.methods.rfem.equations import RecoveredEquations
+from rfem_fast.drivers.equations import Recovered
 from rfem_fast.solvers.convection import two_level
 from rfem_fast.solvers.recovered.operator import RecoveredOperator
 from tests.hard_cases import stretched
@@ -105,9 +105,9 @@ def test_a_thin_barrier_in_a_slow_flow():
 
 @pytest.mark.parametrize("family", ["unstructured", "tetrahedra", "hexahedra"])
 def test_the_wide_matrix_is_never_formed(family, monkeypatch):
-    for owner in (RecoveredOperator, RecoveredEquations):
+    for owner in (RecoveredOperator, Recovered):
         monkeypatch.delattr(owner, "formed")
-    monkeypatch.delattr(RecoveredEquations, "recovery")
+    monkeypatch.delattr(Recovered, "recovery")
     mesh = FAMILIES[family](32 if family == "unstructured" else 6)
     for diffusion in (1, 1e-2, 1e-4, 0):
         assert solved(mesh, rf.Problem(diffusion, 1.0, shear)).info.iterations <= 25

@@ -94,7 +94,7 @@ def test_the_memory_limit_counts_by_method(monkeypatch):
 
 @pytest.mark.falls_back
 def test_auto_factorises_all_if_nothing_else_helps(monkeypatch):
-    monkeypatch.setattr("rfem_fast.drivers.mixed.system._BEFORE_FALLBACK", 30)
+    monkeypatch.setattr("rfem_fast.drivers.linear._BEFORE_FALLBACK", 30)
     mesh = rf.unit_square(12)
     viscosity = 10 ** np.random.default_rng(0).uniform(-4, 4, len(mesh.cells))
     solution = rf.solve(mesh, rf.Stokes(viscosity, (0.0, lambda x: x[0])), rf.FEM(2))
@@ -119,7 +119,7 @@ def test_the_lifts_take_few_steps_on_very_flat_cells(dimension):
 
 @pytest.mark.parametrize(
     ("module", "problem"),
-    [("drivers.mode_search", rf.Plate()), ("solvers.krylov.block_lanczos", hanging(2))],
+    [("drivers.mode_search", rf.Plate()), ("solvers.krylov.lobpcg", hanging(2))],
 )
 def test_a_failure_in_lapack_is_no_fault_of_the_input(monkeypatch, module, problem):
     monkeypatch.setattr(f"rfem_fast.{module}.eigh", lambda *_: np.linalg.cholesky([[-1.0]]))

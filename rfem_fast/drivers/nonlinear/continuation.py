@@ -10,9 +10,10 @@ import logging
 import numpy as np
 
 from ..._errors import ConvergenceError
-from ...methods.iterate import Iterate
+from ..discrete import Past
 from ..linear import Options
-from ..linearisation import Linearisation, Past
+from ..transient import TransientSystem
+from ..vectors import Iterate
 from .newton import TimeStep, converge
 from .passes import Pass, Work
 from .search import Search
@@ -30,14 +31,8 @@ _GROWTH, _CUT, _SHORTEST = 3.0, 8.0, 1e-6
 _SETTLING = 0.02
 
 
-def _first_shift(system: Linearisation) -> float:
-    own = system.equations.diagonal_size().sum(), system.problem.topology.volumes.sum()
-    stiffness, volume = np.sum(system.ranks.gathered(own), axis=0)
-    return _FIRST_SHIFT * float(stiffness / volume)
-
-
 def _continued(
-    system: Linearisation, options: Options, start: Iterate, work: Work, first: float
+    system: TransientSystem, options: Options, start: Iterate, work: Work, first: float
 ) -> Pass | None:
     system.state.capacity = lambda _: np.ones((1, 1, 1))
     rough = options._replace(tol=max(options.tol, _STEP_TOLERANCE))
@@ -60,13 +55,13 @@ def _continued(
 
 
 def steady_root(
-    system: Linearisation, options: Options, start: Iterate, work: Work, *, is_chosen: bool
+    system: TransientSystem, options: Options, start: Iterate, work: Work, *, is_chosen: bool
 ) -> Pass:
     """The data must see the field that `start` stands for.
 
     If the user has chosen that, it may be to find a root that is not stable.
     """
-    shift, search = _first_shift(system), Search(system, seeks_stable=not is_chosen)
+    shift, search = _FIRST_SHIFT * system.cell_rate(), Search(system, seeks_stable=not is_chosen)
     try:
         return converge(system, options, start, search, work, _FIRST_PASSES, is_at_start=True)
     except ConvergenceError as error:

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import ConvergenceError, warn
-from ...methods.iterate import Iterate
-from ..bounded import OPEN, Pair
+from ..bounds import OPEN, Pair
+from ..discrete import Past
 from ..linear import Options
-from ..linearisation import Linearisation, Past
+from ..transient import TransientSystem
+from ..vectors import Iterate
 from .passes import FORCING, Pass, Passes, Work
 from .search import Search, Trial
 
@@ -49,23 +50,22 @@ def _widened(bounds: Pair, ends: Pair) -> Pair:
 
 
 class _Iteration:
-    def __init__(self, system: Linearisation, options: Options, step: TimeStep | None) -> None:
+    def __init__(self, system: TransientSystem, options: Options, step: TimeStep | None) -> None:
         self._system, self._options, self._step = system, options, step
         self.accuracy = options.tol if step is None else max(options.tol, step.accuracy)
         # A step starts with the wiggles of the level before.
         self._wiggles = (np.inf, -np.inf) if step is None else system.span(step.previous.nodal)
         self._room, self._has_used_chords, system.state.anchor = self._wiggles, False, None
 
-    def move(self, around: Iterate, change: float) -> None:
+    def update(self, around: Iterate, change: float) -> None:
         system, step = self._system, self._step
-        assert system.data_range is not None
-        if system.bounding is None:
-            system.limits = _widened(system.data_range.pair(), self._room)
+        if not system.keeps_bounds:
+            system.limits = _widened(system.data_bounds(), self._room)
         accuracy = max(self.accuracy, FORCING * change)
         if step is None:
-            system.move(None, 0.0, around, accuracy)
+            system.update(None, 0.0, around, accuracy)
         else:
-            system.move(step.time, step.shift, around, accuracy)
+            system.update(step.time, step.shift, around, accuracy)
 
     def changes_slopes(self, last: Pass) -> bool:
         """Begin or end the use of chords to a bound, after Patankar (1980).
@@ -77,10 +77,9 @@ class _Iteration:
         if state.anchor is not None:
             state.anchor = None if last.change < _CHORDS_UNTIL else state.anchor
             return state.anchor is None
-        if self._has_used_chords or last.change < _LARGE or not system.problem.has_slopes:
+        if self._has_used_chords or last.change < _LARGE or not system.has_slopes:
             return False
-        assert system.data_range is not None
-        for sign, bound in zip((-1, 1), system.data_range.pair(), strict=True):
+        for sign, bound in zip((-1, 1), system.data_bounds(), strict=True):
             new, old = (
                 system.norm(np.maximum(sign * (it.nodal - bound), 0))
                 for it in (last.image, last.around)
@@ -110,19 +109,17 @@ class _Iteration:
     def require_near(self, last: Pass) -> None:
         """A root far beyond the range of the data is none of the physical problem."""
         system, values = self._system, last.image.nodal
-        assert system.data_range is not None
-        bounds = _widened(system.data_range.pair(), self._wiggles)
-        space = system.equations.form.space
-        if place := system.data_range.far_beyond(space, system.owned, values, bounds):
+        bounds = _widened(system.data_bounds(), self._wiggles)
+        if place := system.far_beyond(values, bounds):
             message = f"the nonlinear iteration ended at {place}"
-            if self._step is not None or system.bounding is not None:
+            if self._step is not None or system.keeps_bounds:
                 raise ConvergenceError(message)
             with system.ranks.together():
                 warn(f"{message} of the data. Refine the mesh, or name no method")
 
 
 def converge(
-    system: Linearisation,
+    system: TransientSystem,
     options: Options,
     start: Iterate,
     search: Search,
@@ -151,7 +148,7 @@ def converge(
             if is_at_start and last is None:
                 system.around = start
             else:
-                iteration.move(trial.around, 0.0 if last is None else last.change)
+                iteration.update(trial.around, 0.0 if last is None else last.change)
             new, failure = passes.run(trial.around, tol, cold=is_at_start and last is None), None
         except (ValueError, ConvergenceError) as found:
             failure = found

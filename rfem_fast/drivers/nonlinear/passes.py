@@ -3,11 +3,12 @@
 import math
 from typing import NamedTuple
 
-from ...methods.iterate import Iterate
-from ...physics.time.enthalpy import Tangent
 from ...solvers.control import ROUNDING
+from ..discrete import Past, Step
+from ..enthalpy.enthalpy import Tangent
 from ..linear import Options, timed
-from ..linearisation import Linearisation, Past, Step
+from ..transient import TransientSystem
+from ..vectors import Iterate
 
 _NOISE = 10 * ROUNDING
 # A linear solve aims at this share of the last pass's change, and must end below this of its own.
@@ -46,7 +47,7 @@ class Passes:
 
     def __init__(
         self,
-        system: Linearisation,
+        system: TransientSystem,
         options: Options,
         start: Iterate,
         past: Past | None,
@@ -67,9 +68,6 @@ class Passes:
         lag = system.enthalpy.lag
         return math.hypot(size, max(system.ranks.gathered(lag)))
 
-    def _floats(self) -> bool:
-        return not any(self._system.ranks.gathered(len(self._system.problem.dirichlet.outlets) > 0))
-
     def _sharpened(self, tol: float) -> float:
         """Within a narrow peak of the capacity, a small error in u is a large one in the heat."""
         if (enthalpy := self._system.enthalpy) is None:
@@ -84,21 +82,21 @@ class Passes:
             return False
         try:
             with timed(system.timings, "assembly"), system.ranks.together():
-                own = system.enthalpy.surplus(system.stored_values(last.image))
+                own = system.enthalpy.surplus(system.enthalpy.of(last.image))
         except ValueError:  # The capacity does not reach that u, which the next pass will report.
             return True
         return max(system.ranks.gathered(own)) * last.change > self._options.tol * last.size
 
     def run(self, around: Iterate, tol: float, *, cold: bool) -> Pass:
-        """The system must have been moved to `around`."""
+        """The system must stand about `around`."""
         system, image, least = self._system, around, self._options.tol
         self._work.nonlinear_iterations += 1
         while True:
-            guess = system.equations.guess(image, cold=cold)
+            guess = system.guess(image, cold=cold)
             options = self._options._replace(
                 tol=self._sharpened(tol := max(tol, least)), quiet=True
             )
-            step = system.solve(options, system.timings, past=self._past, guess=guess)
+            step = system.solve(options, past=self._past, guess=guess)
             self._work.count(step)
             image, cold = system.iterate(step), False
             size, level = self._size(around, image), system.mean(image.nodal)
@@ -108,7 +106,7 @@ class Passes:
             if self._past is not None:
                 scale = max(scale, system.norm(image.nodal - self._past.iterate.nodal))
             relative = size / scale if scale else float(size > 0)
-            if self._past is None and abs(level) > scale > 0 and self._floats():
+            if self._past is None and abs(level) > scale > 0 and system.floats():
                 # Films fix the level of a nearly uniform body less finely than it varies.
                 drift = level - system.mean(around.nodal)
                 rest = system.norm(image.nodal - around.nodal - drift)

@@ -1,6 +1,5 @@
 """Where to take the next pass: Newton's step with a line search, or else Anderson's mixing."""
 
-import math
 from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,11 +8,9 @@ import numpy as np
 
 from ..._errors import ConvergenceError
 from ..._kernels import Array
-from ...methods.iterate import Iterate, combined
-from ...physics.jacobian import lagged_part
 from ...sparse.vectors import dot
-from ..linear import timed
-from ..linearisation import Linearisation
+from ..transient import TransientSystem
+from ..vectors import Iterate, combined
 from .passes import Pass
 
 _DEPTH = 5
@@ -41,7 +38,7 @@ class Trial(NamedTuple):
 class _Anderson:
     """The mix of the last few images whose changes cancel best, after Anderson (1965)."""
 
-    def __init__(self, system: Linearisation) -> None:
+    def __init__(self, system: TransientSystem) -> None:
         self._system = system
         self._images: deque[Iterate] = deque(maxlen=_DEPTH)
         self._changes: deque[Array] = deque(maxlen=_DEPTH)
@@ -49,7 +46,7 @@ class _Anderson:
     def add(self, last: Pass) -> None:
         self._images.append(last.image)
         change = last.image.nodal - last.around.nodal
-        self._changes.append(np.ascontiguousarray(change[self._system.owned.nodes]))
+        self._changes.append(np.ascontiguousarray(change[self._system.linear.owned.nodes]))
 
     def mixed(self) -> Iterate:
         own = np.array([[dot(one, other) for other in self._changes] for one in self._changes])
@@ -68,7 +65,7 @@ class Search:
     With `seeks_stable`, no step may run against a plain pass, as those to unstable roots do.
     """
 
-    def __init__(self, system: Linearisation, *, seeks_stable: bool = True) -> None:
+    def __init__(self, system: TransientSystem, *, seeks_stable: bool = True) -> None:
         self._system, self._seeks_stable = system, seeks_stable
         # The share of the change that a pass leaves, without the whole Jacobian.
         self._rate = 0.0
@@ -83,39 +80,9 @@ class Search:
         self._mixer = _Anderson(self._system)
 
     def _is_along(self, last: Pass, target: Iterate) -> bool:
-        own = self._system.owned.nodes
+        own = self._system.linear.owned.nodes
         step, plain = ((it.nodal - last.around.nodal)[own] for it in (target, last.image))
         return self._system.ranks.total(dot(step, plain)) > 0
-
-    def _newton(self, last: Pass) -> Iterate | None:
-        """A pass solves with the matrix A, and Newton's method with A + C.
-
-        So where the pass has changed u by y, Newton's step is y − (A + C)⁻¹ C y.
-        """
-        system, equations = self._system, self._system.equations
-        constraints, free = equations.constraints, equations.constraints.free
-        assert system.around is not None
-        with timed(system.timings, "assembly"), system.ranks.together():
-            lagged = lagged_part(equations.problem, constraints, system.around.nodal)
-        if not any(system.ranks.gathered(lagged.data.any())):
-            return None
-        seen = np.clip(last.image.nodal, *system.seen_range)
-        load = lagged @ (seen - system.around.nodal)[free]
-        # The data do not see a change beyond the range, nor where Dirichlet data are taken weakly.
-        is_seen, held = seen == last.image.nodal, equations.all_constraints.fixed
-        is_seen[held] = False
-        lagged.data *= is_seen[free][lagged.indices]
-        # The error of the step need not be less than that of the tangent, or than `tol`.
-        share = min(0.03, max(last.change, 0.1 * self._tol / last.change))
-        accuracy = share * last.size * math.sqrt(system.ranks.total(len(free)))
-        with timed(system.timings, "solve"), system.ranks.aborting():
-            values, unknowns = system.linear.solve_with(lagged, load, accuracy, last.step.solved)
-        correction = constraints.spread(values, 0.0)
-        correction[held] = 0
-        nodal = system.domain.completed(constraints.space.cell_nodes, last.image.nodal - correction)
-        if unknowns is None or len(last.image.unknowns) == 0:
-            return last.image._replace(nodal=nodal)
-        return last.image._replace(nodal=nodal, unknowns=last.image.unknowns - unknowns)
 
     def error(self, last: Pass) -> float:
         """What an accepted pass has left, by the rate at which the changes fall."""
@@ -132,11 +99,11 @@ class Search:
         """From an accepted pass, about which the system still stands, until one is good."""
         self._size, self._damping = last.size, min(4 * self._damping, 1.0)
         self._mixer.add(last)
-        pays = self._newton_pays(last.change)
-        # With a fixed mean, the matrix stands for the equations only up to a constant.
-        if pays and last.size < self._newton_below and self._system.fixed_mean is None:
+        if self._newton_pays(last.change) and last.size < self._newton_below:
+            # The error of the step need not be less than that of the tangent, or than `tol`.
+            accuracy = last.size * min(0.03, max(last.change, 0.1 * self._tol / last.change))
             try:
-                target = self._newton(last)
+                target = self._system.newton_target(last.image, last.step, accuracy)
             except (ValueError, ConvergenceError):  # The data end right beside the iterate.
                 target = None
             if target is not None and self._is_along(last, target):

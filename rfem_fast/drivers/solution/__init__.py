@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import os
+from typing import Any
 
 from ...mesh.mesh import Mesh
-from ...methods.method import Method
-from ...physics.problem import Coefficient
 from ...spaces.function import Function
-from ..assembled import Statement
-from ..outcome import SolveInfo
+from ..discrete import Method
+from ..outcome import Outcome, SolveInfo
 from .fluxes import Fluxes
-from .holder import AnyOutcome, outcome_of
+from .holder import outcome_of
 from .mechanics import Mechanics
 from .pictures import Pictures
 
@@ -30,7 +29,7 @@ class Solution(Fluxes, Mechanics, Pictures):
     (0.074, 'cg')
     """
 
-    def __init__(self, outcome: AnyOutcome) -> None:
+    def __init__(self, outcome: Outcome) -> None:
         super().__init__(outcome)
         recovered, broken = outcome.functions
         self._recovered = self._broken = Function(outcome.mesh, recovered)
@@ -43,7 +42,7 @@ class Solution(Fluxes, Mechanics, Pictures):
         return outcome_of(self).mesh
 
     @property
-    def problem(self) -> Statement:
+    def problem(self) -> Any:
         """The problem, with the source that was solved for."""
         return outcome_of(self).problem
 
@@ -111,5 +110,5 @@ class Solution(Fluxes, Mechanics, Pictures):
         return str(outcome_of(self))
 
 
-def as_initial(initial: Coefficient | Solution) -> Coefficient:
+def as_initial(initial: Any) -> Any:
     return initial.recovered if isinstance(initial, Solution) else initial

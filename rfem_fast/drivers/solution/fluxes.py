@@ -6,10 +6,9 @@ from numpy.typing import ArrayLike
 
 from ..._kernels import Array, lazy
 from ...mesh.regions import Where
-from ...physics.mixed.statements import Stokes
 from ...spaces.evaluation import at_points
 from ...spaces.vector_field import VectorField
-from .holder import Holder, diffusion_of, mixed_of, outcome_of
+from .holder import Holder, outcome_with
 
 
 class Fluxes(Holder):
@@ -20,13 +19,7 @@ class Fluxes(Holder):
         It approximates −A∇u, plus wu if there is a velocity, or for `Stokes` the velocity. Every
         method gives it. Call it with points of shape (d, ...).
         """
-        if isinstance((moving := outcome_of(self)).problem, Stokes):
-            return VectorField(moving.domain, mixed_of(self, "flow").outflows, False)
-        outcome = diffusion_of(self, "flow")
-        outcome.domain.require_whole("solution.flow")
-        return VectorField(
-            outcome.domain, outcome.flux_field.outflows, outcome.problem.axisymmetric
-        )
+        return outcome_with("flow", self).flow()
 
     def flux_density(self, x: ArrayLike) -> Array:
         """−A∇u at points: for heat, what passes a unit of area, in W/m².
@@ -48,10 +41,8 @@ class Fluxes(Holder):
         >>> round(float(rf.solve(rf.unit_square(4), wall, rf.FEM()).flux_density([0.3, 0.4])[0]), 6)
         6.0
         """
-        domain = outcome_of(self).domain
-        return at_points(
-            domain, x, domain.dimension, diffusion_of(self, "flux_density").flux_field.density
-        )
+        outcome = outcome_with("flux", self, "flux_density")
+        return at_points(outcome.domain, x, outcome.domain.dimension, outcome.flux_field.density)
 
     def flux_between(self, a: Where, b: Where) -> float:
         """What enters one subdomain from another, by diffusion and with the flow.
@@ -80,7 +71,7 @@ class Fluxes(Holder):
         >>> round(solution.flux_between(lambda x: x[0] < 0.25, lambda x: x[0] > 0.25), 6)
         3.0
         """
-        return diffusion_of(self, "flux_between").flux_between(a, b)
+        return outcome_with("flux_between", self).flux_between(a, b)
 
     def flux(self, where: Where | None = None) -> float:
         """∫ A∇u·n over a boundary. Heat that leaves counts negative.
@@ -110,7 +101,7 @@ class Fluxes(Holder):
         >>> round(solution.flux("left"), 6), round(solution.flux(), 6)
         (-0.25, -1.0)
         """
-        return diffusion_of(self, "flux").flux(where)
+        return outcome_with("flux", self).flux(where)
 
     def advected(self, where: Where | None = None) -> float:
         """∫ (w·n) u over a boundary. What the flow carries out is positive.
@@ -140,5 +131,5 @@ class Fluxes(Holder):
         >>> round(rf.solve(rf.unit_square(8), duct).advected("right"), 6)
         6.0
         """
-        outcome = diffusion_of(self, "advected")
+        outcome = outcome_with("flux", self, "advected")
         return outcome.through(where, outcome.answer.advected)

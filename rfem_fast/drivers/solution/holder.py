@@ -1,42 +1,33 @@
-"""The way from a `Solution` to its outcome, for each kind of problem."""
+"""The way from a `Solution` to its outcome, and to the parts that only some equations have."""
 
 from typing import Any
 
 from ..._errors import NotApplicableError
-from ..mixed.outcome import MixedOutcome
 from ..outcome import Outcome
-from ..plate.outcome import PlateOutcome
 
-AnyOutcome = Outcome | PlateOutcome | MixedOutcome
+_SOLIDS = "Plate, Stokes and Elasticity"
+# For the error's sake, who has each part. All others are a `Problem`'s.
+_OWNERS = {
+    "flow": "a Problem and Stokes",
+    "moments": "a Plate",
+    "stress": "Stokes and Elasticity",
+    "reactions": _SOLIDS,
+    "quantity": _SOLIDS,
+}
 
 
 class Holder:
-    def __init__(self, outcome: AnyOutcome) -> None:
+    def __init__(self, outcome: Outcome) -> None:
         self._outcome = outcome
 
 
-def outcome_of(solution: Holder) -> AnyOutcome:
+def outcome_of(solution: Holder) -> Outcome:
     return solution._outcome
 
 
-def _of_kind(solution: Holder, kind: Any, what: str, problems: str) -> Any:
-    if not isinstance(outcome := outcome_of(solution), kind):
-        actual = type(outcome.problem).__name__
-        raise NotApplicableError(f"{what} applies to {problems}, not to this {actual}")
+def outcome_with(part: str, solution: Holder, what: str | None = None) -> Any:
+    """`what` is the name under which the user asks for that part."""
+    if not hasattr(outcome := outcome_of(solution), part):
+        owners, actual = _OWNERS.get(part, "a Problem"), type(outcome.problem).__name__
+        raise NotApplicableError(f"{what or part} applies to {owners}, not to this {actual}")
     return outcome
-
-
-def diffusion_of(solution: Holder, what: str) -> Outcome:
-    return _of_kind(solution, Outcome, what, "a Problem")
-
-
-def plate_of(solution: Holder, what: str) -> PlateOutcome:
-    return _of_kind(solution, PlateOutcome, what, "a Plate")
-
-
-def mixed_of(solution: Holder, what: str) -> MixedOutcome:
-    return _of_kind(solution, MixedOutcome, what, "Stokes and Elasticity")
-
-
-def solid_of(solution: Holder, what: str) -> PlateOutcome | MixedOutcome:
-    return _of_kind(solution, PlateOutcome | MixedOutcome, what, "Plate, Stokes and Elasticity")

@@ -4,15 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._kernels import Array, lazy
-from ...physics.mixed.stress import von_mises
 from ...spaces.evaluation import at_points
 from ...spaces.function import Function
-from ..mixed.outcome import MixedOutcome
-from .holder import Holder, mixed_of, outcome_of, plate_of, solid_of
+from .holder import Holder, outcome_of, outcome_with
 
 
 class Mechanics(Holder):
@@ -38,7 +35,7 @@ class Mechanics(Holder):
         >>> round(float(rf.solve(rf.unit_square(16), plate).moments([0.5, 0.5])[0, 0]), 3)
         0.048
         """
-        outcome = plate_of(self, "moments")
+        outcome = outcome_with("moments", self)
         values = at_points(outcome.domain, x, 4, outcome.moments)
         return values.reshape(2, 2, *values.shape[1:])
 
@@ -69,15 +66,13 @@ class Mechanics(Holder):
         >>> round(solution.reaction("left"), 6), round(solution.reaction(), 6)
         (-2.0, -8.0)
         """
-        return solid_of(self, "reaction").reactions.on(where)
+        return outcome_with("reactions", self, "reaction").reactions.on(where)
 
     @lazy
     def pressure(self) -> Function | None:
         """p of a flow, or −λ ∇·u of an elastic body. Other problems have `None`."""
-        outcome = outcome_of(self)
-        return (
-            Function(outcome.mesh, outcome.pressure) if isinstance(outcome, MixedOutcome) else None
-        )
+        pressure = getattr(outcome := outcome_of(self), "pressure", None)
+        return pressure and Function(outcome.mesh, pressure)
 
     def stress(self, x: ArrayLike) -> Array:
         """σ = 2μ ε(u) − pI at points, in Pa. Tension counts positive.
@@ -99,9 +94,8 @@ class Mechanics(Holder):
         >>> round(float(rf.solve(rf.unit_square(2), sheared).stress([0.3, 0.4])[0, 1]), 6)
         3.0
         """
-        tensors = self._tensors("stress", x)
-        dimension = outcome_of(self).domain.dimension
-        return tensors[:dimension, :dimension]
+        outcome = outcome_with("stress", self)
+        return outcome.stress_at(x)[: outcome.domain.dimension, : outcome.domain.dimension]
 
     def von_mises(self, x: ArrayLike) -> Array:
         """The von Mises stress at points, in Pa. In plane strain it counts the stress in depth.
@@ -123,9 +117,4 @@ class Mechanics(Holder):
         >>> round(float(rf.solve(rf.unit_square(2), sheared).von_mises([0.3, 0.4])), 6)
         3.0
         """
-        return von_mises(np.moveaxis(self._tensors("von_mises", x), (0, 1), (-2, -1)))
-
-    def _tensors(self, what: str, x: ArrayLike) -> Array:
-        outcome = mixed_of(self, what)
-        values = at_points(outcome.domain, x, 9, lambda at: outcome.stress(at).reshape(-1, 1, 9))
-        return values.reshape(3, 3, *values.shape[1:])
+        return outcome_with("stress", self, "von_mises").von_mises_at(x)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from ...spaces.function import Function
-from .holder import Holder, mixed_of, outcome_of, plate_of, solid_of
+from .holder import Holder, outcome_of, outcome_with
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -69,14 +69,15 @@ class Pictures(Holder):
             return self._shown(quantity).plot(ax, colorbar=colorbar, **options, **style)
         from ...plots.quantities import plot_quantity
 
-        outcome = (plate_of if quantity == "reaction" else mixed_of)(self, f"quantity={quantity!r}")
+        part = "moments" if quantity == "reaction" else "stress"
+        outcome = outcome_with(part, self, f"quantity={quantity!r}")
         return plot_quantity(outcome, quantity, ax, (plane, isolines, outlines, colorbar), style)
 
     def _shown(self, quantity: str | None) -> Function:
         outcome = outcome_of(self)
         if quantity is None:
             return Function(outcome.mesh, outcome.functions[0])
-        return Function(outcome.mesh, solid_of(self, "quantity").quantity(quantity))
+        return Function(outcome.mesh, outcome_with("quantity", self).quantity(quantity))
 
     def plot_profile(
         self,

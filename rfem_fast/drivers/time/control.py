@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from ..._errors import ConvergenceError
-from ...methods.iterate import combined
 from ...solvers.control import ROUNDING
-from ..linearisation import Linearisation
+from ..transient import TransientSystem
+from ..vectors import combined
 from .errors import Errors
 from .stepping import Level, Run, Scheme, Taken, interpolation_weights
 
@@ -31,7 +31,7 @@ _ONE = np.ones(1)
 class FixedSteps:
     """Equal steps between the times at which they must end. One that fails is taken in parts."""
 
-    def __init__(self, system: Linearisation, run: Run) -> None:
+    def __init__(self, system: TransientSystem, run: Run) -> None:
         self.scheme = Scheme(system, run, _MOST_PASSES)
         self._longest = self._wanted = run.longest
         self._errors, self._successes = Errors(system, in_enthalpy=False), 0
@@ -81,7 +81,7 @@ class FixedSteps:
 class ChosenSteps:
     """So that the error over the run is about `tol` of the solution's variation."""
 
-    def __init__(self, system: Linearisation, run: Run) -> None:
+    def __init__(self, system: TransientSystem, run: Run) -> None:
         # Steps with a local error ε are ε^(1/3) long, so their errors add up to ε^(2/3).
         allowed = min(max(3 * run.tol**1.5, 1e-11), run.tol / 2)
         options = run.options._replace(tol=min(run.options.tol, max(allowed / 30, 1e-13)))

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..._kernels import Array
-from ...methods.iterate import combined
 from ...solvers.control import ROUNDING
-from ..linearisation import Linearisation
+from ..transient import TransientSystem
+from ..vectors import combined
 from .stepping import Level
 
 # The mean capacity is taken anew when the range of u has grown by this factor.
@@ -15,7 +15,7 @@ _WIDER = 1.25
 class Errors:
     """They are those of u or, `in_enthalpy`, of the enthalpy if the capacity takes u."""
 
-    def __init__(self, system: Linearisation, *, in_enthalpy: bool) -> None:
+    def __init__(self, system: TransientSystem, *, in_enthalpy: bool) -> None:
         self._system, self._in_enthalpy, self._variation = system, in_enthalpy, 0.0
         self._level: float | None = None
         self._span, self._width = (np.inf, -np.inf), -1.0
@@ -47,7 +47,7 @@ class Errors:
             assert new.stored is not None
             other = storage.combined(weights, [it.stored for it in others if it.stored])
             difference = self._as_values(new.stored.enthalpy - other, values)
-        difference[system.equations.all_constraints.fixed] = 0  # Those have no error.
+        difference[system.fixed_nodes] = 0  # Those have no error.
         error = system.norm(difference)
         return error / (share * variation + 30 * ROUNDING * abs(self._level)) if error else 0.0
 

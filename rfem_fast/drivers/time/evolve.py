@@ -1,4 +1,4 @@
-"""The transient driver, for every method and on one process or many."""
+"""The transient driver, for every equation and method, on one process or many."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,21 +6,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._errors import require_number
+from ..._errors import require_number, warn
 from ..._kernels import Array
+from ...forms.coefficients import Coefficient
 from ...mesh.mesh import Mesh
-from ...methods.energy import DOUBTFUL_SHARE, warn_of_share
-from ...methods.method import Method
-from ...physics.problem import Coefficient, Problem
 from ...spaces.callables import real_array
-from ..bounded import Bounds
+from ..bounds import Bounds
+from ..discrete import Method, Statement, discrete_system, distributed
 from ..linear import Options
-from ..linearisation import Linearisation
 from ..nonlinear.passes import Work
-from ..outcome import outcome_of_start, outcome_of_step
 from ..solution import Solution, as_initial
-from ..steady import start_from
-from ..system import linearisation
+from ..transient import TransientSystem
 from .control import ChosenSteps, FixedSteps
 from .stepping import Run
 from .timeline import FEWEST_STEPS
@@ -62,30 +58,28 @@ def _checked_times(times: ArrayLike, start: float) -> Array:
 
 
 def _solutions(
-    system: Linearisation, steps: FixedSteps | ChosenSteps, times: Array
+    system: TransientSystem, steps: FixedSteps | ChosenSteps, times: Array
 ) -> Iterator[Solution]:
-    scheme, has_warned, has_flow = steps.scheme, False, system.problem.velocity is not None
+    scheme, has_warned = steps.scheme, False
     for time in times.tolist():
         if time == scheme.time:
-            outcome = outcome_of_start(system, scheme.first(time, 1 / (np.ptp(times) or 1.0)))
+            outcome = system.outcome_of_start(scheme.first(time, 1 / (np.ptp(times) or 1.0)))
         else:
             while (taken := steps.step(time)).level.time < time:
                 pass
-            timings, rate, work = dict(system.timings), scheme.rate(taken), vars(scheme.work)
-            outcome = outcome_of_step(
-                system, taken.step, timings, system.bounding, rate=rate, **work
-            )
+            outcome = system.outcome(taken.step, scheme.rate(taken), **vars(scheme.work))
         outcome.time, scheme.work = time, Work()
         system.timings.update(dict.fromkeys(system.timings, 0.0))
-        if not has_warned and (has_warned := outcome.info.stabilisation_share > DOUBTFUL_SHARE):
+        if outcome.doubt and not has_warned:
             with system.ranks.together():
-                warn_of_share(system.method, outcome.info.stabilisation_share, has_flow=has_flow)
+                warn(outcome.doubt)
+            has_warned = True
         yield Solution(outcome)
 
 
 def evolve(
     mesh: Mesh,
-    problem: Problem,
+    problem: Statement,
     initial: Coefficient | Solution,
     times: ArrayLike,
     method: Method | None = None,
@@ -108,10 +102,12 @@ def evolve(
     ----------
     mesh : Mesh
         The cells, with their named regions.
-    problem : Problem
-        Its `capacity` multiplies ∂u/∂t. Its data may take the time `t` and the solution `u`.
+    problem : Problem or Stokes
+        Its `capacity` or `density` multiplies ∂u/∂t. Its data may take the time `t`, and those of
+        a `Problem` the solution `u`.
     initial : coefficient or Solution
-        u at the time `start`. A solution stands for its `recovered`.
+        u at the time `start`. A solution stands for its `recovered`. A fluid's velocity is first
+        made to meet the boundary data and ∇·u = 0.
     times : list of float
         When a solution is wanted, in rising order. Steps end at these. The first may be `start`.
     method : RFEM, FEM or InteriorPenalty, optional
@@ -167,8 +163,8 @@ def evolve(
     if step is None:
         longest = min(longest, (span[1] - start) / FEWEST_STEPS)
     switches, options = _checked_breakpoints(breakpoints), Options(solver, solver_tol).checked()
-    system = linearisation(mesh, problem, method, comm, bounds)
-    system.state.time = start
-    field = start_from(system, "initial", as_initial(initial))
-    run = Run(field, span, switches, longest, tol, options)
+    mesh = distributed(mesh, comm)
+    system = discrete_system(mesh, problem, method, bounds, TransientSystem, "evolve", start)
+    system.start_from(as_initial(initial))
+    run = Run(span, switches, longest, tol, options)
     return _solutions(system, (ChosenSteps if step is None else FixedSteps)(system, run), times)

@@ -1,7 +1,8 @@
-"""Steps in time by BDF2, which is of second order and L-stable, and takes one solve a step.
+"""Steps in time by BDF2, of Curtiss and Hirschfelder (1952), started by Alexander's SDIRK (1977).
 
-It is used in its form for equal steps, on a history that is interpolated where the step changes.
-So the matrix depends on the present step alone.
+Both are of second order and L-stable, and BDF2 takes one solve a step. It is used in its form for
+equal steps, on a history that is interpolated where the step changes. So the matrix depends on the
+present step alone.
 """
 
 import logging
@@ -13,16 +14,15 @@ import numpy as np
 
 from ..._errors import ConvergenceError
 from ..._kernels import Array, lazy
-from ...forms.coefficients import Field
-from ...methods.iterate import Iterate, combined
-from ...physics.time.enthalpy import Enthalpy, Stored
 from ...solvers.control import ROUNDING
+from ..discrete import Past, Rate, Step
+from ..enthalpy.enthalpy import Stored
 from ..linear import Options
-from ..linearisation import Linearisation, Past, Step
 from ..nonlinear.newton import TimeStep, converge
 from ..nonlinear.passes import Work
 from ..nonlinear.search import Search
-from ..outcome import Rate
+from ..transient import TransientSystem
+from ..vectors import Iterate, combined
 from .supply import Supplied, Supply, rebased
 from .timeline import Timeline
 
@@ -36,12 +36,13 @@ _KEPT_LEVELS = 4
 _SAME = 1e-9
 # A solution that has decayed to this share of its largest size is zero, before it can underflow.
 _FADED = 1e-50
+# A tiny step lasts this share of a cell's own time, and at most its square of a usual step.
+_TINY_STEP = 0.03
 
 
 class Run(NamedTuple):
     """What `evolve` was asked for. `longest` is the fixed step, or the limit on chosen ones."""
 
-    initial: Field
     span: tuple[float, float]
     breakpoints: Array
     longest: float
@@ -75,7 +76,7 @@ class Scheme:
     """The levels of a run, and the steps that lead from them to a new one."""
 
     def __init__(
-        self, system: Linearisation, run: Run, most_passes: int, allowed: float = 0.0
+        self, system: TransientSystem, run: Run, most_passes: int, allowed: float = 0.0
     ) -> None:
         """`allowed` is the error of a step, if that is controlled."""
         self.system, self._run, self._most_passes = system, run, most_passes
@@ -86,7 +87,7 @@ class Scheme:
         self._is_controlled = allowed > 0
         is_plain = system.named_method is not None and not self._is_controlled
         # A named method's fixed steps are textbook BDF2, for as long as the data are smooth.
-        self.is_textbook = is_plain and "u" not in system.problem.capacity.needs
+        self.is_textbook = is_plain and not system.has_enthalpy
         # A nonlinear iteration need not go far below the error of a chosen step.
         self._nonlinear = self._options._replace(tol=max(run.options.tol, allowed / 3))
         self._accuracy = 0.0 if is_plain else run.tol / 10
@@ -97,17 +98,29 @@ class Scheme:
 
     def first(self, time: float, shift: float) -> Iterate:
         """The initial level. The data are first taken at `time`, as they may be singular before."""
-        system, stored = self.system, None
+        system = self.system
         if not self.history:
-            system.move(time, shift)
-            iterate = system.nearest(self._run.initial)
-            if "u" in system.problem.capacity.needs:
-                with system.ranks.together():
-                    system.enthalpy = Enthalpy(system.problem, system.equations.stored(iterate)[0])
-                    stored = system.enthalpy.start(system.stored_values(iterate))
-                system.state.capacity = system.enthalpy.capacity
-            self.history = [Level(self.time, iterate, stored)]
+            system.update(time, shift)
+            iterate = system.first_iterate()
+            iterate = self._consistent(iterate) if system.has_constraints else iterate
+            self.history = [Level(self.time, iterate, system.start_storing(iterate))]
         return self.history[0].iterate
+
+    def _consistent(self, iterate: Iterate) -> Iterate:
+        """Initial data that meet the constraints, with the multipliers that go with them.
+
+        Three tiny steps of backward Euler are extrapolated back to the start, much as in Sincovec,
+        Erisman, Yip and Epton (1981). The first is left out, since it holds the impulse.
+        """
+        system, levels = self.system, [iterate]
+        length = min(_TINY_STEP / system.cell_rate(), _TINY_STEP**2 * self._run.longest or np.inf)
+        length = self.time + max(length, 1e4 * ROUNDING * abs(self.time)) - self.time
+        for count in (1, 2, 3):
+            system.update(self.time + count * length, 1 / length)
+            step = system.solve(self._options, Past(levels[-1]), system.guess(levels[-1]))
+            self.work.count(step)
+            levels.append(system.iterate(step))
+        return combined([3.0, -2.0], levels[2:])
 
     def _supplied(
         self, time: float, shift: float, weights: Array, levels: Sequence[Level], past: Iterate
@@ -142,12 +155,12 @@ class Scheme:
                 system, self._nonlinear, guess, self._search, self.work, self._most_passes, equation
             )
             step, iterate = found.step, found.image
-            if found.tangent is not None:
-                stored = Stored(found.tangent.at(system.stored_values(iterate)), found.tangent)
+            if found.tangent is not None and system.enthalpy is not None:
+                stored = Stored(found.tangent.at(system.enthalpy.of(iterate)), found.tangent)
         else:
-            system.move(data_time, shift, accuracy=options.tol)
-            start = system.equations.guess(guess)
-            self.work.count(step := system.solve(options, system.timings, past=past, guess=start))
+            system.update(data_time, shift, accuracy=options.tol)
+            start = system.guess(guess)
+            self.work.count(step := system.solve(options, past=past, guess=start))
             iterate = system.iterate(step)
         return Taken(Level(time, iterate, stored, supplied), step, weights, levels)
 

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..._kernels import Array
-from ...methods.equations import Source
-from ..linearisation import Linearisation
+from ..transient import TransientSystem
+from ..vectors import Source
 from .timeline import Timeline
 
 
@@ -27,7 +27,7 @@ class Supplied(NamedTuple):
 
 
 class Supply:
-    def __init__(self, system: Linearisation, timeline: Timeline) -> None:
+    def __init__(self, system: TransientSystem, timeline: Timeline) -> None:
         self._system, self._timeline = system, timeline
         self._takes_u = "u" in system.input_needs
 

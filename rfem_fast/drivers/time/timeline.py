@@ -12,9 +12,9 @@ import numpy as np
 
 from ..._errors import warning_once
 from ..._kernels import Array
-from ...physics.time.schedule import schedules_in
-from ...physics.time.signals import Edge, Panel, inset, signals_of, time_slack
-from ..linearisation import Linearisation
+from ..transient import TransientSystem
+from .schedule import schedules_in
+from .signals import Edge, Panel, inset, signals_of, time_slack
 
 # Neither chosen steps nor the stretches in which data are sampled exceed the run over this.
 FEWEST_STEPS = 50
@@ -31,10 +31,10 @@ def _radau(count: int) -> tuple[Array, Array]:
 
 class Timeline:
     def __init__(
-        self, system: Linearisation, span: tuple[float, float], breakpoints: Array, tol: float
+        self, system: TransientSystem, span: tuple[float, float], breakpoints: Array, tol: float
     ) -> None:
         self._system, self._ranks, self._breakpoints = system, system.ranks, breakpoints.tolist()
-        self._signals = list(signals_of(system.problem))
+        self._signals = list(signals_of(system.data(), system.state))
         functions = (signal.sampler.function for signal in self._signals)
         self._schedules = {it for function in functions for it in schedules_in(function)}
         for signal in self._signals:

@@ -1,5 +1,7 @@
 """∫ D ((1 − ν) ∇²u : ∇²v + ν Δu Δv), with the mass and the load of the same C¹ space."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..._kernels import Array, vector_kernel
@@ -7,6 +9,7 @@ from ...spaces.smooth.element import CURVATURES, VALUE, clough_tocher
 from ...spaces.smooth.shapes import Points, Shapes
 from ...spaces.smooth.space import SmoothSpace
 from ..coefficients import Field
+from ..form import Term
 
 # Of the rule on each third, for data that vary within cells.
 DATA_DEGREE = 6
@@ -51,7 +54,7 @@ def _roots(curvatures: Array, inverses: Array, rigidities: Array, ratios: Array)
     return result
 
 
-def bending_roots(space: SmoothSpace, rigidity: Field, poisson_ratio: Field) -> Array:
+def _bending_roots(space: SmoothSpace, rigidity: Field, poisson_ratio: Field) -> Array:
     """F, of shape (cells, 9, 12): a cell's stiffness matrix is FᵀF.
 
     On a cell a times as long as wide, that matrix would lose a⁴ roundings, and F loses a².
@@ -67,14 +70,29 @@ def bending_roots(space: SmoothSpace, rigidity: Field, poisson_ratio: Field) -> 
     return space.shapes.collect(DATA_DEGREE if varies else 2, integrate)
 
 
-def mass_matrices(shapes: Shapes, density: Field) -> Array:
-    """Shape (cells, 12, 12), on the coefficients."""
+class Bending(Term):
+    """It keeps its `roots` F, through which it can be applied with far less rounding."""
 
-    def integrate(at: Points) -> Array:
-        values = clough_tocher().jets(at.local, VALUE)[..., 0]
-        return values.swapaxes(1, 2) @ (density(at.samples) * at.weights[..., None] * values)
+    def __init__(self, space: SmoothSpace, rigidity: Field, poisson_ratio: Field) -> None:
+        super().__init__(rigidity)
+        self.roots = _bending_roots(space, rigidity, poisson_ratio)
 
-    return shapes.collect(DATA_DEGREE, integrate)
+    def on(self, items: Array, *, kept: bool = False) -> Callable[[Field], Array]:
+        return lambda _: (own := self.roots[items]).swapaxes(1, 2) @ own
+
+
+class PlateMass(Term):
+    def __init__(self, space: SmoothSpace, density: Field) -> None:
+        def integrate(at: Points) -> Array:
+            values = clough_tocher().jets(at.local, VALUE)[..., 0]
+            return values.swapaxes(1, 2) @ (density(at.samples) * at.weights[..., None] * values)
+
+        super().__init__(density)
+        self._space, self._masses = space, space.shapes.collect(DATA_DEGREE, integrate)
+
+    def on(self, items: Array, *, kept: bool = False) -> Callable[[Field], Array]:
+        half = self._space.on_unknowns(self._masses[items], items)
+        return lambda _: self._space.on_unknowns(half.swapaxes(1, 2), items)
 
 
 def load_moments(shapes: Shapes, load: Field) -> Array:

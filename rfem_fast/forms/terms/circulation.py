@@ -1,13 +1,13 @@
-"""A load vector with which Taylor–Hood elements are pressure-robust: a gradient moves nothing.
+"""Load vectors with which a flow is pressure-robust: a gradient moves nothing.
 
-The force f is replaced by the Nédélec field F of order 2 with the same line integrals between the
-quadratic nodes, the "small edges" of Rapetti and Bossavit (2009). If f = ∇φ, then F is the gradient
-of φ's quadratic interpolant. Helmholtz's projection finds that potential. A linear pressure can
-bear all of it but ψ, its excess over its linear interpolant, so ∫ ψ div v is added. A ψ from each
-cell alone would be cheaper, but far too large on flat cells. docs/mixed.md has more.
+For Taylor–Hood elements, the force f is replaced by the Nédélec field F of order 2 with the same
+line integrals between the quadratic nodes, the "small edges" of Rapetti and Bossavit (2009). If
+f = ∇φ, then F is the gradient of φ's quadratic interpolant. Helmholtz's projection finds that
+potential. A linear pressure can bear all of it but ψ, its excess over its linear interpolant, so
+∫ ψ div v is added. A ψ from each cell alone would be cheaper, but far too large on flat cells.
+docs/mixed.md has more.
 """
 
-from collections.abc import Callable
 from functools import cache, partial
 from itertools import combinations
 from typing import NamedTuple
@@ -113,67 +113,74 @@ def _circulations(force: Field, at: Samples, lines: _Lines) -> Array:
         values = (pulled.reshape(local.shape) * steps).sum(axis=2)
 
 
-def _potential(
-    space: Space, weights: Array, stiffness: Callable[[Array], Array], load: Array
-) -> Array:
-    """The solution of a Neumann problem that is zero at one vertex of each body.
-
-    That vertex takes up the load's rounding, so it belongs to a cell of the greatest weight.
-    """
-    cells, order = space.topology.cells, np.argsort(-weights, kind="stable")
-    firsts = order[np.unique(cell_components(cells)[order], return_index=True)[1]]
-    held = Constraints(space, np.sort(space.cell_nodes[firsts, 0]), cells[firsts, 0])
-    matrix = assemble_matrix(held.cell_rows, held.cell_rows, stiffness, (len(held.free),) * 2)
-    solver = ConformingSolver(Matrix(matrix), Multigrid(matrix, linear_injection(held)))
-    size = np.abs(load).max() or 1.0
-    rhs, x = load[held.free] / size, np.zeros(len(held.free))
-    # A gradient may dwarf all other forces, so it goes on to rounding, which no test could confirm.
-    solver.reduce(rhs, x, ROUNDING)
-    whole, progress = Load(rhs, rhs[:0], 0 * rhs, 0.0), Progress("cg", 1e-9, 1000, quiet=True)
-    return size * held.expand(solver.solve(whole, progress, Guess(x)))
-
-
-def robust_load(space: Space, force: Field, viscosities: Array) -> Array:
-    """∫ F·v + ψ div v on d copies of a quadratic space: shape (nodes, d).
+class RobustLoad:
+    """From a force to ∫ F·v + ψ div v on d copies of a quadratic space: shape (nodes, d).
 
     The projection weighs each cell by its fluidity, since the thinnest fluid moves most.
     """
-    fluidities = viscosities.min() / viscosities
-    topology, cell_type = space.topology, space.topology.cell_type
-    lines, rule = _lines(cell_type), cell_rule(topology, 4 + 2 * (topology.curves is not None))
-    on_lines = lines.starts[:, None] + _POINTS[:, None] * lines.steps[:, None]
-    on_lines = on_lines.reshape(1, -1, topology.dimension)
-    along = Rule(topology, on_lines, np.ones(on_lines.shape[1]), False)
-    circulations = along.collect(partial(_circulations, force, lines=lines))
-    fitted = np.einsum("qfd,fs->sqd", _nedelec(cell_type, rule.points[0]), lines.fit)
-    values, gradients = space.element.tabulate(rule.points[0])
-    excess, corners = values.copy(), len(cell_type.corners)
-    excess[:, :corners] -= rule.shapes[0]
 
-    def slopes(at: Samples) -> Array:
-        return gradients @ at.jacobians()[0]
+    def __init__(self, space: Space, viscosities: Array) -> None:
+        self._space, self._fluidities = space, viscosities.min() / viscosities
+        topology, cells = space.topology, space.topology.cells
+        self._lines = lines = _lines(topology.cell_type)
+        self._rule = rule = cell_rule(topology, 4 + 2 * (topology.curves is not None))
+        on_lines = lines.starts[:, None] + _POINTS[:, None] * lines.steps[:, None]
+        on_lines = on_lines.reshape(1, -1, topology.dimension)
+        self._along = Rule(topology, on_lines, np.ones(on_lines.shape[1]), False)
+        self._fit = np.einsum(
+            "qfd,fs->sqd", _nedelec(topology.cell_type, rule.points[0]), lines.fit
+        )
+        self._values, self._gradients = space.element.tabulate(rule.points[0])
+        # One vertex of each body is fixed. It takes up the load's rounding, so its fluid is thin.
+        order = np.argsort(-self._fluidities, kind="stable")
+        firsts = order[np.unique(cell_components(cells)[order], return_index=True)[1]]
+        self._target = target = Constraints(
+            space, np.sort(space.cell_nodes[firsts, 0]), cells[firsts, 0]
+        )
+        matrix = assemble_matrix(
+            target.cell_rows, target.cell_rows, self._stiffness, (len(target.free),) * 2
+        )
+        self._solver = ConformingSolver(Matrix(matrix), Multigrid(matrix, linear_injection(target)))
 
-    def weighted_field(at: Samples) -> Array:
-        reference = np.tensordot(circulations[at.cells], fitted, 1)[:, :, None]
-        return (reference @ at.jacobians()[0])[:, :, 0] * at.weights()[..., None]
+    def _slopes(self, at: Samples) -> Array:
+        return self._gradients @ at.jacobians()[0]
 
-    def stiffness(cells: Array) -> Array:
+    def _stiffness(self, cells: Array) -> Array:
         """By the load's own rule, or on curved cells the projection would miss a gradient."""
-        roots = slopes(at := rule.at(cells)).swapaxes(1, 2)
+        roots = self._slopes(at := self._rule.at(cells)).swapaxes(1, 2)
         weighted = (roots * at.weights()[:, None, :, None]).reshape(*roots.shape[:2], -1)
         local = weighted @ roots.reshape(weighted.shape).swapaxes(1, 2)
-        return fluidities[cells, None, None] * local
+        return self._fluidities[cells, None, None] * local
 
-    sum_up = partial(assemble_vector, space.cell_nodes, size=space.size)
-    local = rule.collect(lambda at: np.einsum("nqd,nqkd->nk", weighted_field(at), slopes(at)))
-    potential = _potential(space, fluidities, stiffness, sum_up(fluidities[:, None] * local))
+    def _potential(self, load: Array) -> Array:
+        size, solver = np.abs(load).max() or 1.0, self._solver
+        x = np.zeros_like(rhs := load[self._target.free] / size)
+        # A gradient may dwarf all other forces, so it goes on to rounding, which no test confirms.
+        solver.reduce(rhs, x, ROUNDING)
+        whole, progress = Load(rhs, rhs[:0], 0 * rhs, 0.0), Progress("cg", 1e-9, 1000, quiet=True)
+        return size * self._target.expand(solver.solve(whole, progress, Guess(x)))
 
-    def integrate(at: Samples) -> Array:
-        nodal = potential[space.cell_nodes[at.cells]]
-        rest = (nodal - nodal[:, :1]) @ excess.T * at.weights()
-        return values.T @ weighted_field(at) + np.einsum("nq,nqkd->nkd", rest, slopes(at))
+    def __call__(self, force: Field) -> Array:
+        space, rule, slopes, excess = self._space, self._rule, self._slopes, self._values.copy()
+        excess[:, : rule.shapes.shape[-1]] -= rule.shapes[0]
+        circulations = self._along.collect(partial(_circulations, force, lines=self._lines))
 
-    return np.column_stack([sum_up(part) for part in rule.collect(integrate).transpose(2, 0, 1)])
+        def weighted_field(at: Samples) -> Array:
+            reference = np.tensordot(circulations[at.cells], self._fit, 1)[:, :, None]
+            return (reference @ at.jacobians()[0])[:, :, 0] * at.weights()[..., None]
+
+        sum_up = partial(assemble_vector, space.cell_nodes, size=space.size)
+        local = rule.collect(lambda at: np.einsum("nqd,nqkd->nk", weighted_field(at), slopes(at)))
+        potential = self._potential(sum_up(self._fluidities[:, None] * local))
+
+        def integrate(at: Samples) -> Array:
+            nodal = potential[space.cell_nodes[at.cells]]
+            rest = (nodal - nodal[:, :1]) @ excess.T * at.weights()
+            return self._values.T @ weighted_field(at) + np.einsum("nq,nqkd->nkd", rest, slopes(at))
+
+        return np.column_stack(
+            [sum_up(part) for part in rule.collect(integrate).transpose(2, 0, 1)]
+        )
 
 
 def robust_traction(space: Space, traction: Field) -> Field:
@@ -193,3 +200,24 @@ def robust_traction(space: Space, traction: Field) -> Field:
         return traction(at) + change[..., None] * at.unit_normals()
 
     return Formula(interpolated, traction) if traction.varies else traction
+
+
+def raviart_thomas_load(scalar: Space, force: Field) -> Array:
+    """For the Crouzeix–Raviart space, after Linke (2014): shape (nodes, d).
+
+    The force is tested with the Raviart–Thomas field of the same fluxes.
+    """
+    topology = scalar.topology.with_straight_facets()
+    rule = cell_rule(topology, 8 if force.varies else 1)
+
+    def integrate(at: Samples) -> Array:
+        inverses, determinants = at.jacobians()
+        corners = topology.points[topology.cells[at.cells]]
+        edges = corners - corners[:, :1]
+        arms = (rule.shapes @ edges)[:, :, None] - edges[:, None]
+        weighted = force(at) * (np.abs(determinants) * rule.weights)[..., None]
+        works = np.einsum("nqd,nqsd->ns", weighted, arms)
+        return -works[..., None] * (topology.cell_type.walls[:, :-1] @ inverses[:, 0])
+
+    sum_up = partial(assemble_vector, scalar.cell_nodes, size=scalar.size)
+    return np.column_stack([sum_up(part) for part in rule.collect(integrate).transpose(2, 0, 1)])

@@ -6,7 +6,7 @@ from ..._kernels import Array, kernel
 from ...spaces.quadrature.sampling import Rule, Samples, cell_rule, facet_rule
 from ...spaces.space import Space
 from ..coefficients import Field
-from ..form import Term
+from ..form import Integral
 from ..integrand import Integrand
 from .mass import mass_integrand
 
@@ -33,7 +33,7 @@ def normal_flows(samples: Samples, vectors: Array) -> Array:
     return (vectors * samples.area_normals()).sum(axis=2)
 
 
-class Convection(Term):
+class Convection(Integral):
     """∫ (w·∇u) v, or if `conservative`, −∫ u (w·∇v)."""
 
     def __init__(
@@ -50,7 +50,7 @@ class Convection(Term):
         return self._integrand(samples, reference_velocities(*samples.jacobians(), coefficient))
 
 
-class BoundaryFlow(Term):
+class BoundaryFlow(Integral):
     """± ∫ (w·n) u v over boundary facets. The rule is the one that measures what is advected."""
 
     def __init__(self, space: Space, velocity: Field, slots: Array, sign: float) -> None:
@@ -61,7 +61,7 @@ class BoundaryFlow(Term):
         return self._integrand(samples, self._sign * normal_flows(samples, coefficient)[..., None])
 
 
-class StreamlineDiffusion(Term):
+class StreamlineDiffusion(Integral):
     """∫ τ (w·∇u)(w·∇v), after Brooks and Hughes (1982). It only serves preconditioners.
 
     τ is a share of the time that the flow takes to cross the cell.

@@ -7,7 +7,7 @@ from ...spaces.element import Element
 from ...spaces.quadrature.sampling import Rule, Samples
 from ...spaces.space import Space
 from ..coefficients import Field
-from ..form import Term
+from ..form import Integral
 from ..integrand import Integrand, data_rule
 
 
@@ -16,7 +16,7 @@ def mass_integrand(rule: Rule, element: Element) -> Integrand:
     return Integrand(rule, np.einsum("vqi,vqj->vqij", values, values)[:, :, None])
 
 
-class Mass(Term):
+class Mass(Integral):
     def __init__(
         self, space: Space, factor: Field, slots: Array | None = None, *, rule: Rule | None = None
     ) -> None:

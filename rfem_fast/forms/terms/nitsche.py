@@ -18,7 +18,7 @@ from ...spaces.space import Space
 from ...sparse.triplets import assemble_vector
 from ..coefficients import Field
 from ..dirichlet import Dirichlet
-from ..form import Term
+from ..form import Integral
 from .convection import normal_flows
 from .interior_penalty import CoercivePenalty, Traces
 
@@ -26,7 +26,7 @@ from .interior_penalty import CoercivePenalty, Traces
 _MARGIN = 1.2
 
 
-class Nitsche(Term):
+class Nitsche(Integral):
     """`load` holds the terms in g. In cells with one of the `fixed` nodes, ω is 1.
 
     So the form stays symmetric in their rows, which also serve as their columns.

@@ -8,7 +8,7 @@ from ...spaces.quadrature.sampling import Samples, facet_rule
 from ...spaces.space import Space
 from ...sparse.triplets import assemble_matrix, assemble_vector
 from ..coefficients import Field
-from ..form import Term
+from ..form import Integral
 
 
 def point_load(space: Space, places: Samples, strengths: Array) -> Array:
@@ -17,7 +17,7 @@ def point_load(space: Space, places: Samples, strengths: Array) -> Array:
     return assemble_vector(space.cell_nodes[places.cells], basis * strengths[:, None], space.size)
 
 
-class Springs(Term):
+class Springs(Integral):
     """s u(p) v(p) at the first node of some cells.
 
     One spring makes the matrix of a floating body definite. If the loads balance it bears no
@@ -35,7 +35,7 @@ class Springs(Term):
         return matrices
 
 
-class PointMass(Term):
+class PointMass(Integral):
     """Σ c u(p) v(p), for the samples of a `point_rule`."""
 
     def __init__(self, space: Space, places: Samples, factor: Field) -> None:

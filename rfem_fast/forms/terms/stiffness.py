@@ -10,7 +10,7 @@ from ...spaces.quadrature.sampling import Rule, Samples, cell_rule
 from ...spaces.space import ConformingSpace, Space
 from ...sparse.intrinsics import scratch
 from ..coefficients import Field
-from ..form import Term
+from ..form import Integral
 from ..integrand import Integrand
 
 
@@ -128,7 +128,7 @@ def _scaled(unit: Array, factors: Array) -> Array:
     return result
 
 
-class Stiffness(Term):
+class Stiffness(Integral):
     vanishes_on_constants = True
 
     def __init__(self, space: Space, diffusion: Field) -> None:

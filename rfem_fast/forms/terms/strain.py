@@ -1,5 +1,6 @@
 """∫ 2μ ε(u) : ε(v) + λ div u div v, and −∫ q div v, on d copies of a scalar space."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 
 import numpy as np
@@ -7,10 +8,10 @@ import numpy as np
 from ..._kernels import Array, vector_kernel
 from ...mesh.topology import Topology
 from ...spaces.element import Element
-from ...spaces.quadrature.sampling import Samples, cell_rule
+from ...spaces.quadrature.sampling import Rule, Samples, cell_rule
 from ..coefficients import Field
-
-LocalMatrices = Callable[[Array], Array]
+from ..form import Term
+from ..formulas import Formula, stacked
 
 
 @vector_kernel
@@ -63,43 +64,50 @@ def _strain_matrices(gradients: Array, shears: Array, bulks: Array) -> Array:
     return result
 
 
-def _by_cell(
-    topology: Topology,
-    element: Element,
-    varies: bool,
-    integrate: Callable[[Samples, Array, Array], Array],
-) -> LocalMatrices:
-    """`integrate` gets the gradients and the weights. Only curved cells take the dearer rule."""
-    degree = 2 * element.degree - 2 + 2 * varies
-    rules = cell_rule(topology.with_straight_facets(), degree), cell_rule(topology, degree + 2)
-    tables = [np.array(element.tabulate(rule.points)[1][0], order="C") for rule in rules]
+class _OfGradients(Term):
+    """Only curved cells take the dearer rule."""
 
-    def on(kind: int, cells: Array) -> Array:
-        inverses, determinants = (at := rules[kind].at(cells)).jacobians()
-        gradients = _mapped(tables[kind], np.array(inverses, order="C"))
-        return integrate(at, gradients, np.abs(determinants) * at.rule.weights)
+    def __init__(self, topology: Topology, element: Element, coefficient: Field) -> None:
+        super().__init__(coefficient)
+        self._topology, degree = topology, 2 * element.degree - 2 + 2 * coefficient.varies
+        straight = topology.with_straight_facets()
+        rules = cell_rule(straight, degree), cell_rule(topology, degree + 2)
+        self._rules = [(it, np.array(element.tabulate(it.points)[1][0], order="C")) for it in rules]
 
-    def local_matrices(cells: Array) -> Array:
-        result = on(0, cells)
-        if topology.curves is not None and (curved := topology.curve_rows[cells] >= 0).any():
-            result[curved] = on(1, cells[curved])
-        return result
+    @abstractmethod
+    def _integrate(self, at: Samples, gradients: Array, weighted: Array) -> Array:
+        """`weighted` is the coefficient times the weights, of shape (n, q, components)."""
 
-    return local_matrices
+    def _by_rule(self, rule: Rule, table: Array, cells: Array, field: Field) -> Array:
+        inverses, determinants = (at := rule.at(cells)).jacobians()
+        weighted = field(at) * (np.abs(determinants) * rule.weights)[..., None]
+        return self._integrate(at, _mapped(table, np.array(inverses, order="C")), weighted)
 
+    def on(self, items: Array, *, kept: bool = False) -> Callable[[Field], Array]:
+        def local_matrices(field: Field) -> Array:
+            result, topology = self._by_rule(*self._rules[0], items, field), self._topology
+            if topology.curves is not None and (curved := topology.curve_rows[items] >= 0).any():
+                result[curved] = self._by_rule(*self._rules[1], items[curved], field)
+            return result
 
-def strain_matrices(
-    topology: Topology, element: Element, shear: Field, bulk: Field
-) -> LocalMatrices:
-    def integrate(at: Samples, gradients: Array, weights: Array) -> Array:
-        return _strain_matrices(gradients, *(it(at)[..., 0] * weights for it in (shear, bulk)))
-
-    return _by_cell(topology, element, shear.varies, integrate)
+        return local_matrices
 
 
-def divergence_matrices(topology: Topology, element: Element, pressure: Element) -> LocalMatrices:
-    def integrate(at: Samples, gradients: Array, weights: Array) -> Array:
-        tests = -pressure.values(at.rule.points).swapaxes(1, 2) * weights[:, None]
-        return tests @ gradients.reshape(*weights.shape, -1)
+class Strain(_OfGradients):
+    def __init__(self, topology: Topology, element: Element, shear: Field, bulk: Field) -> None:
+        super().__init__(topology, element, stacked(shear, bulk))
 
-    return _by_cell(topology, element, False, integrate)
+    def _integrate(self, at: Samples, gradients: Array, weighted: Array) -> Array:
+        return _strain_matrices(gradients, *np.moveaxis(weighted, 2, 0).copy())
+
+
+class NegativeDivergence(_OfGradients):
+    """Its rows are those of the `pressure`."""
+
+    def __init__(self, topology: Topology, element: Element, pressure: Element) -> None:
+        super().__init__(topology, element, Formula(lambda _: -np.ones((1, 1, 1))))
+        self._pressure = pressure
+
+    def _integrate(self, at: Samples, gradients: Array, weighted: Array) -> Array:
+        tests = (self._pressure.values(at.rule.points) * weighted).swapaxes(1, 2)
+        return tests @ gradients.reshape(*weighted.shape[:2], -1)

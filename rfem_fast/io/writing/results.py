@@ -8,13 +8,10 @@ import numpy as np
 
 from ..._kernels import Array
 from ...drivers.outcome import Outcome
-from ...drivers.solution.holder import AnyOutcome
 from ...mesh.domain import Domain
 from ...mesh.regions import Label
-from ...methods.rfem.method import default_method
 from ...spaces.lattice import lattice_cells
 from ...spaces.nodal import NodalFunction
-from ...spaces.quadrature.sampling import Rule
 from ...spaces.space import BrokenSpace, ConformingSpace, Space
 from ...sparse.numbering import inverse_permutation
 from ..formats.vtk.cells import vtk_cell
@@ -72,33 +69,11 @@ def _cells(space: Space, local: Array) -> Array:
     return cells.reshape(-1, local.shape[1])
 
 
-def _flux_densities(outcome: Outcome) -> Array:
-    """At the centre of each cell, as vectors in space."""
-    topology = outcome.domain.topology
-    rule = Rule(topology, topology.cell_type.centre[None], np.ones(1), False)
-    vectors = rule.collect(lambda at: outcome.flux_field.density(at)[:, 0])
-    return _in_space(vectors.take(topology.internal_cells, axis=0), outcome.domain)
-
-
 def _write_solution(
-    outcome: AnyOutcome, path: str | os.PathLike[str], owned: Array | None = None
+    outcome: Outcome, path: str | os.PathLike[str], owned: Array | None = None
 ) -> None:
-    is_vtu = Path(path).suffix.lower() == ".vtu"
-    if not isinstance(outcome, Outcome):
-        write_fields(*outcome.arrays(with_tensors=is_vtu), path)
-        return
-    recovered, broken = outcome.functions
-    fields, cell_data = {"recovered": recovered}, {}
-    # The default's files have one layout, with a flow and without: on simplices, one value a cell.
-    if broken.degree == 0 or not (
-        outcome.has_named_method or default_method(outcome.domain).broken_degree
-    ):
-        means = broken.values[broken.space.cell_nodes].mean(axis=1)
-        cell_data["broken"] = means[outcome.domain.topology.internal_cells]
-    elif broken is not recovered:
-        fields["broken"] = broken
-    if is_vtu:
-        cell_data["flux_density"] = _flux_densities(outcome)
+    fields, cell_data = outcome.arrays(with_tensors=Path(path).suffix.lower() == ".vtu")
+    cell_data = {name: _in_space(rows, outcome.domain) for name, rows in cell_data.items()}
     write_fields(fields, cell_data, path, owned)
 
 
@@ -144,7 +119,7 @@ def write_fields(
         WRITERS[suffix](draft, grid)
 
 
-def save_solution(outcome: AnyOutcome, path: str | os.PathLike[str]) -> None:
+def save_solution(outcome: Outcome, path: str | os.PathLike[str]) -> None:
     domain = outcome.domain
     with domain.ranks.together():
         check_result_path(path, on_mpi=domain.is_piece)

@@ -1,14 +1,16 @@
 """A plate's equations. Each matrix is applied through the small quantities that it acts on."""
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ..._kernels import Array, lazy
+from ...drivers.equations import Equations, Recovered
+from ...forms.form import Form
 from ...mesh.cell_types import TRIANGLE
 from ...physics.plate.bending import BoundPlate
 from ...solvers.dissection import dissection
 from ...solvers.krylov.cg import Preconditioner
 from ...solvers.recovered.exact_lifts import ExactLifts
+from ...solvers.recovered.operator import RecoveredOperator, RecoveryMaps
 from ...spaces.nodal import NodalFunction
 from ...spaces.quadrature.reference import quadrature
 from ...spaces.smooth.element import VALUE, clough_tocher, polynomials
@@ -16,9 +18,10 @@ from ...spaces.smooth.function import broken_function
 from ...spaces.smooth.space import UNKNOWNS
 from ...spaces.space import BrokenSpace
 from ...sparse.blocks import invert_blocks
-from ...sparse.matrix import Matrix
-from ...sparse.products import galerkin, transposed
-from ...sparse.vectors import add_scaled, dot, weighted_square
+from ...sparse.maps import FunctionMap
+from ...sparse.matrix import Matrix, unformed
+from ...sparse.products import transposed
+from ...sparse.vectors import dot, weighted_square
 from .jumps import Jumps
 from .penalty import PlatePenalty
 
@@ -30,22 +33,25 @@ _INVERTIBLE = 1e-7
 _FEWEST_DISSECTED = 100_000
 
 
-class PlateEquations:
+class PlateEquations(Equations):
     """K w = b on the free unknowns of the C¹ space. K may hold `shift` times the mass."""
 
-    symmetric = True
+    def __init__(self, plate: BoundPlate, shift: float) -> None:
+        self.plate, bend = plate, plate.on_free(plate.bending.roots)
+        matrix = Form(plate.terms(), plate.free_dofs).matrix
+        mass = self.mass if shift else None
+        matrix = matrix if mass is None else matrix + shift * mass.csr
 
-    def __init__(self, plate: BoundPlate, shift: float = 0.0) -> None:
-        self.plate, self.size, self._shift = plate, len(plate.free), shift
-        self._bend = plate.on_free(plate.roots)
-        self.stiffness = self._bend.squared()
-        if shift:
-            self.stiffness += shift * self.mass.csr
-        self.diagonal = self.stiffness.diagonal()
+        def apply(free: Array) -> Array:
+            """The formed K has a condition of h⁻⁴, and would lose as many digits."""
+            forces = bend.transposed(bend(free))
+            return forces if mass is None else mass.add_to(forces, shift, free, forces)
+
+        super().__init__(unformed(matrix.shape, apply, lambda: matrix))
 
     @lazy
     def mass(self) -> Matrix:
-        return Matrix(self.plate.mass())
+        return Matrix(Form(self.plate.masses(), self.plate.free_dofs).matrix)
 
     @lazy
     def elimination(self) -> Array | None:
@@ -54,32 +60,12 @@ class PlateEquations:
             return None
         return dissection(topology.points[topology.cells], plate.cell_rows, len(plate.free))
 
-    def forces(self, free: Array) -> Array:
-        """K w. The formed K has a condition of h⁻⁴, and would lose as many digits."""
-        forces = self._bend.transposed(self._bend(free))
-        return self.mass.add_to(forces, self._shift, free, forces) if self._shift else forces
-
-    def recovered(self, x: Array) -> Array:
-        return x
-
-    def tested(self, forces: Array) -> Array:
-        return forces
-
-    def apply(self, x: Array) -> Array:
-        return self.forces(x)
-
     def level(self) -> Array:
         """The unknowns of the constant 1."""
         return np.isin(self.plate.free, self.plate.space.at_vertices()[:, 0]).astype(float)
 
-    def apply_transposed(self, x: Array) -> Array:
-        return self.apply(x)
-
     def squares(self, x: Array) -> float:
-        return weighted_square(self.recovered(x), self.diagonal)
-
-    def jump_energy(self, x: Array) -> float:
-        return 0.0
+        return weighted_square(self.recovered(x), self.stiffness.diagonal)
 
     def pulls(self, x: Array) -> tuple[Array, Array]:
         """The forces that S exerts on the plate: at each held slot, and at each vertex."""
@@ -92,31 +78,12 @@ class PlateEquations:
         """From one for K."""
         return conforming
 
-    def stiffness_matrix(self) -> csr_array:
-        return self.stiffness
-
     @property
     def node_order(self) -> Array:
         return np.argsort(self.plate.space.user_places()[self.plate.free])
 
-    @property
-    def unknown_order(self) -> Array:
-        return self.node_order
 
-    def recovery(self) -> csr_array:
-        return csr_array((np.ones(self.size), (np.arange(self.size),) * 2), shape=(self.size,) * 2)
-
-    def stabilisation(self) -> csr_array:
-        return self.transport()
-
-    def transport(self) -> csr_array:
-        return csr_array((self.size, self.size))
-
-    def formed(self) -> csr_array:
-        return self.stiffness
-
-
-class RecoveredPlate(PlateEquations):
+class RecoveredPlate(Recovered, PlateEquations):
     """(EᵀKE + S) u = Eᵀb, where E takes each C¹ unknown as a weighted mean of its cells'."""
 
     def __init__(
@@ -135,20 +102,14 @@ class RecoveredPlate(PlateEquations):
         )
         transition = plate.space.unknowns_of(polynomials(degree))
         transition *= shares[..., None]
-        self._spread = plate.on_free(transition.swapaxes(1, 2))
-        self.size = self._spread.shape[0]
-
-    def recovered(self, x: Array) -> Array:
-        return self._spread.transposed(x)
-
-    def tested(self, forces: Array) -> Array:
-        return self._spread(forces)
-
-    def apply(self, x: Array) -> Array:
-        jumps = self._jumps.map
-        return add_scaled(
-            self.tested(self.forces(self.recovered(x))), 1.0, jumps.transposed(jumps(x))
+        self._spread = spread = plate.on_free(transition.swapaxes(1, 2))
+        jumps, (size, nodes) = self._jumps.map, spread.shape
+        maps = RecoveryMaps(
+            unformed((nodes, size), spread.transposed, lambda: transposed(spread.formed())),
+            FunctionMap(size, spread),
+            unformed((size, size), lambda x: jumps.transposed(jumps(x)), jumps.squared),
         )
+        self.operator = RecoveredOperator(self.stiffness, maps)
 
     def level(self) -> Array:
         return np.ones(self.size)
@@ -156,7 +117,7 @@ class RecoveredPlate(PlateEquations):
     def squares(self, x: Array) -> float:
         return super().squares(x) + weighted_square(x, self._jump_diagonal)
 
-    def jump_energy(self, x: Array) -> float:
+    def stabilisation_energy(self, x: Array) -> float:
         jumps = self._jumps.map(x)
         return dot(jumps, jumps)
 
@@ -182,7 +143,7 @@ class RecoveredPlate(PlateEquations):
         blocks += np.maximum(slack, self._penalty.faintest())[:, None, None] * (own.T @ own)
         formed = self.formed if may_form else None
         # This Λ bounds K. With the plain diagonal, CG takes up to twice the steps.
-        weights = UNKNOWNS * self.diagonal
+        weights = UNKNOWNS * self.stiffness.diagonal
         return ExactLifts(
             self._spread, fit, invert_blocks(blocks), weights, self.elimination, conforming, formed
         )
@@ -190,12 +151,3 @@ class RecoveredPlate(PlateEquations):
     @property
     def unknown_order(self) -> Array:
         return BrokenSpace(self.plate.space.topology, self._degree).user_order
-
-    def recovery(self) -> csr_array:
-        return transposed(self._spread.formed())
-
-    def stabilisation(self) -> csr_array:
-        return self._jumps.map.squared()
-
-    def formed(self) -> csr_array:
-        return galerkin(self.stiffness, self.recovery()) + self.stabilisation()

@@ -3,49 +3,53 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ..._kernels import Array
+from ...drivers.equations import Recovered
+from ...drivers.vectors import Iterate, Source
 from ...forms.coefficients import Field
 from ...forms.penalty import Penalty
 from ...forms.reduced import ReducedForm
+from ...physics.component import Component
 from ...physics.diffusion import BoundProblem
 from ...solvers.control import Progress
 from ...solvers.load import Guess, Load
-from ...solvers.recovered.operator import RecoveredOperator
+from ...solvers.recovered.operator import RecoveredOperator, RecoveryMaps
+from ...spaces.constraints import Constraints
 from ...spaces.polynomials import Unknowns, cell_unknowns
 from ...spaces.space import BrokenSpace
-from ..equations import Equations, Source
-from ..iterate import Iterate, projected
+from ..equations import ScalarEquations
+from ..iterate import projected
 from .recovery.average import Recovery
 from .stabilisation.energy import EnergyStabilisation
 from .stabilisation.protocol import Stabilisation
 
 
-class Pieces(NamedTuple):
-    """What R-FEM is made of, beside K. `recovery.matrix` acts on the unknowns."""
+class RecoveredField(NamedTuple):
+    """What R-FEM gives a scalar unknown of any equation: its E and S, into the `target` space."""
 
+    component: Component
+    target: Constraints
     unknowns: Unknowns
     recovery: Recovery
     stabilisation: Stabilisation
     penalty: Penalty
 
-
-class RecoveredEquations(Equations):
-    follows_diffusion = True
-
-    def __init__(self, problem: BoundProblem, form: ReducedForm, pieces: Pieces) -> None:
-        super().__init__(problem, form)
-        self.unknowns, self.recovered_by, self.stabilised_by, self.penalty = pieces
-        recovery, self.keeps_constants = pieces.recovery, pieces.recovery.keeps_constants
-        self.is_like_dg = isinstance(pieces.stabilisation, EnergyStabilisation)
-        self.operator = RecoveredOperator(
-            recovery.matrix, self.stiffness, pieces.stabilisation.operator, recovery.spread
+    def maps(self) -> RecoveryMaps:
+        return RecoveryMaps.of(
+            self.recovery.matrix, self.stabilisation.operator, self.recovery.spread
         )
 
-    @property
-    def size(self) -> int:
-        return self.unknowns.size
+
+class RecoveredEquations(Recovered, ScalarEquations):
+    follows_diffusion = True
+
+    def __init__(self, problem: BoundProblem, form: ReducedForm, field: RecoveredField) -> None:
+        super().__init__(problem, form)
+        self.field, self.unknowns, self.stabilised_by = field, field.unknowns, field.stabilisation
+        self.keeps_constants = field.recovery.keeps_constants
+        self.is_like_dg = isinstance(field.stabilisation, EnergyStabilisation)
+        self.operator = RecoveredOperator(self.stiffness, field.maps())
 
     @property
     def unknown_order(self) -> Array:
@@ -56,7 +60,7 @@ class RecoveredEquations(Equations):
         """Whether the conforming solution, which has no jumps, is its own recovery."""
         unknowns = self.unknowns
         same = isinstance(unknowns, BrokenSpace) and unknowns.element is self.form.space.element
-        return same and self.recovered_by.keeps_continuous
+        return same and self.field.recovery.keeps_continuous
 
     @property
     def cell_unknowns(self) -> Array:
@@ -65,12 +69,6 @@ class RecoveredEquations(Equations):
     def take_data(self) -> None:
         super().take_data()
         self.stabilised_by.take_data()
-
-    def recovered(self, x: Array) -> Array:
-        return self.operator.recover(x)
-
-    def tested(self, moments: Array) -> Array:
-        return self.operator.spread(moments)
 
     def iterate(self, x: Array, level: float, multiplier: Array) -> Iterate:
         return Iterate(self.constraints.expand(self.recovered(x) + level), x + level, multiplier)
@@ -86,29 +84,11 @@ class RecoveredEquations(Equations):
         unknowns = None if cold else iterate.unknowns
         return Guess(super().guess(iterate).conforming, unknowns, iterate.multiplier.copy())
 
-    def recovery(self) -> csr_array:
-        return self.operator.recover.csr
-
-    def stabilisation(self) -> csr_array:
-        return self.operator.stabilise.csr
-
-    def formed(self) -> csr_array:
-        return self.operator.formed()
-
-    def apply(self, x: Array) -> Array:
-        return self.operator(x)
-
     def load(self, source: Source) -> Load:
         return super().load(source)._replace(broken=self.stabilising_load(source.level))
 
     def stabilising_load(self, level: float) -> Array:
         return self.stabilised_by.load_less(level) if level else self.stabilised_by.load
-
-    def rhs(self, load: Load) -> Array:
-        return self.operator.joined(load.nodal, load.broken)
-
-    def residual(self, load: Load, x: Array) -> Array:
-        return self.operator.joined(*self.operator.residual_parts(load, x))
 
     def measure_energy(self, load: Load, x: Array, progress: Progress) -> None:
         self.operator.measure(load, x, progress)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._kernels import Array, lazy
+from ...drivers.vectors import Iterate, Source
 from ...forms.coefficients import Field
 from ...forms.form import Form
 from ...forms.integrand import data_rule
@@ -26,10 +27,8 @@ from ...spaces.polynomials import fine_space, fine_values
 from ...spaces.space import Space
 from ...sparse.matrix import Matrix
 from ...sparse.products import product
-from ..equations import Source
-from ..iterate import Iterate
 from .anchors import Anchors, anchors, cell_products
-from .equations import Pieces, RecoveredEquations
+from .equations import RecoveredEquations, RecoveredField
 
 
 def takes_reaction(robust: bool, load: str) -> bool:
@@ -57,7 +56,7 @@ class UpwindEquations(RecoveredEquations):
         self,
         problem: BoundProblem,
         form: ReducedForm,
-        pieces: Pieces,
+        field: RecoveredField,
         *,
         whole: BoundProblem,
         weak: WeakData | None,
@@ -65,7 +64,7 @@ class UpwindEquations(RecoveredEquations):
         robust: bool,
         is_weak: bool,
     ) -> None:
-        super().__init__(problem, form, pieces)
+        super().__init__(problem, form, field)
         assert whole.velocity is not None
         self.whole, self.weak, self.velocity = whole, weak, whole.velocity
         self.tests_with_broken, self._robust, self._is_weak = load == "broken", robust, is_weak
@@ -100,9 +99,8 @@ class UpwindEquations(RecoveredEquations):
         matrix, self._reaction_sum = self._convection, 0.0
         if not (self.has_reaction_in_stiffness or reaction.is_zero):
             if self._reaction is None:
-                self._reaction = Form(
-                    fine, [Mass(fine, reaction, rule=reaction_rule(fine, reaction))]
-                )
+                term = Mass(fine, reaction, rule=reaction_rule(fine, reaction))
+                self._reaction = Form([term], fine.dofs)
             else:
                 self._reaction.refill([reaction])
             matrix = matrix + restricted(self.unknowns, self._reaction.matrix)
@@ -173,10 +171,11 @@ class UpwindEquations(RecoveredEquations):
         nodal, mixed = super().mass(factor), Matrix(cell_products(unknowns, space, rule, factor))
         return lambda it: Source(nodal(it).nodal, own(it.unknowns) - mixed(it.nodal))
 
-    def stored(self, iterate: Iterate) -> tuple[Space, Array]:
+    def stored(self) -> tuple[Space, Callable[[Iterate], Array]]:
         if self.has_reaction_in_stiffness:
-            return super().stored(iterate)
-        return fine_space(self.unknowns), fine_values(self.unknowns, iterate.unknowns)
+            return super().stored()
+        unknowns = self.unknowns
+        return fine_space(unknowns), lambda iterate: fine_values(unknowns, iterate.unknowns)
 
     def storage_load(self, density: Field, capacity: Field, past: Iterate) -> Source:
         if self.has_reaction_in_stiffness:

@@ -13,16 +13,17 @@ from ...forms.penalty import Penalty, diffusion_sizes
 from ...forms.reduced import ReducedForm
 from ...forms.terms.nitsche import Nitsche
 from ...mesh.domain import Domain
+from ...physics.component import Component
 from ...physics.diffusion import BoundProblem
 from ...spaces.constraints import Constraints
 from ...spaces.embedding import on_unknowns
 from ...spaces.polynomials import PolynomialSpace, Unknowns, fine_space
 from ...spaces.space import BrokenSpace, ConformingSpace, CrouzeixRaviartSpace, Space
 from ...sparse.matrix import Matrix
-from ..method import HIGHEST_DEGREE, Discretisation, Method, require_room_for_system
+from ..method import HIGHEST_DEGREE, Discretisation, ScalarMethod, require_room_for_system
 from .advice import lost_convergence, refuse_if_meaningless
 from .bounded_penalty import BoundedPenalty, count_flat_cells
-from .equations import Pieces, RecoveredEquations
+from .equations import RecoveredEquations, RecoveredField
 from .flow import UpwindEquations, WeakData, takes_reaction
 from .recovery.average import Recovery, average, scaled_weights, weighted
 from .recovery.clement import clement
@@ -34,7 +35,7 @@ from .stabilisation.jump import JumpStabilisation
 from .stabilisation.protocol import Stabilisation
 from .stabilisation.volume import VolumeStabilisation
 
-RECOVERIES: dict[str, Callable[[Space, Constraints, BoundProblem, Array | None], Recovery]] = {
+RECOVERIES: dict[str, Callable[[Space, Constraints, Component, Array | None], Recovery]] = {
     "average": average,
     "weighted": weighted,
     "clement": clement,
@@ -54,7 +55,7 @@ _FLOATING_CONTRAST, _MANY_FLAT = 1e4, 0.25
 
 
 @dataclass(frozen=True, repr=False)
-class RFEM(Method):
+class RFEM(ScalarMethod):
     """The recovered finite element method: find u on each cell with (EᵀKE + S) u = Eᵀb.
 
     E recovers a continuous function from u, K is its stiffness matrix, and S penalises the jumps of
@@ -177,8 +178,8 @@ class RFEM(Method):
             space = ConformingSpace(topology, self.recovered_degree)
         if problem.velocity is None:
             form = problem.form(space)
-            pieces = pieces_of(self, problem, form.constraints, penalty_of(self, problem))
-            equations = RecoveredEquations(problem, form, pieces)
+            field = recovered_field(self, problem, form.constraints, penalty_of(self, problem))
+            equations = RecoveredEquations(problem, form, field)
             return Discretisation(equations, RecoveredResults(equations))
         upwind = self._with_flow(problem, problem.velocity, space)
         return Discretisation(upwind, UpwindResults(upwind))
@@ -196,11 +197,11 @@ class RFEM(Method):
             )
             weak, constraints = WeakData(nitsche, constraints), held
         form = ReducedForm(constraints, terms)
-        pieces = pieces_of(self, problem, form.constraints, penalty_of(self, problem))
+        field = recovered_field(self, problem, form.constraints, penalty_of(self, problem))
         return UpwindEquations(
             problem,
             form,
-            pieces,
+            field,
             whole=whole,
             weak=weak,
             load=self.load,
@@ -215,9 +216,9 @@ def _power(method: RFEM) -> float:
     return method.recovered_degree if method.broken_degree < method.recovered_degree else -1
 
 
-def penalty_of(method: RFEM, problem: BoundProblem) -> Penalty:
-    scales = problem.scales._replace(length=method.length or problem.scales.length)
-    papers = (problem.domain, problem.diffusion, method.penalty, _power(method))
+def penalty_of(method: RFEM, component: Component) -> Penalty:
+    scales = component.scales._replace(length=method.length or component.scales.length)
+    papers = (component.domain, component.diffusion, method.penalty, _power(method))
     if method.stabilisation == "energy":
         degree = method.broken_degree
         return NormalPenalty(*papers, scales.length, degree=degree, robust=method.robust)
@@ -235,21 +236,25 @@ def _unknowns(method: RFEM, domain: Domain) -> Unknowns:
     return PolynomialSpace(domain, degree)
 
 
-def pieces_of(method: RFEM, problem: BoundProblem, target: Constraints, penalty: Penalty) -> Pieces:
-    unknowns = _unknowns(method, problem.domain)
+def recovered_field(
+    method: RFEM, component: Component, target: Constraints, penalty: Penalty
+) -> RecoveredField:
+    unknowns = _unknowns(method, component.domain)
     if callable(method.recovery):
-        recovery = custom(method.recovery, unknowns, target, problem)
+        recovery = custom(method.recovery, unknowns, target, component)
     else:
         cell_weights = penalty.cell_weights()
-        if cell_weights is not None and not problem.domain.is_piece:  # Pieces must scale alike.
+        if cell_weights is not None and not component.domain.is_piece:  # Pieces must scale alike.
             cell_weights = scaled_weights(cell_weights)
-        recovery = RECOVERIES[method.recovery](fine_space(unknowns), target, problem, cell_weights)
+        recovery = RECOVERIES[method.recovery](
+            fine_space(unknowns), target, component, cell_weights
+        )
         if isinstance(unknowns, PolynomialSpace):
             matrix = Matrix(on_unknowns(unknowns, recovery.matrix.csr))
             recovery = recovery._replace(matrix=matrix, spread=None)
     make = STABILISATIONS[method.stabilisation]
-    stabilisation = make(unknowns, target, problem, recovery, penalty)
-    return Pieces(unknowns, recovery, stabilisation, penalty)
+    stabilisation = make(unknowns, target, component, recovery, penalty)
+    return RecoveredField(component, target, unknowns, recovery, stabilisation, penalty)
 
 
 def default_method(domain: Domain, *, with_flow: bool = False) -> RFEM:

@@ -3,6 +3,8 @@
 import numpy as np
 
 from ..._kernels import Array
+from ...drivers.discrete import DOUBTFUL_SHARE
+from ...drivers.vectors import Iterate, Owned, Source
 from ...physics.diffusion import BoundProblem
 from ...physics.flow import peclet_numbers
 from ...solvers.control import ROUNDING
@@ -10,10 +12,8 @@ from ...solvers.load import Load
 from ...spaces.nodal import NodalFunction
 from ...spaces.polynomials import fine_values
 from ...sparse.vectors import dot
-from ..energy import DOUBTFUL_SHARE, Energies, Owned, recovered_energies
-from ..equations import Source
+from ..energy import Energies, recovered_energies
 from ..fem import multigrid
-from ..iterate import Iterate
 from ..results import Answer, Results
 from .equations import RecoveredEquations
 from .flow import UpwindEquations
@@ -58,7 +58,7 @@ class RecoveredResults(Results):
     def doubts(self, x: Array, load: Load, energies: Energies) -> list[str]:
         """Polynomials on flat or layered polytopes may be too stiff, with no sign of it in S."""
         equations = self.equations
-        if equations.problem.domain.polytopes is None or not equations.penalty.is_uneven:
+        if equations.problem.domain.polytopes is None or not equations.field.penalty.is_uneven:
             return []
         residual, error = equations.operator.residual_parts(load, x)[0], np.zeros_like(load.nodal)
         multigrid(equations).reduce(residual, error, 0.01)

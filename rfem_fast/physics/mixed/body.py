@@ -1,32 +1,29 @@
-"""A flow or an elastic body on a mesh. Each component is held as a scalar problem's u is."""
+"""A flow or an elastic body on a mesh."""
 
 from collections.abc import Mapping
+from inspect import Parameter, Signature
 from typing import Any
 
 import numpy as np
 
 from ..._kernels import Array
 from ...forms.coefficients import Field, Kind
-from ...forms.formulas import Formula
+from ...forms.formulas import Formula, component
 from ...forms.penalty import diffusion_sizes
-from ...forms.terms.load import load_vector
+from ...forms.state import State
 from ...mesh.domain import Domain
 from ...mesh.mesh import Mesh, domain_of
 from ...mesh.regions import ELSEWHERE, describe_where
-from ...spaces.callables import call_at
-from ...spaces.constraints import Constraints
+from ...spaces.callables import call_at, wanted_names
 from ...spaces.quadrature.sampling import Samples, facet_rule
-from ...spaces.space import Space
-from ...spaces.vectors.space import VectorSpace
-from ..conditions import kind_of_region
-from ..diffusion import BoundProblem
-from ..problem import Problem
+from ..component import Component
+from ..conditions import Conditions, kind_of_region
 from .materials import material_of
 from .rigid import RigidMotion
 from .statements import Elasticity, Mixed, Stokes
 
-# A facet along a component still has this much say at its nodes.
-_LEAST_SAY = 1e-12
+# A facet along a component still has this weight at its nodes.
+_LEAST_WEIGHT = 1e-12
 # A component runs along a facet if it is off by less than this angle.
 _ALONG = 1e-7
 
@@ -47,13 +44,44 @@ def _whole(name: str, value: Any, dimension: int) -> Any:
     if len(value) != dimension:
         raise ValueError(f"{name} has {len(value)} components, and the mesh {dimension} axes")
     parts = [0.0 if part is None else part for part in value]
-    if not any(map(callable, parts)):
-        return parts
-    return lambda x: [call_at(name, it, x, [()]) if callable(it) else it for it in parts]
+    return _ByComponent(name, parts) if any(map(callable, parts)) else parts
 
 
-def component(field: Field, axis: int) -> Field:
-    return Formula(lambda at: field(at)[..., axis, None], field, vanishes=lambda: field.is_zero)
+class _ByComponent:
+    """One callable from numbers and callables. It takes t or u if one of them does."""
+
+    def __init__(self, name: str, parts: list[Any]) -> None:
+        self._name, self.schedules = name, parts
+        self._needs = [wanted_names(it) if callable(it) else None for it in parts]
+        names = ["x", *frozenset[str]().union(*filter(None, self._needs))]
+        self.__signature__ = Signature(
+            [Parameter(it, Parameter.POSITIONAL_OR_KEYWORD) for it in names]
+        )
+
+    def __call__(self, x: Array, **named: Any) -> list[Any]:
+        return [
+            it
+            if needs is None
+            else call_at(self._name, it, x, [()], **{k: named[k] for k in needs})
+            for it, needs in zip(self.schedules, self._needs, strict=True)
+        ]
+
+
+class _Axis(Component):
+    """Where facets disagree about a node, the one that this component crosses decides.
+
+    So a moving lid does not drive fluid through the walls at its ends.
+    """
+
+    def __init__(self, axis: int, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._axis = axis
+
+    def facet_weights(self) -> Array:
+        rule, slots = facet_rule(self.topology.with_straight_facets(), 0), self.dirichlet.slots
+        return _LEAST_WEIGHT + rule.collect(
+            lambda at: at.unit_normals()[:, 0, self._axis] ** 2, slots
+        )
 
 
 class BoundBody:
@@ -64,12 +92,10 @@ class BoundBody:
 
     motion: RigidMotion | None = None
 
-    def __init__(self, mesh: Mesh, problem: Mixed) -> None:
+    def __init__(self, mesh: Mesh, problem: Mixed, state: State) -> None:
         self.mesh, self.statement, self.domain = mesh, problem, (domain := domain_of(mesh))
-        self.material, self.force = (
-            material_of(problem, domain),
-            self.vector("force", problem.force),
-        )
+        self._state, self.material = state, material_of(problem, domain, state)
+        self.force = self.vector("force", problem.force)
         loads = [
             (where, self.vector(f"traction on {describe_where(where)}", value))
             for where, value in (problem.traction or {}).items()
@@ -78,16 +104,17 @@ class BoundBody:
             loads += [(it, self._pushing(it, p)) for it, p in (problem.pressure or {}).items()]
         self.tractions = [(domain.select_boundary(where), field) for where, field in loads]
         self.components = self._components()
-        self.density = Field("density", getattr(problem, "density", 1), Kind.NON_NEGATIVE, domain)
+        self.density = Field("density", problem.density, Kind.NON_NEGATIVE, domain, state)
 
     def vector(self, name: str, value: Any) -> Field:
-        return Field(name, _whole(name, value, self.domain.dimension), Kind.VECTOR, self.domain)
+        whole = _whole(name, value, self.domain.dimension)
+        return Field(name, whole, Kind.VECTOR, self.domain, self._state)
 
     def _pushing(self, where: Any, value: Any) -> Field:
         pressure = Field(f"pressure on {describe_where(where)}", value, Kind.SCALAR, self.domain)
         return Formula(lambda at: -pressure(at) * at.unit_normals(), pressure)
 
-    def _components(self) -> list[BoundProblem]:
+    def _components(self) -> list[Component]:
         name = "velocity" if isinstance(self.statement, Stokes) else "displacement"
         if not isinstance(held := getattr(self.statement, name), Mapping):
             held = {} if held is None else {ELSEWHERE: held}
@@ -95,18 +122,20 @@ class BoundBody:
             where: self.vector(name + f" on {describe_where(where)}" * (where is not ELSEWHERE), it)
             for where, it in held.items()
         }
-        shear: Any = self.material.shear
-        problems = []
+        components: list[Component] = []
         for axis in range(self.domain.dimension):
             is_free = {
                 key: isinstance(it, tuple | list) and it[axis] is None for key, it in held.items()
             }
             table = {key: self._less_motion(fields[key], axis) for key in held if not is_free[key]}
             spared = self._spared(is_free) if ELSEWHERE in table else None
-            problem = Problem(shear, dirichlet=table, neumann=spared)
             # In 3D, a point set is how a curve is named.
-            problems.append(BoundProblem(self.mesh, problem, with_edges=self.domain.dimension == 3))
-        return problems
+            edges = self.domain.dimension == 3
+            conditions = Conditions(
+                self.domain, self._state, with_edges=edges, neumann=spared, dirichlet=table
+            )
+            components.append(_Axis(axis, self.mesh, self.material.shear, conditions))
+        return components
 
     def _less_motion(self, field: Field, axis: int) -> Field:
         def values(at: Samples) -> Array:
@@ -127,26 +156,6 @@ class BoundBody:
                 is_spared[self.domain.select_boundary(where)] = free
         return {lambda _: is_spared: 0.0} if is_spared.any() else None
 
-    def take_out_motion(self, space: VectorSpace) -> VectorSpace:
-        """Returns the space with the data that are left."""
-        if not space.data.any():
-            return space
-        self.motion = RigidMotion(space, diffusion_sizes(self.domain, self.material.shear))
-        parts = enumerate(space.components)
-        return VectorSpace([self.constraints(axis, part.space) for axis, part in parts])
-
-    def constraints(self, axis: int, space: Space) -> Constraints:
-        """Where facets disagree about a node, the one that this component crosses decides.
-
-        So a moving lid does not drive fluid through the walls at its ends.
-        """
-        dirichlet = self.components[axis].dirichlet
-        constraints = dirichlet.constraints(space)
-        rule = facet_rule(space.topology.with_straight_facets(), 0)
-        says = rule.collect(lambda at: at.unit_normals()[:, 0, axis] ** 2, dirichlet.slots)
-        dirichlet.impose(constraints, says + _LEAST_SAY)
-        return constraints
-
     def open_slots(self) -> Array:
         """Those of the boundary that a free component can cross."""
         topology = self.domain.topology
@@ -164,13 +173,3 @@ class BoundBody:
         length, extent = self.components[0].scales
         mass = volumes @ diffusion_sizes(domain, self.density) or 1.0
         return float(volumes.sum() ** 2 / (compliance * mass) * length**2 / extent**4)
-
-    def moments(self, space: Space, field: Field, facets: Array | None = None) -> Array:
-        """Shape (nodes, d), over the cells or over boundary facets."""
-        slots = None if facets is None else self.domain.topology.boundary_slots[facets]
-        axes = range(self.domain.dimension)
-        return np.column_stack([load_vector(space, component(field, it), slots) for it in axes])
-
-    def traction_moments(self, space: Space) -> Array:
-        parts = (self.moments(space, field, facets) for facets, field in self.tractions)
-        return sum(parts, np.zeros((space.size, self.domain.dimension)))

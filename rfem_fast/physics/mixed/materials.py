@@ -8,6 +8,7 @@ import numpy as np
 from ..._kernels import Array
 from ...forms.coefficients import Field, Kind
 from ...forms.formulas import Formula
+from ...forms.state import State
 from ...mesh.domain import Domain
 from ...spaces.quadrature.sampling import Samples
 from .statements import Mixed, Stokes
@@ -44,9 +45,9 @@ def _modulus(young: Field, ratio: Field, is_sheet: bool, name: str, at: Samples)
     return {"direct": lame - mixed, "compliance": 1 / mixed, "share": lame / mixed}.get(name, schur)
 
 
-def material_of(problem: Mixed, domain: Domain) -> Material:
+def material_of(problem: Mixed, domain: Domain, state: State) -> Material:
     if isinstance(problem, Stokes):
-        viscosity = Field("viscosity", problem.viscosity, Kind.POSITIVE, domain)
+        viscosity = Field("viscosity", problem.viscosity, Kind.POSITIVE, domain, state)
         zero, one = (Field("a modulus", value, Kind.SCALAR, domain) for value in (0.0, 1.0))
         fluidity = Formula(partial(_fluidity, viscosity), viscosity)
         return Material(viscosity, zero, zero, one, fluidity, False)

@@ -10,16 +10,14 @@ from ...forms.integrand import data_rule
 from ...mesh.regions import checked_label
 from ...spaces.quadrature.sampling import Samples
 from ...spaces.vectors.space import VectorSpace
-from ...sparse.triplets import assemble_vector
 from .body import BoundBody
 from .stress import Stress
 
 
 class Reactions:
-    """`nodal_reactions` (nodes, d) is the residual of the equations at the constrained values.
+    """`nodal_reactions` (nodes, d) is the residual of the equations, if a function solves any.
 
-    Each held facet takes its own estimate from the stress, and those at a node share only what is
-    left. `pulls` are further forces, for each component by its outlets.
+    `pulls` are further forces, for each component by its outlets.
     """
 
     def __init__(
@@ -27,14 +25,12 @@ class Reactions:
         body: BoundBody,
         space: VectorSpace,
         stress: Stress,
-        nodal_reactions: Array,
+        nodal_reactions: Array | None,
         pulls: list[Array],
     ) -> None:
         self._domain, scalar = body.domain, space.scalar
         rule, slots = data_rule(scalar, on_facets=True), body.domain.topology.boundary_slots
-        inside, dimension = rule.just_inside(), body.domain.dimension
-        basis = scalar.element.values(rule.points)
-        basis = np.take_along_axis(basis, scalar.element.facet_nodes[:, None], axis=2)[0]
+        dimension = body.domain.dimension
         self._applied = np.zeros((len(slots), dimension))
         for facets, field in body.tractions:
             self._applied[facets] += rule.collect(
@@ -44,18 +40,14 @@ class Reactions:
         self._held, self._inside = [], [part.stated.inside for part in body.components]
         for axis, (part, held) in enumerate(zip(body.components, space.components, strict=True)):
 
-            def moments(at: Samples, axis: int = axis) -> Array:
-                rows = stress(inside.at(at.items))[:, :, axis, :dimension]
-                return (rows * at.area_normals()).sum(axis=2) * rule.weights @ basis
+            def traction(at: Samples, inside: Samples, axis: int = axis) -> Array:
+                rows = stress(inside)[:, :, axis, :dimension]
+                return (rows * at.area_normals()).sum(axis=2) * rule.weights
 
             dirichlet, forces = part.dirichlet, np.zeros(part.dirichlet.outlet_count)
-            if len(held.fixed):
-                own = data_rule(held.space, on_facets=True)
-                estimates = own.collect(moments, dirichlet.slots).reshape(-1, basis.shape[1])
-                nodes = held.space.facet_nodes(dirichlet.slots)
-                left = nodal_reactions[:, axis] - assemble_vector(nodes, estimates, scalar.size)
-                forces[dirichlet.outlets] = dirichlet.by_outlet(estimates.sum(axis=1))
-                forces[dirichlet.outlets] += dirichlet.share(held, left[held.fixed]) + pulls[axis]
+            residuals = None if nodal_reactions is None else nodal_reactions[held.fixed, axis]
+            forces[dirichlet.outlets] = dirichlet.reactions(held, traction, residuals)
+            forces[dirichlet.outlets] += pulls[axis] if pulls and residuals is not None else 0.0
             self._held.append(forces)
 
     def on(self, where: Any) -> Array:

@@ -28,7 +28,7 @@ class RigidMotion:
         rows = motions[np.arange(len(x)), axes]
         grams = np.zeros((count, rows.shape[1], rows.shape[1]))
         np.add.at(grams, bodies, weights[:, None, None] * rows[:, :, None] * rows[:, None])
-        inverses, data = np.linalg.pinv(grams, 1e-10, hermitian=True), space.data[nodes, axes]
+        inverses, data = np.linalg.pinv(grams, 1e-10, hermitian=True), space.data()[nodes, axes]
         amounts = np.zeros((count, rows.shape[1]))
         for _ in range(2):  # The second round removes the rounding of a large shift.
             left = weights * (data - (rows * amounts[bodies]).sum(axis=1))

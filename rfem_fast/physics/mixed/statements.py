@@ -6,7 +6,8 @@ from numbers import Real
 from typing import Any
 
 from ..._errors import require_choice, require_number
-from ..problem import Coefficient
+from ...drivers.discrete import Statement
+from ...forms.coefficients import Coefficient
 
 
 def _require_dict(name: str, value: object, form: str) -> None:
@@ -15,10 +16,10 @@ def _require_dict(name: str, value: object, form: str) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Stokes:
-    """The slow flow of an incompressible fluid: −∇·(2μ ε(u)) + ∇p = f and ∇·u = 0.
+class Stokes(Statement):
+    """The slow flow of an incompressible fluid: ρ ∂u/∂t − ∇·(2μ ε(u)) + ∇p = f and ∇·u = 0.
 
-    Coefficients take the same forms as those of a `Problem`, but depend only on x. A vector is 0,
+    Coefficients take the same forms as those of a `Problem`, but cannot take u. A vector is 0,
     a callable that returns the shape (d, ...), or one number or callable for each component.
 
     Parameters
@@ -33,6 +34,8 @@ class Stokes:
         symmetry. A closed domain gets a pressure of mean zero.
     traction : dict {where: vector}, optional
         σn, the force on a unit of the boundary's area, in Pa.
+    density : coefficient
+        ρ ≥ 0, in kg/m³. Only `evolve` uses it.
 
     Raises
     ------
@@ -54,6 +57,7 @@ class Stokes:
     _: KW_ONLY
     velocity: Any = 0.0
     traction: Mapping[Any, Any] | None = None
+    density: Coefficient = 1.0
 
     def __post_init__(self) -> None:
         if isinstance(self.viscosity, Real):
@@ -62,11 +66,11 @@ class Stokes:
 
 
 @dataclass(frozen=True, eq=False)
-class Elasticity:
+class Elasticity(Statement):
     """A linear, isotropic, elastic body: −∇·σ = f, with σ = 2μ ε(u) − pI and p = −λ ∇·u.
 
     The pressure p is an unknown of its own, so nearly incompressible materials do not lock.
-    Coefficients and vectors take the same forms as those of `Stokes`.
+    Coefficients and vectors take the same forms as those of `Stokes`, but depend only on x.
 
     Parameters
     ----------

@@ -1,14 +1,14 @@
 """A plate on a mesh: its coefficients, its supports, and its conforming equations."""
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from ..._kernels import Array, lazy
-from ...forms.coefficients import Field, Kind
+from ..._kernels import Array
+from ...forms.coefficients import Coefficient, Field, Kind
+from ...forms.form import Term
 from ...forms.penalty import diffusion_sizes
 from ...forms.scales import Scales
 from ...forms.state import State
-from ...forms.terms.bending import bending_roots, load_moments, mass_matrices
+from ...forms.terms.bending import Bending, PlateMass, load_moments
 from ...mesh.domain import Domain
 from ...mesh.mesh import Mesh, domain_of
 from ...spaces.smooth.element import VALUE, clough_tocher
@@ -16,9 +16,8 @@ from ...spaces.smooth.shapes import Shapes
 from ...spaces.smooth.space import SmoothSpace
 from ...sparse.cellwise.local import LocalMap
 from ...sparse.numbering import numbered
-from ...sparse.triplets import assemble_matrix, assemble_vector
+from ...sparse.triplets import assemble_vector
 from ..point_sources import PointSources
-from ..problem import Coefficient
 from .frames import frames_of, warn_of_blunt_corners, warn_of_polygons
 from .statement import Plate
 from .supports import CLAMPED, Supports
@@ -58,6 +57,14 @@ class BoundPlate:
         is_free[space.across(np.flatnonzero(self.supports.of_slot == CLAMPED))] = False
         self.free = np.flatnonzero(is_free)
         self.cell_rows = numbered(is_free)[space.cell_unknowns]
+        self.free_dofs = self.cell_rows, len(self.free)
+        self.bending = Bending(space, self.rigidity, self.poisson_ratio)
+
+    def terms(self) -> list[Term]:
+        return [self.bending]
+
+    def masses(self) -> list[Term]:
+        return [PlateMass(self.space, self.density)]
 
     def load_field(self, load: Coefficient) -> Field:
         return Field("load", load, Kind.SCALAR, self.domain)
@@ -70,21 +77,6 @@ class BoundPlate:
         values = np.zeros(self.space.size)
         values[self.free] = free
         return values
-
-    @lazy
-    def roots(self) -> Array:
-        """K is the sum of FᵀF, for these blocks F."""
-        return bending_roots(self.space, self.rigidity, self.poisson_ratio)
-
-    def mass(self) -> csr_array:
-        """M, on the free unknowns."""
-        masses, rows = mass_matrices(self.shapes, self.density), self.cell_rows
-
-        def local_matrices(cells: Array) -> Array:
-            half = self.space.on_unknowns(masses[cells], cells)
-            return self.space.on_unknowns(half.swapaxes(1, 2), cells)
-
-        return assemble_matrix(rows, rows, local_matrices, (len(self.free),) * 2)
 
     def total_mass(self) -> float:
         return float(self.shapes.areas @ diffusion_sizes(self.domain, self.density))

@@ -22,7 +22,7 @@ class Reactions:
     ) -> None:
         self._domain, self._supports = plate.domain, (supports := plate.supports)
         space, points = plate.space, plate.space.topology.points
-        bend = LocalMap(space.cell_unknowns, plate.roots, space.size)
+        bend = LocalMap(space.cell_unknowns, plate.bending.roots, space.size)
         nodal_reactions = bend.transposed(bend(values)) - forces
         self.is_held, ends = plate.frames.is_held[:, 0], supports.ends(supports.slots)
         own = np.where(self.is_held, nodal_reactions[space.at_vertices()[:, 0]], 0) + pulls[1]

@@ -6,11 +6,12 @@ from numbers import Real
 from typing import Any
 
 from ..._errors import require_number
-from ..problem import Coefficient
+from ...drivers.discrete import Statement
+from ...forms.coefficients import Coefficient
 
 
 @dataclass(frozen=True, eq=False)
-class Plate:
+class Plate(Statement):
     """A thin plate that bends under a load across it, by Kirchhoff's theory.
 
     For one material its deflection w solves D Δ²w = q. The deflection and the loads count positive

@@ -46,34 +46,25 @@ class _CalibratedGradients(ConjugateGradients):
         return progress.record(square / self._least)
 
 
-class CalibratedSolver:
+def calibrated_cg(
+    apply: Callable[[Array], Array],
+    preconditioner: Preconditioner,
+    rhs: Array,
+    squares: Callable[[Array], float],
+    progress: Progress,
+) -> Array:
     """`squares` is the energy that x would have if the signs of its entries were random."""
+    # CG squares the load, so a tiny one would pass for zero.
+    size, x = float(np.abs(rhs).max(initial=0)) or 1.0, np.zeros_like(rhs)
+    rhs = rhs / size
 
-    def __init__(
-        self,
-        apply: Callable[[Array], Array],
-        preconditioner: Preconditioner,
-        squares: Callable[[Array], float],
-    ) -> None:
-        self._apply, self._preconditioner, self._squares = apply, preconditioner, squares
+    def measure() -> None:
+        energy = abs(dot(x, rhs))
+        coarsest = max(_COARSEST / progress.tol, 1) ** 2 * energy
+        progress.reference = max(energy, min(progress.floor(squares(x)), coarsest))
 
-    def __str__(self) -> str:
-        return str(self._preconditioner)
-
-    def invert(self, rhs: Array, progress: Progress) -> Array:
-        # CG squares the load, so a tiny one would pass for zero.
-        size, x = float(np.abs(rhs).max(initial=0)) or 1.0, np.zeros_like(rhs)
-        rhs = rhs / size
-
-        def measure() -> None:
-            energy = abs(dot(x, rhs))
-            coarsest = max(_COARSEST / progress.tol, 1) ** 2 * energy
-            progress.reference = max(energy, min(progress.floor(self._squares(x)), coarsest))
-
-        iteration = _CalibratedGradients(
-            lambda y, out: np.copyto(out, self._apply(y)), self._preconditioner, len(x)
-        )
-        iteration.solve(
-            x, lambda y: rhs - self._apply(y) if y.any() else rhs.copy(), measure, progress
-        )
-        return size * x
+    iteration = _CalibratedGradients(
+        lambda y, out: np.copyto(out, apply(y)), preconditioner, len(x)
+    )
+    iteration.solve(x, lambda y: rhs - apply(y) if y.any() else rhs.copy(), measure, progress)
+    return size * x

@@ -45,11 +45,10 @@ class KrylovSystem(ABC):
     def strengthen(self) -> bool:
         return False
 
-    def escalate(self, step: int, won: float, taken: int) -> bool:
+    def escalate(self, step: int, won: float, progress: Progress) -> bool:
         """Change to a sturdier preconditioner if the cycle is slow, and say whether it has.
 
-        In so many steps it has `won` this share of the wanted digits, and all cycles have `taken`
-        so many.
+        In so many steps it has `won` this share of the wanted digits.
         """
         return step == self.restart and self.strengthen()
 
@@ -64,7 +63,7 @@ class PlainSystem(KrylovSystem):
     def precondition(self, residual: Array, out: Array) -> object:
         return self._preconditioner(residual, out)
 
-    def escalate(self, step: int, won: float, taken: int) -> bool:
+    def escalate(self, step: int, won: float, progress: Progress) -> bool:
         own: Any = self._preconditioner
         is_hopeless = hasattr(own, "is_hopeless") and own.is_hopeless(step, won)
         return (is_hopeless or step == self.restart) and own.strengthen()
@@ -164,7 +163,7 @@ def gmres(
 
     def breaks_off(step: int, won: float) -> bool:
         nonlocal has_aimed
-        if has_changed := system.escalate(step, won, progress.iterations):
+        if has_changed := system.escalate(step, won, progress):
             progress.begin_again()
         has_aimed = step < system.restart and not has_changed
         return has_changed

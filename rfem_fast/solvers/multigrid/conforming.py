@@ -36,6 +36,10 @@ class ConformingSolver:
     def __call__(self, rhs: Array, out: Array) -> Array:
         return self.multigrid(rhs, out)
 
+    @property
+    def cycles(self) -> int:
+        return self.multigrid.cycles
+
     def strengthen(self) -> bool:
         return self.multigrid.strengthen()
 
@@ -63,7 +67,7 @@ class ConformingSolver:
         return out
 
     def solve(self, load: Load, progress: Progress, guess: Guess | None = None) -> Array:
-        stiffness, cycles = self.stiffness, self.multigrid.cycles
+        stiffness = self.stiffness
         x = np.zeros_like(load.nodal) if guess is None else guess.conforming.copy()
 
         def residual_of(x: Array) -> Array:
@@ -73,7 +77,6 @@ class ConformingSolver:
         measure = partial(progress.measure, stiffness, load, x)
         residual = self._cg.solve(x, residual_of, measure, progress)
         balance(x, residual.sum(), stiffness.constant_energy)
-        progress.cycles += self.multigrid.cycles - cycles
         return x
 
     def invert(self, rhs: Array, progress: Progress) -> Array:

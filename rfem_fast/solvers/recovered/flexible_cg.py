@@ -92,7 +92,7 @@ class RecoveredSolver:
         # The conforming solution is off by about D/Λ, so the start needs no more accuracy.
         ratios = nodal.inverse_bound / splitting.weights
         self._start_accuracy = min(0.1 * ratios.mean(), 1e-3) if len(ratios) else 0.0
-        self._lifts = Lifts(self._operator, splitting, nodal)
+        self._lifts = Lifts(self._operator.maps, splitting, nodal)
 
     @property
     def conforming(self) -> ConformingSolver:
@@ -104,8 +104,9 @@ class RecoveredSolver:
     def strengthen(self) -> bool:
         return self._conforming.strengthen()
 
-    def _work_done(self) -> int:
-        return self._conforming.multigrid.cycles + self._lifts.nodal.steps
+    @property
+    def cycles(self) -> int:
+        return self._conforming.cycles + self._lifts.nodal.steps
 
     def _estimate(self, nodal: Array, broken: Array, local: Array, smooth: Array) -> float:
         """Fill in both parts of a correction. Its energy bounds the error's, for any split."""
@@ -206,7 +207,7 @@ class RecoveredSolver:
 
     def solve(self, load: Load, progress: Progress, guess: Guess | None = None) -> Array:
         lifts = self._lifts
-        operator, work = self._operator, self._work_done()
+        operator = self._operator
         x, moved = self._start(load, progress, guess)
         while True:
             operator.measure(load, x, progress)
@@ -219,7 +220,6 @@ class RecoveredSolver:
         constant_energy = self._constant_energy
         del lifts.nodal_work, lifts.broken_work  # The results take their room.
         balance(x, operator.spread.add_to(broken, 1.0, nodal, broken).sum(), constant_energy)
-        progress.cycles += self._work_done() - work
         return x
 
     def take_stiffness(self) -> None:

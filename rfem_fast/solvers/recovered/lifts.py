@@ -8,7 +8,7 @@ from ...sparse.products import galerkin, product, transposed
 from ...sparse.vectors import add_scaled, multiply
 from ..direct import factorise
 from .nodal_solver import NodalSolver
-from .operator import RecoveredOperator, Splitting
+from .operator import RecoveryMaps, Splitting
 
 # Lifting the functions at an interface costs this many times what the diagonal bound suggests.
 _LIFT_COST = 10.0
@@ -20,29 +20,27 @@ class Lifts:
     A multiplier that it returns is one of those. Between steps, a solver may use them all.
     """
 
-    def __init__(
-        self, operator: RecoveredOperator, splitting: Splitting, nodal: NodalSolver
-    ) -> None:
-        self._operator, self.nodal, self.fit = operator, nodal, splitting.fit
+    def __init__(self, maps: RecoveryMaps, splitting: Splitting, nodal: NodalSolver) -> None:
+        self._maps, self.nodal, self.fit = maps, nodal, splitting.fit
         self.block_inverse, self._smoothing = splitting.block_inverse, splitting.smoothing
         self._interface = None
         if (basis := splitting.interface) is not None:
-            recovered = product(operator.recover.csr, basis)
+            recovered = product(maps.recover.csr, basis)
             energies = _LIFT_COST * recovered.T @ (recovered * nodal.inverse_bound[:, None])
-            energies += galerkin(operator.stabilise.csr, basis)
+            energies += galerkin(maps.stabilise.csr, basis)
             self._interface = (Matrix(basis), factorise(energies), Matrix(transposed(basis)))
 
     @lazy
     def nodal_work(self) -> list[Array]:
-        return [np.zeros(self._operator.recover.shape[0]) for _ in range(3)]
+        return [np.zeros(self._maps.recover.shape[0]) for _ in range(3)]
 
     @lazy
     def broken_work(self) -> list[Array]:
-        return [np.empty(self._operator.recover.shape[1]) for _ in range(2)]
+        return [np.empty(self._maps.recover.shape[1]) for _ in range(2)]
 
     def move(self, multiplier: Array, nodal: Array, broken: Array) -> None:
         """Shift Eᵀ·multiplier from the first part of the residual to the second."""
-        self._operator.spread.add_to(broken, 1.0, multiplier, broken)
+        self._maps.spread.add_to(broken, 1.0, multiplier, broken)
         add_scaled(nodal, -1.0, multiplier)
 
     def split(self, nodal: Array, broken: Array, reduction: float) -> Array:
@@ -50,7 +48,7 @@ class Lifts:
         rhs, multiplier = self.nodal_work[:2]
         multiply(nodal, self.nodal.inverse_weights, rhs)
         relaxed = self.block_inverse(broken, self.broken_work[0])
-        self._operator.recover.add_to(rhs, -1.0, relaxed, rhs)
+        self._maps.recover.add_to(rhs, -1.0, relaxed, rhs)
         self.nodal.solve_roughly(rhs, reduction, multiplier)
         self.move(multiplier, nodal, broken)
         return multiplier
@@ -61,7 +59,7 @@ class Lifts:
             self.block_inverse(broken, out)
         else:
             self._smoothing(broken, out)
-            left = self._operator.stabilise.add_to(broken, -1.0, out, self.broken_work[0])
+            left = self._maps.stabilise.add_to(broken, -1.0, out, self.broken_work[0])
             self._smoothing.add_to(out, 1.0, left, out)
         if self._interface is not None:
             extend, solve, restrict = self._interface
@@ -74,8 +72,8 @@ class Lifts:
         `limit` bounds the energy of what it misses.
         """
         rhs, multiplier = self.nodal_work[:2]
-        self._operator.recover.add_to(values, -1.0, x, rhs)
+        self._maps.recover.add_to(values, -1.0, x, rhs)
         self.nodal.solve_to_energy(rhs, limit, multiplier)
-        spread = self._operator.spread(multiplier, self.broken_work[0])
+        spread = self._maps.spread(multiplier, self.broken_work[0])
         self.block_inverse.add_to(x, 1.0, spread, x)
         return multiplier

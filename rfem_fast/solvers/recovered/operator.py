@@ -17,18 +17,25 @@ from ..load import Load
 from .gram import Gram
 
 
-class RecoveredOperator:
-    """E, K and S. `spread` is Eᵀ, if there is a leaner form of it than the matrix."""
+class RecoveryMaps(NamedTuple):
+    """E, Eᵀ and S."""
 
-    def __init__(
-        self,
-        recovery: Matrix,
-        stiffness: Matrix,
-        stabilisation: Matrix,
-        spread: LinearMap | None,
-    ) -> None:
-        self.recover, self.spread = recovery, spread or Sliced(transposed(recovery.csr))
-        self.stiffness, self.stabilise = stiffness, stabilisation
+    recover: Matrix
+    spread: LinearMap
+    stabilise: Matrix
+
+    @classmethod
+    def of(
+        cls, recovery: Matrix, stabilisation: Matrix, spread: LinearMap | None
+    ) -> "RecoveryMaps":
+        """`spread` is Eᵀ, if there is a leaner form of it than the matrix."""
+        return cls(recovery, spread or Sliced(transposed(recovery.csr)), stabilisation)
+
+
+class RecoveredOperator:
+    def __init__(self, stiffness: Matrix, maps: RecoveryMaps) -> None:
+        self.stiffness, self.maps = stiffness, maps
+        self.recover, self.spread, self.stabilise = maps
 
     def __call__(self, x: Array) -> Array:
         result = self.spread(self.stiffness(self.recover(x)))

@@ -1,13 +1,14 @@
-"""d copies of a scalar space, each under its own constraints."""
+"""d copies of a scalar space, each under its own constraints, and products of such spaces."""
 
-from collections.abc import Sequence
-from itertools import combinations
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import accumulate, combinations, pairwise
 
 import numpy as np
 
-from ..._kernels import Array, lazy
-from ...sparse.numbering import numbered
+from ..._kernels import Array
+from ...sparse.numbering import inverse_permutation, numbered
 from ..constraints import Constraints
+from ..space import Dofs
 
 
 def rigid_motions(x: Array) -> Array:
@@ -33,14 +34,53 @@ class VectorSpace:
 
     def by_cell(self, table: Array) -> Array:
         """From an entry for each value to a row for each cell."""
-        return table[self.scalar.cell_nodes].reshape(len(self.scalar.cell_nodes), -1)
+        return table.take(self.scalar.cell_nodes, axis=0).reshape(len(self.scalar.cell_nodes), -1)
 
-    @lazy
     def data(self) -> Array:
-        """The held values, with zeros for the free ones."""
+        """The present Dirichlet values, with zeros for the free ones."""
         return np.column_stack([part.expand(0.0) for part in self.components])
+
+
+def spans_of(sizes: Iterable[int]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+class ProductSpace:
+    """Named fields. Vectors list them in turn, and `size` counts the free degrees of freedom."""
+
+    def __init__(self, fields: Mapping[str, VectorSpace]) -> None:
+        self.fields, own = fields, fields.values()
+        self.spans = dict(zip(fields, spans_of(it.is_free.size for it in own), strict=True))
+        self.free_spans = dict(zip(fields, spans_of(it.size for it in own), strict=True))
+        self.is_free = np.concatenate([it.is_free.ravel() for it in own])
+        self.fixed, self.size = np.flatnonzero(~self.is_free), sum(it.size for it in own)
+        self.take_data()
+
+    def take_data(self) -> None:
+        self.data = np.concatenate([it.data().ravel() for it in self.fields.values()])
 
     def expanded(self, free: Array) -> Array:
         values = self.data.copy()
         values[self.is_free] = free
         return values
+
+    def of(self, name: str, values: Array) -> Array:
+        """A view (nodes, components) of one field's part."""
+        return values[self.spans[name]].reshape(self.fields[name].is_free.shape)
+
+    def places(self, name: str) -> list[Array]:
+        """For each component, where its free nodes stand among all free degrees of freedom."""
+        return [self.free_spans[name].start + it for it in self.fields[name].places]
+
+    def free_dofs(self, name: str) -> Dofs:
+        """Numbered within the field, unlike the next two."""
+        field = self.fields[name]
+        return field.by_cell(field.rows), field.size
+
+    def dofs(self, name: str) -> Dofs:
+        numbers = np.arange(len(self.is_free), dtype=np.int32)
+        return self.fields[name].by_cell(self.of(name, numbers)), len(numbers)
+
+    def fixed_dofs(self, name: str) -> Dofs:
+        numbers = inverse_permutation(self.fixed, len(self.is_free))
+        return self.fields[name].by_cell(self.of(name, numbers)), len(self.fixed)

@@ -14,7 +14,7 @@ from ....sparse.blocks import block_diagonal
 from ....sparse.cellwise.shared import SumOfSquares
 from ....sparse.products import add_diagonal, galerkin, scale_rows, transposed
 from ....sparse.triplets import assemble_matrix, assemble_vector
-from ..equations import RecoveredEquations
+from ..equations import RecoveredField
 from .mirror_graph import is_irregular, mirror_graph
 
 
@@ -33,12 +33,12 @@ class MeanGram:
     """
 
     def __init__(
-        self, equations: RecoveredEquations, inverses: Array, uneven: Array, uneven_sizes: Array
+        self, field: RecoveredField, inverses: Array, uneven: Array, uneven_sizes: Array
     ) -> None:
-        self._target, self._recovery = equations.constraints, equations.recovered_by
+        self._target, self._recovery = field.target, field.recovery
         self._inverses, self._uneven, self._uneven_sizes = inverses, uneven, uneven_sizes
-        self._held = np.unique(equations.problem.dirichlet.cells)
-        elements = (fine_space(equations.unknowns).element, self._target.space.element)
+        self._held = np.unique(field.component.dirichlet.cells)
+        elements = (fine_space(field.unknowns).element, self._target.space.element)
         self._transition = transition_matrix(*elements)
         self._has_graph = elements[1].degree == elements[0].degree + 1
         assert self._recovery.cell_weights is not None

@@ -14,8 +14,7 @@ from ....spaces.space import Space
 from ....spaces.transfer import vertex_patches
 from ....sparse.blocks import invert_blocks
 from ....sparse.maps import Blocks
-from ....sparse.matrix import Matrix
-from ..equations import RecoveredEquations
+from ..equations import RecoveredField
 from .cell_fit import CellFit
 from .interfaces import interface_basis
 from .mean_gram import MeanGram
@@ -36,11 +35,11 @@ def _unevenness(start: int, stop: int, partners: Array, strengths: Array, result
         result[cell] = total / (sides * least)
 
 
-def _sizes(blocks: Array, gram: Array, stiffness: Matrix) -> Array:
+def _sizes(blocks: Array, gram: Array, weights: Array) -> Array:
     """ε, for which ε · gram has the trace of each block."""
     sizes = np.einsum("nii->n", blocks) / np.einsum("...ii->...", gram)
     if not sizes.all():  # A lone cell with no Dirichlet facet has no jumps.
-        sizes[sizes == 0] = 1e-8 * stiffness.diagonal.min()
+        sizes[sizes == 0] = 1e-8 * weights.min()
     return sizes
 
 
@@ -53,16 +52,16 @@ class _MappedBlocks:
     def __init__(
         self,
         broken: Space,
-        equations: RecoveredEquations,
+        field: RecoveredField,
         blocks: Array,
         weights: Array,
         strengths: Array | None,
     ) -> None:
-        target = equations.constraints
+        target = field.target
         transition = transition_matrix(broken.element, target.space.element)
         self.gram = gram = transition.T @ transition
-        self.sizes, ratios = _sizes(blocks, gram, equations.stiffness), np.ones(len(blocks))
-        if self.sizes.min() < (faintest := equations.penalty.faintest) * weights.max():
+        self.sizes, ratios = _sizes(blocks, gram, weights), np.ones(len(blocks))
+        if self.sizes.min() < (faintest := field.penalty.faintest) * weights.max():
             least = faintest * weights[target.space.cell_nodes].min(axis=1)
             np.maximum(self.sizes, least, out=self.sizes)
         if strengths is not None and len(gram) > 1:
@@ -76,28 +75,29 @@ class _MappedBlocks:
 
 
 def splitting(
-    equations: RecoveredEquations,
+    field: RecoveredField,
     blocks: Array,
     weights: Array,
     strengths: Array | None,
+    *,
+    diagonal: Array | None = None,
     fit_weights: Array | None = None,
 ) -> Splitting:
     """`blocks` are those of S, and `weights` is Λ. `strengths` is 𝒜 if S penalises jumps.
 
-    Where Λ is not the diagonal of K, `fit_weights` must be given.
+    The fit shares K's own `diagonal` on the free nodes, if that is given. Where Λ is another
+    diagonal, it needs `fit_weights`.
     """
-    unknowns, target, recovery = equations.unknowns, equations.constraints, equations.recovered_by
+    unknowns, target, recovery = field.unknowns, field.target, field.recovery
     free_weights, dimension = weights[target.free], target.space.topology.dimension
     smoothing = interface = None
     make_gram: Callable[[], Gram]
     if isinstance(unknowns, PolynomialSpace):
         gram = CellFit(unknowns, target, np.ones(len(weights))).normal_matrices()
-        inverses = invert_blocks(
-            blocks + 0.1 * _sizes(blocks, gram, equations.stiffness)[:, None, None] * gram
-        )
+        inverses = invert_blocks(blocks + 0.1 * _sizes(blocks, gram, weights)[:, None, None] * gram)
         make_gram = partial(plain_gram, recovery.matrix, inverses, dimension)
     else:
-        mapped = _MappedBlocks(unknowns, equations, blocks, weights, strengths)
+        mapped = _MappedBlocks(unknowns, field, blocks, weights, strengths)
         inverses, make_gram = (
             mapped.inverses,
             partial(plain_gram, recovery.matrix, mapped.inverses, dimension),
@@ -105,19 +105,19 @@ def splitting(
         rise = target.space.element.degree - unknowns.element.degree
         is_like_mean = unknowns.topology.cell_type.is_simplex and recovery.totals is not None
         if is_like_mean and (rise == 1 or (rise > 1 and dimension == 3)):
-            make_gram = MeanGram(equations, inverses, mapped.uneven, mapped.sizes[mapped.uneven])
+            make_gram = MeanGram(field, inverses, mapped.uneven, mapped.sizes[mapped.uneven])
         if strengths is not None and dimension == 3:
             # S has a wider spectrum on the kernel of E here.
             blocks += (
                 (0.05 if blocks.shape[1] == 1 else 0.3) * mapped.sizes[:, None, None] * mapped.gram
             )
             smoothing = Blocks(invert_blocks(blocks))
-            if equations.penalty.is_unbounded:
+            if field.penalty.is_unbounded:
                 interface = interface_basis(unknowns, strengths)
     del blocks
     # Weights of the size of K's diagonal make a cell beside a good conductor follow its value.
     if fit_weights is None:
-        fit = CellFit(unknowns, target, weights).fit(equations.stiffness.diagonal)
+        fit = CellFit(unknowns, target, weights).fit(diagonal)
     else:
         fit = CellFit(unknowns, target, fit_weights).fit()
     patches = partial(vertex_patches, target) if target.space.element.degree > 1 else None

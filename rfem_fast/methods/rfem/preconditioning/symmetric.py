@@ -11,7 +11,7 @@ from ....solvers.recovered.flexible_cg import RecoveredSolver
 from ....solvers.recovered.operator import Splitting
 from ....sparse.products import transposed
 from ...fem import multigrid
-from ..equations import RecoveredEquations
+from ..equations import RecoveredEquations, RecoveredField
 from .cell_fit import CellFit
 from .splitting import splitting
 
@@ -20,11 +20,15 @@ from .splitting import splitting
 _KEPT_SHARE = 0.8
 
 
+def field_splitting(field: RecoveredField, weights: Array, diagonal: Array | None) -> Splitting:
+    """K's diagonal is `weights` at all nodes, and `diagonal` at the free ones."""
+    strengths = field.penalty.strengths if field.stabilisation.couples_cells else None
+    blocks = field.stabilisation.blocks(len(field.unknowns.element))
+    return splitting(field, blocks, weights, strengths, diagonal=diagonal)
+
+
 def symmetric_splitting(equations: RecoveredEquations) -> Splitting:
-    stabilisation = equations.stabilised_by
-    strengths = equations.penalty.strengths if stabilisation.couples_cells else None
-    blocks = stabilisation.blocks(len(equations.unknowns.element))
-    return splitting(equations, blocks, equations.form.diagonal(), strengths)
+    return field_splitting(equations.field, equations.form.diagonal(), equations.stiffness.diagonal)
 
 
 def recovered_solver(
@@ -35,8 +39,8 @@ def recovered_solver(
 
 def damps_continuous(equations: RecoveredEquations) -> bool:
     """Whether E loses much of a rough continuous function, on which the jumps do not act."""
-    target, unknowns = equations.constraints, equations.unknowns
-    suspect = not equations.recovered_by.keeps_continuous and equations.stabilised_by.couples_cells
+    field, target, unknowns = equations.field, equations.constraints, equations.unknowns
+    suspect = not field.recovery.keeps_continuous and field.stabilisation.couples_cells
     # On hexahedra the loss is mild, and the factorisation that would mend it is dear.
     same_cells = equations.problem.domain.cell_name in ("triangle", "tetra", "quad")
     if not (suspect and same_cells and unknowns.element.degree == target.space.element.degree):
@@ -54,6 +58,10 @@ class InjectedSolver:
 
     def __str__(self) -> str:
         return str(self.conforming)
+
+    @property
+    def cycles(self) -> int:
+        return self.conforming.cycles
 
     def solve(self, load: Load, progress: Progress, guess: Guess | None = None) -> Array:
         values = self._target.expand(self.conforming.solve(load, progress, guess), load.level)

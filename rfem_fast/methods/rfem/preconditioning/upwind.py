@@ -40,11 +40,8 @@ def two_level(equations: UpwindEquations) -> TwoLevelPreconditioner:
     injection, size = stabilisation.injection, len(target.free)
 
     def streamline_diffusion() -> csr_array:
-        free, term = (
-            (target.cell_rows, size),
-            StreamlineDiffusion(target.space, equations.velocity, _STREAMLINE_SHARE),
-        )
-        return Form(target.space, [term], free, free).matrix
+        term = StreamlineDiffusion(target.space, equations.velocity, _STREAMLINE_SHARE)
+        return Form([term], target.free_dofs).matrix
 
     coarse = CoarseSpace(
         injection.apply,
@@ -83,7 +80,7 @@ def _for_transport(equations: UpwindEquations, flow: Flow) -> UpwindPrecondition
         equations.operator,
         flow,
         local,
-        splitting(equations, blocks, weights, None, weights * evenness),
+        splitting(equations.field, blocks, weights, None, fit_weights=weights * evenness),
         linear_injection(equations.constraints),
         partial(front_ranks, equations.unknowns, equations.velocity),
     )

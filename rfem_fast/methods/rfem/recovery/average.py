@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from ...._kernels import Array
 from ....mesh.polytopes.groups import Polytopes
-from ....physics.diffusion import BoundProblem
+from ....physics.component import Component
 from ....spaces.constraints import Constraints
 from ....spaces.element import transition_matrix
 from ....spaces.space import ConformingSpace, Space
@@ -72,28 +72,28 @@ def _once_per_polytope(target: Constraints, polytopes: Polytopes | None) -> Arra
 
 
 def average(
-    broken: Space, target: Constraints, problem: BoundProblem, cell_weights: Array | None = None
+    broken: Space, target: Constraints, component: Component, cell_weights: Array | None = None
 ) -> Recovery:
     """The mean, in which each cell has `cell_weights` or else one.
 
     On the Crouzeix–Raviart space, the nodes are the facets' midpoints.
     """
-    weights = _once_per_polytope(target, problem.domain.polytopes)
+    weights = _once_per_polytope(target, component.domain.polytopes)
     if cell_weights is not None:
         weights = cell_weights[:, None] if weights is None else cell_weights[:, None] * weights
     return mean_recovery(broken, target, weights)
 
 
-def volume_weights(problem: BoundProblem, cell_weights: Array | None) -> Array:
-    polytopes = problem.domain.polytopes
+def volume_weights(component: Component, cell_weights: Array | None) -> Array:
+    polytopes = component.domain.polytopes
     volumes = (
-        problem.topology.volumes if polytopes is None else polytopes.volumes[polytopes.of_cell]
+        component.topology.volumes if polytopes is None else polytopes.volumes[polytopes.of_cell]
     )
     return volumes / volumes.mean() * (1 if cell_weights is None else cell_weights)
 
 
 def weighted(
-    broken: Space, target: Constraints, problem: BoundProblem, cell_weights: Array | None
+    broken: Space, target: Constraints, component: Component, cell_weights: Array | None
 ) -> Recovery:
     """The mean weighted by the cells' volumes."""
-    return average(broken, target, problem, volume_weights(problem, cell_weights))
+    return average(broken, target, component, volume_weights(component, cell_weights))

@@ -7,7 +7,7 @@ import numpy as np
 from ...._kernels import Array, kernel
 from ....mesh.matching import group_by
 from ....mesh.topology import CHUNK_POINTS
-from ....physics.diffusion import BoundProblem
+from ....physics.component import Component
 from ....spaces.constraints import Constraints
 from ....spaces.quadrature.sampling import cell_rule
 from ....spaces.space import Space
@@ -46,7 +46,7 @@ def _patch_grams(values: Array, weights: Array, starts: Array) -> Array:
 
 
 def clement(
-    broken: Space, target: Constraints, problem: BoundProblem, cell_weights: Array | None
+    broken: Space, target: Constraints, component: Component, cell_weights: Array | None
 ) -> Recovery:
     space, count = target.space, len(target.free)
     topology, degree = space.topology, space.element.degree
@@ -89,5 +89,5 @@ def clement(
     if degree > 1 or broken.element.degree > 0:
         return Recovery(matrix)
     # On a symmetric patch, a linear fit takes the mean's value at the centre.
-    masses = volume_weights(problem, cell_weights)
+    masses = volume_weights(component, cell_weights)
     return Recovery(matrix, False, masses, weight_totals(target, masses[:, None]), is_mean=False)

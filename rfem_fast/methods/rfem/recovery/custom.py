@@ -9,7 +9,7 @@ from scipy.sparse import csr_array, issparse
 from ...._errors import describe_point, warn
 from ...._kernels import Array, lazy
 from ....mesh.mesh import Mesh
-from ....physics.diffusion import BoundProblem
+from ....physics.component import Component
 from ....spaces.callables import real_array
 from ....spaces.constraints import Constraints
 from ....spaces.element import transition_matrix
@@ -37,14 +37,14 @@ class RecoveryContext:
     (5, 16) (16, 3)
     """
 
-    def __init__(self, unknowns: Unknowns, target: Constraints, problem: BoundProblem) -> None:
-        self._unknowns, self._target, self._problem = unknowns, target, problem
+    def __init__(self, unknowns: Unknowns, target: Constraints, component: Component) -> None:
+        self._unknowns, self._target, self._component = unknowns, target, component
         self._cells = target.space.topology.internal_cells
 
     @property
     def mesh(self) -> Mesh:
         """The mesh that is solved on."""
-        return self._problem.mesh
+        return self._component.mesh
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -105,7 +105,7 @@ class RecoveryContext:
         >>> rf.assemble(rf.unit_square(2), rf.Problem(), method).recovery.shape
         (5, 16)
         """
-        mean = average(fine_space(self._unknowns), self._target, self._problem)
+        mean = average(fine_space(self._unknowns), self._target, self._component)
         matrix = on_unknowns(self._unknowns, mean.matrix.csr)
         return matrix[self._target.free_order][:, self._unknowns.user_order]
 
@@ -114,9 +114,9 @@ def custom(
     function: Callable[[RecoveryContext], Any],
     unknowns: Unknowns,
     target: Constraints,
-    problem: BoundProblem,
+    component: Component,
 ) -> Recovery:
-    context = RecoveryContext(unknowns, target, problem)
+    context = RecoveryContext(unknowns, target, component)
     given = function(context)
     name = "the matrix that the recovery returned"
     if not issparse(given):

@@ -4,14 +4,14 @@ import numpy as np
 
 from ...._kernels import Array
 from ....forms.penalty import diffusion_sizes
-from ....physics.diffusion import BoundProblem
+from ....physics.component import Component
 from ....spaces.constraints import Constraints
 from ....spaces.space import Space
 from .average import Recovery, mean_recovery
 
 
 def scott_zhang(
-    broken: Space, target: Constraints, problem: BoundProblem, cell_weights: Array | None
+    broken: Space, target: Constraints, component: Component, cell_weights: Array | None
 ) -> Recovery:
     """Each node takes the moment of one cell's trace against its dual basis function.
 
@@ -20,7 +20,7 @@ def scott_zhang(
     So `cell_weights` would change nothing.
     """
     topology, cell_nodes = broken.topology, target.space.cell_nodes
-    strengths = diffusion_sizes(problem.domain, problem.diffusion)
+    strengths = diffusion_sizes(component.domain, component.diffusion)
     rank = np.empty(len(cell_nodes))
     rank[np.lexsort((topology.user_cells, -strengths))] = np.arange(len(rank))
     best = np.full(target.space.size, np.inf)

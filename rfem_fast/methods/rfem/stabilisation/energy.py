@@ -18,7 +18,7 @@ from ....forms.terms.mass import Mass
 from ....forms.terms.stiffness import Stiffness
 from ....mesh.domain import Domain
 from ....mesh.geometry import facet_measures
-from ....physics.diffusion import BoundProblem
+from ....physics.component import Component
 from ....spaces.constraints import Constraints
 from ....spaces.space import BrokenSpace
 from ....spaces.transfer import Injection
@@ -134,14 +134,14 @@ class EnergyStabilisation:
         self,
         unknowns: BrokenSpace,
         target: Constraints,
-        problem: BoundProblem,
+        component: Component,
         recovery: Recovery,
         penalty: NormalPenalty,
     ) -> None:
-        self._target, self._dirichlet = target, problem.dirichlet
-        self._jumps = JumpStabilisation(unknowns, target, problem, recovery, penalty)
+        self._target, self._dirichlet = target, component.dirichlet
+        self._jumps = JumpStabilisation(unknowns, target, component, recovery, penalty)
         self.injection = Injection(target)
-        blocks, slots = penalty.stiffness, problem.weak_slots
+        blocks, slots = penalty.stiffness, component.weak_slots
         if len(slots):  # There the jump is that from u to Eu.
             term = Mass(
                 unknowns, Formula(lambda at: penalty.on_facets(at.items)[:, None, None]), slots

@@ -13,7 +13,7 @@ from ....forms.integrand import Integrand
 from ....forms.penalty import Penalty
 from ....forms.terms.points import Pins
 from ....mesh.ordering import take_rows
-from ....physics.diffusion import BoundProblem
+from ....physics.component import Component
 from ....spaces.constraints import Constraints
 from ....spaces.element import transition_matrix
 from ....spaces.embedding import restricted, restricted_load
@@ -71,21 +71,21 @@ class JumpStabilisation:
         self,
         unknowns: Unknowns,
         target: Constraints,
-        problem: BoundProblem,
+        component: Component,
         recovery: Recovery,
         penalty: Penalty,
     ) -> None:
         self._unknowns, broken = unknowns, fine_space(unknowns)
-        topology, slots = broken.topology.with_straight_facets(), problem.dirichlet.slots
+        topology, slots = broken.topology.with_straight_facets(), component.dirichlet.slots
 
-        self._target, self._dirichlet, self._pins = target, problem.dirichlet, None
-        is_loose = problem.dirichlet.inner or topology.seams
+        self._target, self._dirichlet, self._pins = target, component.dirichlet, None
+        is_loose = component.dirichlet.inner or topology.seams
         if is_loose and broken.element.degree == target.space.element.degree:
             self._pins = self._pin_loose_nodes(broken, penalty)
         pins = self._pins
 
         def form() -> csr_array:
-            matrix = jump_matrix(broken, penalty, problem.domain.interior_walls(), slots)
+            matrix = jump_matrix(broken, penalty, component.domain.interior_walls(), slots)
             return restricted(unknowns, matrix if pins is None else matrix + pins.matrix())
 
         self._form = form

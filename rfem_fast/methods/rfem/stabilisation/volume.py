@@ -3,67 +3,38 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...._kernels import Array, lazy
+from ...._kernels import Array
 from ....forms.penalty import Penalty
 from ....forms.terms.mass import mass_integrand
-from ....physics.diffusion import BoundProblem
+from ....physics.component import Component
 from ....spaces.constraints import Constraints
 from ....spaces.element import transition_matrix
 from ....spaces.embedding import on_unknowns
 from ....spaces.polynomials import Unknowns, fine_space
 from ....spaces.quadrature.sampling import cell_rule
 from ....sparse.blocks import block_diagonal, diagonal_blocks
-from ....sparse.matrix import Matrix
-from ....sparse.products import product, transposed
+from ....sparse.matrix import Matrix, unformed
+from ....sparse.products import galerkin, product, transposed
 from ....sparse.triplets import assemble_matrix
-from ....sparse.vectors import add_scaled
 from ..recovery.average import Recovery
 
 
-class _Factored(Matrix):
-    """Jᵀ M J with J = T − R E. Formed, it would couple each cell with two rings of others."""
+class _Distance:
+    """J = T − R E, which gives u − Eu. Formed, it would couple a cell with a ring of others."""
 
-    def __init__(
-        self, own: csr_array, gather: csr_array, recovery: csr_array, mass: csr_array
-    ) -> None:
-        self._factors = (own, gather, recovery, mass)
-        self._own, self._gather, self._recover, self.mass = map(Matrix, self._factors)
-        self._own_back, self._scatter, self._spread = (
-            Matrix(transposed(factor)) for factor in self._factors[:3]
-        )
-        self._rows = own.shape[1]
-        self.local_part = product(self._own_back.csr, product(mass, own))
-        self.diagonal = self.local_part.diagonal()
+    def __init__(self, own: csr_array, gather: csr_array, recovery: csr_array) -> None:
+        self._own, self._gather, self._recover = map(Matrix, (own, gather, recovery))
+        self._transposes = [Matrix(transposed(it)) for it in (own, gather, recovery)]
 
-    @lazy
-    def csr(self) -> csr_array:
-        own, gather, recovery, mass = self._factors
-        difference = own - product(gather, recovery)
-        return product(transposed(difference), product(mass, difference))
+    def formed(self) -> csr_array:
+        return self._own.csr - product(self._gather.csr, self._recover.csr)
 
-    def moments(self, x: Array) -> Array:
-        """M J x."""
-        difference = self._own(x)
-        return self.mass(self._gather.add_to(difference, -1.0, self._recover(x), difference))
+    def __call__(self, x: Array) -> Array:
+        return self._gather.add_to(own := self._own(x), -1.0, self._recover(x), own)
 
-    def tested(self, moments: Array) -> Array:
-        """Jᵀ applied to moments."""
-        result = self._own_back(moments)
-        return self._spread.add_to(result, -1.0, self._scatter(moments), result)
-
-    def add_to(self, base: Array, factor: float, x: Array, out: Array) -> Array:
-        image = self.tested(self.moments(x))
-        if len(base):
-            return add_scaled(base, factor, image, out)
-        out[:] = image
-        return out
-
-    @lazy
-    def row_sums(self) -> Array:
-        return self.precisely(np.ones(self._rows))
-
-    def precisely(self, x: Array, out: Array | None = None) -> Array:
-        return self(x, out)
+    def transposed(self, y: Array) -> Array:
+        own, gather, recover = self._transposes
+        return recover.add_to(result := own(y), -1.0, gather(y), result)
 
 
 class VolumeStabilisation:
@@ -73,12 +44,12 @@ class VolumeStabilisation:
         self,
         unknowns: Unknowns,
         target: Constraints,
-        problem: BoundProblem,
+        component: Component,
         recovery: Recovery,
         penalty: Penalty,
     ) -> None:
         self._target, space, broken = target, target.space, fine_space(unknowns)
-        self._dirichlet = problem.dirichlet
+        self._dirichlet = component.dirichlet
         rule, width = cell_rule(space.topology, 2 * space.element.degree), len(space.element)
         mass, sigma = mass_integrand(rule, space.element), penalty.on_cells()
         blocks = rule.collect(lambda at: mass.weighted(at, sigma[at.cells, None, None]))
@@ -91,25 +62,31 @@ class VolumeStabilisation:
         gather = assemble_matrix(
             rows, target.cell_rows, lambda _: np.eye(width), (size, len(target.free))
         )
-        self.operator = _Factored(
-            on_unknowns(unknowns, own), gather, recovery.matrix.csr, block_diagonal(blocks)
+        own, self._mass = on_unknowns(unknowns, own), (weights := Matrix(block_diagonal(blocks)))
+        self._distance = distance = _Distance(own, gather, recovery.matrix.csr)
+        self._local_part = galerkin(weights.csr, own)
+        self.operator = unformed(
+            self._local_part.shape,
+            lambda x: distance.transposed(weights(distance(x))),
+            lambda: galerkin(weights.csr, distance.formed()),
         )
+        self.operator.diagonal = self._local_part.diagonal()
         self.take_data()
 
     def take_data(self) -> None:
         data = self._target.expand(0.0)[self._target.space.cell_nodes]
-        self._data_moments = self.operator.mass(data.ravel())
-        self.load = self.operator.tested(self._data_moments)
+        self._data_moments = self._mass(data.ravel())
+        self.load = self._distance.transposed(self._data_moments)
 
     def load_less(self, level: float) -> Array:
         return self.load - level * self.operator.row_sums
 
     def blocks(self, size: int) -> Array:
         """The blocks of S on the kernel of E."""
-        return diagonal_blocks(self.operator.local_part, size)
+        return diagonal_blocks(self._local_part, size)
 
     def _dirichlet_forces(self, values: Array) -> Array:
-        moments = self._data_moments - self.operator.moments(values)
+        moments = self._data_moments - self._mass(self._distance(values))
         return np.bincount(self._target.space.cell_nodes.ravel(), moments)[self._target.fixed]
 
     def dirichlet_fluxes(self, values: Array, level: float) -> Array:

@@ -1,0 +1,1 @@
+"""The integral of a capacity that takes u."""

@@ -1,0 +1,115 @@
+"""The linear system that a method makes of any equation, in the internal numbering."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._kernels import Array
+from ..solvers.load import Load
+from ..solvers.recovered.operator import RecoveredOperator
+from ..sparse.matrix import Matrix
+from ..sparse.products import selection
+from ..sparse.vectors import dot
+
+
+class Equations(ABC):
+    """K u = b on the free degrees of freedom of a conforming space. So E = I, and S = B = 0."""
+
+    symmetric, is_saddle_point = True, False
+
+    def __init__(self, stiffness: Matrix) -> None:
+        self.stiffness = stiffness
+
+    @property
+    def size(self) -> int:
+        return self.stiffness.shape[0]
+
+    @property
+    @abstractmethod
+    def node_order(self) -> Array:
+        """The order in which users see the rows of K."""
+
+    @property
+    def unknown_order(self) -> Array:
+        return self.node_order
+
+    def recovered(self, x: Array) -> Array:
+        """E x: the values of the free degrees of freedom."""
+        return x
+
+    def tested(self, forces: Array) -> Array:
+        """Eᵀ b."""
+        return forces
+
+    def apply(self, x: Array) -> Array:
+        return self.stiffness(x)
+
+    def apply_transposed(self, x: Array) -> Array:
+        return self.apply(x) if self.symmetric else x @ self.formed()
+
+    def stabilisation_energy(self, x: Array) -> float:
+        """xᵀS x, for R-FEM."""
+        return 0.0
+
+    def homogeneous_load(self, forces: Array) -> Load:
+        """For zero Dirichlet data."""
+        return Load(forces, np.zeros(self.size), np.zeros(len(forces)), 0.0)
+
+    def rhs(self, load: Load) -> Array:
+        return load.nodal
+
+    def residual(self, load: Load, x: Array) -> Array:
+        return load.nodal - self.stiffness.precisely(x)
+
+    def stiffness_matrix(self) -> csr_array:
+        return self.stiffness.csr
+
+    def recovery(self) -> csr_array:
+        return selection(np.arange(self.size), self.size)
+
+    def stabilisation(self) -> csr_array:
+        return csr_array((self.size, self.size))
+
+    def transport(self) -> csr_array:
+        return csr_array((self.size, self.size))
+
+    def formed(self) -> csr_array:
+        return self.stiffness.csr
+
+
+class Recovered(Equations):
+    """R-FEM around any conforming equations: (EᵀKE + S) u = Eᵀb."""
+
+    operator: RecoveredOperator
+
+    @property
+    def size(self) -> int:
+        return self.operator.recover.shape[1]
+
+    def recovered(self, x: Array) -> Array:
+        return self.operator.recover(x)
+
+    def tested(self, forces: Array) -> Array:
+        return self.operator.spread(forces)
+
+    def apply(self, x: Array) -> Array:
+        return self.operator(x)
+
+    def stabilisation_energy(self, x: Array) -> float:
+        return dot(x, self.operator.stabilise(x))
+
+    def rhs(self, load: Load) -> Array:
+        return self.operator.joined(load.nodal, load.broken)
+
+    def residual(self, load: Load, x: Array) -> Array:
+        return self.operator.joined(*self.operator.residual_parts(load, x))
+
+    def recovery(self) -> csr_array:
+        return self.operator.recover.csr
+
+    def stabilisation(self) -> csr_array:
+        return self.operator.stabilise.csr
+
+    def formed(self) -> csr_array:
+        return self.operator.formed()

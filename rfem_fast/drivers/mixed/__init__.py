@@ -1,1 +1,0 @@
-"""Stokes flow and elasticity: their steady system, its result, and elastic modes."""

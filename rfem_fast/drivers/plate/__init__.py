@@ -1,1 +1,0 @@
-"""Plates: their steady system, its result, and their modes of vibration."""

@@ -1,1 +1,0 @@
-"""The pairs of spaces for a vector field and a pressure, and their recoveries."""

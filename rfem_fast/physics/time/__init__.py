@@ -1,1 +1,0 @@
-"""Data that change in time, and capacities that change with u."""

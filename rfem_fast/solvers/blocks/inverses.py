@@ -1,0 +1,114 @@
+"""Approximate inverses of the two diagonal blocks: K, and the Schur complement C + B K⁻¹Bᵀ."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..._kernels import Array, lazy
+from ..._limits import MAX_INDEX, memory_limit
+from ...sparse.matrix import Matrix
+from ...sparse.products import add_diagonal, product, scale_rows
+from ..cholmod import has_cholmod
+from ..direct import DefiniteFactors
+from ..fill import cholesky_cost
+from ..krylov.cg import ConjugateGradients, Preconditioner
+from ..multigrid.cycle import Multigrid
+from .saddle_operator import SaddleOperator
+
+# K's factors may take so many flops, which two cores do in two minutes, and half the memory.
+_MOST_WORK, _BYTES_AN_ENTRY = 2.5e12, 2 * 10
+# SuperLU makes two factors. It takes about this many times CHOLMOD's time and memory.
+_LU_COST = 3
+# A step with multigrid takes as long as this many of those flops for each entry of K.
+_WORK_A_STEP = 100
+# Chebyshev's roots for the spectrum of a linear mass matrix over its diagonal, from 0.5 to 2.5.
+_ROOTS = 1.5 + np.cos(np.pi * np.array([1, 5, 3]) / 6)
+# Beside a K that is inverted only roughly, so short a step in the pressure takes the fewest steps.
+_DAMPING = 0.55
+# If C is this share of the mass matrix throughout, no pressure can meet much less than that matrix.
+_COMPRESSIBLE = 0.2
+_MOBILITY_STEPS = 2
+# This share of its diagonal makes Darcy's matrix definite in a closed body.
+_SHIFT = 1e-12
+
+
+class StiffnessInverse:
+    """A `Preconditioner`: multigrid, or factors in an `elimination` order.
+
+    Multigrid is slow on flat cells, whose linear functions cannot bend. Those are mostly in thin
+    parts, which are as cheap to factorise as a 2D mesh.
+    """
+
+    def __init__(
+        self, matrix: csr_array, multigrid: Preconditioner, elimination: Callable[[], Array]
+    ) -> None:
+        self._matrix, self._inverse = matrix, multigrid
+        self._elimination = elimination
+
+    def __str__(self) -> str:
+        return str(self._inverse)
+
+    def __call__(self, rhs: Array, out: Array) -> object:
+        return self._inverse(rhs, out)
+
+    @lazy
+    def _plan(self) -> tuple[Array | None, float]:
+        """The order of elimination, and its work, which is infinite if that is not allowed."""
+        order, room = self._elimination(), min(memory_limit() / _BYTES_AN_ENTRY, MAX_INDEX / 2)
+        cost = 1 if has_cholmod() else _LU_COST
+        return order, cost * cholesky_cost(self._matrix, order, room / cost)[1]
+
+    def factorise(self, steps: float) -> bool:
+        """If that takes less time than so many steps. Returns whether it has done so now."""
+        order, work = self._plan
+        budget = min(steps * _WORK_A_STEP * self._matrix.nnz, _MOST_WORK)
+        if isinstance(self._inverse, DefiniteFactors) or work > budget:
+            return False
+        try:
+            self._inverse = DefiniteFactors(self._matrix, order)
+        except MemoryError:  # SuperLU takes its own order, and counts its bytes in 32 bits.
+            self._plan = None, np.inf
+            return False
+        return True
+
+    def strengthen(self) -> bool:
+        return self._inverse.strengthen()
+
+
+def _darcy_matrix(operator: SaddleOperator, inverse: Preconditioner) -> csr_array:
+    """C + B W Bᵀ, where the diagonal W moves the body as K⁻¹ does under an even force."""
+    saddle, size = operator.saddle, operator.split
+    mobilities, solver = np.empty(size), ConjugateGradients(operator.stiffness, inverse, size)
+    solver.from_zero(np.ones(size), _MOBILITY_STEPS, mobilities)
+    mobilities = np.maximum(np.abs(mobilities), 1 / operator.diagonal[:size])
+    flows = scale_rows(operator.gradient.csr, mobilities)
+    matrix = product(saddle.divergence, flows, plus=saddle.compliance)
+    return add_diagonal(matrix, _SHIFT * np.maximum(matrix.diagonal(), operator.diagonal[size:]))
+
+
+class SchurInverse:
+    """That of the mass matrix, which a pressure meets if it varies faster than the walls are apart.
+
+    One that varies more slowly, along a channel or through pores, meets far less: it drives a flow
+    by Darcy's law. So the inverse of that law's matrix is added.
+    """
+
+    def __init__(self, operator: SaddleOperator, stiffness_inverse: Preconditioner) -> None:
+        saddle, self._darcy = operator.saddle, None
+        self._mass, self._weights = Matrix(saddle.schur), operator.diagonal[operator.split :]
+        if (saddle.compliance.diagonal() < _COMPRESSIBLE * self._weights).any():
+            self._darcy = Multigrid(_darcy_matrix(operator, stiffness_inverse))
+            self._darcy.freeze()
+
+    def __str__(self) -> str:
+        return "the pressure's mass matrix" + " and Darcy's law" * (self._darcy is not None)
+
+    def __call__(self, rhs: Array) -> Array:
+        pressure = np.zeros_like(rhs)
+        for root in _ROOTS:
+            pressure += (rhs - self._mass(pressure)) / (root * self._weights)
+        pressure *= _DAMPING
+        if self._darcy is not None:
+            pressure += self._darcy(rhs, np.empty_like(rhs))
+        return pressure

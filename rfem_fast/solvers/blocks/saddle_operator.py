@@ -1,0 +1,52 @@
+"""The blocks of the system, and its product with a vector."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import bmat, csr_array
+
+from ..._kernels import Array
+from ...sparse.matrix import Matrix, Unformed
+from ...sparse.products import transposed
+
+
+class Saddle(NamedTuple):
+    """`schur` is a mass matrix like C + B K⁻¹Bᵀ.
+
+    A row of `closed` has ones at the pressures of a body whose volume cannot change.
+    """
+
+    stiffness: csr_array
+    divergence: csr_array
+    compliance: csr_array
+    schur: csr_array
+    closed: csr_array
+
+    def levels(self, moments: Array, weights: Array) -> Array:
+        """At each pressure of a closed body, its body's sum of `moments` over that of `weights`."""
+        return (self.closed @ moments) / (self.closed @ weights) @ self.closed
+
+    def formed(self, shift: float = 0.0) -> csr_array:
+        lower = -self.compliance - shift * self.schur if shift else -self.compliance
+        return csr_array(
+            bmat([[self.stiffness, self.divergence.T], [self.divergence, lower]], "csr")
+        )
+
+
+class SaddleOperator(Unformed):
+    """Its `diagonal` has the Schur complement's in place of C's."""
+
+    def __init__(self, saddle: Saddle) -> None:
+        self.saddle, self.split = saddle, saddle.stiffness.shape[0]
+        self.stiffness, self._divergence, self._compliance = map(Matrix, saddle[:3])
+        self.gradient = Matrix(transposed(saddle.divergence))
+        self.diagonal = np.append(saddle.stiffness.diagonal(), saddle.schur.diagonal())
+        super().__init__((len(self.diagonal),) * 2, self.stiffness, saddle.formed)
+
+    def add_to(self, base: Array, factor: float, x: Array, out: Array) -> Array:
+        first, second = slice(self.split), slice(self.split, None)
+        self.stiffness.add_to(base[first], factor, x[first], out[first])
+        self.gradient.add_to(out[first], factor, x[second], out[first])
+        self._divergence.add_to(base[second], factor, x[first], out[second])
+        self._compliance.add_to(out[second], -factor, x[second], out[second])
+        return out

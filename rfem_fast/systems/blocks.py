@@ -1,0 +1,307 @@
+"""Any equation that is a list of terms between fields. tests/two_species.py defines one."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import warning_once
+from .._kernels import Array, lazy
+from ..drivers.discrete import Past, Rate, Step
+from ..drivers.linear import LinearSolver, Options, timed
+from ..drivers.outcome import Outcome, SolveInfo
+from ..drivers.transient import TransientSystem
+from ..drivers.vectors import Iterate, Owned, Source
+from ..forms.blocks import BlockForm, Terms
+from ..forms.coefficients import Datum, Field, Kind
+from ..forms.formulas import component
+from ..forms.penalty import Penalty
+from ..forms.terms.load import load_vector
+from ..methods.blocks import BlockEquations, RecoveredBlocks, conforming_part
+from ..methods.iterate import interpolated
+from ..methods.rfem.method import RFEM, penalty_of, recovered_field
+from ..methods.rfem.preconditioning.symmetric import field_splitting
+from ..physics.component import Component
+from ..solvers.blocks.recovered import Part
+from ..solvers.load import Guess, Load, in_range
+from ..spaces.constraints import Constraints
+from ..spaces.nodal import NodalFunction
+from ..spaces.space import Space
+from ..spaces.vectors.function import VectorFunction
+from ..spaces.vectors.space import ProductSpace, VectorSpace
+from ..sparse.matrix import Matrix
+from ..sparse.vectors import dot
+from .block_solver import BlockLinearSolver
+
+
+class Unknown(NamedTuple):
+    """A field, with a space for each component. With no `components`, it is a multiplier."""
+
+    spaces: Sequence[Space]
+    components: Sequence[Component] = ()
+
+    def constrained(self) -> VectorSpace:
+        none = np.empty(0, dtype=np.int32)
+        pairs = zip(self.components, self.spaces, strict=False)
+        own = [it.dirichlet.constraints(space, it.facet_weights()) for it, space in pairs]
+        return VectorSpace(own or [Constraints(self.spaces[0], none, none)])
+
+
+class Forcing(NamedTuple):
+    """∫ f·v for one field, over the cells or over the boundary facets `slots`."""
+
+    field: str
+    coefficient: Field
+    slots: Array | None = None
+
+
+class _Loads(list[Forcing]):
+    @property
+    def needs(self) -> frozenset[str]:
+        return frozenset[str]().union(*(it.coefficient.needs for it in self))
+
+
+def _coefficients(terms: Terms) -> list[tuple[Field, Array | None]]:
+    return [(term.coefficient, term.slots) for own in terms.values() for term in own]
+
+
+class BlockOutcome(Outcome):
+    """`fields` has the recovered and the broken function of each. The first is the solution."""
+
+    def __init__(self, system: "BlockSystem", fields: dict[str, Any], info: SolveInfo) -> None:
+        super().__init__(system, next(iter(fields.values())), info)
+        self.fields = fields
+
+
+class BlockSystem(TransientSystem):
+    """A subclass sets `method` and calls `declare` in its `bind`.
+
+    If it `is_nonlinear`, its coefficients may read the iterate `around`.
+    """
+
+    symmetric = True
+    equations: BlockEquations
+
+    def declare(
+        self, unknowns: Mapping[str, Unknown], terms: Terms, masses: Terms, loads: Sequence[Forcing]
+    ) -> None:
+        """The `masses` are the terms in ∂u/∂t, and fields with none come last."""
+        self.unknown_fields, self._terms, self._masses = unknowns, terms, masses
+        self.space = ProductSpace({name: it.constrained() for name, it in unknowns.items()})
+        self._components = [part for it in unknowns.values() for part in it.components]
+        self._evolving = [name for name in unknowns if (name, name) in masses]
+        self.has_constraints = len(self._evolving) < len(unknowns)
+        self.needs_iteration = self.is_nonlinear
+        self.take_forcings(loads)
+
+    def take_forcings(self, loads: Sequence[Forcing]) -> None:
+        self.forcings = loads
+        steady, timed = ([it for it in loads if ("t" in it.coefficient.needs) == t] for t in (0, 1))
+        self.split_loads(_Loads(steady), _Loads(timed))
+
+    def take_source(self, source: Any) -> None:
+        raise ValueError(f"{type(self.statement).__name__} has no single source to replace")
+
+    def coefficient(self, name: str, value: Any, kind: Kind = Kind.SCALAR) -> Field:
+        return Field(name, value, kind, self.domain, self.state)
+
+    def data(self) -> list[Datum]:
+        first, loads = self._components[0], [(it.coefficient, it.slots) for it in self.forcings]
+        pairs = _coefficients(self._terms) + _coefficients(self._masses) + loads
+        data = [first.on_cells(it) if on is None else first.on_facets(it, on) for it, on in pairs]
+        return data + [it for part in self._components for it in part.condition_data()]
+
+    def forcing_vector(self, forcing: Forcing) -> Array:
+        """Shape (nodes, components)."""
+        field, (_, coefficient, slots) = self.space.fields[forcing.field], forcing
+        parts = (component(coefficient, axis) for axis in range(len(field.components)))
+        return np.column_stack([load_vector(field.scalar, it, slots) for it in parts])
+
+    def load_vector(self, loads: _Loads) -> Source:
+        vector = np.zeros(len(self.space.is_free))
+        for forcing in loads:
+            self.space.of(forcing.field, vector)[:] += self.forcing_vector(forcing)
+        return Source(vector)
+
+    @lazy
+    def mass(self) -> BlockForm:
+        return BlockForm(self.space, self._masses, symmetric=self.symmetric)
+
+    def inertia(self, values: Array) -> Array:
+        return self.state.shift * self.mass(values)
+
+    def impose(self) -> None:
+        """Take the Dirichlet data anew."""
+        for name, field in self.space.fields.items():
+            for part, own in zip(
+                self.unknown_fields[name].components, field.components, strict=False
+            ):
+                part.dirichlet.impose(own, part.facet_weights())
+        self.space.take_data()
+
+    def assemble(self, changed: set[str], around: Iterate | None, accuracy: float) -> None:
+        def are_stale(terms: Terms) -> bool:
+            return bool(
+                {"all", "u"} & changed or any(changed & it.needs for it, _ in _coefficients(terms))
+            )
+
+        shift = self.state.shift
+        if around is not None:
+            self.look_at(around)
+        if has_moved := any(changed & it.dirichlet.needs for it in self._components):
+            self.impose()
+        if is_stale := are_stale(self._terms):
+            self._steady = BlockForm(self.space, self._terms, symmetric=self.symmetric)
+        if are_stale(self._masses):
+            vars(self).pop("mass", None)
+        if is_stale or "shift" in changed or (shift and are_stale(self._masses)):
+            for large in ("linear", "equations"):
+                vars(self).pop(large, None)
+            with warning_once(self.said):
+                self.equations = self.equations_of(
+                    self._steady.plus(shift, self.mass) if shift else self._steady
+                )
+            self.linear = self.linear_solver()
+            self.linear.owned = Owned(nodes=slice(self.space.spans[self._evolving[-1]].stop))
+        elif has_moved:
+            self.equations.take_data()
+        self.take_loads(changed | {"all"} if "u" in changed else changed)
+
+    def conforming_equations(self, form: BlockForm) -> BlockEquations:
+        return BlockEquations(form, Matrix(form.formed()), is_saddle_point=self.has_constraints)
+
+    def equations_of(self, form: BlockForm) -> BlockEquations:
+        conforming = self.conforming_equations(form)
+        return self.recovered_equations(conforming) if isinstance(self.method, RFEM) else conforming
+
+    def penalty(self, part: Component) -> Penalty:
+        return penalty_of(self.method, part)
+
+    def multiplier_part(self, name: str, conforming: BlockEquations) -> Part:
+        return conforming_part(
+            self.space.places(name)[0], self.space.fields[name].scalar.user_order
+        )
+
+    def recovered_equations(self, conforming: BlockEquations) -> RecoveredBlocks:
+        space, fields, parts, diagonal = self.space, [], [], conforming.form.diagonal()
+        for name, (_, components) in self.unknown_fields.items():
+            own = (
+                components,
+                space.fields[name].components,
+                space.places(name),
+                space.of(name, diagonal).T.copy(),
+            )
+            for part, target, places, weights in zip(*own, strict=False):
+                fields.append(
+                    field := recovered_field(self.method, part, target, self.penalty(part))
+                )
+                splitting = partial(field_splitting, field, weights, None)
+                parts.append(Part(field.maps(), places, field.unknowns.user_order, splitting))
+            parts += [] if components else [self.multiplier_part(name, conforming)]
+        return RecoveredBlocks(conforming, fields, parts)
+
+    def linear_solver(self) -> LinearSolver:
+        return BlockLinearSolver(self.equations, self.domain.dimension)
+
+    def solve(self, options: Options, past: Past | None = None, guess: Guess | None = None) -> Step:
+        source = self.source
+        if past is not None:
+            with timed(self.timings, "assembly"):
+                source = source.plus(1.0, Source(self.inertia(past.iterate.nodal)))
+                source = source if past.load is None else source.plus(1.0, past.load)
+        return self.solve_for(source, options, guess)
+
+    def load_of(self, equations: BlockEquations, source: Source) -> Load:
+        return equations.load(source.nodal)
+
+    def solve_for(self, source: Source, options: Options, guess: Guess | None = None) -> Step:
+        with timed(self.timings, "assembly"):
+            load = self.load_of(self.equations, source)
+            load = in_range(load, self.ranks, may_fade=self.state.time is not None)[0]
+        if self.state.time is not None:
+            sizes = partial(self.equations.force_sizes, source.nodal, self.inertia)
+            load = load._replace(force_sizes=sizes)
+        guess = guess or Guess(np.zeros(self.space.size))
+        with self.advising():
+            solved = self.linear.solve(load, options, self.timings, guess)
+        return Step(solved.x, solved, source, load, guess)
+
+    def values(self, x: Array) -> Array:
+        """Of all degrees of freedom."""
+        return self.space.expanded(self.equations.recovered(x))
+
+    def iterate(self, step: Step) -> Iterate:
+        return Iterate(self.values(step.x), step.x, step.x[:0])
+
+    def guess(self, iterate: Iterate, *, cold: bool = False) -> Guess:
+        return Guess(iterate.nodal[self.space.is_free], iterate.unknowns)
+
+    def initial_field(self, name: str, value: Any) -> Field:
+        is_scalar = len(self.space.fields[name].components) == 1
+        return self.coefficient("initial", value, Kind.SCALAR if is_scalar else Kind.VECTOR)
+
+    def start_from(self, initial: Any) -> None:
+        """For several fields that evolve, one value for all, or a dict by their names."""
+        nodal, is_named = (
+            np.zeros(len(self.space.is_free)),
+            len(self._evolving) > 1 and isinstance(initial, Mapping),
+        )
+        for name in self._evolving:
+            field = self.initial_field(name, initial[name] if is_named else initial).at(
+                replace(self.state)
+            )
+            space, volumes = self.space.fields[name].scalar, self.domain.topology.volumes
+            for axis, values in enumerate(self.space.of(name, nodal).T):
+                values[:] = interpolated(space, component(field, axis), volumes)
+        self.around = self._start = Iterate(nodal, nodal[:0], nodal[:0])
+
+    def first_iterate(self) -> Iterate:
+        return self._start._replace(unknowns=np.zeros(self.equations.size))
+
+    @property
+    def fixed_nodes(self) -> Array:
+        return self.space.fixed
+
+    def cell_rate(self) -> float:
+        stiffness, mass = (
+            it.diagonal()[self.linear.owned.nodes].sum() for it in (self._steady, self.mass)
+        )
+        return float(stiffness / mass) if mass else 1.0
+
+    def function(self, space: Space, values: Array) -> NodalFunction:
+        """Of values (nodes, components)."""
+        if values.shape[1] == 1:
+            return NodalFunction(self.domain, space, values[:, 0].copy())
+        return VectorFunction(self.domain, space, values.copy())
+
+    def functions(self, values: Array, x: Array | None = None) -> dict[str, Any]:
+        """For each field the recovered one and, if there are unknowns `x`, the broken one."""
+        found, own = {}, iter(getattr(self.equations, "fields", ()) if x is not None else ())
+        for name, (_, components) in self.unknown_fields.items():
+            broken = function = self.function(
+                self.space.fields[name].scalar, self.space.of(name, values)
+            )
+            if x is not None and (parts := [it for _, it in zip(components, own, strict=False)]):
+                broken = self.function(
+                    parts[0][0].unknowns, np.column_stack([x[span] for _, span in parts])
+                )
+            found[name] = function, broken
+        return found
+
+    def outcome(self, step: Step, rate: Rate | None = None, **counts: Any) -> Outcome:
+        values, jumps = self.iterate(step).nodal, self.equations.stabilisation_energy(step.x)
+        share = (
+            jumps / (abs(dot(values, self.equations.form(values))) + jumps) if jumps > 0 else 0.0
+        )
+        return BlockOutcome(self, self.functions(values, step.x), self.info(step, share, **counts))
+
+    def outcome_of_start(self, iterate: Iterate) -> Outcome:
+        return BlockOutcome(self, self.functions(iterate.nodal), self.info(None))
+
+    def rhs(self, shown: BlockEquations) -> Array:
+        return shown.rhs(self.load_of(shown, self.source))
+
+    def describe(self) -> list[str]:
+        return [f"nodes     {self.space.size:,} values free, {len(self.space.fixed):,} Dirichlet"]

@@ -1,0 +1,1 @@
+"""The scalar equation of a `Problem`: diffusion, reaction and transport."""

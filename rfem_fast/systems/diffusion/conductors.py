@@ -1,0 +1,102 @@
+"""Fluxes out of very good conductors that have Dirichlet data or a film.
+
+In such a body u differs from its data by less than the rounding of u, or the solver's error, and
+yet those differences carry the flux. So one step of iterative refinement is taken for u less the
+body's own value, which keeps their digits.
+"""
+
+import contextlib
+from functools import partial
+
+import numpy as np
+
+from ..._errors import ConvergenceError, warn
+from ..._kernels import Array
+from ...drivers.discrete import Step
+from ...forms.dirichlet import Condition
+from ...forms.penalty import diffusion_sizes
+from ...solvers.control import ROUNDING
+from ...spaces.quadrature.sampling import Samples, facet_rule
+from .assembly import Assembly
+from .solver import SerialSolver
+
+# With less contrast on the matrix's diagonal, no flux is in doubt.
+_LEAST_CONTRAST = 1e5
+# Fluxes are refined if their error may be so many times `tol`, as a share of all fluxes.
+_SLACK = 1e3
+# If they cannot be, rounding of this share gets a warning.
+_SPOILT = 1e-2
+_MOST_LEVELS, _ROUNDS = 16, 2
+
+
+def _film(condition: Condition, at: Samples) -> Array:
+    """Each facet's ambient value and its conductance."""
+    assert condition.transfer is not None
+    transfer, data = np.broadcast_arrays(
+        condition.transfer(at)[..., 0], condition.data(at)[..., 0], at.weights()
+    )[:2]
+    ambient = np.divide(data, transfer, out=np.zeros(data.shape), where=transfer > 0)
+    return np.column_stack([ambient[:, 0], (transfer * at.weights()).sum(axis=1)])
+
+
+def _contacts(system: Assembly) -> tuple[Array, Array, Array]:
+    """The outlets with Dirichlet data or a film, the values beyond them, and their conductances."""
+    problem, topology = system.problem, system.problem.topology
+    dirichlet, space, rule = problem.dirichlet, system.equations.form.space, facet_rule(topology, 0)
+    values = [
+        it[:, 0] for it in (dirichlet.data(rule), *(it.values(space) for it in dirichlet.inner))
+    ]
+    sizes = diffusion_sizes(problem.own_domain, problem.diffusion) * topology.volumes
+    parts = [
+        (
+            dirichlet.outlets,
+            np.concatenate(values),
+            (sizes / topology.diameters**2)[dirichlet.cells],
+        )
+    ]
+    for film in (it for it in problem.natural if it.transfer is not None and len(it.slots)):
+        ambients, conductances = rule.collect(partial(_film, film), film.slots).T
+        parts.append((film.facets, ambients, conductances))
+    outlets, levels, conductances = map(np.concatenate, zip(*parts, strict=True))
+    return outlets, levels, conductances
+
+
+def _fluxes_near(system: Assembly, solver: SerialSolver, step: Step, level: float) -> Array:
+    equations, shift = system.equations, level - step.source.level
+    source = equations.less(step.source._replace(level=0.0), shift)._replace(level=level)
+    load, x = equations.load(source), step.solved.x - shift
+    for _ in range(_ROUNDS):
+        x += solver.correction(equations.residual(load, x), step.solved)
+    return system.results.answer(x, source).fluxes
+
+
+def refine_fluxes(system: Assembly, step: Step, fluxes: Array, advected: Array) -> None:
+    """In place. Not collective."""
+    equations, progress, solver = system.equations, step.solved.progress, system.linear
+    diagonal = equations.stiffness.diagonal
+    if not diagonal.max(initial=0) > _LEAST_CONTRAST * diagonal.min(initial=np.inf):
+        return
+    outlets, levels, conductances = _contacts(system)
+    if len(outlets) == 0:
+        return
+    # A film's flux is the difference of two terms, whatever the level.
+    films = np.abs(levels * conductances)[len(system.problem.dirichlet.outlets) :].sum()
+    levels, places = np.unique(levels, return_inverse=True)
+    conductances = np.bincount(places, conductances)
+    gross = np.abs(fluxes).sum() + np.abs(advected).sum()
+    errors = rounding = ROUNDING * conductances * np.abs(levels - step.source.level)
+    if isinstance(solver, SerialSolver) and equations.symmetric and equations.keeps_constants:
+        # The solver's error in the energy norm bounds that of a flux, by Cauchy and Schwarz.
+        energy = progress.residuals[-1] ** 2 * progress.reference * (progress.solver != "gmres")
+        errors = rounding + np.sqrt(energy * conductances)
+        for place in np.argsort(-errors)[:_MOST_LEVELS]:
+            if errors[place] > _SLACK * progress.tol * gross > 0:
+                with contextlib.suppress(ConvergenceError):
+                    own = outlets[places == place]
+                    fluxes[own] = _fluxes_near(system, solver, step, levels[place])[own]
+                    rounding[place] = 0.0
+    if rounding.sum() + ROUNDING * films > _SPOILT * gross > 0 and np.ptp(levels) > 0:
+        warn(
+            "rounding may have spoilt the boundary fluxes, since the conductors there are far "
+            "better than what lies between. Lower that contrast, or hold their whole subdomains"
+        )

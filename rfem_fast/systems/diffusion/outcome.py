@@ -1,0 +1,91 @@
+"""The result of a scalar solve as the library sees it."""
+
+import math
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from ..._kernels import Array
+from ...drivers.outcome import Outcome, SolveInfo
+from ...forms.state import OnOwnCells, State
+from ...mesh.regions import Where, checked_label, describe_where
+from ...methods.results import Answer
+from ...methods.rfem.method import default_method
+from ...physics.diffusion import BoundProblem
+from ...physics.flux_field import FluxField
+from ...spaces.nodal import NodalFunction
+from ...spaces.quadrature.sampling import Rule
+from ...spaces.vector_field import VectorField
+from .estimator import squared_indicators
+
+
+class DiffusionOutcome(Outcome):
+    def __init__(self, system: Any, answer: Answer, flux_field: FluxField, info: SolveInfo) -> None:
+        super().__init__(system, answer[:2], info)
+        self.answer, self.flux_field = answer, flux_field
+        self._has_named_method = system.named_method is not None
+
+    def title(self) -> str:
+        return "Solution of"
+
+    def _outlets(self, where: Where | None) -> Array | slice:
+        domain, inside = self.domain, self.answer.conditions.inside
+        if where is None:
+            return domain.own_facets() if domain.is_piece else slice(None)
+        if isinstance(where, str | Integral) and where in inside:
+            return inside[checked_label(where)]
+        with domain.selecting():
+            return np.intersect1d(domain.own_facets(), domain.select_boundary(where))
+
+    def through(self, where: Where | None, amounts: Array) -> float:
+        """The sum, over a boundary or a held region, of an amount for each outlet."""
+        return self.domain.ranks.total(math.fsum(amounts[self._outlets(where)]))
+
+    def flux(self, where: Where | None) -> float:
+        topology, fluxes = self.flux_field.topology, self.answer.fluxes
+        if where is not None and topology.seams:
+            is_joined = np.zeros(len(fluxes), dtype=bool)
+            is_joined[: len(topology.boundary_slots)] = (
+                topology.partners[topology.boundary_slots] >= 0
+            )
+            if is_joined[self._outlets(where)].any():
+                fluxes = fluxes + self.flux_field.through_seams()
+        return self.through(where, fluxes)
+
+    def flux_between(self, first: Where, second: Where) -> float:
+        domain, topology = self.domain, self.domain.topology
+        domain.require_whole("flux_between")
+        masks = np.zeros((2, len(topology.cells)), dtype=bool)
+        for mask, where in zip(masks, (first, second), strict=True):
+            mask[topology.internal_cells[domain.select_cells(where)]] = True
+        if len(shared := np.flatnonzero(masks.all(axis=0))):
+            raise ValueError(
+                f"no flux passes between {describe_where(first)} and {describe_where(second)}, "
+                f"since they overlap, in {topology.describe_cells(shared)}"
+            )
+        return self.flux_field.entering(*masks)
+
+    def flow(self) -> VectorField:
+        self.domain.require_whole("solution.flow")
+        return VectorField(self.domain, self.flux_field.outflows, self.problem.axisymmetric)
+
+    def squared_indicators(self) -> list[Array]:
+        problem = BoundProblem(
+            self.mesh, self.problem, State(solution=OnOwnCells(self.functions[0]))
+        )
+        return squared_indicators(problem, self.method, self.answer)
+
+    def arrays(self, *, with_tensors: bool) -> tuple[dict[str, NodalFunction], dict[str, Array]]:
+        (recovered, broken), topology = self.functions, self.domain.topology
+        fields, rows = {"recovered": recovered}, {}
+        # The default's files have one layout, with a flow or without: one value on a simplex.
+        has_means = not (self._has_named_method or default_method(self.domain).broken_degree)
+        if broken.degree == 0 or has_means:
+            rows["broken"] = broken.values[broken.space.cell_nodes].mean(axis=1)
+        elif broken is not recovered:
+            fields["broken"] = broken
+        if with_tensors:
+            rule = Rule(topology, topology.cell_type.centre[None], np.ones(1), False)
+            rows["flux_density"] = rule.collect(lambda at: self.flux_field.density(at)[:, 0])
+        return fields, {name: it.take(topology.internal_cells, axis=0) for name, it in rows.items()}

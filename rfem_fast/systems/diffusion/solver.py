@@ -1,0 +1,192 @@
+"""The solvers of the scalar equations, as `methods/solver_table.py` has them."""
+
+from abc import abstractmethod
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..._kernels import Array, lazy
+from ...drivers.discrete import Method
+from ...drivers.linear import LinearSolver, Solved, Solver
+from ...mesh.domain import Domain
+from ...methods.equations import ScalarEquations
+from ...methods.fem import multigrid
+from ...methods.results import Answer
+from ...methods.rfem.equations import RecoveredEquations
+from ...methods.rfem.flow import UpwindEquations
+from ...methods.rfem.preconditioning.symmetric import InjectedSolver
+from ...methods.solver_table import Row, row_for
+from ...physics.problem import Problem
+from ...solvers.control import Progress
+from ...solvers.direct import describe_factors, factorise, refine
+from ...solvers.krylov.cg import Preconditioner
+from ...solvers.krylov.gmres import KrylovSystem, PlainSystem, gmres, solve_to_accuracy
+from ...solvers.load import Guess, Load
+from ...solvers.recovered.flexible_cg import RecoveredSolver
+from ...sparse.matrix import Matrix
+from ...sparse.vectors import dot
+
+# With the energy stabilisation the formed matrix is so wide that an unknown counts as this many.
+_WIDE_ROWS = 6
+_CORRECTION_TOLERANCE = 1e-4
+
+
+class ScalarSolver(LinearSolver):
+    """What the scalar system needs beyond `solve`, on one process or many."""
+
+    equations: ScalarEquations
+
+    @staticmethod
+    @abstractmethod
+    def require_supported(domain: Domain, problem: Problem, method: Method) -> None:
+        """Refuse, before anything is assembled, what this solver cannot take."""
+
+    def inner(self, x: Array, y: Array) -> float:
+        return dot(x, y)
+
+    def forget(self) -> None:
+        """Drop the whole set-up."""
+        self.solvers.clear()
+        vars(self).pop("preconditioner", None)
+
+    def take_matrix(self) -> None:
+        """K has new entries. Drop what cannot serve as a preconditioner for it."""
+        self.forget()
+
+    def mark_own_nodes(self, answer: Answer) -> None:
+        """Tell the functions which of their nodes this process lists."""
+        return
+
+    @abstractmethod
+    def solve_with(
+        self, extra: csr_array, load: Array, accuracy: float, like: Solved
+    ) -> tuple[Array, Array | None]:
+        """Solve roughly with a matrix added to K, by GMRES with the set-up of an earlier solve.
+
+        `load` is on the free nodes, and `accuracy` is the 2-norm of the error to aim at there.
+        Returns the values at those nodes, and the unknowns if it knows them.
+        """
+
+
+class _Direct:
+    def __init__(self, equations: ScalarEquations, dimension: int) -> None:
+        self._equations, symmetric = equations, equations.symmetric
+        self.factors = factorise(equations.formed(), symmetric=symmetric, dimension=dimension)
+
+    def __str__(self) -> str:
+        return describe_factors(self.factors)
+
+    def __call__(self, residual: Array, out: Array) -> None:
+        out[:] = self.factors(residual)
+
+    def solve(self, load: Load, progress: Progress, guess: Guess | None) -> Array:
+        equations = self._equations
+
+        def error(x: Array, left: Array, correction: Array) -> float:
+            if equations.symmetric:
+                equations.measure_energy(load, x, progress)
+                return dot(left, correction)
+            # For a singular matrix the residual may be small, but corrections never become so.
+            progress.reference = dot(x, x)
+            return dot(correction, correction) / 100
+
+        residual = partial(equations.residual, load)
+        return refine(self.factors, equations.rhs(load), residual, error, progress)
+
+
+class _Gmres:
+    def __init__(self, equations: ScalarEquations, preconditioner: Preconditioner) -> None:
+        self._equations, self._preconditioner = equations, preconditioner
+
+    def __str__(self) -> str:
+        return str(self._preconditioner)
+
+    def __call__(self, residual: Array, out: Array) -> object:
+        return self._preconditioner(residual, out)
+
+    def solve(self, load: Load, progress: Progress, guess: Guess | None) -> Array:
+        equations, preconditioner = self._equations, self._preconditioner
+        rhs, residual = equations.rhs(load), partial(equations.residual, load)
+
+        def sizes(x: Array) -> tuple[float, float]:
+            terms = equations.diagonal_size() * x
+            return progress.residual_reference(rhs, terms, equations.exchanges(x)), 0.0
+
+        system: Any = preconditioner
+        if not isinstance(system, KrylovSystem):
+            system = PlainSystem(equations.apply, preconditioner)
+        start = np.zeros(equations.size)
+        if guess is not None and guess.unknowns is not None:
+            start[:] = guess.unknowns
+        return gmres(system, residual, sizes, start, progress, weighs_correction=True)
+
+
+class SerialSolver(ScalarSolver):
+    @staticmethod
+    def require_supported(domain: Domain, problem: Problem, method: Method) -> None:
+        domain.require_whole("the serial solver")
+
+    @lazy
+    def _row(self) -> Row:
+        return row_for(self.equations)
+
+    @lazy
+    def preconditioner(self) -> Any:
+        return self._row.preconditioner(self.equations)
+
+    def conforming_preconditioner(self) -> Preconditioner | None:
+        return multigrid(self.equations) if isinstance(self.equations, RecoveredEquations) else None
+
+    def factorised_size(self) -> float:
+        return self.equations.size * (_WIDE_ROWS if self.equations.is_like_dg else 1)
+
+    def chosen(self, name: str) -> str:
+        if name == "cg" and not self.equations.symmetric:
+            raise ValueError(
+                'solver="cg" needs a symmetric system, and a velocity or theta other than 1 makes '
+                'this one non-symmetric: use "auto", "gmres" or "direct"'
+            )
+        return self._row.auto if name == "auto" else name
+
+    def set_up(self, name: str) -> Solver:
+        if name == "direct":
+            return _Direct(self.equations, self.dimension)
+        if name == "gmres":
+            return _Gmres(self.equations, self.preconditioner)
+        return self._row.shortcut(self.equations) if self._row.shortcut else self.preconditioner
+
+    def take_matrix(self) -> None:
+        self.solvers.pop("direct", None)
+        if isinstance(solver := self.solvers.get("cg"), RecoveredSolver):
+            solver.take_stiffness()
+        if isinstance(self.equations, UpwindEquations):
+            kept: Any = vars(self).get("preconditioner")
+            if not (hasattr(kept, "take_flow") and kept.take_flow(self.equations.flow())):
+                self.forget()
+
+    def solve_with(
+        self, extra: csr_array, load: Array, accuracy: float, like: Solved
+    ) -> tuple[Array, Array | None]:
+        equations, prepared = self.equations, self.prepared(like.progress.solver)
+        if isinstance(prepared, RecoveredSolver | InjectedSolver):
+            # S changes the recovered function so little that K alone will do.
+            matrix, diagonal = equations.stiffness.csr + extra, equations.stiffness.diagonal
+            system = PlainSystem(Matrix(matrix), prepared.conforming)
+            return solve_to_accuracy(system, diagonal, load, accuracy), None
+
+        def apply(x: Array) -> Array:
+            return equations.apply(x) + equations.tested(extra @ equations.recovered(x))
+
+        system = PlainSystem(apply, prepared)
+        x = solve_to_accuracy(system, equations.diagonal_size(), equations.tested(load), accuracy)
+        return equations.recovered(x), x
+
+    def correction(self, residual: Array, like: Solved) -> Array:
+        """Solve a symmetric system for a residual, to a few digits, as an earlier solve did."""
+        if not (size := np.abs(residual).max(initial=0)):
+            return residual
+        if like.progress.solver == "direct":
+            return self.prepared("direct").factors(residual)
+        return size * self.invert(residual / size, _CORRECTION_TOLERANCE)

@@ -1,0 +1,1 @@
+"""Stokes flow and elasticity, as block systems with a pressure."""

@@ -1,0 +1,56 @@
+"""What is an elastic body's own: its modes of free vibration, from −∇·σ = ω² ρ u."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._kernels import Array
+from ...drivers.linear import Options
+from ...drivers.mode_search import ModalSystem
+from ...drivers.transient import TransientSystem
+from ...drivers.vectors import Source
+from ...physics.mixed.statements import Elasticity
+from ...spaces.nodal import NodalFunction
+from ...sparse.matrix import Matrix
+from ...sparse.vectors import dot
+from .choice import is_conforming
+from .system import MixedSystem
+
+# A mode is a rigid motion if the shift makes up this share of its value.
+_RIGID = 0.999
+
+
+def _zeroed(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {where: _zeroed(part) for where, part in value.items()}
+    if isinstance(value, tuple | list):
+        return [None if part is None else 0.0 for part in value]
+    return None if value is None else 0.0
+
+
+class ElasticSystem(MixedSystem, ModalSystem, solves=Elasticity):
+    # Its inertia is of second order in time.
+    field_name, refuses = "displacement", (TransientSystem,)
+
+    @staticmethod
+    def homogeneous(problem: Elasticity) -> Elasticity:
+        return replace(problem, force=0.0, displacement=_zeroed(problem.displacement))
+
+    def nullspace_shift(self) -> float:
+        return self.body.low_eigenvalue() if self.freedom else 0.0
+
+    def mass_matrix(self) -> Matrix:
+        return Matrix(self.mass.formed())
+
+    def mode(self, x: Array) -> NodalFunction:
+        return self.function(self.field.scalar, self.space.of("u", self.values(x)))
+
+    def check_modes(self, values: Array, vectors: Array, inertia: Array, options: Options) -> None:
+        if not is_conforming(self.method):
+            bending = np.compress(self.state.shift < _RIGID * values, inertia / values[:, None], 0)
+            source = Source(self.space.expanded(bending.sum(axis=0)))
+            self.warn_if_out_of_reach(self.solve_for(source, options))
+        energy = dot(inertia[-1], self.equations.recovered(vectors[-1]))
+        self.warn_of_leak(vectors[-1], inertia[-1], energy)

@@ -1,0 +1,95 @@
+"""The linear pressure: its space, and its recovery from one value a cell."""
+
+from functools import partial
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..._kernels import Array
+from ...forms.penalty import Penalty, diffusion_sizes
+from ...methods.rfem.preconditioning.cell_fit import CellFit
+from ...methods.rfem.recovery.average import mean_recovery
+from ...methods.rfem.stabilisation.jump import jump_matrix
+from ...physics.mixed.body import BoundBody
+from ...solvers.blocks.recovered import Part
+from ...solvers.recovered.gram import plain_gram
+from ...solvers.recovered.operator import RecoveryMaps, Splitting
+from ...spaces.constraints import Constraints
+from ...spaces.element import lagrange
+from ...spaces.space import BrokenSpace, ConformingSpace, Space
+from ...sparse.components import paired_components
+from ...sparse.maps import Blocks
+from ...sparse.matrix import Matrix
+
+# A piece with fewer cells could lock, or have a pressure that nothing fixes, unless its λ is at
+# most so many times μ.
+_FEWEST_CELLS, _COMPRESSIBLE = 10, 20.0
+# Materials part at any step in their logarithms or, if that leaves small pieces, at a large one.
+_ANY_STEP, _LARGE_STEP = 1e-9, np.log(2)
+# D is at least this share of Λ.
+_FAINTEST = 1e-11
+# Λ is this many times the Schur complement's diagonal. With 1, the steps in 3D grow by half.
+_FIRMNESS = 4.0
+
+
+def _pieces(body: BoundBody) -> Array | None:
+    """Labels for the cells of each piece of one material, if the pressure may jump between them."""
+    domain, topology, material = body.domain, body.domain.topology, body.material
+    fields = material.shear, material.schur, material.compliance
+    shear, schur, compliance = (diffusion_sizes(domain, it) for it in fields)
+    moduli, (own, other) = (
+        np.log([shear, schur]),
+        topology.cells_beside(np.arange(topology.partners.size)),
+    )
+    steps = np.abs(moduli[:, own] - moduli[:, other]).max(axis=0)
+    for least in (_ANY_STEP, _LARGE_STEP):
+        if steps.max() <= least:
+            return None
+        partners = np.where(steps <= least, topology.partners, -1).astype(np.int32)
+        pieces = paired_components(len(topology.cells), partners)
+        is_small = np.bincount(pieces)[pieces] < _FEWEST_CELLS
+        is_compressible = (_COMPRESSIBLE * compliance >= 1 / shear)[is_small].all()
+        if not is_small.any() or (least == _LARGE_STEP and is_compressible):
+            return pieces
+    return None
+
+
+def linear_pressures(body: BoundBody) -> Space:
+    """Continuous within each material, since the pressure jumps between two."""
+    topology = body.domain.topology
+    if (pieces := _pieces(body)) is None:
+        return ConformingSpace(topology, 1)
+    keys = topology.cells.astype(np.int64) << 31 | pieces[:, None]
+    distinct, nodes = np.unique(keys, return_inverse=True)
+    table = nodes.reshape(keys.shape).astype(np.int32)
+    return Space(topology, lagrange(topology.cell_type, 1), table, len(distinct))
+
+
+class _PressurePenalty(Penalty):
+    """σ = c h / μ · (h / L)²."""
+
+    def on_facets(self, slots: Array) -> Array:
+        shear, size = self.means(*self._topology.cells_beside(slots))
+        return self.factor * size / shear * (size / self.length) ** 2
+
+
+def recovered_pressure(
+    body: BoundBody, target: Constraints, places: Array, schur: csr_array, penalty: Penalty
+) -> Part:
+    """The mean at each vertex. It takes c and L from the `penalty` of the vector field."""
+    space, topology = target.space, target.space.topology
+    recovery = mean_recovery(broken := BrokenSpace(topology, 0), target, None)
+    sigma = _PressurePenalty(body.domain, body.material.shear, penalty.factor, 1, penalty.length)
+    slots, weights = topology.interior_slots, _FIRMNESS * schur.diagonal()
+    is_joined = (space.facet_nodes(slots) == space.facet_nodes(topology.partners[slots])).all(1)
+    jumps = Matrix(jump_matrix(broken, sigma, slots[is_joined], target.fixed))
+
+    def splitting() -> Splitting:
+        least = _FAINTEST * weights[target.cell_rows].min(axis=1)
+        inverses = 1 / np.maximum(jumps.diagonal, least).reshape(-1, 1, 1)
+        fit = CellFit(broken, target, weights).fit()
+        gram = partial(plain_gram, recovery.matrix, inverses, topology.dimension)
+        return Splitting(Blocks(inverses), None, fit, weights, gram, None)
+
+    maps = RecoveryMaps.of(recovery.matrix, jumps, recovery.spread)
+    return Part(maps, places, broken.user_order, splitting, -1.0)

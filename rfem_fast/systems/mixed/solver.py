@@ -1,0 +1,160 @@
+"""The saddle point of a vector field "u" and a pressure "p", and its solvers."""
+
+from typing import cast
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..._kernels import Array
+from ...drivers.linear import Solver
+from ...forms.blocks import BlockForm
+from ...forms.form import Form
+from ...forms.terms.mass import Mass
+from ...methods.blocks import RecoveredBlocks
+from ...physics.mixed.body import BoundBody
+from ...solvers.blocks.inverses import StiffnessInverse
+from ...solvers.blocks.saddle import SaddleSolver
+from ...solvers.blocks.saddle_operator import Saddle, SaddleOperator
+from ...solvers.control import Progress
+from ...solvers.dissection import dissection
+from ...solvers.load import Guess, Load
+from ...solvers.multigrid.cycle import Multigrid
+from ...spaces.space import Space
+from ...spaces.transfer import linear_injection
+from ...spaces.vectors.space import rigid_motions
+from ...sparse.components import components
+from ...sparse.numbering import numbered
+from ...sparse.products import galerkin, product, selection
+from ..block_solver import BlockLinearSolver
+
+# Shares of how much the free values feel a usual pressure.
+_LEAST_FELT, _UNFELT = 0.05, 1e-12
+
+
+def _near_walls(
+    stiffness: csr_array, divergence: csr_array, compliance: csr_array, schur: csr_array
+) -> tuple[csr_array, csr_array]:
+    """C and the Schur complement, for pressures that few free values feel, as in a closed corner.
+
+    A fluid's pressure that none feels is tied to the mean of its neighbours.
+    """
+    mass = schur - compliance
+    ratios = divergence.power(2) @ (1 / stiffness.diagonal()) / mass.diagonal()
+    ratios /= ratios.mean() or 1.0
+    roots = np.sqrt(np.clip(ratios / (np.quantile(ratios, 0.75) or 1.0), _LEAST_FELT, 1))
+    mass = csr_array(mass * roots * roots[:, None])
+    if compliance.nnz == 0 and len(idle := np.flatnonzero(ratios < _UNFELT)):
+        rows, own = mass[idle], selection(idle, len(ratios)).T
+        ties = csr_array(own - rows / rows.sum(axis=1)[:, None])
+        compliance = csr_array(ties.T @ (ties * mass.diagonal()[idle, None]))
+    return compliance, csr_array(compliance + mass)
+
+
+def _closed_bodies(body: BoundBody, scalar: Space, pressures: Space) -> csr_array:
+    nodes = np.hstack([scalar.cell_nodes, scalar.size + pressures.cell_nodes])
+    labels = components(scalar.size + pressures.size, nodes[:, :-1], nodes[:, 1:])
+    is_closed = np.ones(labels.max() + 1, dtype=bool)
+    is_closed[labels[nodes[body.open_slots() // scalar.topology.sides, 0]]] = False
+    return csr_array(selection(labels[scalar.size :], len(is_closed))[np.flatnonzero(is_closed)])
+
+
+def saddle_operator(body: BoundBody, form: BlockForm) -> SaddleOperator:
+    field, pressures = form.space.fields["u"], form.space.fields["p"].scalar
+    stiffness, divergence, compliance = (
+        form.block("u", "u"),
+        form.block("p", "u"),
+        -form.block("p", "p"),
+    )
+    schur = Form([Mass(pressures, body.material.schur)], pressures.dofs).matrix
+    if pressures.element.degree and field.size:
+        compliance, schur = _near_walls(stiffness, divergence, compliance, schur)
+    closed = _closed_bodies(body, field.scalar, pressures)
+    return SaddleOperator(Saddle(stiffness, divergence, compliance, schur, closed))
+
+
+class TaylorHoodSolver(BlockLinearSolver):
+    def chosen(self, name: str) -> str:
+        if name == "cg":
+            raise ValueError(
+                'a pressure makes the system indefinite: use "auto", "gmres" or "direct"'
+            )
+        return super().chosen(name)
+
+    def _hats(self, axis: int, columns: Array, width: int) -> csr_array:
+        """The linear functions of one component, among the unknowns of K."""
+        field, coarse = self.equations.space.fields["u"], selection(columns[columns >= 0], width)
+        hats = linear_injection(field.components[axis])
+        return csr_array(selection(field.places[axis], field.size) @ hats @ coarse.T)
+
+    def _cell_rows(self) -> Array:
+        """Each cell's among the unknowns of K, or -1."""
+        return self.equations.space.free_dofs("u")[0]
+
+    def _stiffness_inverse(self, stiffness: csr_array, name: str) -> StiffnessInverse | None:
+        """Multigrid through the linear functions, with the rigid motions as its near-nullspace."""
+        if name == "direct" or (size := stiffness.shape[0]) == 0:
+            return None
+        field = self.equations.space.fields["u"]
+        points, cells = field.scalar.topology.points, field.scalar.topology.cells
+        is_free = np.ones(points.shape, dtype=bool)
+        for axis, part in enumerate(field.components):
+            is_free[part.held_vertices, axis] = False
+        motions, vertices = (
+            rigid_motions(points - points.mean(axis=0))[is_free],
+            np.nonzero(is_free)[0],
+        )
+        parts = [
+            self._hats(axis, own, len(vertices)) for axis, own in enumerate(numbered(is_free).T)
+        ]
+        multigrid = Multigrid(
+            stiffness, csr_array(sum(parts[1:], parts[0])), near_nullspace=(motions, vertices)
+        )
+        return StiffnessInverse(
+            stiffness, multigrid, lambda: dissection(points[cells], self._cell_rows(), size)
+        )
+
+    def conforming(self, name: str) -> SaddleSolver:
+        operator = cast(SaddleOperator, self.equations.stiffness)
+        return SaddleSolver(operator, self._stiffness_inverse(operator.saddle.stiffness, name))
+
+
+class _FormedSolver(SaddleSolver):
+    equations: RecoveredBlocks
+
+    def solve(self, load: Load, progress: Progress, guess: Guess | None) -> Array:
+        sizes, own = load.force_sizes, self.equations
+        load = load._replace(
+            nodal=own.rhs(load), force_sizes=sizes and (lambda x: sizes(own.recovered(x)))
+        )
+        start = None if guess is None or guess.unknowns is None else Guess(guess.unknowns)
+        return super().solve(load, progress, start)
+
+
+class CrouzeixRaviartSolver(TaylorHoodSolver):
+    """Its jumps are as stiff as its cells, so the system is formed and solved as it stands."""
+
+    equations: RecoveredBlocks
+
+    def _cells(self) -> Array:
+        return self.equations.space.fields["u"].scalar.topology.cells
+
+    def _hats(self, axis: int, columns: Array, width: int) -> csr_array:
+        own, spans = columns[self._cells()].ravel(), self.equations.spans
+        rows = selection(spans[axis].start + np.flatnonzero(own >= 0), spans[-1].start)
+        return csr_array(rows @ selection(own[own >= 0], width).T)
+
+    def _cell_rows(self) -> Array:
+        own = np.arange(self._cells().size).reshape(self._cells().shape)
+        return np.hstack([own + span.start for span in self.equations.spans[:-1]])
+
+    def set_up(self, name: str) -> Solver:
+        operator = cast(SaddleOperator, self.equations.stiffness)
+        equations, saddle, split = self.equations, operator.saddle, self.equations.spans[-1].start
+        recovery = equations.recovery()[: operator.split, :split]
+        stiffness = galerkin(saddle.stiffness, recovery, equations.stabilisation()[:split, :split])
+        saddle = saddle._replace(
+            stiffness=stiffness, divergence=product(saddle.divergence, recovery)
+        )
+        solver = _FormedSolver(SaddleOperator(saddle), self._stiffness_inverse(stiffness, name))
+        solver.equations = equations
+        return solver

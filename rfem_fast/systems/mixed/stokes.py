@@ -1,0 +1,106 @@
+"""What is a fluid's own: a robust load, closed domains, and pressures that bear a large load."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._errors import warning_once
+from ..._kernels import Array
+from ...drivers.discrete import Step
+from ...drivers.linear import Options
+from ...drivers.vectors import Iterate, Source
+from ...forms.coefficients import Field
+from ...forms.penalty import diffusion_sizes
+from ...forms.terms.circulation import RobustLoad, robust_traction
+from ...methods.blocks import BlockEquations
+from ...physics.mixed.freedom import require_way_out
+from ...physics.mixed.statements import Stokes
+from ...solvers.load import Guess, Load
+from ...sparse.vectors import weighted_square
+from ..blocks import Forcing
+from .choice import is_conforming
+from .outcome import FlowOutcome
+from .system import MixedSystem
+
+
+@dataclass
+class _Step(Step):
+    """Its source is less the forces of the `static` values, which hold a pressure alone."""
+
+    static: Array
+
+
+class StokesSystem(MixedSystem, solves=Stokes):
+    field_name, kind_of_outcome = "velocity", FlowOutcome
+    # Kept only for a force that varies in time, since it holds a solver.
+    _robust_load: RobustLoad | None = None
+
+    @property
+    def _is_robust(self) -> bool:
+        """Whether loads are taken so that the gradient of any potential moves nothing."""
+        return is_conforming(self.method) and getattr(self.method, "robust", False)
+
+    def traction(self, space: Any, given: Field) -> Field:
+        return robust_traction(space, given) if self._is_robust else given
+
+    def forcing_vector(self, forcing: Forcing) -> Array:
+        scalar, (_, force, slots) = self.field.scalar, forcing
+        # The potential of a force that is constant on straight cells is one of the pressures.
+        is_exact = force.is_zero or (scalar.topology.is_affine and not force.varies)
+        if is_exact or slots is not None or not self._is_robust:
+            return super().forcing_vector(forcing)
+        load = self._robust_load or RobustLoad(
+            scalar, diffusion_sizes(self.domain, self.body.material.shear)
+        )
+        self._robust_load = load if force.needs else None
+        return load(force)
+
+    def assemble(self, changed: set[str], around: Iterate | None, accuracy: float) -> None:
+        super().assemble(changed, around, accuracy)
+        closed, table = self.operator.saddle.closed, self.pressures.cell_nodes
+        if "all" in changed:
+            shares = self.domain.topology.volumes.repeat(table.shape[1])
+            self._volumes = np.bincount(table.ravel(), shares) / table.shape[1]
+        has_moved = any(changed & {"all", *it.dirichlet.needs} for it in self.body.components)
+        if closed.shape[0] and has_moved:
+            labels = (np.arange(1.0, closed.shape[0] + 1) @ closed).astype(int)
+            with warning_once(self.said):
+                require_way_out(self.body, labels[table[:, 0]])
+
+    def load_of(self, equations: BlockEquations, source: Source) -> Load:
+        """Without the swelling of a closed domain, which interpolating the data has left over."""
+        load = super().load_of(equations, source)
+        swelling = load.nodal[self.space.free_spans["p"]]
+        swelling -= self._volumes * self.operator.saddle.levels(swelling, self._volumes)
+        return load
+
+    def values(self, x: Array) -> Array:
+        """The pressure in a closed domain has the mean zero."""
+        pressure = (values := super().values(x))[self.space.spans["p"]]
+        pressure -= self.operator.saddle.levels(self._volumes * pressure, self._volumes)
+        return values
+
+    def iterate(self, step: Step) -> Iterate:
+        iterate = super().iterate(step)
+        return (
+            iterate._replace(nodal=iterate.nodal + step.static)
+            if isinstance(step, _Step)
+            else iterate
+        )
+
+    def solve_for(self, source: Source, options: Options, guess: Guess | None = None) -> Step:
+        """If the rounding of a large pressure hides the flow, its forces go to the load once."""
+        step, (of_u, of_p) = super().solve_for(source, options, guess), self.space.spans.values()
+        static, first = self.values(step.x), step.solved.progress
+        static[of_u] = 0
+        hidden = first.floor(weighted_square(static[self.space.is_free], self.operator.diagonal))
+        if self.recovers_pressure or not 2 * hidden > first.reference:
+            return step
+        forces = self.equations.form(static)
+        forces[of_p] = 0
+        step = super().solve_for(source.plus(-1.0, Source(forces)), options)
+        step.solved.progress.iterations += first.iterations
+        step.solved.progress.cycles += first.cycles
+        step.solved.progress.residuals[:0] = first.residuals[:-1]
+        return _Step(**vars(step), static=static)

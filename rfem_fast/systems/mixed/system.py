@@ -1,0 +1,277 @@
+"""A flow or an elastic body: the vector field "u" and the pressure "p" as a block system."""
+
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from ..._errors import warn, warning_once
+from ..._kernels import Array
+from ...drivers.discrete import Rate, Step
+from ...drivers.linear import LinearSolver, timed
+from ...drivers.outcome import Outcome, SolveInfo
+from ...drivers.vectors import Iterate
+from ...forms.blocks import BlockForm, Componentwise
+from ...forms.coefficients import Field
+from ...forms.formulas import negated
+from ...forms.penalty import Penalty, diffusion_sizes
+from ...forms.terms.circulation import raviart_thomas_load
+from ...forms.terms.mass import Mass
+from ...forms.terms.strain import NegativeDivergence, Strain
+from ...methods.blocks import BlockEquations, RecoveredBlocks
+from ...methods.rfem.bounded_penalty import BoundedPenalty
+from ...methods.rfem.method import RFEM, penalty_of
+from ...physics.component import Component
+from ...physics.mixed.body import BoundBody, require_simplices
+from ...physics.mixed.freedom import freedom
+from ...physics.mixed.materials import material_of
+from ...physics.mixed.reactions import Reactions
+from ...physics.mixed.rigid import RigidMotion
+from ...physics.mixed.stress import Stress, von_mises
+from ...solvers.blocks.recovered import Part
+from ...solvers.blocks.saddle_operator import SaddleOperator
+from ...solvers.load import Guess
+from ...spaces.quadrature.sampling import cell_rule
+from ...spaces.space import BrokenSpace, ConformingSpace, CrouzeixRaviartSpace
+from ...spaces.vectors.function import VectorFunction
+from ...sparse.vectors import dot, weighted_square
+from ..blocks import BlockSystem, Forcing, Unknown
+from .choice import checked_method, degree_of, is_conforming
+from .outcome import MixedOutcome
+from .pressure import linear_pressures, recovered_pressure
+from .solver import CrouzeixRaviartSolver, TaylorHoodSolver, saddle_operator
+
+# A solution gets a warning if the rounding of K may have changed its energy by this share.
+_SPOILT = 1e-2
+# And if a false change of volume holds this share. Errors were up to 15 times that share.
+_LEAKY = 1e-2
+# And if the robust form's stress misses the conforming one by this share of its peak.
+_OUT_OF_REACH = 2e-2
+
+
+class MixedSystem(BlockSystem):
+    """In a steady state, it is solved for u less the rigid motion that fits its data best."""
+
+    field_name: str
+    kind_of_outcome = MixedOutcome
+
+    def bind(self) -> None:
+        require_simplices(domain := self.domain, self.statement)
+        self.method = checked_method(self.named_method, domain, type(self.statement).__name__)
+        self.body = body = BoundBody(self.mesh, self.statement, self.state)
+        self.is_linear, topology, material = (
+            degree_of(self.method) == 1,
+            domain.topology,
+            body.material,
+        )
+        spaces = [
+            CrouzeixRaviartSpace(it.topology) if self.is_linear else ConformingSpace(it.topology, 2)
+            for it in body.components
+        ]
+        self.pressures = BrokenSpace(topology, 0) if self.is_linear else linear_pressures(body)
+        # What crosses a curved facet would differ between its two linear cells.
+        shapes = topology.with_straight_facets() if self.is_linear else topology, spaces[0].element
+        terms: dict[tuple[str, str], list[Any]] = {
+            ("u", "u"): [Strain(*shapes, material.shear, material.direct)],
+            ("p", "u"): [NegativeDivergence(*shapes, self.pressures.element)],
+        }
+        if not material.compliance.is_zero:
+            terms["p", "p"] = [Mass(self.pressures, negated(material.compliance))]
+        masses = {("u", "u"): [Componentwise(Mass(spaces[0], body.density), domain.dimension)]}
+        body.tractions = [(on, self.traction(spaces[0], it)) for on, it in body.tractions]
+        loads = [Forcing("u", it, topology.boundary_slots[on]) for on, it in body.tractions]
+        unknowns = {"u": Unknown(spaces, body.components), "p": Unknown([self.pressures])}
+        self.declare(unknowns, terms, masses, [Forcing("u", body.force), *loads])
+        self.field, self._given = self.space.fields["u"], self.space.data
+        self.freedom = freedom(self.field)
+        if self.state.time is None and self._given.any() and not self.freedom:
+            body.motion = RigidMotion(self.field, diffusion_sizes(domain, material.shear))
+            self.impose()
+
+    def traction(self, space: Any, given: Field) -> Field:
+        return given
+
+    def take_source(self, source: Any) -> None:
+        self.take_forcings([Forcing("u", self.body.vector("force", source)), *self.forcings[1:]])
+        self.statement = replace(self.statement, force=source)
+        self.take_loads({"all"})
+
+    def initial_field(self, name: str, value: Any) -> Field:
+        return self.body.vector("initial", value)
+
+    def forcing_vector(self, forcing: Forcing) -> Array:
+        if self.is_linear and forcing.slots is None:
+            return raviart_thomas_load(self.field.scalar, forcing.coefficient)
+        return super().forcing_vector(forcing)
+
+    def assemble(self, changed: set[str], around: Iterate | None, accuracy: float) -> None:
+        if self.freedom and not self.state.shift:
+            raise ValueError(f"{self.freedom}. Give more of its {self.field_name}")
+        super().assemble(changed, around, accuracy)
+
+    def conforming_equations(self, form: BlockForm) -> BlockEquations:
+        if self.field.size < (self.pressures.size if self.body.material.compliance.is_zero else 1):
+            warn("the mesh is too coarse: it has too few free nodes. Refine it (--refine)")
+        self.operator: SaddleOperator = saddle_operator(self.body, form)
+        return BlockEquations(form, self.operator, is_saddle_point=True)
+
+    def equations_of(self, form: BlockForm) -> BlockEquations:
+        return (
+            self.conforming_equations(form)
+            if is_conforming(self.method)
+            else super().equations_of(form)
+        )
+
+    @property
+    def _copies_cells(self) -> bool:
+        """Whether R-FEM's solution is the conforming one, which is solved for in its place."""
+        return isinstance(self.method, RFEM) and is_conforming(self.method)
+
+    @property
+    def recovers_pressure(self) -> bool:
+        """The robust form does not: a mean of the cells' values misses some linear pressures."""
+        return not (is_conforming(self.method) or self.is_linear or self.method.robust)
+
+    def penalty(self, part: Component) -> Penalty:
+        if self.is_linear:  # These jumps must hold the cells together.
+            return penalty_of(replace(self.method, robust=False), part)
+        if isinstance(sigma := super().penalty(part), BoundedPenalty):
+            sigma.allow_for_bending()
+        return sigma
+
+    def multiplier_part(self, name: str, conforming: BlockEquations) -> Part:
+        if not self.recovers_pressure:
+            return super().multiplier_part(name, conforming)
+        (target,), (places,) = self.space.fields[name].components, self.space.places(name)
+        penalty = self.penalty(self.body.components[0])
+        return recovered_pressure(self.body, target, places, self.operator.saddle.schur, penalty)
+
+    def linear_solver(self) -> LinearSolver:
+        kind = CrouzeixRaviartSolver if self.is_linear else TaylorHoodSolver
+        return kind(self.equations, self.domain.dimension)
+
+    def stress(self, values: Array) -> Stress:
+        """It keeps the material as it is now."""
+        field = VectorFunction(self.domain, self.field.scalar, self.space.of("u", values))
+        pressure = self.function(self.pressures, self.space.of("p", values))
+        material = self.body.material
+        if material.shear.needs:
+            material = material_of(self.statement, self.domain, replace(self.state))
+        return Stress(field, pressure, material)
+
+    def warn_if_out_of_reach(self, step: Step) -> None:
+        """The robust form all but equals the conforming solution, unless E cannot reach that."""
+        if is_conforming(self.method) or self.is_linear or not self.method.robust:
+            return
+        rule, conforming = cell_rule(self.domain.topology, 2), cast(Guess, step.guess).conforming
+        ours, theirs = (
+            rule.collect(self.stress(self.space.expanded(it)))
+            for it in (self.equations.recovered(step.x), conforming)
+        )
+        miss, size = von_mises(ours - theirs).max(), von_mises(theirs).max()
+        if miss > _OUT_OF_REACH * size + step.solved.progress.tol**0.5 * np.abs(theirs).max():
+            warn(
+                f"the stress of {self.method!r} is up to {min(miss / size, 1):.0%} of its peak "
+                "from that of conforming elements: on a part that is free, or far stiffer than "
+                "its neighbours, linear cells cannot recover every quadratic. Name no method"
+            )
+
+    def warn_of_leak(self, x: Array, forces: Array, energy: float) -> None:
+        """If the volume changes where the conforming pressure would have stopped that."""
+        if not self.recovers_pressure:
+            return
+        span = self.space.free_spans["p"]
+        leaks = (forces - self.operator(self.equations.recovered(x)))[span]
+        if (leak := weighted_square(leaks, 1 / self.operator.diagonal[span])) > _LEAKY * energy:
+            warn(
+                f"the recovered pressure of {self.method!r} lets the volume change where it should "
+                f"not, with {min(leak / energy, 1):.0%} of the energy, so the answer may "
+                "be far off. Pass robust=True (--robust) or name no method; or else refine the mesh"
+            )
+
+    def _balanced(self, step: Step) -> Array:
+        """The Galerkin correction along the shifts makes the reactions sum to the loads."""
+        equations, x, loads = self.equations, step.x.copy(), step.source.nodal
+        forces = loads + equations.reactions(values := self.values(x), loads)
+        if self.state.shift:
+            forces -= self.inertia(values)
+        misses = self.space.of("u", forces).sum(axis=0)
+        misses += [it.sum() for it in equations.pulls(x)] or 0.0
+        places, energies = equations.component_places()[:-1], []
+        for own in places:
+            (level := np.zeros_like(x))[own] = 1
+            forces = equations.apply(level)
+            energies.append([forces[other].sum() for other in places])
+        for own, shift in zip(
+            places, np.linalg.lstsq(energies, misses, rcond=None)[0], strict=True
+        ):
+            x[own] += shift
+        return x
+
+    def _energy(self, values: Array, forces: Array) -> float:
+        """With a floor for a body at rest. Warns if rounding may have spoilt it."""
+        squares = values[self.space.is_free] ** 2 * self.operator.diagonal
+        of_u, of_p = (squares[span].sum() for span in self.space.free_spans.values())
+        work, rounding = abs(dot(values, forces)), np.finfo(float).eps * of_u
+        if 0 < _SPOILT * work < rounding:
+            warn(
+                f"rounding may have changed this solution by {min(rounding / work, 1):.0%}: "
+                "look for very slender parts, flat cells or extreme contrasts"
+            )
+        return work + 1e-12 * of_p + 1e3 * rounding
+
+    def outcome(self, step: Step, rate: Rate | None = None, **counts: Any) -> Outcome:
+        equations, loads = self.equations, step.source.nodal
+        with timed(self.timings, "solve"), warning_once(set() if rate is None else self.said):
+            self.warn_if_out_of_reach(step)
+            reactions = equations.reactions(self.values(x := self._balanced(step)), loads)
+            values = self.iterate(replace(step, x=x)).nodal
+            self.warn_of_leak(x, step.load.nodal, energy := self._energy(values, loads + reactions))
+            jumps = equations.stabilisation_energy(x)
+        info = self.info(step, jumps / energy if jumps > 0 else 0.0, **counts)
+        return self._outcome(values, info, x, self.space.of("u", reactions))
+
+    def outcome_of_start(self, iterate: Iterate) -> Outcome:
+        return self._outcome(iterate.nodal, self.info(None), iterate.unknowns, None)
+
+    def _outcome(self, values: Array, info: SolveInfo, x: Array, at_nodes: Array | None) -> Outcome:
+        with timed(info.timings, "solve"):
+            stress, fields = self.stress(values), self.functions(values, x)
+            reactions = Reactions(self.body, self.field, stress, at_nodes, self.equations.pulls(x))
+        field, broken = fields["u"]
+        if (motion := self.body.motion) is not None:
+            for part in {id(it): it for it in (field, broken)}.values():
+                part.values += motion.in_space(part.space)
+            np.copyto(field.values, self.space.of("u", self._given), where=~self.field.is_free)
+        if self._copies_cells:
+            copies = field.values[field.space.cell_nodes.ravel()]
+            broken = VectorFunction(self.domain, BrokenSpace(self.domain.topology, 2), copies)
+        return self.kind_of_outcome(self, (field, broken), fields["p"][0], stress, reactions, info)
+
+    def share_words(self) -> tuple[str, bool, str]:
+        return "resists", not self.is_linear, "FEM"
+
+    @property
+    def unknowns(self) -> int:
+        copies = self.field.scalar.cell_nodes.size * self.domain.dimension - self.field.size
+        return self.equations.size + copies * self._copies_cells
+
+    def shown_equations(self) -> BlockEquations:
+        return self.recovered_equations(self.equations) if self._copies_cells else self.equations
+
+    def rhs(self, shown: BlockEquations) -> Array:
+        if (motion := self.body.motion) is None:
+            return super().rhs(shown)
+        if isinstance(shown, RecoveredBlocks):
+            moved = motion.in_space(shown.fields[0][0].unknowns).T.ravel()  # type: ignore[arg-type]
+        else:
+            moved = motion.in_space(self.field.scalar)[self.field.is_free]
+        return super().rhs(shown) + shown.apply(np.pad(moved, (0, shown.size - len(moved))))
+
+    def describe(self) -> list[str]:
+        entries = self.operator.saddle.stiffness.nnz
+        return [
+            f"nodes     {self.field.size:,} values free, {len(self.space.fixed):,} held, and "
+            f"{self.pressures.size:,} pressures",
+            f"matrix    symmetric and indefinite, with {entries:,} entries in K",
+        ]
