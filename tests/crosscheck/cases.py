@@ -1,6 +1,6 @@
 """What a drawn problem is, and its mesh in two frames."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -113,7 +113,7 @@ def draw(seed):
     }
     if driver != "solve":
         contrast = min(contrast, 6)
-    return Case(
+    case = Case(
         equation,
         driver,
         conditions,
@@ -133,6 +133,9 @@ def draw(seed):
         pick((False, True)),
         seed,
     )
+    # Drawn last, so that the telling seeds keep their cases.
+    is_unsteady = equation == "stokes" and random.random() < 0.25
+    return replace(case, driver="evolve") if is_unsteady else case
 
 
 class Frame:

@@ -146,7 +146,8 @@ class Vector:
         return found
 
     def balances(self, solution):
-        if self.case.driver == "solve":
+        # In a closed box the momentum cannot change.
+        if self.case.driver == "solve" or self.case.conditions in ("lid", "stirred"):
             sides = np.array([solution.reaction(side) for side in solution.mesh.boundaries])
             yield "forces", [*sides, self.total_force()]
 
@@ -244,7 +245,19 @@ class Flow(Vector):
             push = self.stress * frame.turn[:, :1]
             open_sides["left"] = lambda x: push * (1 + self._potential(x))
             open_sides["right"] = lambda x: -push * self._potential(x)
-        return rf.Stokes(frame.by_material(float), self._force, velocity=held, traction=open_sides)
+        density = frame.material * frame.time / frame.length**2
+        viscosity = frame.by_material(float)
+        return rf.Stokes(
+            viscosity, self._force, velocity=held, traction=open_sides, density=density
+        )
+
+    def run(self, method, solver):
+        if self.case.driver != "evolve":
+            return super().run(method, solver)
+        frame, rest = self.frame, self.held(0 * self.along)
+        end = 0.1 * frame.extent.min() ** 2 * frame.time
+        options = {"step": end / STEPS, "solver": solver}
+        return next(rf.evolve(frame.mesh, self.problem(), rest, [end], method, **options))
 
 
 class Slab:
