@@ -1,8 +1,7 @@
 import matplotlib
 import pytest
 
-from rfem_fast.drivers import linear
-from rfem_fast.solvers.blocks import inverses
+from rfem_fast.solvers.parameters import FALLBACK, SADDLE
 
 matplotlib.use("Agg")
 
@@ -11,8 +10,8 @@ matplotlib.use("Agg")
 def _no_fallback(request, monkeypatch):
     """A failed iteration fails its test, where "auto" would hide it by factorising."""
     if request.node.get_closest_marker("falls_back") is None:
-        monkeypatch.setattr(linear, "_LARGEST_FALLBACK", {2: -1, 3: -1})
-        monkeypatch.setattr(inverses, "_MOST_WORK", -1)
+        monkeypatch.setattr(FALLBACK, "largest", {2: -1, 3: -1})
+        monkeypatch.setattr(SADDLE, "most_work", -1)
 
 
 @pytest.fixture(autouse=True)

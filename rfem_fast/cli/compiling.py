@@ -15,7 +15,8 @@ from numba.core import event
 from scipy.sparse import csr_array, diags
 
 from .._kernels import get_num_threads, uncached
-from ..solvers.multigrid.cycle import COARSEST, Multigrid
+from ..solvers.multigrid.cycle import Multigrid
+from ..solvers.parameters import AMG
 from ..sparse.cellwise.shared import CellNodes, Gather, Scatter
 from ..sparse.maps import Blocks
 from ..sparse.matrix import Matrix
@@ -26,7 +27,7 @@ from ..sparse.vectors import add_scaled, dot, multiply, weighted_square
 def rehearse() -> None:
     """Call the solver's kernels with the types that the default method gives them on triangles."""
     gc.disable()
-    size = 2 * COARSEST
+    size = 2 * AMG.coarsest
     chain = csr_array(diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(size, size)))
     x, y = np.ones(size), np.ones(size)
     Multigrid(add_diagonal(chain, 1e-3 * x))(x, y)

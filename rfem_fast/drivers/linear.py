@@ -15,18 +15,13 @@ from .._kernels import Array
 from ..solvers.control import IndefiniteError, Progress
 from ..solvers.krylov.cg import Preconditioner
 from ..solvers.load import Guess, Load
+from ..solvers.parameters import FALLBACK
 from .equations import Equations
 from .vectors import Owned
 
 _log = logging.getLogger("rfem_fast")
 
 SOLVERS = ("auto", "cg", "gmres", "direct")
-# Flat agglomerates, the slowest case that we know, take a few hundred iterations.
-_MOST_ITERATIONS = 1000
-# Up to this many unknowns, by dimension, "auto" factorises a system on which iteration has failed.
-_LARGEST_FALLBACK = {2: 500_000, 3: 60_000}
-# It does so after so many steps, by which GMRES has tried its sturdier preconditioners.
-_BEFORE_FALLBACK = 200
 
 
 class Options(NamedTuple):
@@ -71,7 +66,7 @@ class Solver(Protocol):
 class LinearSolver(ABC):
     """The solvers of one matrix, on one process or many. `unknowns` counts the whole mesh's."""
 
-    owned, most_iterations = Owned(), _MOST_ITERATIONS
+    owned, most_iterations = Owned(), FALLBACK.most_iterations
 
     def __init__(self, equations: Equations, dimension: int) -> None:
         self.equations, self.unknowns, self.dimension = equations, equations.size, dimension
@@ -92,7 +87,7 @@ class LinearSolver(ABC):
 
     @property
     def may_fall_back(self) -> bool:
-        return self.factorised_size() <= _LARGEST_FALLBACK[self.dimension]
+        return self.factorised_size() <= FALLBACK.largest[self.dimension]
 
     @property
     def preconditioner(self) -> Any:
@@ -150,7 +145,7 @@ class LinearSolver(ABC):
                 name = "direct" if is_free and self._has_failed else self.chosen(asked)
             if is_free and name != "direct" and self.may_fall_back:
                 try:
-                    return attempt(name, _BEFORE_FALLBACK)
+                    return attempt(name, FALLBACK.after)
                 except ConvergenceError as error:
                     if isinstance(error, IndefiniteError):
                         raise

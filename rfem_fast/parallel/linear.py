@@ -20,8 +20,8 @@ from ..methods.rfem.preconditioning.symmetric import symmetric_splitting
 from ..physics.problem import Problem
 from ..solvers.control import Progress
 from ..solvers.load import Guess, Load
+from ..solvers.parameters import LIFTS
 from ..solvers.recovered.gram import regularisation
-from ..solvers.recovered.lift_table import JACOBI_RATIO
 from ..spaces.polynomials import fine_space
 from ..sparse.blocks import block_diagonal
 from ..sparse.products import add_diagonal, scale_rows
@@ -126,7 +126,9 @@ class PetscSolver(ScalarSolver):
             shift = regularisation(gram, splitting.weights)
             laplacian = None if gram.laplacian is None else add_diagonal(gram.laplacian(), shift)
             matrix = add_diagonal(gram.matrix(), shift)
-        simple = comm.allreduce(int((gram.bound > JACOBI_RATIO * shift)[nodes.owned].sum())) == 0
+        simple = (
+            comm.allreduce(int((gram.bound > LIFTS.jacobi_ratio * shift)[nodes.owned].sum())) == 0
+        )
         return conforming, Recovered(
             conforming,
             stabilisation=unknowns.matrix(equations.stabilisation()),

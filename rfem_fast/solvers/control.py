@@ -11,17 +11,12 @@ from .._kernels import Array
 from ..sparse.matrix import Matrix
 from ..sparse.vectors import dot, weighted_square
 from .load import Load
+from .parameters import STOPPING
 
 _log = logging.getLogger("rfem_fast")
 
 # Values that are right to this relative error cannot be improved in double precision.
 ROUNDING = 32 * float(np.finfo(float).eps)
-# A smaller tolerance does not raise the floor further, so that it fails and says so.
-_SMALLEST_TOLERANCE = 1e-14
-# An estimate that has risen this far above its least, and above the solution, will not come back.
-_DIVERGED = 1e6
-# The residual is measured against at most this many times what neighbouring unknowns exchange.
-_EXCHANGES = 100.0
 
 
 class IndefiniteError(ConvergenceError):
@@ -60,7 +55,7 @@ class Progress:
 
     def floor(self, squares: float) -> float:
         """The reference under which rounding of values with these squares meets the tolerance."""
-        return (ROUNDING / max(self.tol, _SMALLEST_TOLERANCE)) ** 2 * squares
+        return (ROUNDING / max(self.tol, STOPPING.smallest_tolerance)) ** 2 * squares
 
     def residual_reference(self, rhs: Array, terms: Array, exchanges: float) -> float:
         """The square of the right-hand side, with a floor set by the product's `terms`.
@@ -69,7 +64,7 @@ class Progress:
         of the variation within them. `exchanges` is the square of a measure that does.
         """
         floor, square = self.floor(dot(terms, terms)), dot(rhs, rhs)
-        wanted = min(square, _EXCHANGES**2 * exchanges) if floor > 0 else square
+        wanted = min(square, STOPPING.exchanges**2 * exchanges) if floor > 0 else square
         # A solution that has blown up must not raise the floor with it.
         return min(max(wanted, floor), 1e8 * square)
 
@@ -85,7 +80,7 @@ class Progress:
         if not self._quiet:
             _log.info("iteration %d: residual %.1e", self.iterations, residual)
         self._least = min(self._least, residual)
-        if _DIVERGED * max(self._least, 1) < residual < math.inf:
+        if STOPPING.diverged * max(self._least, 1) < residual < math.inf:
             self.fail("diverged")
         return residual <= self.tol
 

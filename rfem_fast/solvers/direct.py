@@ -14,25 +14,21 @@ from ..sparse.products import add_diagonal
 from .cholmod import CholeskyFactors, has_cholmod
 from .control import Progress
 from .interruptible import InterruptibleFactors
-
-# A diagonal entry serves as a pivot if it is at least this share of its column's largest.
-_FIRM_DIAGONAL = 0.1
-# With fewer rows even dense factors take about a second.
-_FEW_ROWS = 3000
-# Ctrl-C has to wait for CHOLMOD. In 3D that takes more than a few seconds beyond so many rows.
-_MOST_ROWS_IN_3D = 80_000
-# Rounding can make a definite matrix indefinite. These shares of its diagonal are then added.
-_SHIFTS = (1e-15, 1e-13, 1e-11)
+from .parameters import DIRECT
 
 
 def _needs_pivoting(matrix: csc_array) -> bool:
     largest = abs(matrix).max(axis=0).toarray().ravel()
-    return bool((np.abs(matrix.diagonal()) < _FIRM_DIAGONAL * largest).any())
+    return bool((np.abs(matrix.diagonal()) < DIRECT.firm_diagonal * largest).any())
 
 
 def _suits_cholmod(matrix: csr_array, dimension: int) -> bool:
     rows = matrix.shape[0]
-    return rows >= _FEW_ROWS and (dimension == 2 or rows <= _MOST_ROWS_IN_3D) and has_cholmod()
+    return (
+        rows >= DIRECT.few_rows
+        and (dimension == 2 or rows <= DIRECT.most_rows_in_3d)
+        and has_cholmod()
+    )
 
 
 def describe_factors(factors: object) -> str:
@@ -76,7 +72,7 @@ def _lu_factors(
     columns = matrix.tocsc()
     if not symmetric and _needs_pivoting(columns):
         # Only this ordering bounds the fill whichever rows are swapped.
-        make = partial(splu, columns, permc_spec="COLAMD", diag_pivot_thresh=_FIRM_DIAGONAL)
+        make = partial(splu, columns, permc_spec="COLAMD", diag_pivot_thresh=DIRECT.firm_diagonal)
     else:
         make = partial(
             splu,
@@ -87,7 +83,7 @@ def _lu_factors(
         )
     make = partial(_with_positive_pivots, make) if definite else make
     try:
-        return (make() if matrix.shape[0] < _FEW_ROWS else InterruptibleFactors(make)).solve
+        return (make() if matrix.shape[0] < DIRECT.few_rows else InterruptibleFactors(make)).solve
     except RuntimeError as error:
         raise ConvergenceError(f"the sparse factorisation failed: {error}") from error
 
@@ -97,7 +93,7 @@ class DefiniteFactors:
 
     def __init__(self, matrix: csr_array, order: Array | None = None) -> None:
         diagonal = matrix.diagonal()
-        for shift in (0.0, *_SHIFTS):
+        for shift in (0.0, *DIRECT.shifts):
             shifted = add_diagonal(matrix.copy(), shift * diagonal) if shift else matrix
             with suppress(ArithmeticError):
                 self.solve = _definite_factors(shifted, order)

@@ -3,8 +3,7 @@
 import numpy as np
 
 from .._kernels import Array
-
-_LEAF_CELLS = 4
+from .parameters import DIRECT
 
 
 def _leaves(places: Array, depth: int) -> Array:
@@ -23,7 +22,7 @@ def _leaves(places: Array, depth: int) -> Array:
 
 def dissection(corners: Array, rows: Array, size: int) -> Array:
     """For cells with these corners (n, k, d) and these unknowns, or -1."""
-    depth = max(int(np.log2(len(rows) / _LEAF_CELLS)), 0)
+    depth = max(int(np.log2(len(rows) / DIRECT.leaf_cells)), 0)
     # With a cell's farthest corner for its place, cuts run along edges and do not zigzag.
     leaves = _leaves(corners.max(axis=1), depth).repeat(rows.shape[1])
     first, last = np.full(size + 1, 2**depth), np.zeros(size + 1, dtype=int)

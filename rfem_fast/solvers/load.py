@@ -8,9 +8,7 @@ import numpy as np
 from .._errors import ConvergenceError
 from .._kernels import Array
 from .._ranks import Ranks
-
-# Once the level is taken out, the solution is sought to well below that level's own rounding.
-_LEVEL_SHARE = 1e-4
+from .parameters import STOPPING
 
 # From free values to the scaled square of all loads and reactions, and to their work.
 ForceSizes = Callable[[Array], tuple[float, float]]
@@ -32,7 +30,7 @@ class Load(NamedTuple):
 
     def sizes(self, x: Array) -> Array:
         """The values whose rounding sets a floor. With a constant solution, x is mere noise."""
-        return np.abs(x) + _LEVEL_SHARE * abs(self.level) if self.level else x
+        return np.abs(x) + STOPPING.level_share * abs(self.level) if self.level else x
 
 
 class Guess(NamedTuple):

@@ -171,7 +171,7 @@ def test_a_mesh_with_no_free_vertex(family, method):
 
 @pytest.mark.falls_back
 def test_auto_factorises_where_gmres_fails(monkeypatch):
-    monkeypatch.setattr("rfem_fast.drivers.linear._BEFORE_FALLBACK", 50)
+    monkeypatch.setattr("rfem_fast.solvers.parameters.FALLBACK.after", 50)
     case = FAMILIES["unstructured"](48), rf.Problem(1e-8, 1.0, vortex), rf.InteriorPenalty(2)
     with pytest.raises(rf.ConvergenceError, match="gmres"):
         rf.solve(*case, max_iterations=50)

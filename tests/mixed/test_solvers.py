@@ -94,7 +94,7 @@ def test_the_memory_limit_counts_by_method(monkeypatch):
 
 @pytest.mark.falls_back
 def test_auto_factorises_all_if_nothing_else_helps(monkeypatch):
-    monkeypatch.setattr("rfem_fast.drivers.linear._BEFORE_FALLBACK", 30)
+    monkeypatch.setattr("rfem_fast.solvers.parameters.FALLBACK.after", 30)
     mesh = rf.unit_square(12)
     viscosity = 10 ** np.random.default_rng(0).uniform(-4, 4, len(mesh.cells))
     solution = rf.solve(mesh, rf.Stokes(viscosity, (0.0, lambda x: x[0])), rf.FEM(2))

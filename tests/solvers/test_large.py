@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import rfem_fast as rf
-from rfem_fast.solvers.recovered import carried_defect, flexible_cg
+from rfem_fast.solvers.parameters import DEFECT, RECOVERED
+from rfem_fast.solvers.recovered import carried_defect
 from tests.hard_cases import stretched
 from tests.support import TORSION, centres, jittered, unstructured
 
@@ -44,7 +45,7 @@ def runs(monkeypatch):
         returned.append(run(*arguments))
         return returned[-1]
 
-    monkeypatch.setattr(flexible_cg, "_FEW_NODES", 0)
+    monkeypatch.setattr(RECOVERED, "fewest_for_carrying", 0)
     monkeypatch.setattr(carried_defect.CarriedDefect, "run", watched)
     return returned
 
@@ -70,7 +71,7 @@ def test_a_heavier_ball_saves_steps_on_skewed_cells(runs, monkeypatch):
     mesh = unstructured(9).refined().refined().refined()
     system = rf.assemble(mesh, TORSION, rf.RFEM(1, 2))
     heavy = system.solve(solver="cg")
-    monkeypatch.setattr(carried_defect, "_MOMENTUM_WHEN_SLOW", 0.0)
+    monkeypatch.setattr(DEFECT, "momentum_when_slow", 0.0)
     light = system.solve(solver="cg")
     assert runs == [True, True]
     assert heavy.info.iterations <= light.info.iterations - 2

@@ -15,15 +15,11 @@ from ..direct import factorise
 from ..krylov.gmres import KrylovSystem, gmres, solve_roughly
 from ..load import Guess, Load
 from ..multigrid.cycle import Multigrid
-
-# A step keeps two vectors, and saddle points take twice the steps of scalar problems.
-_RESTART = 100
-# A rough solve is one step of an outer iteration, and must not cost more than a whole one.
-_MOST_ROUGH_STEPS = 60
+from ..parameters import BLOCKS
 
 
 class BlockSolver(KrylovSystem):
-    restart = _RESTART
+    restart = BLOCKS.restart
 
     def __init__(self, operator: Matrix) -> None:
         self.operator, self.roots, self.cycles = operator, np.sqrt(operator.diagonal), 0
@@ -43,7 +39,7 @@ class BlockSolver(KrylovSystem):
         """Until the scaled residual has about this square, and for one step at least."""
         scaled = rhs * self.scales
         reduction = min((square / (dot(scaled, scaled) or 1.0)) ** 0.5, 0.9)
-        return solve_roughly(self, scaled, reduction, _MOST_ROUGH_STEPS)
+        return solve_roughly(self, scaled, reduction, BLOCKS.most_rough_steps)
 
     def moving_square(self, scaled: Array, x: Array) -> float:
         """That of the part of the load which the residual is relative to."""

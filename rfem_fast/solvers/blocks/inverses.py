@@ -14,23 +14,11 @@ from ..direct import DefiniteFactors
 from ..fill import cholesky_cost
 from ..krylov.cg import ConjugateGradients, Preconditioner
 from ..multigrid.cycle import Multigrid
+from ..parameters import SADDLE
 from .saddle_operator import SaddleOperator
 
-# K's factors may take so many flops, which two cores do in two minutes, and half the memory.
-_MOST_WORK, _BYTES_AN_ENTRY = 2.5e12, 2 * 10
-# SuperLU makes two factors. It takes about this many times CHOLMOD's time and memory.
-_LU_COST = 3
-# A step with multigrid takes as long as this many of those flops for each entry of K.
-_WORK_A_STEP = 100
 # Chebyshev's roots for the spectrum of a linear mass matrix over its diagonal, from 0.5 to 2.5.
 _ROOTS = 1.5 + np.cos(np.pi * np.array([1, 5, 3]) / 6)
-# Beside a K that is inverted only roughly, so short a step in the pressure takes the fewest steps.
-_DAMPING = 0.55
-# If C is this share of the mass matrix throughout, no pressure can meet much less than that matrix.
-_COMPRESSIBLE = 0.2
-_MOBILITY_STEPS = 2
-# This share of its diagonal makes Darcy's matrix definite in a closed body.
-_SHIFT = 1e-12
 
 
 class StiffnessInverse:
@@ -55,14 +43,17 @@ class StiffnessInverse:
     @lazy
     def _plan(self) -> tuple[Array | None, float]:
         """The order of elimination, and its work, which is infinite if that is not allowed."""
-        order, room = self._elimination(), min(memory_limit() / _BYTES_AN_ENTRY, MAX_INDEX / 2)
-        cost = 1 if has_cholmod() else _LU_COST
+        order, room = (
+            self._elimination(),
+            min(memory_limit() / SADDLE.bytes_an_entry, MAX_INDEX / 2),
+        )
+        cost = 1 if has_cholmod() else SADDLE.lu_cost
         return order, cost * cholesky_cost(self._matrix, order, room / cost)[1]
 
     def factorise(self, steps: float) -> bool:
         """If that takes less time than so many steps. Returns whether it has done so now."""
         order, work = self._plan
-        budget = min(steps * _WORK_A_STEP * self._matrix.nnz, _MOST_WORK)
+        budget = min(steps * SADDLE.work_a_step * self._matrix.nnz, SADDLE.most_work)
         if isinstance(self._inverse, DefiniteFactors) or work > budget:
             return False
         try:
@@ -80,11 +71,13 @@ def _darcy_matrix(operator: SaddleOperator, inverse: Preconditioner) -> csr_arra
     """C + B W Bᵀ, where the diagonal W moves the body as K⁻¹ does under an even force."""
     saddle, size = operator.saddle, operator.split
     mobilities, solver = np.empty(size), ConjugateGradients(operator.stiffness, inverse, size)
-    solver.from_zero(np.ones(size), _MOBILITY_STEPS, mobilities)
+    solver.from_zero(np.ones(size), SADDLE.mobility_steps, mobilities)
     mobilities = np.maximum(np.abs(mobilities), 1 / operator.diagonal[:size])
     flows = scale_rows(operator.gradient.csr, mobilities)
     matrix = product(saddle.divergence, flows, plus=saddle.compliance)
-    return add_diagonal(matrix, _SHIFT * np.maximum(matrix.diagonal(), operator.diagonal[size:]))
+    return add_diagonal(
+        matrix, SADDLE.shift * np.maximum(matrix.diagonal(), operator.diagonal[size:])
+    )
 
 
 class SchurInverse:
@@ -97,7 +90,7 @@ class SchurInverse:
     def __init__(self, operator: SaddleOperator, stiffness_inverse: Preconditioner) -> None:
         saddle, self._darcy = operator.saddle, None
         self._mass, self._weights = Matrix(saddle.schur), operator.diagonal[operator.split :]
-        if (saddle.compliance.diagonal() < _COMPRESSIBLE * self._weights).any():
+        if (saddle.compliance.diagonal() < SADDLE.compressible * self._weights).any():
             self._darcy = Multigrid(_darcy_matrix(operator, stiffness_inverse))
             self._darcy.freeze()
 
@@ -108,7 +101,7 @@ class SchurInverse:
         pressure = np.zeros_like(rhs)
         for root in _ROOTS:
             pressure += (rhs - self._mass(pressure)) / (root * self._weights)
-        pressure *= _DAMPING
+        pressure *= SADDLE.damping
         if self._darcy is not None:
             pressure += self._darcy(rhs, np.empty_like(rhs))
         return pressure

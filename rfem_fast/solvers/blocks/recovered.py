@@ -15,17 +15,11 @@ from ...sparse.vectors import add_scaled, dot, multiply, weighted_square
 from ..control import Progress
 from ..krylov.gmres import KrylovSystem, gmres
 from ..load import Guess, Load
+from ..parameters import BLOCKS
 from ..recovered.lifts import Lifts
 from ..recovered.nodal_solver import NodalSolver
 from ..recovered.operator import RecoveryMaps, Splitting
 from .conforming import BlockSolver
-
-# Each part of a step leaves this share of the residual that the step began with.
-_ACCURACY = 0.15
-# Splitting the residual more exactly than this saves no step.
-_SPLIT_REDUCTION = 0.3
-# Its vectors are three times as long as the conforming ones.
-_RESTART = 40
 
 
 class Part(NamedTuple):
@@ -44,7 +38,7 @@ class Part(NamedTuple):
 class RecoveredBlockSolver(KrylovSystem):
     """`maps` are those of all `parts` together, which have these `spans` among the unknowns."""
 
-    restart = _RESTART
+    restart = BLOCKS.recovered_restart
 
     def __init__(
         self, maps: RecoveryMaps, parts: Sequence[Part], spans: list[slice], conforming: BlockSolver
@@ -81,12 +75,12 @@ class RecoveredBlockSolver(KrylovSystem):
         return multiply(image, self._scales, image)
 
     def precondition(self, residual: Array, out: Array) -> None:
-        limit = _ACCURACY**2 * dot(residual, residual)
+        limit = BLOCKS.accuracy**2 * dot(residual, residual)
         broken, nodal = np.split(residual / self._scales, [self._size])
         unknowns, multiplier = np.split(out, [self._size])
         for places, span, sign, lifts in self._lifted:
             own, local = sign * nodal[places], sign * broken[span]
-            multiplier[places] = sign * lifts.split(own, local, _SPLIT_REDUCTION)
+            multiplier[places] = sign * lifts.split(own, local, BLOCKS.split_reduction)
             nodal[places] = sign * lifts.fit.transposed.add_to(own, 1.0, local, own)
             lifts.relax(local, unknowns[span])
         smooth = self._conforming.solve_roughly(nodal, limit)
@@ -117,7 +111,7 @@ class RecoveredBlockSolver(KrylovSystem):
             return energy, terms + weighted_square(x[own], self._scales[own] ** -2)
 
         jumps = self.apply(x)[own] - rhs[own]
-        limit = _ACCURACY**2 * max(dot(jumps, jumps), progress.tol**2 * energy)
+        limit = BLOCKS.accuracy**2 * max(dot(jumps, jumps), progress.tol**2 * energy)
         for places, span, _, lifts in self._lifted:
             lifts.lift(x[span], smooth[places], limit)
         progress.begin_again()

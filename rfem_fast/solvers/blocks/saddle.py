@@ -6,20 +6,10 @@ from ..._kernels import Array
 from ...sparse.vectors import dot
 from ..control import Progress
 from ..direct import quasi_definite_factors
+from ..parameters import SADDLE
 from .conforming import BlockSolver
 from .inverses import SchurInverse, StiffnessInverse
 from .saddle_operator import SaddleOperator
-
-# So much of the Schur complement joins C in the factors, which then need no pivoting.
-_REGULARISATION = 1e-9
-# The forces that move the body may be this many times smaller than the load before they count.
-_BALANCED = 100.0
-# A sum of C's entries below this share of its diagonal's is zero.
-_ROUNDED = 1e-10
-# From the first count on, a cycle is slow if at its pace it would take more than the second.
-_FIRST_JUDGED, _SLOW = 20, 70
-# A slow start says little, so at most this many steps are foreseen for each one taken.
-_FORESIGHT = 5
 
 
 class SaddleSolver(BlockSolver):
@@ -35,12 +25,12 @@ class SaddleSolver(BlockSolver):
         own, self._weights = np.split(operator.diagonal, [operator.split])
         # The scaling belittles residuals in a stiff part, which its stress shows in full.
         evenness = own.min() / own.max() if len(own) else 1.0
-        self._slack = max(_BALANCED**2 * min(_BALANCED * evenness, 1.0), 1.0)
+        self._slack = max(SADDLE.balanced**2 * min(SADDLE.balanced * evenness, 1.0), 1.0)
         stiffnesses = saddle.closed @ saddle.compliance.sum(axis=1)
-        is_rigid = stiffnesses <= _ROUNDED * (saddle.closed @ saddle.compliance.diagonal())
+        is_rigid = stiffnesses <= SADDLE.rounded * (saddle.closed @ saddle.compliance.diagonal())
         self._levels = np.divide(1, stiffnesses, out=0 * stiffnesses, where=~is_rigid)
         if stiffness_inverse is None:
-            self._factors = quasi_definite_factors(saddle.formed(_REGULARISATION))
+            self._factors = quasi_definite_factors(saddle.formed(SADDLE.regularisation))
         else:
             self._schur_inverse = SchurInverse(operator, stiffness_inverse)
 
@@ -53,9 +43,9 @@ class SaddleSolver(BlockSolver):
         """Factorise K if that takes less time than the steps ahead."""
         if (inverse := self._stiffness_inverse) is None:
             return False
-        is_spent, ahead = step == self.restart, float(_FORESIGHT * progress.iterations)
+        is_spent, ahead = step == self.restart, float(SADDLE.foresight * progress.iterations)
         ahead = ahead if is_spent else min(ahead, step / max(won, 1e-6) - step)
-        is_slow = is_spent or (step >= _FIRST_JUDGED and step > _SLOW * won)
+        is_slow = is_spent or (step >= SADDLE.first_judged and step > SADDLE.slow * won)
         if is_slow and progress.may_factorise and inverse.factorise(ahead):
             return True
         return is_spent and inverse.strengthen()

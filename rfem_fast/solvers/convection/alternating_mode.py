@@ -13,16 +13,9 @@ from ...sparse.csr import Csr, raw_arrays
 from ...sparse.products import galerkin, product, scale_rows, transposed
 from ...sparse.sliced import Sliced
 from ..multigrid.coarsening import smoothed_aggregation
+from ..parameters import UPWIND
 from ..recovered.operator import RecoveredOperator
 from .upwind_multigrid import UpwindMultigrid, upwinded
-
-# A facet with less than this share of its cell's flow counts as running along the flow.
-_ALIGNED = 0.02
-# With a smaller share of such facets there are no strips, only facets aligned by chance.
-_LEAST_ALIGNED_FACETS = 0.1
-# Under strong diffusion the lift makes the mode cheaper than K says. A second cycle then scales K
-# by this over the root of the dominance, once that at least halves it.
-_SOFTENING = 3.0
 
 
 @kernel
@@ -53,10 +46,10 @@ def alternating_signs(transport: csr_array, jumps: csr_array, width: int) -> Arr
     if width > 1:
         blocks = block_sums(transport.shape[0], width)
         flows, neighbours = (galerkin(part, blocks) for part in (flows, neighbours))
-    neighbours.data[:] = _ALIGNED * flows.diagonal().repeat(np.diff(neighbours.indptr))
+    neighbours.data[:] = UPWIND.aligned * flows.diagonal().repeat(np.diff(neighbours.indptr))
     graph = flows + transposed(flows) - neighbours
     aligned = np.count_nonzero(graph.data < 0)
-    if aligned <= _LEAST_ALIGNED_FACETS * graph.nnz:
+    if aligned <= UPWIND.least_aligned_facets * graph.nnz:
         return None
     signs = np.zeros(graph.shape[0])
     conflicts = _propagate_signs(raw_arrays(graph), signs)
@@ -89,8 +82,8 @@ class StripCorrection:
         self._extend, self._restrict = Sliced(basis, np.float32), Sliced(restriction, np.float32)
         broken = product(restriction, product(local, basis))
         recovered = galerkin(stiffness, product(operator.recover.csr, basis))
-        self.has_softer = dominance > (2 * _SOFTENING) ** 2
-        factors = [1.0, _SOFTENING / dominance**0.5] if self.has_softer else [1.0]
+        self.has_softer = dominance > (2 * UPWIND.softening) ** 2
+        factors = [1.0, UPWIND.softening / dominance**0.5] if self.has_softer else [1.0]
         self._cycles = [
             UpwindMultigrid(upwinded(broken + share * recovered), presmooths=False)
             for share in factors

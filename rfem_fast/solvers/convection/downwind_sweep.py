@@ -15,9 +15,8 @@ from ...sparse.intrinsics import prefetch
 from ...sparse.matrix import Matrix
 from ...sparse.numbering import inverse_permutation
 from ...sparse.products import product
+from ..parameters import UPWIND
 
-# With fewer entries than this, a second thread costs more than it saves.
-_THREADED_ENTRIES = 200_000
 # The flow visits vectors out of their order, so their entries are asked for this many rows early.
 _AHEAD = 24
 
@@ -151,7 +150,7 @@ class DownwindSweep:
             self._scaling = Matrix(block_diagonal(np.linalg.inv(diagonal_blocks(matrix, width))))
             matrix = product(self._scaling.csr, matrix)
         size, order = len(order), order.view(np.uint32)
-        middle = size // 2 if matrix.nnz >= _THREADED_ENTRIES else size
+        middle = size // 2 if matrix.nnz >= UPWIND.threaded_entries else size
         resumed = max(int(_row_counts(matrix, order, middle)[1][2].max()), middle)
         self._order = np.concatenate([order[:middle], order[resumed:][::-1], order[middle:resumed]])
         band = size - (resumed - middle)

@@ -10,9 +10,7 @@ from ...sparse.blocks import block_sums
 from ...sparse.csr import Csr, raw_arrays
 from ...sparse.matrix import Matrix
 from ...sparse.products import galerkin, transposed
-
-# A dependence on a block this many ranks later closes a loop, and is cut.
-_REACH = 12
+from ..parameters import UPWIND
 
 
 class Flow(NamedTuple):
@@ -105,7 +103,7 @@ def _upstream_first(upstream: Csr, wanted: Array, ranks: Array, reach: int, orde
 def has_loops(matrix: csr_array, ranks: Array) -> bool:
     """Whether some row depends on one that the fronts reach long after it."""
     ahead = ranks[matrix.indices] - ranks.repeat(np.diff(matrix.indptr))
-    return bool(ahead.max(initial=0) > _REACH)
+    return bool(ahead.max(initial=0) > UPWIND.reach)
 
 
 def flow_order(matrix: csr_array, width: int = 1, ranks: Array | None = None) -> Array:
@@ -121,5 +119,7 @@ def flow_order(matrix: csr_array, width: int = 1, ranks: Array | None = None) ->
     if ranks is None:
         _fronts(raw_arrays(links), order)
     else:
-        _upstream_first(raw_arrays(links), np.argsort(ranks, kind="stable"), ranks, _REACH, order)
+        _upstream_first(
+            raw_arrays(links), np.argsort(ranks, kind="stable"), ranks, UPWIND.reach, order
+        )
     return (order[:, None] * width + np.arange(width, dtype=np.int32)).ravel()

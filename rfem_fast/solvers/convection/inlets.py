@@ -12,11 +12,9 @@ from scipy.sparse import csr_array
 from ..._kernels import Array
 from ...sparse.products import galerkin
 from ..direct import factorise
+from ..parameters import UPWIND
 from ..recovered.operator import RecoveredOperator
 from .preconditioner import UpwindPreconditioner
-
-# Rings of cells around the inlets' nodes. With one, pairs with r ≥ 1 take ten times the steps.
-_RINGS = 2
 
 
 class InletCorrection:
@@ -32,7 +30,7 @@ class InletCorrection:
     ) -> None:
         self._apply, self._inner = apply, inner
         recovery = operator.recover.csr
-        for _ in range(_RINGS):
+        for _ in range(UPWIND.rings):
             self._band = band = np.unique(recovery[nodes].indices)
             nodes = np.flatnonzero(np.diff(recovery[:, band].indptr))
         local = operator.stabilise.csr[band][:, band] + transport[band][:, band]

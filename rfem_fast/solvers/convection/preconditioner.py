@@ -15,23 +15,13 @@ from ...sparse.matrix import Matrix
 from ...sparse.products import galerkin, product, transposed
 from ...sparse.vectors import add_scaled, dot, multiply
 from ..krylov.gmres import KrylovSystem, PlainSystem, solve_roughly
+from ..parameters import UPWIND
 from ..recovered.nodal_solver import NodalSolver
 from ..recovered.operator import RecoveredOperator, Splitting
 from .alternating_mode import StripCorrection, alternating_signs
 from .flow_order import Flow
 from .swept_diffusion import SweptDiffusion
 from .upwind_multigrid import UpwindMultigrid, stable_as_it_is, upwinded
-
-# Up to this dominance the sweep bears all of the diffusion, and no lift is needed.
-_LIFT_ABOVE_DOMINANCE = 2.0
-# Below this, upwinding the recovered space would add far more diffusion than the problem has.
-_BROKEN_CYCLE_BELOW_DOMINANCE = 0.01
-# For constants. The split must be tighter for larger blocks, on which B is further from D.
-_REDUCTION = 0.25
-# A solve that takes longer than this may be held back by the rough lifts, so they are tightened.
-_SLOW_AFTER, _TIGHTENING = 24, 0.1
-# The first residual is smooth, and one V-cycle would not make it smaller.
-_FIRST_REDUCTION, _MOST_FIRST_CYCLES = 0.003, 15
 
 
 class UpwindPreconditioner(KrylovSystem):
@@ -68,8 +58,8 @@ class UpwindPreconditioner(KrylovSystem):
         self._nodal: NodalSolver | None = None
         self._strips: StripCorrection | None = None
 
-        lifts = swept.dominance.max(initial=0) > _LIFT_ABOVE_DOMINANCE
-        is_faint = swept.typical < _BROKEN_CYCLE_BELOW_DOMINANCE
+        lifts = swept.dominance.max(initial=0) > UPWIND.lift_above_dominance
+        is_faint = swept.typical < UPWIND.broken_cycle_below_dominance
         self._cycles_on_cells = is_faint and not lifts and width == 1 and is_all_local
 
         def prepare_lift() -> None:
@@ -157,7 +147,7 @@ class UpwindPreconditioner(KrylovSystem):
         return self._fit(values, out)
 
     def _reduction(self) -> float:
-        return _REDUCTION * (_TIGHTENING if self._steps > _SLOW_AFTER else 1)
+        return UPWIND.reduction * (UPWIND.tightening if self._steps > UPWIND.slow_after else 1)
 
     def _correct(self, nodal: NodalSolver, residual: Array, defect: Array, x: Array) -> Array:
         """Fill `x` with a correction. Returns the values that Ex + δ should take."""
@@ -165,13 +155,15 @@ class UpwindPreconditioner(KrylovSystem):
         rhs, multiplier, values, forces = self._nodal_work
         operator.recover(self._block_inverse(residual, work), rhs)
         reduction = min(
-            _FIRST_REDUCTION if self._steps == 0 else 1.0, self._reduction() / self._width**2
+            UPWIND.first_reduction if self._steps == 0 else 1.0, self._reduction() / self._width**2
         )
         nodal.solve_roughly(rhs, reduction, multiplier)
         operator.spread.add_to(residual, -1.0, multiplier, left)
         self._fit_transposed.add_to(multiplier, 1.0, left, rhs)
         if self._steps == 0:
-            values = solve_roughly(self._coarse, rhs, _FIRST_REDUCTION, _MOST_FIRST_CYCLES)
+            values = solve_roughly(
+                self._coarse, rhs, UPWIND.first_reduction, UPWIND.most_first_cycles
+            )
         else:
             self._coarse.precondition(rhs, values)
         self._broken.add_to(left, -1.0, self._fit(values, x), left)
@@ -211,5 +203,5 @@ class UpwindPreconditioner(KrylovSystem):
         """The preconditioner for the system as it stands, for solvers other than ours."""
         extended = self.extended(residual, is_first=True)
         x = self.precondition(extended, np.empty_like(extended))
-        out[:] = self.collapsed(x, _FIRST_REDUCTION**2 * dot(residual, residual))
+        out[:] = self.collapsed(x, UPWIND.first_reduction**2 * dot(residual, residual))
         return out

@@ -7,17 +7,10 @@ from scipy.sparse import csr_array
 
 from ..._kernels import Array
 from ...sparse.products import add_diagonal, galerkin, scale_rows, transposed
+from ..parameters import UPWIND
 from ..recovered.operator import RecoveredOperator
 from .downwind_sweep import DownwindSweep
 from .flow_order import flow_order, has_loops
-
-# The sweep bears this many times as much diffusion as the diagonal of B suggests.
-_FLOW_CREDIT = 2.0
-# Couplings enter with the square of the share, so below this they would only add fill.
-_LEAST_COUPLED_SHARE = 0.05
-# The sweep sees only the diagonal of EᵀKE where nodes have more cells than this, as on tetrahedra,
-# or where the dominance is below this.
-_WIDEST_PATCH, _NEGLIGIBLE = 7, 1e-4
 
 
 class SweptDiffusion:
@@ -45,9 +38,9 @@ class SweptDiffusion:
         self.dominance = self._dominance(1.0)
         self.typical = float(np.median(self.dominance)) if len(weights) else 0.0
         cells = np.count_nonzero(np.diff(recovery.indices // width, prepend=-1))
-        self._width, is_narrow = width, cells <= _WIDEST_PATCH * len(weights)
-        self._couples = is_narrow and self.typical >= _NEGLIGIBLE
-        self.unlifted = self._shares(_FLOW_CREDIT if self._couples else 1.0) ** 2
+        self._width, is_narrow = width, cells <= UPWIND.widest_patch * len(weights)
+        self._couples = is_narrow and self.typical >= UPWIND.negligible
+        self.unlifted = self._shares(UPWIND.flow_credit if self._couples else 1.0) ** 2
 
     def _dominance(self, credit: float) -> Array:
         return self._weights * (self._squares @ (1 / (self._jumps + credit * self._flows)))
@@ -58,11 +51,11 @@ class SweptDiffusion:
     def sweep(self, transport: csr_array, ranks: Callable[[], Array]) -> DownwindSweep:
         recovery, weights, width = self._recovery, self._weights, self._width
         # The diagonal of B understates it by more, the larger the blocks are.
-        shares = self._shares(max(_FLOW_CREDIT, width))
+        shares = self._shares(max(UPWIND.flow_credit, width))
         if not self._couples:
             matrix = add_diagonal(self._local.copy(), (shares * weights) @ self._squares)
             return DownwindSweep(matrix, flow_order(transport, width), width)
-        kept = np.where(shares < _LEAST_COUPLED_SHARE, 0, shares)
+        kept = np.where(shares < UPWIND.least_coupled_share, 0, shares)
         couplings = scale_rows(transposed(scale_rows(self._stiffness, kept)), kept)
         couplings.eliminate_zeros()
         nodal = add_diagonal(couplings, shares * weights - couplings.diagonal())

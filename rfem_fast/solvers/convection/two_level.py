@@ -17,17 +17,11 @@ from ...sparse.products import galerkin, product, transposed
 from ...sparse.vectors import add_scaled
 from ..direct import factorise
 from ..multigrid.incomplete_factors import IncompleteFactors, next_fill
+from ..parameters import TWO_LEVEL
 from ..recovered.operator import RecoveredOperator
 from .downwind_sweep import DownwindSweep
 from .flow_order import Flow, flow_order
 from .upwind_multigrid import UpwindMultigrid, upwinded
-
-# With less than this share of diffusion in every row's diagonal, the sweep needs no coarse space.
-_FAINT = 0.02
-# A problem is diffusive if diffusion outweighs the flow in this share of the rows.
-_DIFFUSIVE_ROWS = 0.1
-# A cycle is given up if so many steps have won less than this share of the digits.
-_TRIAL_STEPS, _LEAST_WON = 10, 0.1
 
 
 class CoarseSpace(NamedTuple):
@@ -54,8 +48,10 @@ class TwoLevelPreconditioner:
         self._fill = 0
         own = diffusion.diagonal()
         shares = own / (own + np.abs(flow.transport.diagonal))
-        self._is_diffusive = bool(np.mean(shares > 0.5) > _DIFFUSIVE_ROWS)
-        side_by_side(self._prepare_sweep, *[self._prepare_multigrid] * bool(shares.max() > _FAINT))
+        self._is_diffusive = bool(np.mean(shares > 0.5) > TWO_LEVEL.diffusive_rows)
+        side_by_side(
+            self._prepare_sweep, *[self._prepare_multigrid] * bool(shares.max() > TWO_LEVEL.faint)
+        )
         size, nodes = coarse.matrix.shape
         self._nodal_work, self._work = np.empty((2, nodes)), np.empty(size)
 
@@ -94,7 +90,10 @@ class TwoLevelPreconditioner:
         """On closed streamlines the first steps win next to nothing, and so would the rest."""
         may_factorise = self._factors is None and self._space.may_factorise
         return (
-            may_factorise and not self._is_diffusive and step == _TRIAL_STEPS and won < _LEAST_WON
+            may_factorise
+            and not self._is_diffusive
+            and step == TWO_LEVEL.trial_steps
+            and won < TWO_LEVEL.least_won
         )
 
     def strengthen(self) -> bool:

@@ -12,8 +12,9 @@ from ...sparse.products import transposed
 from ...sparse.sliced import Sliced
 from ...sparse.vectors import add_scaled
 from ..multigrid.coarsening import smoothed_aggregation
-from ..multigrid.cycle import COARSEST, Smoother, VCycle
+from ..multigrid.cycle import Smoother, VCycle
 from ..multigrid.incomplete_factors import IncompleteFactors
+from ..parameters import AMG
 from .downwind_sweep import DownwindSweep
 from .flow_order import flow_order
 
@@ -106,7 +107,7 @@ class UpwindMultigrid(VCycle):
     def _coarsen(
         self, level: Upwinded, first: csr_array | None, width: int, presmooths: bool
     ) -> None:
-        while level.matrix.shape[0] > COARSEST:
+        while level.matrix.shape[0] > AMG.coarsest:
             prolongation = smoothed_aggregation(level.symmetric) if first is None else first
             smoother: Smoother = (
                 IncompleteFactors(level.matrix, self.fill, symmetric=False)

@@ -11,12 +11,8 @@ import numpy as np
 from ..._kernels import Array
 from ...sparse.vectors import dot
 from ..control import Progress
+from ..parameters import CG
 from .cg import ConjugateGradients, Preconditioner
-
-# On an ill-conditioned system the rate is too uneven to judge, so a run is slow at this length.
-_PATIENCE = 120
-# There rounding may relax the tolerance, but no further than this.
-_COARSEST = 1e-3
 
 
 class _CalibratedGradients(ConjugateGradients):
@@ -26,7 +22,7 @@ class _CalibratedGradients(ConjugateGradients):
         return abs(super()._square(residual, out))
 
     def _is_slow(self, squares: list[float]) -> bool:
-        return len(squares) % _PATIENCE == 0
+        return len(squares) % CG.patience == 0
 
     def _strengthen(self) -> bool:
         if has_changed := super()._strengthen():
@@ -37,7 +33,7 @@ class _CalibratedGradients(ConjugateGradients):
         from scipy.linalg import eigvalsh_tridiagonal
 
         measure()
-        if self.coefficients and square <= _COARSEST**2 * progress.reference:
+        if self.coefficients and square <= CG.coarsest**2 * progress.reference:
             lengths, ratios = np.transpose(self.coefficients)
             diagonal = 1 / lengths + np.append(0, (ratios / lengths)[:-1])
             beside = (np.sqrt(ratios) / lengths)[:-1]
@@ -60,7 +56,7 @@ def calibrated_cg(
 
     def measure() -> None:
         energy = abs(dot(x, rhs))
-        coarsest = max(_COARSEST / progress.tol, 1) ** 2 * energy
+        coarsest = max(CG.coarsest / progress.tol, 1) ** 2 * energy
         progress.reference = max(energy, min(progress.floor(squares(x)), coarsest))
 
     iteration = _CalibratedGradients(

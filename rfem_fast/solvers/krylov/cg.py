@@ -9,16 +9,10 @@ import numpy as np
 from ..._kernels import Array
 from ...sparse.vectors import add_scaled, dot
 from ..control import IndefiniteError, Progress
+from ..parameters import CG
 
 # Writes the image of its first argument into its second.
 Operator: TypeAlias = Callable[[Array, Array], object]
-
-# CG is slow if the latest steps promise eight digits only after this many in all.
-_SLOW_STEPS = 36
-# The rate is taken over this many steps, and not over the first two, which are erratic.
-_WINDOW = 6
-# With the squared error down by this factor, a new preconditioner would no longer pay.
-_NEARLY_DONE = 1e-13
 
 
 class Preconditioner(Protocol):
@@ -73,9 +67,9 @@ class ConjugateGradients:
         return sum(1 for _ in islice(self.steps(out, rhs), count))
 
     def _is_slow(self, squares: list[float]) -> bool:
-        if len(squares) < _WINDOW + 3 or squares[-1] < _NEARLY_DONE * squares[0]:
+        if len(squares) < CG.window + 3 or squares[-1] < CG.nearly_done * squares[0]:
             return False
-        return squares[-1] > 1e-16 ** (_WINDOW / _SLOW_STEPS) * squares[-1 - _WINDOW]
+        return squares[-1] > 1e-16 ** (CG.window / CG.slow_steps) * squares[-1 - CG.window]
 
     def _strengthen(self) -> bool:
         return getattr(self._preconditioner, "strengthen", bool)()

@@ -10,20 +10,14 @@ import numpy as np
 from ..._kernels import Array
 from ...sparse.vectors import add_scaled, dot
 from ..control import Progress
+from ..parameters import GMRES
 from .cg import Operator
-
-# A step keeps two vectors. Solves that go well end within one such cycle.
-_RESTART = 50
-# The next correction may be this many times the tolerance, relative to the solution.
-_CORRECTION_SLACK = 100.0
-# Dropping the further unknowns may change the residual by this share of it.
-_COLLAPSE_SHARE = 0.3
 
 
 class KrylovSystem(ABC):
     """A matrix with its preconditioner. It may have further unknowns after the true ones."""
 
-    restart = _RESTART
+    restart = GMRES.restart
 
     @abstractmethod
     def apply(self, x: Array, /) -> Array: ...
@@ -115,7 +109,7 @@ def cycle(
     correction = np.zeros_like(first)
     for weight, direction in zip(weights, directions, strict=True):
         add_scaled(correction, weight, direction)
-    return system.collapsed(correction, (_COLLAPSE_SHARE * max(left, target / 10)) ** 2)
+    return system.collapsed(correction, (GMRES.collapse_share * max(left, target / 10)) ** 2)
 
 
 def solve_roughly(system: KrylovSystem, rhs: Array, reduction: float, most: int) -> Array:
@@ -137,9 +131,9 @@ def solve_to_accuracy(system: PlainSystem, diagonal: Array, rhs: Array, accuracy
         lambda x: system.apply(x) / diagonal,
         lambda residual, out: system.precondition(residual * diagonal, out),
     )
-    progress, residual = Progress("gmres", 0.0, _RESTART, quiet=True), rhs / diagonal
+    progress, residual = Progress("gmres", 0.0, GMRES.restart, quiet=True), rhs / diagonal
     target = max(accuracy / size, 1e-12) * _norm(residual)
-    return cycle(scaled, residual, first, target, progress, _RESTART)
+    return cycle(scaled, residual, first, target, progress, GMRES.restart)
 
 
 def gmres(
@@ -175,7 +169,9 @@ def gmres(
         if is_weighed := weighs_correction and (scale := dot(x, x)) > 0:
             system.precondition(residual, first)
             correction = first[: len(x)]
-            error = max(square, dot(correction, correction) / scale / _CORRECTION_SLACK**2 * wanted)
+            error = max(
+                square, dot(correction, correction) / scale / GMRES.correction_slack**2 * wanted
+            )
         # The error may seem to grow while the residual falls, or the reference does.
         if square < last_square / 2 or wanted < aimed_at / 4:
             progress.begin_again()

@@ -13,18 +13,8 @@ from scipy.linalg import eigh
 from ..._kernels import Array
 from ...sparse.vectors import add_scaled, dot
 from ..control import Progress
+from ..parameters import LOBPCG
 from .cg import Preconditioner
-
-# Directions whose share of the Gram matrix is below this depend on the others.
-_DEPENDENT = 1e-10
-# The Gram matrices are updated by recurrence, and made anew once rounding has moved them this far.
-_MOST_DRIFT = 1e-8
-# After each run of so many steps, the preconditioner is asked for a sturdier form.
-_PATIENCE = 40
-# Eigenvalues are sought together only within this ratio.
-_WIDEST_RANGE = 1e3
-# The basis is recombined in runs of this many columns, which stay in the cache.
-_COLUMNS = 4096
 
 
 class Pencil(NamedTuple):
@@ -37,7 +27,7 @@ def _orthonormal(gram: Array) -> Array:
     """Columns of coefficients that are orthonormal under `gram`, and span all that it resolves."""
     scales = 1 / np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
     sizes, axes = eigh(gram * scales * scales[:, None])
-    kept = sizes > _DEPENDENT
+    kept = sizes > LOBPCG.dependent
     return scales[:, None] * axes[:, kept] / np.sqrt(sizes[kept])
 
 
@@ -56,7 +46,7 @@ class _Space:
         size = self.used + count
         grams = np.empty((2, size, size))
         grams[:, : self.used, : self.used] = self._grams
-        known, self._drift = 0 if self._drift > _MOST_DRIFT else self.used, 0.0
+        known, self._drift = 0 if self._drift > LOBPCG.most_drift else self.used, 0.0
         for gram, operator in zip(grams, self._pencil[:2], strict=True):
             for first in range(known, size, len(self._images)):
                 rows = self.basis[first : min(first + len(self._images), size)]
@@ -73,8 +63,8 @@ class _Space:
         steps = rest @ np.linalg.qr(rest.T @ grams[0][:, active])[0]
         kept = np.ascontiguousarray(np.hstack([best, steps]).T)
         self._grams, self.used = kept @ grams @ kept.T, len(kept)
-        for first in range(0, self.basis.shape[1], _COLUMNS):
-            columns = self.basis[:, first : first + _COLUMNS]
+        for first in range(0, self.basis.shape[1], LOBPCG.columns):
+            columns = self.basis[:, first : first + LOBPCG.columns]
             columns[: self.used] = kept @ columns[:size]
 
     def correction(self, index: int, out: Array) -> float:
@@ -94,7 +84,7 @@ def _leading(pencil: Pencil, start: Array, count: int, progress: Progress) -> tu
     while True:
         errors, active = errors[: space.width], list[int]()
         inverses = space.inverse_values[:count]
-        wanted = max(int((inverses * _WIDEST_RANGE > inverses[0]).sum()), 1)
+        wanted = max(int((inverses * LOBPCG.widest_range > inverses[0]).sum()), 1)
         open_ = np.flatnonzero(errors > progress.tol**2)
         is_check = not (open_ < wanted).any() or np.isinf(errors[:wanted]).all()
         # Vectors that had converged have since been mixed with others, so all are checked at last.
@@ -109,7 +99,7 @@ def _leading(pencil: Pencil, start: Array, count: int, progress: Progress) -> tu
             progress.step()
             progress.cycles += len(active)
             space.extend(len(active), np.array(active))
-            if progress.iterations % _PATIENCE == 0:
+            if progress.iterations % LOBPCG.patience == 0:
                 pencil.preconditioner.strengthen()
 
 

@@ -11,10 +11,8 @@ from ...sparse.vectors import add_scaled, dot
 from ..control import Progress
 from ..krylov.cg import ConjugateGradients
 from ..load import Guess, Load
+from ..parameters import CG
 from .cycle import Multigrid
-
-# A solve with no guarantee ends after so many steps.
-_MOST_UNCHECKED_STEPS = 100
 
 
 def balance(x: Array, residual_sum: float, constant_energy: float) -> None:
@@ -51,7 +49,7 @@ class ConformingSolver:
     def reduce(self, rhs: Array, x: Array, factor: float) -> None:
         """Improve `x` until the error is about `factor` times the solution, with no guarantee."""
         residual = self.stiffness.add_to(rhs, -1.0, x, np.empty_like(x)) if x.any() else rhs.copy()
-        for square in islice(self._cg.estimates(x, residual), _MOST_UNCHECKED_STEPS):
+        for square in islice(self._cg.estimates(x, residual), CG.most_unchecked_steps):
             if square <= factor**2 * dot(x, rhs):
                 return
 
@@ -61,7 +59,7 @@ class ConformingSolver:
         There is no guarantee. Overwrites `rhs`.
         """
         out[:] = 0
-        for square in islice(self._cg.estimates(out, rhs), _MOST_UNCHECKED_STEPS):
+        for square in islice(self._cg.estimates(out, rhs), CG.most_unchecked_steps):
             if square <= (limit := max(limit, share * square)):
                 break
         return out

@@ -12,22 +12,11 @@ from ..._kernels import Array, side_by_side
 from ...sparse.products import product, transposed
 from ...sparse.sliced import Sliced
 from ...sparse.vectors import add_scaled
+from ..parameters import AMG
 from .coarsening import smoothed_again, smoothed_aggregation
 from .gauss_seidel import GaussSeidel
 from .incomplete_factors import IncompleteFactors, next_fill
 from .near_nullspace import NearNullspace
-
-# At this size a dense inverse costs less than the calls of another level.
-COARSEST = 100
-# Linear elements have shorter rows than this in 2D. In 3D, wider prolongations do not pay.
-_PLANAR_ROW = 10
-# A coarse level is visited twice if it has at most these shares of the entries of the finest
-# level and of the one before it, and at least so many rows.
-_SHARE_OF_FINEST, _SHARE_OF_FINER, _FEWEST_REVISITED = 0.15, 0.35, 500
-# With several near-nullspace vectors, the first share is that of the linear level in 2D.
-_VECTOR_SHARE = 0.25
-# Both visits overshoot by this factor. Their errors multiply, so the cycle stays definite.
-_OVERSHOOT = 1.25
 
 
 class Smoother(Protocol):
@@ -122,7 +111,7 @@ class VCycle(ABC):
         self._cycle(depth + 1, level.coarse_rhs, level.coarse_solution)
         factor, coarse = 1.0, level.coarse_solution
         if depth + 1 in self._revisited:
-            factor, (matrix, residual, second) = _OVERSHOOT, self._revisited[depth + 1]
+            factor, (matrix, residual, second) = AMG.overshoot, self._revisited[depth + 1]
             self._cycle(
                 depth + 1, matrix.add_to(level.coarse_rhs, -factor, coarse, residual), second
             )
@@ -154,12 +143,12 @@ class Multigrid(VCycle):
     def _build(self, matrix: csr_array, first: csr_array | None) -> None:
         self._coarsen: Callable[[csr_array], csr_array] = smoothed_aggregation
         self._widens, fill, finest, finer = False, self.fill, matrix.nnz, 0
-        revisited_share = _SHARE_OF_FINEST
+        revisited_share = AMG.share_of_finest
         if self._near_nullspace is not None:
-            self._coarsen, revisited_share = NearNullspace(*self._near_nullspace), _VECTOR_SHARE
-        while (size := matrix.shape[0]) > COARSEST:
-            most = min(revisited_share * finest, _SHARE_OF_FINER * finer)
-            if size >= _FEWEST_REVISITED and matrix.nnz <= most:
+            self._coarsen, revisited_share = NearNullspace(*self._near_nullspace), AMG.vector_share
+        while (size := matrix.shape[0]) > AMG.coarsest:
+            most = min(revisited_share * finest, AMG.share_of_finer * finer)
+            if size >= AMG.fewest_revisited and matrix.nnz <= most:
                 self._revisited[len(self._levels)] = (
                     Sliced(matrix),
                     np.empty(size),
@@ -178,5 +167,5 @@ class Multigrid(VCycle):
         if given is not None:
             return given
         prolongation = self._coarsen(matrix)
-        self._widens |= self.fill > 0 and matrix.nnz < _PLANAR_ROW * matrix.shape[0]
+        self._widens |= self.fill > 0 and matrix.nnz < AMG.planar_row * matrix.shape[0]
         return smoothed_again(matrix, prolongation) if self._widens else prolongation

@@ -13,22 +13,14 @@ from ...sparse.matrix import Matrix
 from ...sparse.numbering import inverse_permutation
 from ...sparse.products import transposed
 from ...sparse.vectors import add_scaled
-
-# Entries below this share of their two diagonal entries' geometric mean are always dropped.
-_NEGLIGIBLE = 1e-8
-# The work on a row grows with the square of its length.
-_LONGEST_ROW = 200
-# About 4 GB while factorising.
-_MOST_ENTRIES = 200_000_000
-# Multiples of the matrix's entries. With steps of four, discarded factors cost a third of the last.
-_FILLS = (1, 4, 16)
+from ..parameters import ILU
 
 
 def next_fill(matrix: csr_array, fill: int) -> int | None:
     """The next step up from this `fill`, or from none. None if there is no room for one."""
-    larger = next((more for more in _FILLS if more > fill), None)
-    is_full = fill * matrix.nnz >= _LONGEST_ROW * matrix.shape[0]
-    return None if larger is None or is_full or larger * matrix.nnz > _MOST_ENTRIES else larger
+    larger = next((more for more in ILU.fills if more > fill), None)
+    is_full = fill * matrix.nnz >= ILU.longest_row * matrix.shape[0]
+    return None if larger is None or is_full or larger * matrix.nnz > ILU.most_entries else larger
 
 
 @kernel
@@ -157,7 +149,7 @@ class IncompleteFactors:
     """
 
     def __init__(
-        self, matrix: csr_array, fill: int, *, drop: float = _NEGLIGIBLE, symmetric: bool = True
+        self, matrix: csr_array, fill: int, *, drop: float = ILU.negligible, symmetric: bool = True
     ) -> None:
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -165,7 +157,7 @@ class IncompleteFactors:
         graph = matrix if symmetric else abs(mirrored) + abs(matrix.copy())
         order = np.array(reverse_cuthill_mckee(graph, symmetric_mode=True), dtype=np.uint32)
         places, inverses = inverse_permutation(order).view(np.uint32), matrix.diagonal()[order]
-        most = min(fill * matrix.nnz // len(order), _LONGEST_ROW)
+        most = min(fill * matrix.nnz // len(order), ILU.longest_row)
         *upper, lower = _factorise(
             raw_arrays(matrix), raw_arrays(mirrored), order, places, inverses, drop, most
         )

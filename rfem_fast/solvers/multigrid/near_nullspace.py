@@ -11,13 +11,10 @@ from ...sparse.csr import Csr, raw_arrays
 from ...sparse.matrix import Matrix
 from ...sparse.products import product, scale_rows
 from ...sparse.vectors import dot
+from ..parameters import AMG
 
-# Two nodes are strongly coupled from this share of the strongest coupling of either.
-_STRENGTH = 0.25
 # On an aggregate, a vector depends on those before it if less than this share of it is left.
 _DEPENDENT = 1e-7
-# Steps of the power method for the spectral radius, and Jacobi's damping over that.
-_POWER_STEPS, _DAMPING = 10, 1.33
 
 
 @kernel
@@ -78,7 +75,7 @@ def _orthonormalise(members: Array, starts: Array, weights: Array, vectors: Arra
 def _spectral_radius(matrix: csr_array, scales: Array) -> float:
     """Of the matrix with a unit diagonal, a little high."""
     apply, x = Matrix(matrix), np.random.default_rng(0).random(len(scales)) - 0.5
-    for _ in range(_POWER_STEPS):
+    for _ in range(AMG.power_steps):
         x = scales * apply(scales * x / np.sqrt(dot(x, x)))
     return 1.1 * float(np.sqrt(dot(x, x)))
 
@@ -98,7 +95,7 @@ class NearNullspace:
 
         is_first = np.diff(self._nodes, prepend=-1) != 0
         nodes, firsts = np.cumsum(is_first) - 1, np.flatnonzero(np.append(is_first, True))
-        links = _strong_links(raw_arrays(matrix), scales, nodes, firsts, _STRENGTH)
+        links = _strong_links(raw_arrays(matrix), scales, nodes, firsts, AMG.strength)
         groups, roots = np.empty((2, len(firsts) - 1), dtype=np.int32)
         count = standard_aggregation(len(groups), *links, groups, roots)
         return groups[nodes], count
@@ -118,5 +115,5 @@ class NearNullspace:
         if count == 0:
             return csr_array(shape)
         prolongation = csr_array((vectors[used], columns[groups][used], offsets), shape=shape)
-        step = scale_rows(matrix, -_DAMPING / _spectral_radius(matrix, scales) / diagonal)
+        step = scale_rows(matrix, -AMG.jacobi_damping / _spectral_radius(matrix, scales) / diagonal)
         return product(step, prolongation, plus=prolongation)

@@ -17,6 +17,7 @@ from ...sparse.vectors import add_scaled, multiply
 from ..control import Progress
 from ..load import Load
 from ..multigrid.conforming import ConformingSolver
+from ..parameters import DEFECT
 from .lift_table import JACOBI, MIRROR_GRAPH
 from .nodal_solver import NodalSolver
 from .operator import Fit, RecoveredOperator
@@ -42,23 +43,6 @@ PACES = {
     (3, 1, MIRROR_GRAPH): Pace(1.1, 0.25, 2, 0.3),
     (3, 1, JACOBI): Pace(1.0, 0.25, 4, 0.3),
 }
-# Skewed cells widen that spectrum, and the steps slow down unless the ball is this heavy.
-_MOMENTUM_WHEN_SLOW = 0.15
-# The first steps mend the start's defect, and their residuals say little.
-_SETTLING = 2
-# The iteration has stalled if so many steps gain less than one should.
-_PATIENCE = 3
-# Jacobi's steps miss the smooth error of w. Multigrid removes it at this many times the wanted
-# energy, which leaves a few steps to follow it.
-_SMOOTH_ERROR_DUE = 1000.0
-# On coarse meshes, and so in 3D, that late change of w would undo several steps. Most of it is
-# then made at this step, by so many steps of AMG-CG.
-_EARLY_STEP, _EARLY_CYCLES = 5, 2
-# The shares of the wanted energy that are left to w's error and to the last defect.
-_CONFORMING_SHARE, _DEFECT_SHARE = 0.1, 0.1
-# Jacobi's steps on K converge with this damping even on slivers.
-_JACOBI_STEP = 0.5
-_MOST_STEPS = 36
 
 
 # D⁻¹ with a thing as long as its blocks, u, the last step, s + Eᵀλ, and a work array.
@@ -134,35 +118,37 @@ class CarriedDefect:
         energies: list[float] = []
         momentum = pace.momentum
         while True:
-            settled = len(energies) >= _SETTLING
+            settled = len(energies) >= DEFECT.settling
             energies.append(energy := self._relax(momentum if settled else 0.0))
-            if settled and not energy < max(energies[:_SETTLING]):
+            if settled and not energy < max(energies[: DEFECT.settling]):
                 return False
             progress.record(energy)
             progress.step()
-            if self._is_slow(energies[_SETTLING:]):
-                momentum = max(momentum, _MOMENTUM_WHEN_SLOW)
+            if self._is_slow(energies[DEFECT.settling :]):
+                momentum = max(momentum, DEFECT.momentum_when_slow)
             stalled = (
-                len(energies) > _SETTLING + _PATIENCE
-                and energy > pace.left * energies[-1 - _PATIENCE]
+                len(energies) > DEFECT.settling + DEFECT.patience
+                and energy > pace.left * energies[-1 - DEFECT.patience]
             )
-            last = stalled or len(energies) == _MOST_STEPS
+            last = stalled or len(energies) == DEFECT.most_steps
             last |= settled and pace.left * energy < wanted
-            if smooth_error_left and (last or (settled and energy < _SMOOTH_ERROR_DUE * wanted)):
-                limit = _CONFORMING_SHARE * wanted
+            if smooth_error_left and (
+                last or (settled and energy < DEFECT.smooth_error_due * wanted)
+            ):
+                limit = DEFECT.conforming_share * wanted
                 self._correct_conforming(self._conforming.solve_to_energy, limit)
                 smooth_error_left = False
             elif (
                 smooth_error_left
-                and len(energies) == _EARLY_STEP
+                and len(energies) == DEFECT.early_step
                 and self._is_coarse(energies[0], progress)
             ):
-                self._correct_conforming(self._conforming.approximate, _EARLY_CYCLES)
+                self._correct_conforming(self._conforming.approximate, DEFECT.early_cycles)
             else:
                 self._relax_conforming()
             self._operator.recover.add_to(self._values, -1.0, self.x, self._rhs)
             if last:
-                limit = _DEFECT_SHARE * max(wanted, pace.left * energy)
+                limit = DEFECT.defect_share * max(wanted, pace.left * energy)
                 self._advance(self._nodal.solve_to_energy(self._rhs, limit, self._multiplier))
                 return True
             self._advance(self._nodal.take_steps(self._rhs, pace.lift_steps, self._multiplier))
@@ -175,7 +161,7 @@ class CarriedDefect:
     @staticmethod
     def _is_coarse(first_energy: float, progress: Progress) -> bool:
         """w is off by about the start's error, and the fit of its change by as much again."""
-        return first_energy > _SMOOTH_ERROR_DUE**0.5 * progress.tol * progress.reference
+        return first_energy > DEFECT.smooth_error_due**0.5 * progress.tol * progress.reference
 
     def _relax(self, momentum: float) -> float:
         """Step as if there were no constraint, along D⁻¹t for t = s − Su + Eᵀλ.
@@ -192,7 +178,9 @@ class CarriedDefect:
         residual = add_scaled(self._load.nodal, -1.0, self.moved, self._rhs)
         self._operator.stiffness.add_to(residual, -1.0, self._values, residual)
         add_scaled(
-            self._values, _JACOBI_STEP, multiply(residual, self._nodal.inverse_weights, residual)
+            self._values,
+            DEFECT.jacobi_step,
+            multiply(residual, self._nodal.inverse_weights, residual),
         )
 
     def _correct_conforming(self, solve: Callable[..., Array], goal: float) -> None:

@@ -12,9 +12,7 @@ from ...sparse.products import add_diagonal
 from ...sparse.vectors import add_scaled
 from ..direct import DefiniteFactors
 from ..krylov.cg import Preconditioner
-
-# Beyond this many unknowns, the formed matrix takes too long to factorise.
-_MOST_FORMED = 100_000
+from ..parameters import DIRECT
 
 
 class ExactLifts:
@@ -45,7 +43,7 @@ class ExactLifts:
         return f"{self._conforming}, and exact lifts"
 
     def strengthen(self) -> bool:
-        if self._formed is None or self._spread.shape[0] > _MOST_FORMED:
+        if self._formed is None or self._spread.shape[0] > DIRECT.most_formed:
             return self._conforming.strengthen()
         self._whole, self._formed = DefiniteFactors(self._formed()), None
         return True

@@ -18,37 +18,11 @@ from ..control import Progress
 from ..direct import describe_factors, factorise
 from ..load import Guess, Load
 from ..multigrid.conforming import ConformingSolver, balance
+from ..parameters import RECOVERED
 from .carried_defect import PACES, CarriedDefect
 from .lifts import Lifts
 from .nodal_solver import NodalSolver
 from .operator import RecoveredOperator, Splitting
-
-# An outer step gains about a factor of five, so more accurate inner solves would be wasted.
-_SPLIT_REDUCTION, _LIFT_ACCURACY = 0.2, 0.2
-# So many steps of AMG-CG on K gain about as much.
-_CONFORMING_STEPS = 2
-# As in plain CG, which is enough while the preconditioner is nearly linear.
-_KEPT_DIRECTIONS = 1
-# A slow solve has outlying eigenvalues, which come back unless its directions are kept.
-_KEPT_DIRECTIONS_WHEN_SLOW = 60
-# On a large mesh, the kept directions must not outgrow the matrices.
-_BYTES_FOR_DIRECTIONS = 2**30
-# At the reduction above, so many splits span the range of double precision.
-_MOST_SPLITS = 20
-# Most solves are nearly done by now, and never pay for kept directions.
-_SLOW_AFTER = 8
-# Below this share of the solution's energy, the updated residual has parted from the true one.
-_EXHAUSTED = 1e-36
-# On fewer nodes, carrying the defect saves hundredths of a second, and has kernels to compile.
-_FEW_NODES = 2**14
-# Carrying the defect takes more steps than CG, so it is left out under a tighter limit on them.
-_ROOM_FOR_CARRYING = 50
-# With more unknowns, memory counts for more than time.
-_MOST_SIDE_BY_SIDE = 3_000_000
-
-
-# The share of the wanted energy that is left to the conforming error of a guess.
-_WARM_SHARE = 0.1
 
 # u, w and λ.
 _Start = tuple[Array, Array, Array]
@@ -79,12 +53,12 @@ class RecoveredSolver:
         self._conforming: ConformingSolver = side_by_side(
             partial(self._prepare, splitting),
             make_conforming,
-            in_turn=operator.recover.shape[1] > _MOST_SIDE_BY_SIDE,
+            in_turn=operator.recover.shape[1] > RECOVERED.most_side_by_side,
         )[1]
 
     def _prepare(self, splitting: Splitting) -> None:
         nodal = NodalSolver(gram := splitting.gram(), splitting.weights)
-        suits = gram.lean is not None and len(gram.bound) > _FEW_NODES
+        suits = gram.lean is not None and len(gram.bound) > RECOVERED.fewest_for_carrying
         self._dimension = gram.dimension
         kind = (gram.dimension, splitting.block_inverse.blocks.shape[1])
         self._kind = (*kind, nodal.name) if suits else None
@@ -114,13 +88,13 @@ class RecoveredSolver:
         rhs, consumed = lifts.nodal_work[:2]
         lifts.fit.transposed.add_to(nodal, 1.0, broken, rhs)
         consumed[:] = rhs
-        self._conforming.approximate(consumed, _CONFORMING_STEPS, smooth)
+        self._conforming.approximate(consumed, RECOVERED.conforming_steps, smooth)
         return abs(dot(broken, lifts.relax(broken, local))) + abs(dot(rhs, smooth))
 
     def _extend(self, local: Array, smooth: Array, energy: float) -> Array:
         """Join the two parts of a correction in `local`. Returns the lift's multiplier."""
         self._lifts.fit.apply.add_to(local, 1.0, smooth, local)
-        return self._lifts.lift(local, smooth, _LIFT_ACCURACY**2 * energy)
+        return self._lifts.lift(local, smooth, RECOVERED.lift_accuracy**2 * energy)
 
     def _parts(self, residual: Array) -> tuple[Array, Array]:
         """Split a residual that comes in one piece."""
@@ -132,8 +106,8 @@ class RecoveredSolver:
         )
         # The part in the range of Eᵀ may dwarf the rest, so it takes several splits to remove.
         after = dot(broken, lifts.block_inverse(broken, work))
-        for _ in range(_MOST_SPLITS):
-            lifts.split(nodal, broken, _SPLIT_REDUCTION)
+        for _ in range(RECOVERED.most_splits):
+            lifts.split(nodal, broken, RECOVERED.split_reduction)
             before, after = after, dot(broken, lifts.block_inverse(broken, work))
             if after >= 0.5 * before:
                 break
@@ -168,7 +142,7 @@ class RecoveredSolver:
         values = operator.recover(x)
         progress.measure(operator.stiffness, load, values)
         add_scaled(load.nodal, -1.0, operator.stiffness.precisely(values, residual), residual)
-        limit = _WARM_SHARE * progress.tol**2
+        limit = RECOVERED.warm_share * progress.tol**2
         add_scaled(residual, -1.0, moved)
         self._conforming.solve_to_energy(residual, limit * progress.reference, change, limit)
         x = self._lifts.fit.apply.add_to(x, 1.0, change, np.empty_like(x))
@@ -186,7 +160,7 @@ class RecoveredSolver:
         if (
             self._kind in PACES
             and lifts.nodal.name in self._kind
-            and progress.limit >= _ROOM_FOR_CARRYING
+            and progress.limit >= RECOVERED.room_for_carrying
         ):
             progress.measure(operator.stiffness, load, values)
             work = (*lifts.broken_work, *lifts.nodal_work[:2])
@@ -202,7 +176,7 @@ class RecoveredSolver:
         operator.spread.add_to(left, 1.0, moved, left)
         energy = dot(left, lifts.block_inverse(left, lifts.broken_work[0]))
         energy = max(energy, progress.tol**2 * progress.reference)
-        lifts.lift(x, values, _LIFT_ACCURACY**2 * energy)
+        lifts.lift(x, values, RECOVERED.lift_accuracy**2 * energy)
         return x, moved
 
     def solve(self, load: Load, progress: Progress, guess: Guess | None = None) -> Array:
@@ -250,11 +224,11 @@ class RecoveredSolver:
                 if progress.record(energy):
                     return True
             new = spare or _Direction(*(np.empty_like(v) for v in (x, nodal, nodal, x)))
-            add_scaled(moved, 1.0, lifts.split(nodal, broken, _SPLIT_REDUCTION))
+            add_scaled(moved, 1.0, lifts.split(nodal, broken, RECOVERED.split_reduction))
             energy = self._estimate(nodal, broken, new.broken, smooth)
             if progress.verify(energy) if fresh else progress.record(energy):
                 return fresh
-            if energy < _EXHAUSTED * progress.reference and not fresh:
+            if energy < RECOVERED.exhausted * progress.reference and not fresh:
                 return False
             progress.step()
 
@@ -281,9 +255,12 @@ class RecoveredSolver:
             add_scaled(broken, -length, new.broken_image)
 
             kept.append((new, curvature))
-            slow = progress.iterations > self._carried_steps + _SLOW_AFTER
-            affordable = min(_KEPT_DIRECTIONS_WHEN_SLOW, _BYTES_FOR_DIRECTIONS // (32 * len(x)) + 2)
-            room = affordable if slow else _KEPT_DIRECTIONS
+            slow = progress.iterations > self._carried_steps + RECOVERED.slow_after
+            affordable = min(
+                RECOVERED.kept_directions_when_slow,
+                RECOVERED.bytes_for_directions // (32 * len(x)) + 2,
+            )
+            room = affordable if slow else RECOVERED.kept_directions
             spare = kept.popleft()[0] if len(kept) > room else None
 
 

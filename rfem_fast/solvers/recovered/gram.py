@@ -11,9 +11,7 @@ from ...sparse.blocks import block_diagonal
 from ...sparse.maps import LinearMap
 from ...sparse.matrix import Matrix
 from ...sparse.products import galerkin, transposed
-
-# Beyond this ratio of its two terms, the second is lost to rounding in G.
-_LARGEST_RATIO = 1e12
+from ..parameters import LIFTS
 
 
 class Gram(NamedTuple):
@@ -45,4 +43,4 @@ def plain_gram(recovery: Matrix, block_inverses: Array, dimension: int) -> Gram:
 
 def regularisation(gram: Gram, weights: Array) -> Array:
     """The diagonal V Λ⁻¹ V that makes G definite."""
-    return np.maximum(gram.valences**2 / weights, gram.bound / _LARGEST_RATIO)
+    return np.maximum(gram.valences**2 / weights, gram.bound / LIFTS.largest_ratio)

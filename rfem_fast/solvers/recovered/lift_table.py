@@ -16,24 +16,11 @@ from ..direct import factorise
 from ..krylov.cg import Operator
 from ..multigrid.cycle import Multigrid
 from ..multigrid.incomplete_factors import IncompleteFactors
+from ..parameters import LIFTS
 from .gram import Gram
 from .patches import PatchSolves
 
 MIRROR_GRAPH, JACOBI = "the mirror graph", "Jacobi"
-# The last resort may take so many steps in one solve.
-MOST_STEPS = 20_000
-# Up to this ratio of G's first term to its second, Jacobi's preconditioner is the quickest.
-JACOBI_RATIO = 30.0
-# Up to this one it may still beat a factorisation, unless the nodes are few.
-_HOPEFUL_RATIO, _FEW_NODES = 1000.0, 2000
-# Finer incomplete factors of G save fewer steps than they cost.
-_DROP = 1e-2
-# With longer rows than linear elements give, incomplete factors lose to Jacobi's preconditioner.
-_LINEAR_ROW = 30
-# In 3D the work of a factorisation grows with the square of the nodes.
-_LARGEST_FACTORISED_IN_3D = 35_000
-# With fewer nodes, it still beats the solves on patches.
-_FEWEST_FOR_PATCHES = 5000
 
 
 class _Case:
@@ -43,10 +30,10 @@ class _Case:
         self.ratio = (pieces.bound / shift).max(initial=0)
         # This outlives the set-up, and has no more use for the bound.
         self.pieces, self.shift, self.jacobi = pieces._replace(bound=np.empty(0)), shift, jacobi
-        self.is_simple = self.ratio <= JACOBI_RATIO
+        self.is_simple = self.ratio <= LIFTS.jacobi_ratio
         self.has_graph = not self.is_simple and pieces.laplacian is not None
         self.in_3d = pieces.dimension == 3
-        self.may_factorise = not self.in_3d or len(shift) <= _LARGEST_FACTORISED_IN_3D
+        self.may_factorise = not self.in_3d or len(shift) <= LIFTS.largest_factorised_in_3d
 
     @lazy
     def matrix(self) -> csr_array:
@@ -58,11 +45,11 @@ class _Case:
 
     @lazy
     def is_linear(self) -> bool:
-        return self.matrix.nnz <= _LINEAR_ROW * len(self.shift)
+        return self.matrix.nnz <= LIFTS.linear_row * len(self.shift)
 
     @property
     def is_hopeful(self) -> bool:
-        mild = self.ratio <= _HOPEFUL_RATIO and len(self.shift) > _FEW_NODES
+        mild = self.ratio <= LIFTS.hopeful_ratio and len(self.shift) > LIFTS.few_nodes
         return mild and not self.has_graph and self.is_linear
 
     @property
@@ -71,7 +58,7 @@ class _Case:
 
     @property
     def suits_patches(self) -> bool:
-        is_large = self.in_3d and len(self.shift) > _FEWEST_FOR_PATCHES
+        is_large = self.in_3d and len(self.shift) > LIFTS.fewest_for_patches
         return is_large and self.pieces.patches is not None and not self.has_graph
 
     @property
@@ -128,7 +115,7 @@ def _mirror_graph(case: _Case) -> Operator:
 
 
 def _incomplete_factors(case: _Case) -> Operator:
-    return IncompleteFactors(case.matrix, 4, drop=_DROP).solve
+    return IncompleteFactors(case.matrix, 4, drop=LIFTS.drop).solve
 
 
 def _patches(case: _Case) -> Operator:
@@ -172,7 +159,7 @@ def lift_preconditioners(pieces: Gram, shift: Array, jacobi: Array) -> Iterator[
     case = _Case(pieces, shift, jacobi)
     del pieces
     if case.is_simple:
-        only = Choice(JACOBI, case.operator, _jacobi(case), MOST_STEPS)
+        only = Choice(JACOBI, case.operator, _jacobi(case), LIFTS.most_steps)
         del case
         yield only
         return

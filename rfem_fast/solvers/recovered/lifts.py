@@ -7,11 +7,9 @@ from ...sparse.matrix import Matrix
 from ...sparse.products import galerkin, product, transposed
 from ...sparse.vectors import add_scaled, multiply
 from ..direct import factorise
+from ..parameters import LIFTS
 from .nodal_solver import NodalSolver
 from .operator import RecoveryMaps, Splitting
-
-# Lifting the functions at an interface costs this many times what the diagonal bound suggests.
-_LIFT_COST = 10.0
 
 
 class Lifts:
@@ -26,7 +24,7 @@ class Lifts:
         self._interface = None
         if (basis := splitting.interface) is not None:
             recovered = product(maps.recover.csr, basis)
-            energies = _LIFT_COST * recovered.T @ (recovered * nodal.inverse_bound[:, None])
+            energies = LIFTS.lift_cost * recovered.T @ (recovered * nodal.inverse_bound[:, None])
             energies += galerkin(maps.stabilise.csr, basis)
             self._interface = (Matrix(basis), factorise(energies), Matrix(transposed(basis)))
 

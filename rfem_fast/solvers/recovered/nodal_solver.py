@@ -10,8 +10,9 @@ import numpy as np
 from ..._kernels import Array
 from ...sparse.vectors import multiply, weighted_square
 from ..krylov.cg import ConjugateGradients
+from ..parameters import LIFTS
 from .gram import Gram, regularisation
-from .lift_table import MOST_STEPS, lift_preconditioners
+from .lift_table import lift_preconditioners
 
 
 class NodalSolver:
@@ -32,7 +33,7 @@ class NodalSolver:
         if (choice := next(self._choices, None)) is not None:
             self.name = choice.name
             self._cg = ConjugateGradients(choice.gram, choice.preconditioner, len(self._jacobi))
-        self._patience = MOST_STEPS if choice is None else choice.patience
+        self._patience = LIFTS.most_steps if choice is None else choice.patience
 
     @property
     def inverse_bound(self) -> Array:
@@ -71,7 +72,7 @@ class NodalSolver:
                 if weighted_square(residual, weights) <= limit:
                     break
             self.steps += taken
-            if taken < self._patience or self._patience == MOST_STEPS:
+            if taken < self._patience or self._patience == LIFTS.most_steps:
                 break
             self._move_on()
         return multiply(out, self._valences, out)

@@ -11,10 +11,10 @@ from ..._limits import require_room
 from ...sparse.csr import Csr, raw_arrays
 from ...sparse.products import transposed
 from ...sparse.sliced import Sliced
+from ..parameters import LIFTS
 
 # Larger patches are cut up. Those of a vertex among hexahedra of degree 4 just fit.
 _LARGEST = 343
-_ENTRIES_PER_TASK = 2**19
 # A pivot of the scaled matrix that is smaller than this is rounding.
 _LEAST_PIVOT = 1e-12
 
@@ -84,7 +84,7 @@ class PatchSolves:
         require_room("the preconditioner", indices=len(members), memory=4 * int(offsets[-1]))
         self._layout = (begins, members, scales, offsets)
         self._factors, self._solved = np.empty(offsets[-1], np.float32), np.empty(len(members))
-        cuts = np.unique(offsets[:-1] // _ENTRIES_PER_TASK, return_index=True)[1].tolist()
+        cuts = np.unique(offsets[:-1] // LIFTS.entries_per_task, return_index=True)[1].tolist()
         self._tasks = list(zip(cuts, [*cuts[1:], len(sizes)], strict=True))
         operands = (self._layout, raw_arrays(matrix), self._factors)
         parallel_map(lambda task: _factorise(*task, *operands), self._tasks)
