@@ -1,4 +1,7 @@
-"""Extreme eigenvalues and condition numbers, of a system and of its preconditioned form."""
+"""Extreme eigenvalues and condition numbers, of a system and of its preconditioned form.
+
+Large systems take the method of Lanczos (1950).
+"""
 
 import math
 from collections.abc import Callable

@@ -20,7 +20,7 @@ _MOST_MEANS = 100
 def mesh_facts(mesh: Mesh) -> dict[str, Any]:
     domain = domain_of(mesh)
     kind = {"cell_type": mesh.cell_type, "dimension": mesh.dimension, "measure": mesh.measure}
-    if domain.is_piece:
+    if domain.is_partition:
         return {"cells": domain.cell_count, "ranks": domain.ranks.count, **kind}
     return {
         "cells": domain.cell_count,

@@ -14,13 +14,13 @@ from .._errors import ConvergenceError, NotOnMpiError, require_type
 from .._kernels import Array
 from ..forms.state import State
 from ..mesh.mesh import Mesh, domain_of
-from ..solvers.control import IndefiniteError
 from ..solvers.load import Guess, Load
+from ..solvers.monitor import IndefiniteError
 from .bounds import Bounds, checked_bounds
 from .equations import Equations
 from .linear import LinearSolver, Options, Solved, timed
 from .outcome import Outcome, SolveInfo
-from .vectors import Iterate, Source
+from .vectors import Iterate, LoadVector
 
 _log = logging.getLogger("rfem_fast")
 
@@ -45,7 +45,7 @@ class Step:
 
     x: Array
     solved: Solved
-    source: Source
+    source: LoadVector
     load: Load
     guess: Guess | None
 
@@ -54,7 +54,7 @@ class Past(NamedTuple):
     """In a time step, ∂u/∂t is the shift times u less `iterate`. `load` is added to the data's."""
 
     iterate: Iterate
-    load: Source | None = None
+    load: LoadVector | None = None
 
 
 class Rate(NamedTuple):
@@ -80,7 +80,7 @@ class DiscreteSystem(ABC):
     method: Any
     equations: Equations
     linear: LinearSolver
-    source: Source
+    source: LoadVector
 
     def __init_subclass__(cls, solves: type[Statement] | None = None) -> None:
         if solves is not None:
@@ -167,9 +167,9 @@ class DiscreteSystem(ABC):
         work: dict[str, Any] = {"solver": "none", "iterations": 0, "cycles": 0}
         residuals = [0.0]
         if step is not None:
-            _, progress, preconditioner = step.solved
-            work = {name: getattr(progress, name) for name in work}
-            work["preconditioner"], residuals = preconditioner, progress.residuals
+            _, monitor, preconditioner = step.solved
+            work = {name: getattr(monitor, name) for name in work}
+            work["preconditioner"], residuals = preconditioner, monitor.residuals
         return SolveInfo(
             residual=residuals[-1],
             residuals=tuple(residuals),
@@ -201,7 +201,7 @@ class DiscreteSystem(ABC):
 
     def shown_equations(self) -> Equations:
         """Those that users see. The ones that are solved have the same solution."""
-        if self.domain.is_piece:
+        if self.domain.is_partition:
             raise NotOnMpiError("a system's matrices and spectrum are not supported on MPI")
         return self.equations
 
@@ -230,7 +230,7 @@ def system_class(problem: object, kind: Any, driver: str) -> Any:
 
 
 def distributed(mesh: Mesh, comm: Any) -> Mesh:
-    if comm is None or (isinstance(mesh, Mesh) and domain_of(mesh).is_piece):
+    if comm is None or (isinstance(mesh, Mesh) and domain_of(mesh).is_partition):
         return mesh
     from ..parallel.mesh import distribute
 

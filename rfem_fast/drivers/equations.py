@@ -38,7 +38,7 @@ class Equations(ABC):
         """E x: the values of the free degrees of freedom."""
         return x
 
-    def tested(self, forces: Array) -> Array:
+    def recover_transposed(self, forces: Array) -> Array:
         """Eᵀ b."""
         return forces
 
@@ -90,8 +90,8 @@ class Recovered(Equations):
     def recovered(self, x: Array) -> Array:
         return self.operator.recover(x)
 
-    def tested(self, forces: Array) -> Array:
-        return self.operator.spread(forces)
+    def recover_transposed(self, forces: Array) -> Array:
+        return self.operator.recover_transposed(forces)
 
     def apply(self, x: Array) -> Array:
         return self.operator(x)

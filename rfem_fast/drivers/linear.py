@@ -12,9 +12,9 @@ import numpy as np
 
 from .._errors import ConvergenceError, require_choice, require_integer, require_number
 from .._kernels import Array
-from ..solvers.control import IndefiniteError, Progress
 from ..solvers.krylov.cg import Preconditioner
 from ..solvers.load import Guess, Load
+from ..solvers.monitor import ConvergenceMonitor, IndefiniteError
 from ..solvers.parameters import FALLBACK
 from .equations import Equations
 from .vectors import Owned
@@ -44,7 +44,7 @@ class Solved(NamedTuple):
     """`x` is less the load's level, and `preconditioner` says in a few words what ran."""
 
     x: Array
-    progress: Progress
+    monitor: ConvergenceMonitor
     preconditioner: str
 
 
@@ -60,7 +60,7 @@ def timed(timings: dict[str, float], stage: str) -> Iterator[None]:
 class Solver(Protocol):
     """It says in `str` what it runs with. It may count its own inner `cycles`."""
 
-    def solve(self, load: Load, progress: Progress, guess: Guess | None, /) -> Array: ...
+    def solve(self, load: Load, monitor: ConvergenceMonitor, guess: Guess | None, /) -> Array: ...
 
 
 class LinearSolver(ABC):
@@ -119,8 +119,8 @@ class LinearSolver(ABC):
     def invert(self, rhs: Array, tol: float) -> Array:
         """Solve a definite system for any right-hand side."""
         with self._in_use:
-            progress = Progress("cg", tol, self.most_iterations, quiet=True)
-            return self.inverse().invert(rhs, progress)
+            monitor = ConvergenceMonitor("cg", tol, self.most_iterations, quiet=True)
+            return self.inverse().invert(rhs, monitor)
 
     def solve(
         self, load: Load, options: Options, timings: dict[str, float], guess: Guess | None = None
@@ -131,14 +131,16 @@ class LinearSolver(ABC):
         guess = guess.less(load.level) if guess and load.level else guess
 
         def attempt(name: str, most: int) -> Solved:
-            progress = Progress(name, tol, limit or most, quiet=quiet, may_factorise=is_free)
+            monitor = ConvergenceMonitor(
+                name, tol, limit or most, quiet=quiet, may_factorise=is_free
+            )
             with timed(timings, "setup"):
                 solver = self.prepared(name, quiet=quiet)
             before = getattr(solver, "cycles", None)
             with timed(timings, "solve"):
-                x = solver.solve(load, progress, guess)
-            progress.cycles = progress.cycles if before is None else solver.cycles - before
-            return Solved(x, progress, str(solver))
+                x = solver.solve(load, monitor, guess)
+            monitor.cycles = monitor.cycles if before is None else solver.cycles - before
+            return Solved(x, monitor, str(solver))
 
         with self._in_use:
             with timed(timings, "setup"):  # Once it has failed, it would do so again.

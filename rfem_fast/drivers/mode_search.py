@@ -11,10 +11,10 @@ from scipy.sparse import csr_array
 from .._errors import ConvergenceError, warn
 from .._kernels import Array
 from .._limits import require_room
-from ..solvers.control import IndefiniteError, Progress
 from ..solvers.direct import DefiniteFactors
 from ..solvers.krylov.lobpcg import Pencil, lobpcg
 from ..solvers.load import Guess
+from ..solvers.monitor import ConvergenceMonitor, IndefiniteError
 from ..spaces.nodal import NodalFunction
 from ..sparse.matrix import Matrix
 from ..sparse.vectors import dot
@@ -55,7 +55,7 @@ class ModalSystem(DiscreteSystem):
         """Warn of what spoils them, beside S. Each solves the system whose load is its inertia."""
 
 
-class _Progress(Progress):
+class _EigenvalueMonitor(ConvergenceMonitor):
     def advice(self) -> str:
         return "Look for badly shaped cells or extreme coefficients, or raise count or tol"
 
@@ -109,7 +109,7 @@ class ModeSearch:
         self._options = Options("direct" if is_small else "auto", tol / 10, quiet=True)
 
     def _inertia(self, x: Array) -> Array:
-        return self._equations.tested(self._mass(self._equations.recovered(x)))
+        return self._equations.recover_transposed(self._mass(self._equations.recovered(x)))
 
     def _stiffness(self, x: Array) -> Array:
         """Summed over differences, or rounding would hide how weakly a body may be held."""
@@ -126,9 +126,9 @@ class ModeSearch:
 
     def _iterate(self, pencil: Pencil, start: Array) -> Array:
         """Random rows are added to those of `start`."""
-        progress = _Progress("eigenvalue", self._tol, _MOST_ITERATIONS)
-        vectors = lobpcg(pencil, start, self._width, self._count, progress)
-        self.iterations += progress.iterations
+        monitor = _EigenvalueMonitor("eigenvalue", self._tol, _MOST_ITERATIONS)
+        vectors = lobpcg(pencil, start, self._width, self._count, monitor)
+        self.iterations += monitor.iterations
         return vectors
 
     def _searched(self, pencil: Pencil, start: Array, matrix: Callable[[], csr_array]) -> Array:

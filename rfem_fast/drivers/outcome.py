@@ -74,7 +74,7 @@ class Outcome:
         self.functions, self.info = functions, info
         self.doubt: str | None = system.share_warning(info.stabilisation_share)
         # Ranks must measure together, and any one of them may print alone.
-        self._overview = self._measured() if self.domain.is_piece else None
+        self._overview = self._measured() if self.domain.is_partition else None
 
     def overview(self) -> tuple[float, float, float]:
         """The least and the greatest value of the solution, or of its length, and the integral."""

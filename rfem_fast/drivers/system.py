@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 
 from .._errors import warn
 from .._kernels import Array, lazy
-from ..forms.coefficients import Coefficient
+from ..forms.coefficients import CoefficientLike
 from ..mesh.mesh import Mesh
 from .bounds import Bounds
 from .discrete import DiscreteSystem, Method, Statement, discrete_system, distributed
@@ -213,7 +213,7 @@ class System:
     @_refusing_right_hand_sides
     def solve(
         self,
-        source: Coefficient | None = None,
+        source: CoefficientLike | None = None,
         *,
         solver: str = "auto",
         tol: float = 1e-8,
@@ -280,7 +280,7 @@ class System:
         return f"<System of {self.method!r} with {self.unknowns:,} unknowns>"
 
     def __str__(self) -> str:
-        if (domain := self._discrete.domain).is_piece:
+        if (domain := self._discrete.domain).is_partition:
             return repr(self)
         lines = [f"unknowns  {self.unknowns:,}", *self._discrete.describe()]
         return "\n  ".join([f"System of {self.method!r} on {domain.describe()}", *lines])
@@ -341,7 +341,7 @@ def solve(
     tol: float = 1e-8,
     max_iterations: int | None = None,
     comm: Any = None,
-    initial: Coefficient | Solution | None = None,
+    initial: CoefficientLike | Solution | None = None,
     bounds: Bounds = "auto",
 ) -> Solution:
     """Solve a steady problem on a mesh. Its data may depend on the solution u.

@@ -16,7 +16,7 @@ from .discrete import DiscreteSystem, Step
 from .enthalpy.enthalpy import Enthalpy, Stored
 from .linear import timed
 from .outcome import Outcome
-from .vectors import Iterate, Source
+from .vectors import Iterate, LoadVector
 
 
 class TransientSystem(DiscreteSystem):
@@ -38,11 +38,11 @@ class TransientSystem(DiscreteSystem):
 
     def split_loads(self, sampled: Any, integrated: Any) -> None:
         """A step takes the first at its end, and integrates the second. Each has its `needs`."""
-        self._loads, self._last_input = (sampled, integrated), dict[float | None, Source]()
+        self._loads, self._last_input = (sampled, integrated), dict[float | None, LoadVector]()
         self.input_needs = frozenset[str]().union(*self.ranks.gathered(integrated.needs))
 
     @abstractmethod
-    def load_vector(self, loads: Any) -> Source: ...
+    def load_vector(self, loads: Any) -> LoadVector: ...
 
     def take_loads(self, changed: set[str]) -> None:
         sampled, integrated = self._loads
@@ -52,12 +52,12 @@ class TransientSystem(DiscreteSystem):
         if integrated.needs:
             self.source = self.source.plus(1.0, self._input_load())
 
-    def _input_load(self) -> Source:
+    def _input_load(self) -> LoadVector:
         if (time := self.state.time) not in self._last_input or "u" in self._loads[1].needs:
             self._last_input = {time: self.load_vector(self._loads[1])}
         return self._last_input[time]
 
-    def input_load(self, time: float) -> Source:
+    def input_load(self, time: float) -> LoadVector:
         """That of the data which steps integrate in time. The system stays where it is."""
         now, self.state.time = self.state.time, time
         try:

@@ -27,7 +27,7 @@ def combined(weights: Sequence[float] | Array, iterates: Sequence[Iterate]) -> I
     return Iterate._make(map(total, zip(*iterates, strict=True)))
 
 
-class Source(NamedTuple):
+class LoadVector(NamedTuple):
     """The load vector in the recovered space and, if there is one, in the broken space.
 
     They are those for the solution less the constant `level`.
@@ -37,16 +37,18 @@ class Source(NamedTuple):
     broken: Array | None = None
     level: float = 0.0
 
-    def plus(self, factor: float, other: "Source") -> "Source":
+    def plus(self, factor: float, other: "LoadVector") -> "LoadVector":
         broken = self.broken
         if other.broken is not None:
             broken = factor * other.broken + (0.0 if broken is None else broken)
-        return Source(
+        return LoadVector(
             add_scaled(self.nodal, factor, other.nodal, np.empty_like(self.nodal)), broken
         )
 
-    def times(self, factor: float) -> "Source":
-        return Source(factor * self.nodal, None if self.broken is None else factor * self.broken)
+    def times(self, factor: float) -> "LoadVector":
+        return LoadVector(
+            factor * self.nodal, None if self.broken is None else factor * self.broken
+        )
 
 
 class Owned(NamedTuple):

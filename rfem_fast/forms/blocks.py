@@ -10,7 +10,7 @@ from scipy.sparse import bmat, csr_array
 from .._kernels import Array
 from ..spaces.vectors.space import ProductSpace
 from ..sparse.products import transposed
-from .coefficients import Field
+from .coefficients import Coefficient
 from .form import Form, Term
 
 # By the names of the test field and of the trial field.
@@ -24,8 +24,8 @@ class Componentwise(Term):
         super().__init__(term.coefficient)
         self._term, self._count = term, count
 
-    def on(self, items: Array, *, kept: bool = False) -> Callable[[Field], Array]:
-        def local_matrices(field: Field) -> Array:
+    def on(self, items: Array, *, kept: bool = False) -> Callable[[Coefficient], Array]:
+        def local_matrices(field: Coefficient) -> Array:
             own = self._term.on(items)(field)
             return np.kron(own.reshape(len(own), isqrt(own[0].size), -1), np.eye(self._count))
 

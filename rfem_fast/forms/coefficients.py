@@ -22,7 +22,7 @@ from ..spaces.quadrature.sampling import Rule, Samples
 from ..spaces.vector_field import on_own_cells
 from .state import OnOwnCells, State
 
-Coefficient: TypeAlias = ArrayLike | Callable[..., Any] | Mapping[Any, Any]
+CoefficientLike: TypeAlias = ArrayLike | Callable[..., Any] | Mapping[Any, Any]
 
 
 class Kind(Enum):
@@ -166,14 +166,14 @@ class Sampler:
 
 @dataclass
 class _Factors:
-    first: Field
-    second: Field
+    first: Coefficient
+    second: Coefficient
 
     def __call__(self, samples: Samples, state: State, perturbed: bool) -> Array:
         return self.first.at(state)(samples, perturbed) * self.second.at(state)(samples, perturbed)
 
 
-class Field:
+class Coefficient:
     """A constant or one value for each cell, overlaid by callables on some or all cells.
 
     Those may take "t" or "u", as `needs` says, and get them from the `state`.
@@ -189,7 +189,7 @@ class Field:
         self._callables: list[Sampler | _Factors] = []
         self._callable_of_cell: Array | None = None
         if isinstance(value, Product):
-            factors = _Factors(*(Field(name, part, kind, domain) for part in value))
+            factors = _Factors(*(Coefficient(name, part, kind, domain) for part in value))
             self._callables.append(factors)
             self.needs, self._table = factors.first.needs | factors.second.needs, np.zeros((1, 1))
         elif callable(value):
@@ -205,7 +205,7 @@ class Field:
         names = ", ".join(["x", *sorted(self.needs)])
         return f"{self._table.item():.8g}" if is_number else f"a function of {names}"
 
-    def at(self, state: State) -> Field:
+    def at(self, state: State) -> Coefficient:
         other = copy.copy(self)
         other._state = state
         return other
@@ -350,6 +350,6 @@ class Field:
 class Datum(NamedTuple):
     """A coefficient, with a rule and the cells, facets or points on which it acts."""
 
-    field: Field | None
+    field: Coefficient | None
     rule: Rule
     items: Array

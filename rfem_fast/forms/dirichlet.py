@@ -12,7 +12,7 @@ from ..spaces.element import Element, lagrange
 from ..spaces.quadrature.sampling import Rule, Samples, facet_rule_at, point_rule
 from ..spaces.space import BrokenSpace, ConformingSpace, Space
 from ..sparse.triplets import assemble_vector
-from .coefficients import Field
+from .coefficients import Coefficient
 from .integrand import data_rule
 
 
@@ -23,13 +23,13 @@ class Condition(NamedTuple):
     """
 
     facets: Array
-    slots: Array
-    data: Field
-    transfer: Field | None = None
+    half_facets: Array
+    data: Coefficient
+    transfer: Coefficient | None = None
     is_total: bool = False
 
 
-class Held(NamedTuple):
+class InteriorCondition(NamedTuple):
     """Data at one corner of each of some cells or, with no `corners`, throughout those cells.
 
     For quadratics, the numbers after the corners' stand for the middles of the edges.
@@ -37,10 +37,10 @@ class Held(NamedTuple):
 
     cells: Array
     corners: Array | None
-    data: Field
+    data: Coefficient
 
     def vertices(self, topology: Topology) -> Array:
-        """Those that are held, or that an edge which is held has at one end."""
+        """Those that are constrained, or at one end of a constrained edge."""
         if self.corners is None:
             return topology.cells[self.cells].ravel()
         ends = np.append(np.arange(topology.cells.shape[1]), topology.cell_type.edges[:, 0])
@@ -66,43 +66,48 @@ class Held(NamedTuple):
 
 
 class Dirichlet:
-    """All Dirichlet conditions of a problem. Results by facet follow `facets` and `slots`.
+    """All Dirichlet conditions of a problem. Results by facet follow `facets` and `half_facets`.
 
-    An *outlet* is a place through which a flux is reported: each boundary slot of the topology,
+    An *outlet* is a place through which a flux is reported: each boundary half-facet,
     and after those each row of the `inner` conditions. `outlets` lists the Dirichlet ones.
     """
 
     def __init__(
-        self, topology: Topology, conditions: list[Condition], inner: Sequence[Held] = ()
+        self,
+        topology: Topology,
+        conditions: list[Condition],
+        inner: Sequence[InteriorCondition] = (),
     ) -> None:
         self._topology, self.conditions, self.inner = topology, conditions, inner
         none = np.empty(0, dtype=np.int32)
         self.facets = np.concatenate([none, *(condition.facets for condition in conditions)])
-        self.slots = topology.boundary_slots[self.facets]
+        self.half_facets = topology.boundary_half_facets[self.facets]
         self.inner_cells = np.concatenate([none, *(part.cells for part in inner)])
-        self.cells = np.append(self.slots // topology.sides, self.inner_cells)
+        self.cells = np.append(self.half_facets // topology.sides, self.inner_cells)
         self.whole_cells = np.concatenate([none, *(p.cells for p in inner if p.corners is None)])
-        self.outlet_count = len(topology.boundary_slots) + len(self.inner_cells)
+        self.outlet_count = len(topology.boundary_half_facets) + len(self.inner_cells)
         self.outlets = np.append(
-            self.facets, np.arange(len(topology.boundary_slots), self.outlet_count)
+            self.facets, np.arange(len(topology.boundary_half_facets), self.outlet_count)
         )
         fields = [part.data for part in conditions] + [part.data for part in inner]
         self.varies = any(field.varies for field in fields)
         self.needs = frozenset[str]().union(*(field.needs for field in fields))
 
-    def other_slots(self) -> Array:
+    def other_half_facets(self) -> Array:
         """The rest of the boundary, but for its periodic parts."""
-        slots = np.setdiff1d(self._topology.boundary_slots, self.slots)
-        return slots[self._topology.partners[slots] < 0]
+        half_facets = np.setdiff1d(self._topology.boundary_half_facets, self.half_facets)
+        return half_facets[self._topology.partners[half_facets] < 0]
 
     def split(self) -> tuple["Dirichlet", "Dirichlet"]:
-        """The conditions on the outer boundary, and the rest: those inside and on held cells."""
+        """The conditions on the outer boundary, and those inside and on Dirichlet cells."""
         topology, parts = self._topology, (list[Condition](), list[Condition]())
-        for facets, slots, data, *_ in self.conditions:
-            is_outer = facets < len(topology.original.boundary_slots)
-            is_outer &= ~np.isin(slots // topology.sides, self.whole_cells)
+        for facets, half_facets, data, *_ in self.conditions:
+            is_outer = facets < len(topology.original.boundary_half_facets)
+            is_outer &= ~np.isin(half_facets // topology.sides, self.whole_cells)
             for part, chosen in zip(parts, (is_outer, ~is_outer), strict=True):
-                part += [Condition(facets[chosen], slots[chosen], data)] if chosen.any() else []
+                part += (
+                    [Condition(facets[chosen], half_facets[chosen], data)] if chosen.any() else []
+                )
         return Dirichlet(topology, parts[0]), Dirichlet(topology, parts[1], self.inner)
 
     def by_outlet(self, by_facet: Array) -> Array:
@@ -110,7 +115,7 @@ class Dirichlet:
 
     def data(self, rule: Rule) -> Array:
         """g at a rule's points on each Dirichlet facet."""
-        parts = (condition.data.on(rule, condition.slots) for condition in self.conditions)
+        parts = (condition.data.on(rule, condition.half_facets) for condition in self.conditions)
         return np.concatenate([np.empty((0, len(rule.weights))), *parts])
 
     def constraints(self, space: Space, facet_weights: Array | None = None) -> Constraints:
@@ -118,8 +123,8 @@ class Dirichlet:
         if isinstance(space, BrokenSpace):  # It takes the data weakly.
             return Constraints(space, none, none)
         is_fixed, classes = np.zeros(space.size, dtype=bool), periodic_classes(space)
-        is_fixed[space.facet_nodes(self.slots)] = True
-        vertices = [self._topology.slot_vertices(self.slots).ravel()]
+        is_fixed[space.facet_nodes(self.half_facets)] = True
+        vertices = [self._topology.half_facet_vertices(self.half_facets).ravel()]
         for part in self.inner:
             is_fixed[part.nodes(space)] = True
             vertices.append(part.vertices(self._topology))
@@ -161,7 +166,7 @@ class Dirichlet:
 
     def loose_nodes(self, constraints: Constraints) -> Array:
         """The fixed nodes on no Dirichlet facet."""
-        return np.setdiff1d(constraints.fixed, constraints.space.facet_nodes(self.slots))
+        return np.setdiff1d(constraints.fixed, constraints.space.facet_nodes(self.half_facets))
 
     def share(self, constraints: Constraints, nodal: Array) -> Array:
         """Hand each fixed node's amount to the `outlets`: to its facets by size, if it has any."""
@@ -169,7 +174,7 @@ class Dirichlet:
         nodal = np.bincount(constraints.fixed_places(constraints.fixed), nodal, count)
         rows, shares, totals = self._places(constraints), np.empty(0), np.zeros(count)
         if len(rows):
-            sizes = data_rule(space, on_facets=True).collect(Samples.measures, self.slots)
+            sizes = data_rule(space, on_facets=True).collect(Samples.measures, self.half_facets)
             totals = assemble_vector(rows, sizes[:, None], count)
             shares = sizes * (nodal[rows] / totals[rows]).sum(axis=1)
         outlet_of_node, first = np.zeros(count, dtype=np.int64), 0
@@ -196,17 +201,18 @@ class Dirichlet:
         inside, basis = rule.just_inside(), space.element.values(rule.points)
         basis = np.take_along_axis(basis, space.element.facet_nodes[:, None], axis=2)[0]
         local = rule.collect(
-            lambda at: np.einsum("nq,qk->nk", flux(at, inside.at(at.items)), basis), self.slots
+            lambda at: np.einsum("nq,qk->nk", flux(at, inside.at(at.items)), basis),
+            self.half_facets,
         )
         estimates = self.by_outlet((local := local.reshape(-1, basis.shape[1])).sum(axis=1))
         if residuals is None or len(constraints.fixed) == 0:
             return estimates
-        claimed = assemble_vector(space.facet_nodes(self.slots), local, space.size)
+        claimed = assemble_vector(space.facet_nodes(self.half_facets), local, space.size)
         return estimates + self.share(constraints, residuals - claimed[constraints.fixed])
 
     def _places(self, constraints: Constraints) -> Array:
         """Of each facet's nodes, among the fixed ones."""
-        return constraints.fixed_places(constraints.space.facet_nodes(self.slots))
+        return constraints.fixed_places(constraints.space.facet_nodes(self.half_facets))
 
     def _at_nodes(self, trace: Element) -> Array:
         return self.data(facet_rule_at(self._topology, trace.nodes, np.ones(len(trace))))

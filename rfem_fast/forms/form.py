@@ -13,18 +13,18 @@ from ..spaces.quadrature.sampling import Rule, Samples
 from ..spaces.space import Dofs
 from ..sparse.pattern import Pattern
 from ..sparse.triplets import assemble_matrix
-from .coefficients import Field
+from .coefficients import Coefficient
 
 
 class Term(ABC):
-    """Local matrices on all cells, or on the boundary facets `slots`, with one coefficient."""
+    """Local matrices on all cells, or on some boundary `half_facets`, with one coefficient."""
 
-    def __init__(self, coefficient: Field, slots: Array | None = None) -> None:
-        self.coefficient, self.slots = coefficient, slots
+    def __init__(self, coefficient: Coefficient, half_facets: Array | None = None) -> None:
+        self.coefficient, self.half_facets = coefficient, half_facets
 
     @abstractmethod
-    def on(self, items: Array, *, kept: bool = False) -> Callable[[Field], Array]:
-        """From a coefficient to the matrices of these cells, or of these places in `slots`."""
+    def on(self, items: Array, *, kept: bool = False) -> Callable[[Coefficient], Array]:
+        """From a coefficient to the matrices of these cells, or of these of its half-facets."""
 
     def nodes_of_items(self, cell_nodes: Array) -> Array:
         return cell_nodes
@@ -35,8 +35,10 @@ class Integral(Term):
 
     vanishes_on_constants = False
 
-    def __init__(self, rule: Rule, coefficient: Field, slots: Array | None = None) -> None:
-        super().__init__(coefficient, slots)
+    def __init__(
+        self, rule: Rule, coefficient: Coefficient, half_facets: Array | None = None
+    ) -> None:
+        super().__init__(coefficient, half_facets)
         self.rule = rule
 
     @abstractmethod
@@ -47,29 +49,31 @@ class Integral(Term):
         """`local_matrices` for many coefficients. It may keep what does not depend on them."""
         return partial(self.local_matrices, samples)
 
-    def on(self, items: Array, *, kept: bool = False) -> Callable[[Field], Array]:
-        parts, joined = self.rule.apart(items if self.slots is None else self.slots[items])
+    def on(self, items: Array, *, kept: bool = False) -> Callable[[Coefficient], Array]:
+        parts, joined = self.rule.apart(
+            items if self.half_facets is None else self.half_facets[items]
+        )
         makers = [self.prepared(at) if kept else partial(self.local_matrices, at) for at in parts]
         return lambda field: joined(
             [make(field(at)) for make, at in zip(makers, parts, strict=True)]
         )
 
     def nodes_of_items(self, cell_nodes: Array) -> Array:
-        if self.slots is None:
+        if self.half_facets is None:
             return cell_nodes
-        return cell_nodes[self.slots // self.rule.topology.sides]
+        return cell_nodes[self.half_facets // self.rule.topology.sides]
 
 
 class _Plan:
     """What is kept to refill the terms that share their items, band by band."""
 
     def __init__(self, pattern: Pattern, terms: list[Term]) -> None:
-        def prepare(items: Array) -> list[Callable[[Field], Array]]:
+        def prepare(items: Array) -> list[Callable[[Coefficient], Array]]:
             return [term.on(items, kept=True) for term in terms] if len(items) else []
 
         self._pattern, self._bands = pattern, parallel_map(prepare, pattern.elements)
 
-    def add(self, coefficients: list[Field], entries: Array) -> bool:
+    def add(self, coefficients: list[Coefficient], entries: Array) -> bool:
         def local_matrices(band: int) -> Array:
             pairs = zip(self._bands[band], coefficients, strict=True)
             return reduce(iadd, (matrices(coefficient) for matrices, coefficient in pairs))
@@ -85,13 +89,13 @@ class Form:
         self._tables, self._shape = (row_table, column_table), (height, width)
         self._terms = terms
         # Terms on the same items are summed before they are scattered.
-        on_cells = [index for index, term in enumerate(terms) if term.slots is None]
-        on_facets = [[index] for index, term in enumerate(terms) if term.slots is not None]
+        on_cells = [index for index, term in enumerate(terms) if term.half_facets is None]
+        on_facets = [[index] for index, term in enumerate(terms) if term.half_facets is not None]
         self._groups = [on_cells, *on_facets] if on_cells else on_facets
         self._plans: list[_Plan] = []
         self.matrix = self._assembled([term.coefficient for term in terms])
 
-    def refill(self, coefficients: Sequence[Field]) -> csr_array:
+    def refill(self, coefficients: Sequence[Coefficient]) -> csr_array:
         """Make `matrix` anew, with one coefficient for each term. The terms keep their rules.
 
         The first call notes the geometry and each entry's place, for the later ones. Entries
@@ -116,7 +120,7 @@ class Form:
         pattern = Pattern(self.matrix, *self._nodes(group))
         return _Plan(pattern, [self._terms[index] for index in group])
 
-    def _assembled(self, coefficients: Sequence[Field]) -> csr_array:
+    def _assembled(self, coefficients: Sequence[Coefficient]) -> csr_array:
         def of_term(index: int, items: Array) -> Array:
             return self._terms[index].on(items)(coefficients[index])
 

@@ -8,17 +8,17 @@ import numpy as np
 
 from .._kernels import Array
 from ..spaces.quadrature.sampling import Samples
-from .coefficients import Field, Sampler
+from .coefficients import Coefficient, Sampler
 from .state import State
 
 
-class Formula(Field):
+class Formula(Coefficient):
     """It needs what its `parts` need, and varies if one of them does."""
 
     def __init__(
         self,
         formula: Callable[[Samples], Array],
-        *parts: Field,
+        *parts: Coefficient,
         vanishes: Callable[[], bool] = bool,
     ) -> None:
         self._formula, self._parts, self._vanishes = formula, parts, vanishes
@@ -49,7 +49,7 @@ class Formula(Field):
 class Axisymmetric(Formula):
     """A field times 2πx. With such data, the plane equation is the axisymmetric one."""
 
-    def __init__(self, field: Field) -> None:
+    def __init__(self, field: Coefficient) -> None:
         def weighted(samples: Samples) -> Array:
             return field(samples) * samples.circumferences()[..., None]
 
@@ -63,7 +63,7 @@ class Axisymmetric(Formula):
 class Recorded(Formula):
     """A scalar field that notes the extremes of all its samples, which spares sampling it twice."""
 
-    def __init__(self, field: Field) -> None:
+    def __init__(self, field: Coefficient) -> None:
         self._seen: list[float] = []
         noting = threading.Lock()
 
@@ -81,7 +81,7 @@ class Recorded(Formula):
         return np.array(self._seen)
 
 
-def total(*fields: Field | None) -> Field | None:
+def total(*fields: Coefficient | None) -> Coefficient | None:
     parts = [field for field in fields if field is not None]
     if len(parts) < 2:
         return next(iter(parts), None)
@@ -92,7 +92,7 @@ def total(*fields: Field | None) -> Field | None:
     return Formula(summed, *parts, vanishes=lambda: all(part.is_zero for part in parts))
 
 
-def derivative(field: Field | None, state: State, samples: Samples) -> Array:
+def derivative(field: Coefficient | None, state: State, samples: Samples) -> Array:
     """With respect to u, by a finite difference."""
     if field is None or "u" not in field.needs:
         return np.zeros((1, 1, 1))
@@ -102,7 +102,9 @@ def derivative(field: Field | None, state: State, samples: Samples) -> Array:
     )
 
 
-def signed_slope(supply: Field, rate: Field | None, state: State, samples: Samples) -> Array:
+def signed_slope(
+    supply: Coefficient, rate: Coefficient | None, state: State, samples: Samples
+) -> Array:
     """The derivative of `rate · u − supply`, less the rate."""
     assert state.solution is not None
     slopes = -derivative(supply, state, samples)
@@ -111,7 +113,7 @@ def signed_slope(supply: Field, rate: Field | None, state: State, samples: Sampl
     return slopes
 
 
-def slope(supply: Field, rate: Field | None, state: State) -> Field | None:
+def slope(supply: Coefficient, rate: Coefficient | None, state: State) -> Coefficient | None:
     """What Newton's method adds to the rate in `rate · u − supply`, if either depends on u.
 
     A negative slope is left out, so that the matrix stays definite.
@@ -122,7 +124,7 @@ def slope(supply: Field, rate: Field | None, state: State) -> Field | None:
     return Formula(lambda at: np.maximum(signed_slope(supply, rate, state, at), 0), *parts)
 
 
-def times_solution(field: Field, state: State) -> Field:
+def times_solution(field: Coefficient, state: State) -> Coefficient:
     def product(samples: Samples) -> Array:
         assert state.solution is not None
         return field(samples) * state.solution(samples)
@@ -130,7 +132,7 @@ def times_solution(field: Field, state: State) -> Field:
     return Formula(product, field)
 
 
-def capacity_in_force(given: Field, state: State) -> Field:
+def capacity_in_force(given: Coefficient, state: State) -> Coefficient:
     return Formula(
         lambda samples: (state.capacity or given)(samples),
         given,
@@ -138,7 +140,7 @@ def capacity_in_force(given: Field, state: State) -> Field:
     )
 
 
-def times_shift(field: Field, state: State) -> Field:
+def times_shift(field: Coefficient, state: State) -> Coefficient:
     return Formula(
         lambda samples: state.shift * field(samples),
         field,
@@ -146,14 +148,14 @@ def times_shift(field: Field, state: State) -> Field:
     )
 
 
-def component(field: Field, axis: int) -> Field:
+def component(field: Coefficient, axis: int) -> Coefficient:
     return Formula(lambda at: field(at)[..., axis, None], field, vanishes=lambda: field.is_zero)
 
 
-def stacked(*parts: Field) -> Field:
+def stacked(*parts: Coefficient) -> Coefficient:
     """Scalar fields as the components of one."""
     return Formula(lambda at: np.dstack(np.broadcast_arrays(*(it(at) for it in parts))), *parts)
 
 
-def negated(field: Field) -> Field:
+def negated(field: Coefficient) -> Coefficient:
     return Formula(lambda at: -field(at), field, vanishes=lambda: field.is_zero)

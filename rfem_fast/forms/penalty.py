@@ -10,10 +10,12 @@ from ..mesh.geometry import facet_measures
 from ..mesh.topology import Topology
 from ..spaces.polynomials import sum_by
 from ..spaces.quadrature.sampling import Samples, cell_rule
-from .coefficients import Field, as_tensors
+from .coefficients import Coefficient, as_tensors
 
 
-def cell_means(topology: Topology, field: Field, task: Callable[[Samples, Array], Array]) -> Array:
+def cell_means(
+    topology: Topology, field: Coefficient, task: Callable[[Samples, Array], Array]
+) -> Array:
     """One row for each cell, which `task` makes from the field's means (n or 1, components)."""
 
     def means(samples: Samples) -> Array:
@@ -26,7 +28,7 @@ def cell_means(topology: Topology, field: Field, task: Callable[[Samples, Array]
     return cell_rule(topology, 4 if field.varies else 0).collect(lambda at: task(at, means(at)))
 
 
-def diffusion_sizes(domain: Domain, diffusion: Field) -> Array:
+def diffusion_sizes(domain: Domain, diffusion: Coefficient) -> Array:
     """𝒜 on each fine cell: the largest eigenvalue of the mean diffusion tensor of its cell."""
     topology, polytopes, dimension = domain.topology, domain.polytopes, domain.dimension
 
@@ -61,7 +63,7 @@ class Penalty:
     faintest = 1e-13
 
     def __init__(
-        self, domain: Domain, diffusion: Field, factor: float, power: float, length: float
+        self, domain: Domain, diffusion: Coefficient, factor: float, power: float, length: float
     ) -> None:
         self._topology, self.factor, self.power, self.length = (
             domain.topology,
@@ -98,14 +100,16 @@ class Penalty:
             )
         return self.factor * strength / size * fading
 
-    def on_facets(self, slots: Array) -> Array:
-        return self._formula(*self.means(*self._topology.cells_beside(slots)))
+    def on_facets(self, half_facets: Array) -> Array:
+        return self._formula(*self.means(*self._topology.cells_beside(half_facets)))
 
-    def conductances(self, slots: Array) -> Array:
+    def conductances(self, half_facets: Array) -> Array:
         """σ |F|."""
         topology = self._topology
-        measures = facet_measures(topology.points, topology.cells, topology.cell_type.facets, slots)
-        return self.on_facets(slots) * measures
+        measures = facet_measures(
+            topology.points, topology.cells, topology.cell_type.facets, half_facets
+        )
+        return self.on_facets(half_facets) * measures
 
     def means(self, inner: Array, outer: Array) -> tuple[Array, Array]:
         """𝒜 and h between these cells."""

@@ -60,7 +60,9 @@ class ReducedForm:
                 return local.reshape(len(samples), len(self.space.element), -1).sum(axis=2)
 
             nodes = term.nodes_of_items(self.space.cell_nodes)
-            return assemble_vector(nodes, term.rule.collect(row_sums, term.slots), self.space.size)
+            return assemble_vector(
+                nodes, term.rule.collect(row_sums, term.half_facets), self.space.size
+            )
 
         parts = (forces(term) for term in self._terms if not term.vanishes_on_constants)
         return sum(parts, np.zeros(self.space.size))

@@ -22,9 +22,9 @@ class Scales(NamedTuple):
     @classmethod
     def of(cls, domain: Domain) -> "Scales":
         topology, ranks, volume = domain.topology, domain.ranks, domain.measure
-        slots = topology.boundary_slots[domain.own_facets()]
+        half_facets = topology.boundary_half_facets[domain.own_facets()]
         sums = ranks.gathered(
-            _boundary_sums(topology, slots, ranks.gathered(topology.points[0])[0])
+            _boundary_sums(topology, half_facets, ranks.gathered(topology.points[0])[0])
         )
         surface, moments = (np.sum(parts, axis=0) for parts in zip(*sums, strict=True))
         centre = moments[0, 1:] / volume
@@ -33,7 +33,7 @@ class Scales(NamedTuple):
         return cls(2 * len(centre) * volume / float(surface), extent)
 
 
-def _boundary_sums(topology: Topology, slots: Array, origin: Array) -> tuple[float, Array]:
+def _boundary_sums(topology: Topology, half_facets: Array, origin: Array) -> tuple[float, Array]:
     """These facets' measure, and their part of ∫ y yᵀ over the domain, for y = (1, x − origin)."""
     dimension = topology.dimension
 
@@ -45,6 +45,8 @@ def _boundary_sums(topology: Topology, slots: Array, origin: Array) -> tuple[flo
 
     # The divergence theorem, for monomials of these degrees.
     degrees = np.minimum(np.arange(dimension + 1), 1)
-    moments = sum(facet_rule(topology, 2).map(integrate, slots), np.zeros((dimension + 1,) * 2))
-    surface = facet_rule(topology, 0).collect(Samples.measures, slots).sum()
+    moments = sum(
+        facet_rule(topology, 2).map(integrate, half_facets), np.zeros((dimension + 1,) * 2)
+    )
+    surface = facet_rule(topology, 0).collect(Samples.measures, half_facets).sum()
     return float(surface), moments / (dimension + degrees + degrees[:, None])

@@ -78,12 +78,12 @@ def _implied_boundaries(
     if not (contents.skins or contents.point_groups):
         return {}
     topology, found = domain.topology, {}
-    outer = topology.user_points[topology.slot_vertices(topology.boundary_slots)]
+    outer = topology.user_points[topology.half_facet_vertices(topology.boundary_half_facets)]
     is_added, faces = outer >= len(domain.listed_points()), domain.outer_faces()
     for label, parts in contents.point_groups.items():
         is_inside = (np.isin(outer, new_point[np.concatenate(parts)]) | is_added).all(axis=1)
         found[label] = (np.bincount(faces, ~is_inside) == 0)[faces]
-    owners = domain.labels[topology.user_cells[topology.boundary_slots // topology.sides]]
+    owners = domain.labels[topology.user_cells[topology.boundary_half_facets // topology.sides]]
     for label, parts in contents.skins.items():
         found[label] = np.isin(owners, cells.of(np.concatenate(parts)))
     return {label: np.flatnonzero(mask) for label, mask in found.items() if mask.any()}

@@ -40,7 +40,7 @@ class Domain:
     marks: Array | None = None
     ancestry: tuple[tuple[int, Array], ...] = ()
 
-    ranks, is_piece = Ranks(), False
+    ranks, is_partition = Ranks(), False
     # Among the topology's cells; None stands for all.
     own_cells: Array | None = None
 
@@ -97,7 +97,7 @@ class Domain:
     def describe(self) -> str:
         curves = self.topology.curves
         curved = (
-            "" if curves is None or self.is_piece else f", {len(curves.cells):,} of them curved"
+            "" if curves is None or self.is_partition else f", {len(curves.cells):,} of them curved"
         )
         return f"{self.cell_count:,} {self.topology.cell_type.plural}{curved}"
 
@@ -157,12 +157,12 @@ class Domain:
             self.subdomains[regions.checked_label(label)] = cells
 
     def interior_walls(self) -> Array:
-        """One slot of each facet between two cells as users see them."""
-        slots = self.topology.interior_slots
-        return slots if self.polytopes is None else slots[self.is_wall()[slots]]
+        """One half-facet of each facet between two cells as users see them."""
+        half_facets = self.topology.interior_half_facets
+        return half_facets if self.polytopes is None else half_facets[self.is_wall()[half_facets]]
 
     def is_wall(self) -> Array:
-        """Which slots lie between two cells as users see them, or on the boundary."""
+        """Which half-facets lie between two cells as users see them, or on the boundary."""
         return np.ones(len(self.topology.partners), dtype=bool)
 
     def rows_of_cell_array(self, length: int) -> Array | None:
@@ -176,22 +176,26 @@ class Domain:
     @lazy
     def facets(self) -> Array:
         topology = self.topology
-        return topology.user_points[topology.slot_vertices(topology.facet_slots())]
+        return topology.user_points[topology.half_facet_vertices(topology.facet_half_facets())]
 
     @lazy
     def boundary_midpoints(self) -> Array:
-        return self.topology.slot_midpoints(self.topology.boundary_slots)
+        return self.topology.half_facet_midpoints(self.topology.boundary_half_facets)
 
     def corners_of(self, facets: Array) -> Array:
         """Rows of `facets`, without listing them all."""
-        return self.topology.user_points[self.topology.slot_vertices(self.slots_of(facets))]
-
-    def slots_of(self, facets: Array) -> Array:
-        """One slot of each facet."""
-        slots = self.topology.boundary_slots
-        return (slots if facets.max(initial=0) < len(slots) else self.topology.facet_slots())[
-            facets
+        return self.topology.user_points[
+            self.topology.half_facet_vertices(self.half_facets_of(facets))
         ]
+
+    def half_facets_of(self, facets: Array) -> Array:
+        """One half-facet of each facet."""
+        half_facets = self.topology.boundary_half_facets
+        return (
+            half_facets
+            if facets.max(initial=0) < len(half_facets)
+            else self.topology.facet_half_facets()
+        )[facets]
 
     def vertices_of(self, points: Array) -> Array:
         """The topology's numbers for the user's points, with -1 for those that no cell uses."""
@@ -250,7 +254,7 @@ class Domain:
                     f"boundary {label!r} lists the points {stray}, "
                     "which are not a facet of any cell"
                 )
-        count = (len(topology.partners) + len(topology.boundary_slots)) // 2
+        count = (len(topology.partners) + len(topology.boundary_half_facets)) // 2
         return regions.checked_indices(f"boundary {label!r}", members, count)
 
     def select_boundary(self, where: Where) -> Array:
@@ -258,14 +262,16 @@ class Domain:
         if callable(where):
             return regions.satisfying(where, self.boundary_midpoints, "boundary facet")
         facets = regions.look_up(self.boundaries, where, "boundary")
-        self.refuse_interface(where, facets[facets >= len(self.topology.boundary_slots)])
+        self.refuse_interface(where, facets[facets >= len(self.topology.boundary_half_facets)])
         return facets
 
-    def own_slots(self, where: Where) -> Array:
+    def own_half_facets(self, where: Where) -> Array:
         """Those of a boundary's facets that this process answers for. It may be an interface."""
-        if callable(where) or self.is_piece:
-            return self.slots_of(np.intersect1d(self.select_boundary(where), self.own_facets()))
-        return self.slots_of(regions.look_up(self.boundaries, where, "boundary"))
+        if callable(where) or self.is_partition:
+            return self.half_facets_of(
+                np.intersect1d(self.select_boundary(where), self.own_facets())
+            )
+        return self.half_facets_of(regions.look_up(self.boundaries, where, "boundary"))
 
     def refuse_interface(self, where: Where, inside: Array) -> None:
         if len(inside):
@@ -278,15 +284,15 @@ class Domain:
 
     def outer_facets(self) -> Array:
         """The boundary facets, without those that only end an MPI rank's piece."""
-        return np.arange(len(self.topology.boundary_slots), dtype=np.int32)
+        return np.arange(len(self.topology.boundary_half_facets), dtype=np.int32)
 
     def outer_faces(self) -> Array:
         """Equal numbers for the boundary facets that make up one side of a user's cell."""
-        return np.arange(len(self.topology.boundary_slots))
+        return np.arange(len(self.topology.boundary_half_facets))
 
     def outer_labels(self) -> list[Label]:
         """The boundaries that have facets, and none inside."""
-        outer = len(self.topology.boundary_slots)
+        outer = len(self.topology.boundary_half_facets)
         return [
             label
             for label, facets in self.boundaries.items()
@@ -320,5 +326,5 @@ class Domain:
         return values
 
     def require_whole(self, what: str) -> None:
-        if self.is_piece:
+        if self.is_partition:
             raise NotOnMpiError(f"{what} is not supported on MPI")

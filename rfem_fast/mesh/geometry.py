@@ -115,12 +115,12 @@ def area_normals(inverses: Array, determinants: Array, views: Array, normals: Ar
 
 
 @kernel
-def facet_measures(points: Array, cells: Array, facets: Array, slots: Array) -> Array:
+def facet_measures(points: Array, cells: Array, facets: Array, half_facets: Array) -> Array:
     """Lengths or areas. Those of quadrilaterals are exact if they are plane."""
     sides, last = np.uint32(len(facets)), facets.shape[1] - 1
-    result = np.empty(len(slots))
-    for item in range(len(slots)):
-        cell, side = np.uint32(slots[item]) // sides, np.uint32(slots[item]) % sides
+    result = np.empty(len(half_facets))
+    for item in range(len(half_facets)):
+        cell, side = np.uint32(half_facets[item]) // sides, np.uint32(half_facets[item]) % sides
         a, b = np.uint32(cells[cell, facets[side, 0]]), np.uint32(cells[cell, facets[side, 1]])
         if points.shape[1] == 2:
             square = (points[a, 0] - points[b, 0]) ** 2 + (points[a, 1] - points[b, 1]) ** 2

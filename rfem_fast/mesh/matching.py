@@ -1,6 +1,6 @@
 """Find the cells that share each facet or edge.
 
-A *slot* is one cell's use of a facet or edge: `cell * parts_per_cell + local index`.
+A *half-facet* is one cell's use of a facet or edge: `cell * parts_per_cell + local index`.
 """
 
 import itertools
@@ -11,7 +11,7 @@ from .._kernels import Array, kernel, run_ranges
 
 
 @kernel
-def _slot_keys(
+def _half_facet_keys(
     start: int, stop: int, cells: Array, parts: Array, lowest: Array, keys: Array
 ) -> None:
     """The three lowest vertices identify a facet, and both identify an edge."""
@@ -57,7 +57,7 @@ def group_by(labels: Array, count: int) -> tuple[Array, Array]:
 
 @kernel
 def _match_buckets(
-    start: int, stop: int, starts: Array, slots: Array, keys: Array, first: Array
+    start: int, stop: int, starts: Array, half_facets: Array, keys: Array, first: Array
 ) -> None:
     table = np.empty(256, dtype=np.int32)
     for vertex in range(start, stop):
@@ -70,37 +70,37 @@ def _match_buckets(
         for place in range(size):
             table[place] = -1
         for position in range(starts[vertex], starts[vertex + 1]):
-            slot = slots[position]
-            key = keys[slot]
+            half_facet = half_facets[position]
+            key = keys[half_facet]
             place = ((key >> 31) * 40503 + (key & 0x7FFFFFFF) * 9973) >> 3 & (size - 1)
             while table[place] >= 0 and keys[table[place]] != key:
                 place = (place + 1) & (size - 1)
             if table[place] < 0:
-                table[place] = slot
-            first[slot] = table[place]
+                table[place] = half_facet
+            first[half_facet] = table[place]
 
 
-def first_slots(cells: Array, parts: Array, vertex_count: int) -> Array:
-    """For each slot, the lowest slot that has the same vertices."""
+def first_half_facets(cells: Array, parts: Array, vertex_count: int) -> Array:
+    """For each half-facet, the lowest half-facet that has the same vertices."""
     count = len(cells) * len(parts)
     lowest, keys = np.empty(count, dtype=np.int32), np.empty(count, dtype=np.int64)
-    run_ranges(_slot_keys, len(cells), cells, parts, lowest, keys, work=4 * count)
-    starts, slots = group_by(lowest, vertex_count)
+    run_ranges(_half_facet_keys, len(cells), cells, parts, lowest, keys, work=4 * count)
+    starts, half_facets = group_by(lowest, vertex_count)
     first = lowest  # No longer needed; reuse its memory.
-    run_ranges(_match_buckets, vertex_count, starts, slots, keys, first, work=8 * count)
+    run_ranges(_match_buckets, vertex_count, starts, half_facets, keys, first, work=8 * count)
     return first
 
 
 @kernel
-def pair_slots(first: Array, partners: Array) -> int:
-    """Fill in each slot's partner, or -1. Returns a third slot on one facet, or -1 if none."""
-    for slot in range(len(first)):
-        partners[slot] = -1
-        if first[slot] != slot:
-            if partners[first[slot]] >= 0:
-                return slot
-            partners[slot] = first[slot]
-            partners[first[slot]] = slot
+def pair_half_facets(first: Array, partners: Array) -> int:
+    """Fill in each half-facet's partner, or -1. Returns a third one on one facet, or -1."""
+    for half_facet in range(len(first)):
+        partners[half_facet] = -1
+        if first[half_facet] != half_facet:
+            if partners[first[half_facet]] >= 0:
+                return half_facet
+            partners[half_facet] = first[half_facet]
+            partners[first[half_facet]] = half_facet
     return -1
 
 
@@ -123,7 +123,7 @@ def _choose_views(
 
 
 def shared_views(cells: Array, views: Array) -> Array:
-    """For each slot, the view that lists its vertices in the lexicographically lowest order."""
+    """For each half-facet, the view in which its vertices come lexicographically first."""
     parts, symmetries, width = views.shape
     # The first view is the part as it is defined. Comparisons of its vertices pick the best one.
     orders = (views[0, :, :, None] == views[0, 0]).argmax(axis=2)

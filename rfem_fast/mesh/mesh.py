@@ -101,7 +101,7 @@ class Mesh:
     @property
     def boundary_facets(self) -> Array:
         """Indices of the facets that have only one cell."""
-        return np.arange(len(self._whole("boundary_facets").topology.boundary_slots))
+        return np.arange(len(self._whole("boundary_facets").topology.boundary_half_facets))
 
     @property
     def boundaries(self) -> Mapping[Label, Array]:
@@ -185,7 +185,9 @@ class Mesh:
         >>> rf.unit_square(2).refined()
         <Mesh of 64 triangles>
         """
-        return mesh_of(self._domain.refined(marked), type(self) if self._domain.is_piece else Mesh)
+        return mesh_of(
+            self._domain.refined(marked), type(self) if self._domain.is_partition else Mesh
+        )
 
     def agglomerated(self, labels: ArrayLike) -> Mesh:
         """A mesh whose cells are groups of this one's.
@@ -282,7 +284,7 @@ class Mesh:
     def __str__(self) -> str:
         domain, points = self._domain, self._domain.topology.points
         lines = [f"Mesh of {domain.describe()}"]
-        if not domain.is_piece:
+        if not domain.is_partition:
             low, high = describe_point(points.min(axis=0)), describe_point(points.max(axis=0))
             lines[0] += f" on {len(points):,} points"
             lines.append(f"  extent      {low} to {high}")

@@ -25,8 +25,8 @@ class Link(NamedTuple):
 
 class _Side:
     def __init__(self, topology: Topology, facets: Array) -> None:
-        self.slots = topology.boundary_slots[facets]
-        corners = topology.slot_vertices(self.slots)
+        self.half_facets = topology.boundary_half_facets[facets]
+        corners = topology.half_facet_vertices(self.half_facets)
         self.vertices, places = np.unique(corners, return_inverse=True)
         self.corners, x = places.reshape(corners.shape), topology.points[corners]
         self.centre = topology.points[self.vertices].mean(axis=0)
@@ -38,7 +38,7 @@ class _Side:
             normals = edges[:, 0, ::-1] * [1, -1]
         else:
             normals = np.cross(x[:, 2] - x[:, 0], x[:, -1] - x[:, 1])
-        inside = topology.points[topology.cells[self.slots // topology.sides]].mean(axis=1)
+        inside = topology.points[topology.cells[self.half_facets // topology.sides]].mean(axis=1)
         self.normals = normals * np.sign(((x.mean(axis=1) - inside) * normals).sum(1))[:, None]
 
 
@@ -64,12 +64,14 @@ def _turns(first: _Side, second: _Side) -> Iterator[Array]:
             yield turn
 
 
-def _seam(topology: Topology, slots: Array, partners: Array, images: Array, turned: bool) -> Seam:
-    """`images` are the vertices of each partner, in the order of its slot's."""
+def _seam(
+    topology: Topology, half_facets: Array, partners: Array, images: Array, turned: bool
+) -> Seam:
+    """`images` are the vertices of each partner, in the order of its half-facet's."""
     views, cells = topology.cell_type.facet_views, partners // topology.sides
     listings = topology.cells[cells[:, None, None], views[partners % topology.sides]]
     order = (listings == images[:, None]).all(axis=2).argmax(axis=1)
-    return Seam(slots, partners, partners % topology.sides * views.shape[1] + order, turned)
+    return Seam(half_facets, partners, partners % topology.sides * views.shape[1] + order, turned)
 
 
 def matched(topology: Topology, link: Link, names: str) -> Seam:
@@ -82,10 +84,13 @@ def matched(topology: Topology, link: Link, names: str) -> Seam:
         )
 
     first, second = _Side(topology, link.first), _Side(topology, link.second)
-    if (len(first.slots), len(first.vertices)) != (len(second.slots), len(second.vertices)):
+    if (len(first.half_facets), len(first.vertices)) != (
+        len(second.half_facets),
+        len(second.vertices),
+    ):
         raise mismatch(
-            f"one has {len(first.slots)} facets on {len(first.vertices)} points, and the other "
-            f"{len(second.slots)} on {len(second.vertices)}"
+            f"one has {len(first.half_facets)} facets on {len(first.vertices)} points, and the "
+            f"other {len(second.half_facets)} on {len(second.vertices)}"
         )
     tree, least, cause = KDTree(second.offsets), np.inf, "they face the same way"
     for turn in _turns(first, second) if link.turn is None else [link.turn]:
@@ -103,7 +108,7 @@ def matched(topology: Topology, link: Link, names: str) -> Seam:
         elif ((first.normals @ turn.T * second.normals[facets]).sum(axis=1) < 0).all():
             images = second.vertices[nearest[first.corners]]
             turned = not np.allclose(turn, np.eye(len(turn)), atol=1e-4)
-            return _seam(topology, first.slots, second.slots[facets], images, turned)
+            return _seam(topology, first.half_facets, second.half_facets[facets], images, turned)
     raise mismatch(cause)
 
 
@@ -111,7 +116,7 @@ def link_of_points(topology: Topology, pairs: Array) -> Link | None:
     """The boundary facets that rows of a vertex and its image join, if there are any."""
     image = np.full(len(topology.points), -1)
     image[pairs[:, 0]] = pairs[:, 1]
-    corners = topology.slot_vertices(topology.boundary_slots)
+    corners = topology.half_facet_vertices(topology.boundary_half_facets)
     first = np.flatnonzero((image[corners] >= 0).all(axis=1))
     second = matching_rows(image[corners[first]], corners)
     joined = (second >= 0) & (second != first)
@@ -130,5 +135,8 @@ def point_pairs(topology: Topology, link: Link) -> Array:
     """What `link_of_points` takes."""
     seam = matched(topology, link, "of this mesh")
     joined = topology.rewired([seam], np.empty(0, dtype=np.int32))
-    ends = [joined.slot_vertices(slots).ravel() for slots in (seam.slots, seam.partners)]
+    ends = [
+        joined.half_facet_vertices(half_facets).ravel()
+        for half_facets in (seam.half_facets, seam.partners)
+    ]
     return np.unique(np.column_stack(ends), axis=0)

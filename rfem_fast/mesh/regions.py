@@ -131,16 +131,16 @@ def matching_rows(rows: Array, among: Array) -> Array:
 def find_facets(topology: Topology, corners: Array) -> Array:
     """The number of the facet with each row of the user's point indices, or -1."""
 
-    def find_among(slots: Array, wanted: Array) -> Array:
-        known = topology.user_points[topology.slot_vertices(slots)]
+    def find_among(half_facets: Array, wanted: Array) -> Array:
+        known = topology.user_points[topology.half_facet_vertices(half_facets)]
         candidates = np.flatnonzero(np.isin(known, wanted).all(axis=1))
         rows = matching_rows(wanted, known[candidates])
         return np.append(candidates, -1).astype(np.int32)[rows]
 
-    facets = find_among(topology.boundary_slots, corners)
+    facets = find_among(topology.boundary_half_facets, corners)
     inside = facets < 0
     if inside.any():
-        facets[inside] = find_among(topology.facet_slots(), corners[inside])
+        facets[inside] = find_among(topology.facet_half_facets(), corners[inside])
     return facets
 
 
@@ -154,13 +154,15 @@ def inherited(members: Array, count: int, parents: Array) -> Array:
 def inherited_facets(
     groups: list[Array], coarse: Topology, refinement: Refinement, fine: Topology
 ) -> list[Array]:
-    outer = all(facets.max(initial=0) < len(coarse.boundary_slots) for facets in groups)
-    old, new = (mesh.boundary_slots if outer else mesh.facet_slots() for mesh in (coarse, fine))
-    facet_of_slot = inverse_permutation(old, len(coarse.partners))
-    inner = old[len(coarse.boundary_slots) :]
-    facet_of_slot[coarse.partners[inner]] = facet_of_slot[inner]
+    outer = all(facets.max(initial=0) < len(coarse.boundary_half_facets) for facets in groups)
+    old, new = (
+        mesh.boundary_half_facets if outer else mesh.facet_half_facets() for mesh in (coarse, fine)
+    )
+    facet_of_half_facet = inverse_permutation(old, len(coarse.partners))
+    inner = old[len(coarse.boundary_half_facets) :]
+    facet_of_half_facet[coarse.partners[inner]] = facet_of_half_facet[inner]
     cells = fine.user_cells[new // fine.sides]
     sides = refinement.origins[cells, new % fine.sides]
-    slots = coarse.internal_cells[refinement.parents[cells]] * coarse.sides + sides
-    parents = np.where(sides < 0, -1, facet_of_slot[slots])
+    half_facets = coarse.internal_cells[refinement.parents[cells]] * coarse.sides + sides
+    parents = np.where(sides < 0, -1, facet_of_half_facet[half_facets])
     return [inherited(facets, len(old), parents) for facets in groups]

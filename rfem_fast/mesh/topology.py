@@ -17,7 +17,7 @@ from .curved.curves import Curves
 from .curved.location import CurvedLocator
 from .curved.measures import volumes_and_faults
 from .location import Locator
-from .matching import first_slots, pair_slots, shared_views
+from .matching import first_half_facets, pair_half_facets, shared_views
 from .ordering import curve_order, number_by_first_use, take_rows
 
 # Points in one chunk of geometry or quadrature data, which keeps a chunk in the cache.
@@ -25,9 +25,9 @@ CHUNK_POINTS = 32_768
 
 
 class Seam(NamedTuple):
-    """Boundary slots that periodicity pairs, and the views in which the partners meet them."""
+    """Boundary half-facets that periodicity pairs, and the views in which they meet."""
 
-    slots: Array
+    half_facets: Array
     partners: Array
     views: Array
     is_turned: bool
@@ -36,8 +36,8 @@ class Seam(NamedTuple):
 class Topology:
     """Cells along a space-filling curve, and the vertices that they use in order of first use.
 
-    Corners keep the user's order. A *slot* is `cell * sides + local facet`, and `partners` holds
-    the other cell's slot at the same facet, or -1 on the boundary. Facets are numbered boundary
+    Corners keep the user's order. A *half-facet* is `cell * sides + local facet`, and `partners`
+    holds the other cell's at the same facet, or -1 on the boundary. Facets are numbered boundary
     first.
     """
 
@@ -62,7 +62,7 @@ class Topology:
         self.points = take_rows(points, self.user_points)
         # Both have serial stretches, so they run side by side. A bad cell is reported first.
         side_by_side(self._measure, self._find_partners)
-        self.boundary_slots = np.flatnonzero(self.partners < 0).astype(np.int32)
+        self.boundary_half_facets = np.flatnonzero(self.partners < 0).astype(np.int32)
         if curves is not None:
             self._measure_curves(curves)
 
@@ -93,30 +93,30 @@ class Topology:
         return other
 
     def rewired(self, seams: list[Seam], cuts: Array) -> Topology:
-        """A copy in which `seams` are interior facets, and the slots `cuts` have no partners.
+        """A copy in which `seams` are interior facets, and the half-facets `cuts` have no partners.
 
-        Those follow the mesh's own boundary slots, which keep their numbers, seams included.
+        Those follow the mesh's own boundary half-facets, which keep their numbers, seams included.
         """
         other = copy.copy(self)
-        for outdated in ("interior_slots", "vertex_classes"):
+        for outdated in ("interior_half_facets", "vertex_classes"):
             vars(other).pop(outdated, None)
         other._original, other.seams = self, tuple(seams)
         other.partners, other.views = self.partners.copy(), self.views.copy()
-        for slots, partners, views, _ in seams:
-            other.partners[slots], other.partners[partners] = partners, slots
+        for half_facets, partners, views, _ in seams:
+            other.partners[half_facets], other.partners[partners] = partners, half_facets
             other.views[partners] = views
         other.partners[cuts] = -1
-        other.boundary_slots = np.append(self.boundary_slots, cuts).astype(np.int32)
+        other.boundary_half_facets = np.append(self.boundary_half_facets, cuts).astype(np.int32)
         return other
 
-    def seam_slots(self) -> Array:
+    def seam_half_facets(self) -> Array:
         """Both sides of each periodic pair, of shape (2, n)."""
         return np.hstack([np.empty((2, 0), dtype=np.int32), *(seam[:2] for seam in self.seams)])
 
     @lazy
     def vertex_classes(self) -> Array:
         """Equal numbers for the vertices that periodicity makes one."""
-        return components(len(self.points), *map(self.slot_vertices, self.seam_slots()))
+        return components(len(self.points), *map(self.half_facet_vertices, self.seam_half_facets()))
 
     @lazy
     def locator(self) -> Locator:
@@ -137,30 +137,32 @@ class Topology:
         return inverse_permutation(self.user_cells)
 
     @lazy
-    def interior_slots(self) -> Array:
-        """The lower slot of each interior facet."""
-        return self.find_interior_slots()
+    def interior_half_facets(self) -> Array:
+        """The lower half-facet of each interior facet."""
+        return self.find_interior_half_facets()
 
-    def find_interior_slots(self) -> Array:
+    def find_interior_half_facets(self) -> Array:
         """For those who need them once, and would not have them kept."""
-        slots = np.arange(len(self.partners), dtype=np.int32)
-        return slots[self.partners > slots]
+        half_facets = np.arange(len(self.partners), dtype=np.int32)
+        return half_facets[self.partners > half_facets]
 
-    def facet_slots(self) -> Array:
-        return np.concatenate([self.boundary_slots, self.interior_slots])
+    def facet_half_facets(self) -> Array:
+        return np.concatenate([self.boundary_half_facets, self.interior_half_facets])
 
-    def cells_beside(self, slots: Array) -> tuple[Array, Array]:
-        """Each slot's cell and the one beyond it, which on the boundary is the same."""
-        partners = self.partners.take(slots)
-        return slots // self.sides, np.where(partners < 0, slots, partners) // self.sides
+    def cells_beside(self, half_facets: Array) -> tuple[Array, Array]:
+        """Each half-facet's cell and the one beyond it, which on the boundary is the same."""
+        partners = self.partners.take(half_facets)
+        return half_facets // self.sides, np.where(
+            partners < 0, half_facets, partners
+        ) // self.sides
 
-    def slot_vertices(self, slots: Array) -> Array:
+    def half_facet_vertices(self, half_facets: Array) -> Array:
         views = self.cell_type.facet_views
-        corners = views.reshape(-1, views.shape[-1])[self.views[slots]]
-        return self.cells[(slots // self.sides)[:, None], corners]
+        corners = views.reshape(-1, views.shape[-1])[self.views[half_facets]]
+        return self.cells[(half_facets // self.sides)[:, None], corners]
 
-    def slot_midpoints(self, slots: Array) -> Array:
-        return self.points[self.slot_vertices(slots)].mean(axis=1)
+    def half_facet_midpoints(self, half_facets: Array) -> Array:
+        return self.points[self.half_facet_vertices(half_facets)].mean(axis=1)
 
     def locate(self, targets: Array) -> tuple[Array, Array, Array]:
         """Which points (n, d) lie in the mesh; and for those, the cell and coordinates in it."""
@@ -266,9 +268,9 @@ class Topology:
             )
 
     def _find_partners(self) -> None:
-        first = first_slots(self.cells, self.cell_type.facets, len(self.points))
+        first = first_half_facets(self.cells, self.cell_type.facets, len(self.points))
         self.partners = partners = np.empty_like(first)
-        third = pair_slots(first, partners)
+        third = pair_half_facets(first, partners)
         if third < 0:
             return
         cells = np.flatnonzero(first == first[third]) // self.sides

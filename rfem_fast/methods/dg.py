@@ -7,16 +7,16 @@ from scipy.sparse import csr_array
 
 from .._errors import ConvergenceError, require_integer, require_number
 from .._kernels import Array
-from ..drivers.vectors import Iterate, Source
-from ..forms.coefficients import Field
+from ..drivers.vectors import Iterate, LoadVector
+from ..forms.coefficients import Coefficient
 from ..forms.penalty import Penalty
 from ..forms.terms.interior_penalty import CoercivePenalty, InteriorPenaltyTerms
 from ..physics.diffusion import BoundProblem
 from ..physics.flow import upwind_transport
 from ..physics.fluxes import natural_fluxes
-from ..solvers.control import IndefiniteError
 from ..solvers.convection.upwind_multigrid import UpwindMultigrid, stable_as_it_is
 from ..solvers.load import Guess, Load
+from ..solvers.monitor import IndefiniteError
 from ..solvers.multigrid.blockwise import BlockMultigrid
 from ..solvers.multigrid.conforming import ConformingSolver
 from ..spaces.embedding import restricted, restricted_load
@@ -130,13 +130,13 @@ class DiscontinuousEquations(ScalarEquations):
     def recovered(self, x: Array) -> Array:
         return fine_values(self.unknowns, x)
 
-    def tested(self, moments: Array) -> Array:
-        return restricted_load(self.unknowns, moments)
+    def recover_transposed(self, loads: Array) -> Array:
+        return restricted_load(self.unknowns, loads)
 
     def iterate(self, x: Array, level: float, multiplier: Array) -> Iterate:
         return Iterate(self.recovered(unknowns := x + level), unknowns, multiplier)
 
-    def nearest(self, field: Field, weights: Array) -> Iterate:
+    def nearest(self, field: Coefficient, weights: Array) -> Iterate:
         return self.iterate(projected(self.unknowns, field), 0.0, np.empty(0))
 
     def guess(self, iterate: Iterate, *, cold: bool = False) -> Guess:
@@ -155,7 +155,7 @@ class DiscontinuousEquations(ScalarEquations):
     def transport(self) -> csr_array:
         return super().transport() if self._transport is None else self._transport
 
-    def load(self, source: Source) -> Load:
+    def load(self, source: LoadVector) -> Load:
         level, data = (
             source.level,
             restricted_load(self.unknowns, self.facet_terms.load(source.level)),
@@ -170,7 +170,7 @@ class DiscontinuousEquations(ScalarEquations):
 class _DiscontinuousResults(Results):
     equations: DiscontinuousEquations
 
-    def answer(self, x: Array, source: Source) -> Answer:
+    def answer(self, x: Array, source: LoadVector) -> Answer:
         equations, problem, level = self.equations, self.equations.problem, source.level
         values = fine_values(equations.unknowns, x)
         fluxes = natural_fluxes(problem, equations.form.space, values + level)
@@ -179,7 +179,9 @@ class _DiscontinuousResults(Results):
         answer = Answer(function, function, fluxes, np.zeros_like(fluxes), problem.stated)
         if problem.velocity is not None:
             answer = answer.with_flow(problem, problem.velocity)
-        return answer._replace(recovered=(held := self.with_held_cells(function)), broken=held)
+        return answer._replace(
+            recovered=(constrained := self.with_dirichlet_cells(function)), broken=constrained
+        )
 
     def functions(self, iterate: Iterate) -> tuple[NodalFunction, NodalFunction]:
         function = self.equations.problem.function(self.equations.unknowns, iterate.unknowns)

@@ -10,8 +10,8 @@ import numpy as np
 from .._kernels import Array
 from ..drivers.vectors import Owned
 from ..physics.fluxes import film_energies
-from ..solvers.control import ROUNDING
 from ..solvers.load import Load
+from ..solvers.monitor import ROUNDING
 from ..sparse.vectors import dot, weighted_square
 from .equations import ScalarEquations
 

@@ -9,15 +9,15 @@ from scipy.sparse import csr_array
 
 from .._kernels import Array
 from ..drivers.equations import Equations
-from ..drivers.vectors import Iterate, Source
-from ..forms.coefficients import Field
+from ..drivers.vectors import Iterate, LoadVector
+from ..forms.coefficients import Coefficient
 from ..forms.form import Form
 from ..forms.reduced import ReducedForm
 from ..forms.terms.load import load_vector
 from ..forms.terms.mass import Mass
 from ..physics.diffusion import BoundProblem, Loads
-from ..solvers.control import Progress
 from ..solvers.load import Guess, Load
+from ..solvers.monitor import ConvergenceMonitor
 from ..spaces.constraints import Constraints
 from ..spaces.space import Space
 from ..sparse.matrix import Matrix
@@ -74,27 +74,29 @@ class ScalarEquations(Equations):
     def no_multiplier(self) -> Array:
         return np.empty(0)
 
-    def nearest(self, field: Field, weights: Array) -> Iterate:
+    def nearest(self, field: Coefficient, weights: Array) -> Iterate:
         return Iterate(interpolated(self.form.space, field, weights), np.empty(0), np.empty(0))
 
     def guess(self, iterate: Iterate, *, cold: bool = False) -> Guess:
         """With `cold`, only the recovered function is worth starting from."""
         return Guess(free := iterate.nodal[self.constraints.free], free)
 
-    def mass(self, factor: Field) -> Callable[[Iterate], Source]:
+    def mass(self, factor: Coefficient) -> Callable[[Iterate], LoadVector]:
         """From an iterate to the load that cancels it in a reaction of this size."""
         matrix = Matrix(Form([Mass(self.form.space, factor)], self.form.space.dofs).matrix)
-        return lambda iterate: Source(matrix(iterate.nodal))
+        return lambda iterate: LoadVector(matrix(iterate.nodal))
 
     def stored(self) -> tuple[Space, Callable[[Iterate], Array]]:
         """The space of the function on which `mass` acts, and the way to its values."""
         return self.form.space, attrgetter("nodal")
 
-    def storage_load(self, density: Field, capacity: Field, past: Iterate) -> Source:
+    def storage_load(
+        self, density: Coefficient, capacity: Coefficient, past: Iterate
+    ) -> LoadVector:
         """As `mass(capacity)(past)`, with `density` in place of the capacity times `stored`."""
-        return Source(load_vector(self.form.space, density))
+        return LoadVector(load_vector(self.form.space, density))
 
-    def slope_load(self, slope: Field, around: Iterate) -> Source:
+    def slope_load(self, slope: Coefficient, around: Iterate) -> LoadVector:
         """What Newton's method adds to the load, for the `slope` that it adds to the reaction."""
         return self.mass(slope)(around)
 
@@ -105,14 +107,14 @@ class ScalarEquations(Equations):
     def node_order(self) -> Array:
         return self.constraints.free_order
 
-    def source(self, loads: Loads) -> Source:
+    def source(self, loads: Loads) -> LoadVector:
         space = self.form.space
-        return Source(load_vector(space, loads.source) + loads.beside_source(space))
+        return LoadVector(load_vector(space, loads.source) + loads.beside_source(space))
 
-    def load(self, source: Source) -> Load:
+    def load(self, source: LoadVector) -> Load:
         return self.form.free_load(source.nodal, source.level)
 
-    def less(self, source: Source, level: float) -> Source:
+    def less(self, source: LoadVector, level: float) -> LoadVector:
         """The source of the solution less a constant, if the method can take one out."""
         if not (self.keeps_constants and level):
             return source
@@ -122,8 +124,8 @@ class ScalarEquations(Equations):
         return source._replace(nodal=nodal, level=level)
 
     def levelled(
-        self, source: Source, load: Load, inner: Callable[[Array, Array], float]
-    ) -> tuple[Source, Load]:
+        self, source: LoadVector, load: Load, inner: Callable[[Array, Array], float]
+    ) -> tuple[LoadVector, Load]:
         """Take a large offset out of the solution, so that tolerances refer to its variation."""
         given, constant = self.load_beside_constant(load)
         overlap, square = inner(given, constant), inner(constant, constant)
@@ -136,8 +138,8 @@ class ScalarEquations(Equations):
         """The load, and the one whose solution is 1."""
         return load.nodal, self.stiffness.row_sums
 
-    def measure_energy(self, load: Load, x: Array, progress: Progress) -> None:
-        progress.measure(self.stiffness, load, x)
+    def measure_energy(self, load: Load, x: Array, monitor: ConvergenceMonitor) -> None:
+        monitor.measure(self.stiffness, load, x)
 
     def exchanges(self, x: Array) -> float:
         """The square of a measure of what neighbouring unknowns exchange."""

@@ -6,8 +6,8 @@ from scipy.sparse import csr_array
 
 from .._errors import require_integer, warn
 from .._kernels import Array
-from ..drivers.vectors import Source
-from ..forms.coefficients import Field
+from ..drivers.vectors import LoadVector
+from ..forms.coefficients import Coefficient
 from ..forms.reduced import ReducedForm
 from ..physics.diffusion import BoundProblem
 from ..physics.flow import convection_matrix, peclet_numbers
@@ -67,7 +67,7 @@ class ConvectionEquations(ScalarEquations):
 
     symmetric = can_refill = False
 
-    def __init__(self, problem: BoundProblem, form: ReducedForm, velocity: Field) -> None:
+    def __init__(self, problem: BoundProblem, form: ReducedForm, velocity: Coefficient) -> None:
         space, constraints, fixed = form.space, form.constraints, form.constraints.fixed
         rows = convection_matrix(problem, velocity, space)
         self.velocity, self.fixed_transport = velocity, rows[fixed]
@@ -88,11 +88,11 @@ class ConvectionEquations(ScalarEquations):
     def transport(self) -> csr_array:
         return self._transport
 
-    def less(self, source: Source, level: float) -> Source:
+    def less(self, source: LoadVector, level: float) -> LoadVector:
         source = super().less(source, level)
         return source._replace(nodal=source.nodal - source.level * self._transported_ones)
 
-    def load(self, source: Source) -> Load:
+    def load(self, source: LoadVector) -> Load:
         load = super().load(source)
         data = self.constraints.values - source.level
         return load._replace(nodal=load.nodal - self._pull @ data)
@@ -101,7 +101,7 @@ class ConvectionEquations(ScalarEquations):
 class _ConvectionResults(Results):
     equations: ConvectionEquations
 
-    def answer(self, x: Array, source: Source) -> Answer:
+    def answer(self, x: Array, source: LoadVector) -> Answer:
         equations, nodal = self.equations, source.nodal.copy()
         values = equations.constraints.expand(x, source.level)
         nodal[equations.constraints.fixed] -= equations.fixed_transport @ values

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._kernels import Array
-from ..forms.coefficients import Field
+from ..forms.coefficients import Coefficient
 from ..forms.form import Form
 from ..forms.formulas import Formula
 from ..forms.integrand import data_rule
@@ -19,7 +19,7 @@ from ..sparse.maps import Blocks
 from ..sparse.triplets import assemble_vector
 
 
-def interpolated(space: Space, field: Field, weights: Array) -> Array:
+def interpolated(space: Space, field: Coefficient, weights: Array) -> Array:
     """Where cells disagree about a node, it takes their mean with these weights, one a cell."""
     nodes = space.element.nodes
     values = field.on(Rule(space.topology, nodes[None], np.ones(len(nodes)), False))
@@ -31,9 +31,9 @@ def interpolated(space: Space, field: Field, weights: Array) -> Array:
     return sums / totals if classes is None else sums[classes] / totals[classes]
 
 
-def projected(unknowns: Unknowns, field: Field) -> Array:
+def projected(unknowns: Unknowns, field: Coefficient) -> Array:
     """The L² projection on each cell."""
     fine, one = fine_space(unknowns), Formula(lambda _: np.ones((1, 1, 1)))
     mass = restricted(unknowns, Form([Mass(fine, one)], fine.dofs).matrix)
-    moments = restricted_load(unknowns, load_vector(fine, field, rule=data_rule(fine)))
-    return Blocks(invert_blocks(diagonal_blocks(mass, len(unknowns.element))))(moments)
+    loads = restricted_load(unknowns, load_vector(fine, field, rule=data_rule(fine)))
+    return Blocks(invert_blocks(diagonal_blocks(mass, len(unknowns.element))))(loads)

@@ -143,11 +143,13 @@ class Limiter:
         """The connected body of each node, and their number."""
         topology = self._space.topology
         of_cell = paired_components(len(topology.cells), topology.partners)
-        of_cell, held = self._domain.joined_bodies(of_cell, np.zeros(of_cell.max() + 1, dtype=bool))
+        of_cell, constrained = self._domain.joined_bodies(
+            of_cell, np.zeros(of_cell.max() + 1, dtype=bool)
+        )
         of_node = np.zeros(self._space.size, dtype=np.int32)
-        if len(held) > 1:
+        if len(constrained) > 1:
             of_node[self._table] = of_cell[:, None]
-        return of_node, len(held)
+        return of_node, len(constrained)
 
     def _totals(self, amounts: Array) -> Array:
         bodies, count = self._bodies
@@ -174,7 +176,7 @@ class Limiter:
         stages = ((_offer, (_OFFER, _SPILL)), (_accept, (_OPEN,)), (_settle, (_ROOM,)))
         for sweep in range(1, _SWEEPS + 1):
             cost = size + 30 * int(np.count_nonzero(stamps >= sweep - 1))
-            if domain.is_piece:  # Other ranks' nodes cannot stamp ours.
+            if domain.is_partition:  # Other ranks' nodes cannot stamp ours.
                 stamps[:] = sweep
             for stage, columns in stages:
                 run_ranges(stage, size, self._graph, work, stamps, sweep, least, work=cost)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels import Array
-from ..drivers.vectors import Iterate, Owned, Source
-from ..forms.coefficients import Field
+from ..drivers.vectors import Iterate, LoadVector, Owned
+from ..forms.coefficients import Coefficient
 from ..physics.conditions import Stated
 from ..physics.diffusion import BoundProblem
 from ..physics.fluxes import boundary_fluxes, carried
@@ -26,7 +26,7 @@ class Answer(NamedTuple):
     conditions: Stated
 
     def with_flow(
-        self, problem: BoundProblem, velocity: Field, *, anchored: bool = False
+        self, problem: BoundProblem, velocity: Coefficient, *, anchored: bool = False
     ) -> "Answer":
         """With what the velocity carries through the boundary, and into the layers on it."""
         advected, layers = carried(
@@ -46,7 +46,7 @@ class Results:
         """With all of its Dirichlet conditions, however the equations take them."""
         return self.equations.problem
 
-    def answer(self, x: Array, source: Source) -> Answer:
+    def answer(self, x: Array, source: LoadVector) -> Answer:
         problem, form, level = self.equations.problem, self.equations.form, source.level
         function = problem.function(form.space, form.constraints.expand(x + level))
         values = form.constraints.expand(x, level)
@@ -59,7 +59,7 @@ class Results:
         function = self.equations.problem.function(self.equations.form.space, iterate.nodal)
         return function, function
 
-    def with_held_cells(self, broken: NodalFunction) -> NodalFunction:
+    def with_dirichlet_cells(self, broken: NodalFunction) -> NodalFunction:
         """Held cells are cut off from the rest, and hear of their data only at their facets."""
         for part in self.equations.problem.dirichlet.inner:
             if part.corners is None:

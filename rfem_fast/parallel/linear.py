@@ -18,8 +18,8 @@ from ..methods.rfem.equations import RecoveredEquations
 from ..methods.rfem.method import RFEM
 from ..methods.rfem.preconditioning.symmetric import symmetric_splitting
 from ..physics.problem import Problem
-from ..solvers.control import Progress
 from ..solvers.load import Guess, Load
+from ..solvers.monitor import ConvergenceMonitor
 from ..solvers.parameters import LIFTS
 from ..solvers.recovered.gram import regularisation
 from ..spaces.polynomials import fine_space
@@ -29,7 +29,7 @@ from ..systems.diffusion.solver import ScalarSolver
 from .communication import together
 from .libraries import free_dropped
 from .numbering import Numbering
-from .piece import Piece
+from .partition import Partition
 from .solvers import Conforming, Recovered
 
 # MINRES has no inner solves, and strong tensors take it over a thousand steps.
@@ -46,10 +46,10 @@ class _Iteration(NamedTuple):
     def __str__(self) -> str:
         return self.name
 
-    def solve(self, load: Load, progress: Progress, guess: Guess | None) -> Array:
-        x = self.iterate()(load, progress, guess)
+    def solve(self, load: Load, monitor: ConvergenceMonitor, guess: Guess | None) -> Array:
+        x = self.iterate()(load, monitor, guess)
         free_dropped(self.comm)
-        progress.cycles = progress.iterations * (2 if progress.solver == "minres" else 1)
+        monitor.cycles = monitor.iterations * (2 if monitor.solver == "minres" else 1)
         return x
 
 
@@ -58,16 +58,16 @@ class PetscSolver(ScalarSolver):
 
     def __init__(self, equations: ScalarEquations, dimension: int) -> None:
         super().__init__(equations, dimension)
-        piece, target = cast(Piece, equations.problem.domain), equations.constraints
-        free_dropped(piece.ranks.comm)
-        self._own_nodes = Numbering(piece, target.space.cell_nodes, target.space.size).owned
-        self._nodes = self._unknowns = Numbering(piece, target.cell_rows, len(target.free))
+        partition, target = cast(Partition, equations.problem.domain), equations.constraints
+        free_dropped(partition.ranks.comm)
+        self._own_nodes = Numbering(partition, target.space.cell_nodes, target.space.size).owned
+        self._nodes = self._unknowns = Numbering(partition, target.cell_rows, len(target.free))
         if isinstance(equations, RecoveredEquations):
             table = fine_space(equations.unknowns).cell_nodes
-            self._unknowns = Numbering(piece, table, equations.size)
+            self._unknowns = Numbering(partition, table, equations.size)
         self.unknowns, is_own = self._unknowns.total, np.isin(target.fixed, self._own_nodes)
         self.owned = Owned(
-            self._nodes.owned, is_own, self._unknowns.owned, piece.own_facets(), self._own_nodes
+            self._nodes.owned, is_own, self._unknowns.owned, partition.own_facets(), self._own_nodes
         )
 
     @staticmethod
@@ -142,7 +142,7 @@ class PetscSolver(ScalarSolver):
             dimension=dimension,
         )
 
-    def _iterate(self, load: Load, progress: Progress, guess: Guess | None) -> Array:
+    def _iterate(self, load: Load, monitor: ConvergenceMonitor, guess: Guess | None) -> Array:
         """The piece's unknowns."""
         conforming, recovered = self._solvers
         equations, nodes, unknowns = self.equations, self._nodes, self._unknowns
@@ -160,15 +160,15 @@ class PetscSolver(ScalarSolver):
         def energy(values: Any) -> float:
             sizes = values.copy()
             sizes.array[:] = load.sizes(values.array_r)
-            floor = progress.floor(sizes.dot(sizes * diagonal))
+            floor = monitor.floor(sizes.dot(sizes * diagonal))
             return max(
                 values.dot(conforming.stiffness * values) + 2 * values.dot(coupling) + offset, floor
             )
 
         first = (
-            progress
+            monitor
             if recovered is None
-            else Progress("cg", progress.tol, progress.limit, quiet=True)
+            else ConvergenceMonitor("cg", monitor.tol, monitor.limit, quiet=True)
         )
         values = nodes.vector(None if guess is None else guess.conforming)
         conforming.solve(nodal, values, energy, first)
@@ -182,7 +182,7 @@ class PetscSolver(ScalarSolver):
         squares = unknowns.inner(
             sizes := load.sizes(start), sizes * equations.operator.stabilise.diagonal
         )
-        reference = max(energy(values), progress.floor(squares))
-        progress.solver = "minres"
-        recovered.solve((unknowns.vector(load.broken), nodal), broken, values, reference, progress)
+        reference = max(energy(values), monitor.floor(squares))
+        monitor.solver = "minres"
+        recovered.solve((unknowns.vector(load.broken), nodal), broken, values, reference, monitor)
         return unknowns.local_values(broken)

@@ -15,7 +15,7 @@ from ..mesh.mesh import Mesh, domain_of, mesh_of
 from ..mesh.regions import Label
 from .communication import collect, deal, together
 from .libraries import MPI, PETSc, checked_communicator, indices
-from .piece import Piece
+from .partition import Partition
 from .share import GHOST_DEPTH, Share, outer_sides, share_of
 
 
@@ -38,8 +38,8 @@ class DistributedMesh(Mesh):
         return _piece(self).numbers[_piece(self).owned]
 
 
-def _piece(mesh: DistributedMesh) -> Piece:
-    return cast(Piece, domain_of(mesh))
+def _piece(mesh: DistributedMesh) -> Partition:
+    return cast(Partition, domain_of(mesh))
 
 
 def _owners(comm: Any, domain: Domain | None, dimension: int) -> Array:
@@ -82,7 +82,7 @@ def distribute(make: Callable[[], Mesh], comm: Any) -> Mesh:
     with together(comm):
         whole = () if domain is None else (np.arange(count), outer_sides(domain))
     share = deal(comm, lambda rank: share_of(cast(Domain, domain), owners == rank, *whole))
-    return mesh_of(Piece(comm, share, (count,)), DistributedMesh)
+    return mesh_of(Partition(comm, share, (count,)), DistributedMesh)
 
 
 def generate(grid: Grid, comm: Any) -> Mesh:
@@ -104,7 +104,7 @@ def generate(grid: Grid, comm: Any) -> Mesh:
         owned = ((boxes >= low) & (boxes < high)).all(axis=1).repeat(cuts)
         numbers = (cuts * grid.box_numbers(boxes)[:, None] + np.arange(cuts)).ravel()
         share = Share(points, cells, numbers, owned, *_walls(grid, points, cells), {}, None)
-    return mesh_of(Piece(comm, share, (grid.cell_count,)), DistributedMesh)
+    return mesh_of(Partition(comm, share, (grid.cell_count,)), DistributedMesh)
 
 
 def _walls(grid: Grid, points: Array, cells: Array) -> tuple[Array, dict[Label, Array]]:

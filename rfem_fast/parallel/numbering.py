@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from .._kernels import Array
 from .._limits import MAX_INDEX
 from .libraries import MPI, PETSc, indices
-from .piece import Piece
+from .partition import Partition
 
 
 class Numbering:
@@ -19,13 +19,13 @@ class Numbering:
     lack that cell; such items get no number, and no row of this rank needs them.
     """
 
-    def __init__(self, piece: Piece, table: Array, count: int) -> None:
-        self.comm, order = piece.ranks.comm, piece.topology.user_cells
-        numbers, width = piece.numbers[order], table.shape[1]
+    def __init__(self, partition: Partition, table: Array, count: int) -> None:
+        self.comm, order = partition.ranks.comm, partition.topology.user_cells
+        numbers, width = partition.numbers[order], table.shape[1]
         first = np.full(count + 1, np.iinfo(np.int64).max)
         np.minimum.at(first, table.ravel(), numbers.repeat(width))
         defining = (first[table] == numbers[:, None]) & (table >= 0)
-        self.owned = np.sort(table[defining & piece.owned[order][:, None]])
+        self.owned = np.sort(table[defining & partition.owned[order][:, None]])
         offset, self.total = (
             self.comm.exscan(len(self.owned)) or 0,
             self.comm.allreduce(len(self.owned)),
@@ -34,7 +34,7 @@ class Numbering:
             raise ValueError(f"{self.total:,} unknowns need a PETSc built with 64-bit indices")
         self.numbers = np.full(count + 1, -1)
         self.numbers[self.owned] = offset + np.arange(len(self.owned))
-        known = piece.exchange(self.numbers[table])
+        known = partition.exchange(self.numbers[table])
         usable = (table >= 0) & (known >= 0)
         self.numbers[table[usable]] = known[usable]
         self.numbers = self.numbers[:-1]

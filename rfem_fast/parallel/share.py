@@ -37,15 +37,19 @@ class Share(NamedTuple):
     curves: Curves | None = None
 
 
-def user_slots(domain: Domain, slots: Array) -> Array:
+def user_half_facets(domain: Domain, half_facets: Array) -> Array:
     topology = domain.topology
-    return np.column_stack([topology.user_cells[slots // topology.sides], slots % topology.sides])
+    return np.column_stack(
+        [topology.user_cells[half_facets // topology.sides], half_facets % topology.sides]
+    )
 
 
 def outer_sides(domain: Domain) -> Array:
     topology = domain.topology
     outer = np.zeros((len(domain.cells), topology.sides), dtype=bool)
-    outer[tuple(user_slots(domain, topology.boundary_slots[domain.outer_facets()]).T)] = True
+    outer[
+        tuple(user_half_facets(domain, topology.boundary_half_facets[domain.outer_facets()]).T)
+    ] = True
     return outer
 
 
@@ -60,10 +64,10 @@ def share_of(domain: Domain, owned: Array, numbers: Array, outer: Array) -> Shar
     used = np.zeros(len(domain.points), dtype=bool)
     used[domain.cells[kept]] = True
     new_cell, topology = np.cumsum(kept) - 1, domain.topology
-    slots, boundaries = topology.facet_slots(), {}
+    half_facets, boundaries = topology.facet_half_facets(), {}
     for label, facets in domain.boundaries.items():
-        both = np.concatenate([slots[facets], topology.partners[slots[facets]]])
-        rows = user_slots(domain, both[both >= 0])
+        both = np.concatenate([half_facets[facets], topology.partners[half_facets[facets]]])
+        rows = user_half_facets(domain, both[both >= 0])
         rows = rows[kept[rows[:, 0]]]
         boundaries[label] = np.column_stack([new_cell[rows[:, 0]], rows[:, 1]])
     return Share(

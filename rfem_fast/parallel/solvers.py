@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..solvers.control import Progress
+from ..solvers.monitor import ConvergenceMonitor
 from .libraries import PETSc
 
 _GMRES_STEPS = 50
@@ -75,7 +75,9 @@ class _Iteration(NamedTuple):
     precondition: Callable[[Any, Any], None]
     kind: str
 
-    def run(self, rhs: Any, x: Any, progress: Progress, measure: Callable[[], float]) -> None:
+    def run(
+        self, rhs: Any, x: Any, monitor: ConvergenceMonitor, measure: Callable[[], float]
+    ) -> None:
         """Restart until the true residual meets the tolerance. `measure` gives the reference."""
         solver = _krylov(self.kind, self.matrix, self.precondition)
         residual, correction = rhs.duplicate(), rhs.duplicate()
@@ -84,22 +86,22 @@ class _Iteration(NamedTuple):
             residual.aypx(-1.0, rhs)
             self.precondition(residual, correction)
             square = residual.dot(correction)
-            progress.reference = measure() or square
-            if progress.verify(square):
+            monitor.reference = measure() or square
+            if monitor.verify(square):
                 return
-            if progress.iterations >= progress.limit:
-                progress.fail("reached its iteration limit")
-            reduction = max(0.5 * progress.tol * math.sqrt(progress.reference / abs(square)), 1e-12)
+            if monitor.iterations >= monitor.limit:
+                monitor.fail("reached its iteration limit")
+            reduction = max(0.5 * monitor.tol * math.sqrt(monitor.reference / abs(square)), 1e-12)
             solver.setTolerances(
-                rtol=reduction, atol=0.0, max_it=progress.limit - progress.iterations
+                rtol=reduction, atol=0.0, max_it=monitor.limit - monitor.iterations
             )
             solver.setConvergenceHistory(reset=True)
             solver.solve(residual, correction)
             x.axpy(1.0, correction)
             history = solver.getConvergenceHistory()
             for norm in history[1:]:
-                progress.iterations += 1
-                progress.record(square * (norm / history[0]) ** 2)
+                monitor.iterations += 1
+                monitor.record(square * (norm / history[0]) ** 2)
 
 
 class Conforming:
@@ -110,11 +112,11 @@ class Conforming:
         self.name = f"PETSc's {self.cycle.getType()}"
 
     def solve(
-        self, load: Any, values: Any, energy: Callable[[Any], float], progress: Progress
+        self, load: Any, values: Any, energy: Callable[[Any], float], monitor: ConvergenceMonitor
     ) -> None:
         """Improve `values` in place."""
         iteration = _Iteration(self.stiffness, self.cycle.apply, "cg")
-        iteration.run(load, values, progress, lambda: energy(values))
+        iteration.run(load, values, monitor, lambda: energy(values))
 
     def solve_nearby(self, matrix: Any, load: Any, accuracy: float) -> Any:
         """One cycle of GMRES on a matrix that is near K, towards an error of this 2-norm."""
@@ -200,7 +202,12 @@ class Recovered:
         self._block_inverse.multAdd(self._spread * multiplier, broken, broken)
 
     def solve(
-        self, loads: tuple[Any, Any], broken: Any, values: Any, reference: float, progress: Progress
+        self,
+        loads: tuple[Any, Any],
+        broken: Any,
+        values: Any,
+        reference: float,
+        monitor: ConvergenceMonitor,
     ) -> None:
         """Improve `broken` and `values` in place."""
         self._lift(broken, values)
@@ -213,7 +220,7 @@ class Recovered:
             whole.zeroEntries()
             whole.array[:split], whole.array[split:end] = first.array_r, second.array_r
         _Iteration(self._matrix, self._precondition, "minres").run(
-            rhs, x, progress, lambda: reference
+            rhs, x, monitor, lambda: reference
         )
         broken.array[:], values.array[:] = x.array_r[:split], x.array_r[split:end]
         self._lift(broken, values)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._kernels import Array
-from ..forms.coefficients import Field
+from ..forms.coefficients import Coefficient
 from ..forms.formulas import Formula
 from ..forms.penalty import diffusion_sizes
 from ..spaces.quadrature.sampling import cell_rule, facet_rule
@@ -16,33 +16,38 @@ def _own_bodies(problem: BoundProblem) -> tuple[Array, Array]:
     """The connected body of each cell, and whether each body's solution is held in place."""
     topology = problem.topology
     body_of_cell = paired_components(len(topology.cells), topology.partners)
-    held = np.zeros(body_of_cell.max() + 1, dtype=bool)
-    held[body_of_cell[problem.dirichlet.cells]] = True
+    constrained = np.zeros(body_of_cell.max() + 1, dtype=bool)
+    constrained[body_of_cell[problem.dirichlet.cells]] = True
 
-    def hold_where_positive(field: Field, slots: Array | None) -> None:
-        rule = cell_rule(topology, 4) if slots is None else facet_rule(topology, 4)
+    def hold_where_positive(field: Coefficient, half_facets: Array | None) -> None:
+        rule = cell_rule(topology, 4) if half_facets is None else facet_rule(topology, 4)
         cells = rule.map(
-            lambda at: at.cells[np.broadcast_to(field(at).any(axis=(1, 2)), len(at))], slots
+            lambda at: at.cells[np.broadcast_to(field(at).any(axis=(1, 2)), len(at))], half_facets
         )
-        held[body_of_cell[np.concatenate(cells)]] = True
+        constrained[body_of_cell[np.concatenate(cells)]] = True
 
     for condition in problem.natural:
         if condition.transfer is not None:
-            hold_where_positive(condition.transfer, condition.slots)
+            hold_where_positive(condition.transfer, condition.half_facets)
     if problem.point_slope and (wells := problem.point_sources) and len(wells.places):
-        held[body_of_cell[wells.places.cells[problem.point_slope(wells.places).ravel() > 0]]] = True
-    if not held.all() and not problem.reaction.is_zero:
+        constrained[
+            body_of_cell[wells.places.cells[problem.point_slope(wells.places).ravel() > 0]]
+        ] = True
+    if not constrained.all() and not problem.reaction.is_zero:
         hold_where_positive(problem.reaction, None)
-    if not held.all() and (velocity := problem.velocity) is not None:
+    if not constrained.all() and (velocity := problem.velocity) is not None:
         # The flow holds a body if neither constants solve its equation, nor its total is conserved.
         has_divergence = problem.flow_sources.has_sources or problem.flow_sources.has_sinks
-        shapes, leaks = np.zeros((2, len(held)), dtype=bool)
+        shapes, leaks = np.zeros((2, len(constrained)), dtype=bool)
         (shapes if problem.is_conservative else leaks)[:] = has_divergence
-        for mask, slots in ((shapes, problem.total_flux_slots), (leaks, problem.open_slots)):
-            crossed = np.abs(crossing_flows(problem, velocity, slots)).any(axis=1)
-            mask[body_of_cell[slots[crossed] // topology.sides]] = True
-        held |= shapes & leaks
-    return body_of_cell, held
+        for mask, half_facets in (
+            (shapes, problem.total_flux_half_facets),
+            (leaks, problem.open_half_facets),
+        ):
+            crossed = np.abs(crossing_flows(problem, velocity, half_facets)).any(axis=1)
+            mask[body_of_cell[half_facets[crossed] // topology.sides]] = True
+        constrained |= shapes & leaks
+    return body_of_cell, constrained
 
 
 class Floating:
@@ -58,12 +63,12 @@ class Floating:
             return None
         with ranks.together():
             bodies = _own_bodies(problem)
-        body_of_cell, held = domain.joined_bodies(*bodies)
-        held = np.all(ranks.gathered(held), axis=0)
-        if held.all():
+        body_of_cell, constrained = domain.joined_bodies(*bodies)
+        constrained = np.all(ranks.gathered(constrained), axis=0)
+        if constrained.all():
             return None
-        numbers = np.where(held, (~held).sum(), np.cumsum(~held) - 1)
-        return cls(problem, numbers[body_of_cell], int((~held).sum()), len(held))
+        numbers = np.where(constrained, (~constrained).sum(), np.cumsum(~constrained) - 1)
+        return cls(problem, numbers[body_of_cell], int((~constrained).sum()), len(constrained))
 
     def refuse(self, body: int, complaint: str, advice: str) -> None:
         """Raises on all ranks."""
@@ -87,7 +92,7 @@ class Floating:
         bodies[table] = self.of_cell[:, None]
         return bodies[:-1]
 
-    def springs(self) -> tuple[Array, Field]:
+    def springs(self) -> tuple[Array, Coefficient]:
         """The best conductor among each body's cells, and springs as strong as the cells."""
         problem, domain, topology = self._problem, self._problem.domain, self._problem.topology
         with domain.ranks.together():

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._errors import describe_point, warn
 from .._kernels import Array
-from ..forms.coefficients import Field, Kind
-from ..forms.dirichlet import Condition, Dirichlet, Held
+from ..forms.coefficients import Coefficient, Kind
+from ..forms.dirichlet import Condition, Dirichlet, InteriorCondition
 from ..forms.state import State
 from ..mesh.domain import Domain
 from ..mesh.periodic import Link, matched
@@ -81,12 +81,12 @@ class Conditions:
         )
         # For each condition in turn: its name, and in words. The first is that of no condition.
         self._names, self._descriptions = [""], ["insulated"]
-        self._data: dict[int, tuple[Field, Field | None, bool]] = {}
-        self._held: list[int] = []
+        self._data: dict[int, tuple[Coefficient, Coefficient | None, bool]] = {}
+        self._constrained: list[int] = []
         self._inside: dict[Label, int] = {}
-        self._of_facet = np.zeros(len(own.boundary_slots), dtype=np.int32)
+        self._of_facet = np.zeros(len(own.boundary_half_facets), dtype=np.int32)
         self._cuts: list[tuple[int, Array]] = []
-        self._inner: list[tuple[int, Held]] = []
+        self._inner: list[tuple[int, InteriorCondition]] = []
         seams = self._join(periodic)
         entries = [(kind, *it) for kind, table in tables.items() for it in (table or {}).items()]
         for kind, where, data in sorted(entries, key=lambda entry: entry[1] is ELSEWHERE):
@@ -141,11 +141,13 @@ class Conditions:
         name = kind if where is ELSEWHERE else f"{kind} on {describe_where(where)}"
         if kind == "robin":
             factor, data = data
-            transfer = Field(
+            transfer = Coefficient(
                 f"the factor a of {name}", factor, Kind.NON_NEGATIVE, domain, self._state
             )
         field = (
-            data if isinstance(data, Field) else Field(name, data, Kind.SCALAR, domain, self._state)
+            data
+            if isinstance(data, Coefficient)
+            else Coefficient(name, data, Kind.SCALAR, domain, self._state)
         )
         words = {
             "dirichlet": f"Dirichlet, u = {field}",
@@ -156,7 +158,7 @@ class Conditions:
         index = self._new(name, words[kind])
         self._data[index] = (field, transfer, kind == "total_flux")
         if kind == "dirichlet":
-            self._held.append(index)
+            self._constrained.append(index)
         if where is ELSEWHERE:
             facets = domain.outer_facets()[self._of_facet[domain.outer_facets()] == 0]
             if axisymmetric:  # The axis is no boundary of the body.
@@ -166,53 +168,61 @@ class Conditions:
         elif kind != "dirichlet" or not self._add_inside(where, index, field):
             self._claim_facets(domain.select_boundary(where), index)
 
-    def _add_inside(self, where: Any, index: int, field: Field) -> bool:
+    def _add_inside(self, where: Any, index: int, field: Coefficient) -> bool:
         """Returns whether `where` lies inside the mesh, at least in part."""
         domain, topology = self._domain, self._domain.topology
-        kind, outer = kind_of_region(domain, where), len(topology.boundary_slots)
+        kind, outer = kind_of_region(domain, where), len(topology.boundary_half_facets)
         if kind != "boundary":
             domain.require_whole(f"Dirichlet data on a {kind}")
         if kind == "subdomain":
             cells = topology.internal_cells[domain.select_cells(where)]
-            self._inner.append((index, Held(cells, None, field)))
+            self._inner.append((index, InteriorCondition(cells, None, field)))
         elif kind == "point set":
             vertices = domain.vertices_of(look_up(domain.point_sets, where, kind))
             corner_of_vertex = np.empty(len(topology.points), dtype=np.int32)
             corner_of_vertex[topology.cells.ravel()] = np.arange(topology.cells.size)
             cells, corners = np.divmod(corner_of_vertex[vertices], topology.cells.shape[1])
             if self._with_edges:
-                is_held = np.isin(topology.cells, vertices)[:, topology.cell_type.edges].all(axis=2)
-                owners, edges = np.nonzero(is_held)
+                is_constrained = np.isin(topology.cells, vertices)[:, topology.cell_type.edges].all(
+                    axis=2
+                )
+                owners, edges = np.nonzero(is_constrained)
                 cells = np.append(cells, owners).astype(np.int32)
                 corners = np.append(corners, topology.cells.shape[1] + edges)
-            self._inner.append((index, Held(cells, corners, field)))
+            self._inner.append((index, InteriorCondition(cells, corners, field)))
         elif (
             callable(where)
-            or domain.is_piece
+            or domain.is_partition
             or (facets := look_up(domain.boundaries, where, kind)).max() < outer
         ):
             return False
         else:
             self._claim_facets(facets[facets < outer], index)
-            slots = domain.slots_of(facets[facets >= outer])
-            self._cuts.append((index, np.append(slots, topology.partners[slots])))
+            half_facets = domain.half_facets_of(facets[facets >= outer])
+            self._cuts.append((index, np.append(half_facets, topology.partners[half_facets])))
         self._inside[where] = index
         return True
 
     def _claimed_cuts(self) -> tuple[Array, Array]:
-        """The interior slots that Dirichlet data part, and the condition of each.
+        """The interior half-facets that Dirichlet data part, and the condition of each.
 
         Every facet of a held cell is cut, so no method lets the cell act on its neighbours.
         """
         topology = self._domain.topology
         if not (self._cuts or self._inner):
             return np.empty(0, dtype=np.int32), np.empty(0, dtype=np.int32)
-        of_slot, of_cell, of_vertex = (
+        of_half_facet, of_cell, of_vertex = (
             np.zeros(len(items), dtype=np.int32)
             for items in (topology.partners, topology.cells, topology.points)
         )
-        for index, slots in self._cuts:
-            self._claim(of_slot, slots, index, "facet", topology.slot_midpoints(slots))
+        for index, half_facets in self._cuts:
+            self._claim(
+                of_half_facet,
+                half_facets,
+                index,
+                "facet",
+                topology.half_facet_midpoints(half_facets),
+            )
         for index, part in self._inner:
             if part.corners is None:
                 places = topology.points[topology.cells[part.cells, 0]]
@@ -221,18 +231,20 @@ class Conditions:
                 vertices = part.vertices(topology)
                 self._claim(of_vertex, vertices, index, "point", topology.points[vertices])
         own = of_cell.repeat(topology.sides)
-        of_slot = np.where(own > 0, own, np.where(of_slot > 0, of_slot, own[topology.partners]))
-        cuts = np.flatnonzero((of_slot > 0) & (topology.partners >= 0))
-        return cuts, of_slot[cuts]
+        of_half_facet = np.where(
+            own > 0, own, np.where(of_half_facet > 0, of_half_facet, own[topology.partners])
+        )
+        cuts = np.flatnonzero((of_half_facet > 0) & (topology.partners >= 0))
+        return cuts, of_half_facet[cuts]
 
     def _gather(self, of_facet: Array) -> None:
-        held: list[Condition] = []
+        constrained: list[Condition] = []
         self.natural: list[Condition] = []
         for index, data in self._data.items():
             if len(facets := np.flatnonzero(of_facet == index).astype(np.int32)):
-                condition = Condition(facets, self.topology.boundary_slots[facets], *data)
-                (held if index in self._held else self.natural).append(condition)
-        self.dirichlet = Dirichlet(self.topology, held, [part for _, part in self._inner])
+                condition = Condition(facets, self.topology.boundary_half_facets[facets], *data)
+                (constrained if index in self._constrained else self.natural).append(condition)
+        self.dirichlet = Dirichlet(self.topology, constrained, [part for _, part in self._inner])
         rows = (np.full(len(part.cells), index) for index, part in self._inner)
         of_outlet = np.concatenate([of_facet, *rows])
         inside = {

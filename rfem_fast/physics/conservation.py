@@ -4,7 +4,7 @@ import numpy as np
 
 from .._kernels import Array
 from ..mesh.topology import Topology
-from ..solvers.control import Progress
+from ..solvers.monitor import ConvergenceMonitor
 from ..solvers.multigrid.conforming import ConformingSolver
 from ..solvers.multigrid.cycle import Multigrid
 from ..spaces.quadrature.sampling import Samples, facet_rule
@@ -20,7 +20,7 @@ _TOLERANCE, _MOST_ITERATIONS = 1e-11, 2000
 def carry_away(
     topology: Topology, partners: Array, inner: Array, weights: Array, misses: Array
 ) -> Array:
-    """Fluxes through the slots `inner` that take each cell's miss, but for each body's sum."""
+    """Fluxes through `inner` half-facets that take each cell's miss, but for each body's sum."""
     links, pair = np.column_stack([inner, partners[inner]]) // topology.sides, np.eye(2) * 2 - 1
     bodies = paired_components(len(misses), partners)
     means = np.bincount(bodies, misses) / np.bincount(bodies, topology.volumes)
@@ -33,13 +33,13 @@ def carry_away(
     anchors[firmest] = np.where(diagonal[firmest] > 0, diagonal[firmest], 1.0)
     laplacian = add_diagonal(laplacian, anchors)
     solver = ConformingSolver(Matrix(laplacian), Multigrid(laplacian))
-    progress = Progress("cg", _TOLERANCE, _MOST_ITERATIONS, quiet=True)
-    potentials = solver.invert(misses - means[bodies] * topology.volumes, progress)
+    monitor = ConvergenceMonitor("cg", _TOLERANCE, _MOST_ITERATIONS, quiet=True)
+    potentials = solver.invert(misses - means[bodies] * topology.volumes, monitor)
     return weights * (potentials[links[:, 0]] - potentials[links[:, 1]])
 
 
 def conserved_outflows(velocity: VectorFunction) -> Array:
-    """What a velocity with no divergence carries through each slot."""
+    """What a velocity with no divergence carries through each half-facet."""
     topology = velocity.domain.topology
     is_linear = velocity.degree == 1  # Such a one balances on the straight cells.
     rule = facet_rule(topology.with_straight_facets() if is_linear else topology, velocity.degree)
@@ -51,7 +51,7 @@ def conserved_outflows(velocity: VectorFunction) -> Array:
         return np.column_stack([(vectors * normals).sum(axis=2) @ rule.weights, weights])
 
     outflows, weights = rule.collect(integrate, np.arange(len(topology.partners), dtype=np.int32)).T
-    outflows, inner = outflows.copy(), topology.interior_slots
+    outflows, inner = outflows.copy(), topology.interior_half_facets
     outer = topology.partners[inner]
     outflows[outer] = -outflows[inner]
     misses = -outflows.reshape(-1, topology.sides).sum(axis=1)

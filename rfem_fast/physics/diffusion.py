@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import describe_point, warn
 from .._kernels import Array, lazy
 from ..forms import formulas
-from ..forms.coefficients import Coefficient, Datum, Field, Kind
+from ..forms.coefficients import Coefficient, CoefficientLike, Datum, Kind
 from ..forms.dirichlet import Condition, Dirichlet
 from ..forms.form import Integral
 from ..forms.reduced import ReducedForm
@@ -34,11 +34,11 @@ from .problem import Problem, Unstated
 class Coefficients(NamedTuple):
     """As the user gave them."""
 
-    diffusion: Field
-    reaction: Field
-    source: Field
-    capacity: Field
-    velocity: Field | None
+    diffusion: Coefficient
+    reaction: Coefficient
+    source: Coefficient
+    capacity: Coefficient
+    velocity: Coefficient | None
 
 
 class Needs(NamedTuple):
@@ -55,7 +55,7 @@ class Needs(NamedTuple):
 class Loads(NamedTuple):
     """Some or all of the data that make the load vector."""
 
-    source: Field
+    source: Coefficient
     natural: list[Condition]
     point_sources: PointSources | None
 
@@ -67,7 +67,7 @@ class Loads(NamedTuple):
     def beside_source(self, space: Space, *, with_total_flux: bool = True) -> Array:
         """The load vector of the data on fluxes, and of the point sources."""
         chosen = (part for part in self.natural if with_total_flux or not part.is_total)
-        parts = [load_vector(space, part.data, part.slots) for part in chosen]
+        parts = [load_vector(space, part.data, part.half_facets) for part in chosen]
         parts += [self.point_sources.load(space)] if self.point_sources else []
         return sum(parts, np.zeros(space.size))
 
@@ -81,7 +81,7 @@ class BoundProblem(Component):
     """
 
     # Set by the driver, for the cells that anchor floating bodies.
-    springs: tuple[Array, Field] | None = None
+    springs: tuple[Array, Coefficient] | None = None
 
     def __init__(
         self, mesh: Mesh, problem: Problem, state: State | None = None, *, newton: bool = False
@@ -96,7 +96,7 @@ class BoundProblem(Component):
         self.point_sources = None
         if problem.point_sources:
             self.point_sources = PointSources(domain, problem.point_sources, self.state)
-        self.point_slope: Field | None = None
+        self.point_slope: Coefficient | None = None
         if newton and (wells := self.point_sources) and "u" in wells.needs:
             wells.has_slope, self.point_slope = True, wells.slope()
         self.natural = [it for part in conditions.natural for it in self._natural(part, newton)]
@@ -111,7 +111,7 @@ class BoundProblem(Component):
         self.capacity, self.capacity_in_force = map(self.weighted, (given.capacity, in_force))
         self.velocity = given.velocity and self.weighted(given.velocity)
         self.is_conservative = problem.convection == "conservative"
-        self.dilution: Field | None = None
+        self.dilution: Coefficient | None = None
         if self.velocity is not None and problem.convection == "diluting":
             self.dilution = Divergence(self.topology, self.velocity, self.state, positive=True)
             self.reaction = formulas.total(self.reaction, self.dilution) or self.dilution
@@ -120,9 +120,9 @@ class BoundProblem(Component):
         self.has_slopes = any(domain.ranks.gathered(has_slopes))
 
     def _conditions(self) -> Conditions:
-        problem, held = self.statement, self.statement.dirichlet
-        if held is None or (isinstance(held, Unstated) and problem.mean is not None):
-            held = {}
+        problem, constrained = self.statement, self.statement.dirichlet
+        if constrained is None or (isinstance(constrained, Unstated) and problem.mean is not None):
+            constrained = {}
         return Conditions(
             self.own_domain,
             self.state,
@@ -131,7 +131,7 @@ class BoundProblem(Component):
             neumann=problem.neumann,
             robin=problem.robin,
             total_flux=problem.total_flux,
-            dirichlet=held if isinstance(held, Mapping) else {ELSEWHERE: held},
+            dirichlet=constrained if isinstance(constrained, Mapping) else {ELSEWHERE: constrained},
         )
 
     def data(self) -> list[Datum]:
@@ -140,7 +140,7 @@ class BoundProblem(Component):
             data += [Datum(field, wells.places.rule, items) for field, items in wells.parts()]
         return data
 
-    def _take_source(self, source: Field) -> None:
+    def _take_source(self, source: Coefficient) -> None:
         is_recorded = source.varies and "u" not in source.needs
         self.recorded_source = formulas.Recorded(source) if is_recorded else None
         self.source = self.weighted(self.recorded_source or source)
@@ -157,10 +157,10 @@ class BoundProblem(Component):
                 f"mesh has a point at {describe_point(points[points[:, 0].argmin()])}"
             )
 
-    def field(self, name: str, value: Coefficient, kind: Kind = Kind.SCALAR) -> Field:
-        if isinstance(value, Field):
+    def field(self, name: str, value: CoefficientLike, kind: Kind = Kind.SCALAR) -> Coefficient:
+        if isinstance(value, Coefficient):
             return value
-        return Field(name, value, kind, self.own_domain, self.state)
+        return Coefficient(name, value, kind, self.own_domain, self.state)
 
     def _coefficients(self) -> Coefficients:
         problem, velocity = self.statement, None
@@ -176,7 +176,7 @@ class BoundProblem(Component):
             velocity,
         )
 
-    def weighted(self, field: Field) -> Field:
+    def weighted(self, field: Coefficient) -> Coefficient:
         return formulas.Axisymmetric(field) if self.statement.axisymmetric else field
 
     def _natural(self, condition: Condition, newton: bool) -> list[Condition]:
@@ -184,7 +184,7 @@ class BoundProblem(Component):
         parts = [condition]
         if newton and (slope := formulas.slope(condition.data, condition.transfer, self.state)):
             data = formulas.times_solution(slope, self.state)
-            parts.append(Condition(condition.facets, condition.slots, data, slope))
+            parts.append(Condition(condition.facets, condition.half_facets, data, slope))
         return [
             it._replace(
                 data=self.weighted(it.data), transfer=it.transfer and self.weighted(it.transfer)
@@ -193,19 +193,19 @@ class BoundProblem(Component):
         ]
 
     @lazy
-    def total_flux_slots(self) -> Array:
-        slots = (part.slots for part in self.natural if part.is_total)
-        return np.concatenate([np.empty(0, dtype=np.int32), *slots])
+    def total_flux_half_facets(self) -> Array:
+        half_facets = (part.half_facets for part in self.natural if part.is_total)
+        return np.concatenate([np.empty(0, dtype=np.int32), *half_facets])
 
     @property
     def transports_constants(self) -> bool:
         """Whether the convection term vanishes on them, whatever the velocity."""
-        return not (self.is_conservative or len(self.total_flux_slots))
+        return not (self.is_conservative or len(self.total_flux_half_facets))
 
     @lazy
-    def open_slots(self) -> Array:
+    def open_half_facets(self) -> Array:
         """Where the flow passes freely: all but Dirichlet, total-flux and periodic facets."""
-        return np.setdiff1d(self.dirichlet.other_slots(), self.total_flux_slots)
+        return np.setdiff1d(self.dirichlet.other_half_facets(), self.total_flux_half_facets)
 
     @lazy
     def flow_sources(self) -> Sources:
@@ -236,7 +236,7 @@ class BoundProblem(Component):
             terms.append(Mass(space, self.reaction))
         for condition in self.natural:
             if condition.transfer is not None:
-                terms.append(Mass(space, condition.transfer, condition.slots))
+                terms.append(Mass(space, condition.transfer, condition.half_facets))
         if self.point_slope is not None and self.point_sources and len(self.point_sources.places):
             terms.append(PointMass(space, self.point_sources.places, self.point_slope))
         if self.springs is not None and len(self.springs[0]):
@@ -259,7 +259,7 @@ class BoundProblem(Component):
         Otherwise their difference would grow with the solution's distance from zero.
         """
 
-        def is_integrated(supply: Field, *rates: Field | None) -> bool:
+        def is_integrated(supply: Coefficient, *rates: Coefficient | None) -> bool:
             return "t" in supply.needs and not any(it and "t" in it.needs for it in rates)
 
         natural: tuple[list[Condition], list[Condition]] = [], []
@@ -277,13 +277,13 @@ class BoundProblem(Component):
     def with_dirichlet(self, dirichlet: Dirichlet) -> "BoundProblem":
         """A copy that has only a part of the Dirichlet conditions. K takes the rest weakly."""
         other = copy.copy(self)
-        other.dirichlet, other.weak_slots = (
+        other.dirichlet, other.weak_half_facets = (
             dirichlet,
-            np.setdiff1d(self.dirichlet.slots, dirichlet.slots),
+            np.setdiff1d(self.dirichlet.half_facets, dirichlet.half_facets),
         )
         return other
 
-    def with_source(self, source: Coefficient) -> "BoundProblem":
+    def with_source(self, source: CoefficientLike) -> "BoundProblem":
         """A copy for another load on the same matrix."""
         other = copy.copy(self)
         with self.own_domain.selecting():

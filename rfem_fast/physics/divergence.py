@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels import Array
-from ..forms.coefficients import Field
+from ..forms.coefficients import Coefficient
 from ..forms.formulas import Formula
 from ..forms.integrand import Integrand
 from ..forms.state import State
@@ -24,7 +24,7 @@ _ROUNDING = 1e-9
 _CLEAR_AT_A_VERTEX, _CLEAR_IN_ALL = 0.1, 0.05
 
 
-def _cell_moments(topology: Topology, velocity: Field, degree: int) -> tuple[Array, Array]:
+def _cell_moments(topology: Topology, velocity: Coefficient, degree: int) -> tuple[Array, Array]:
     """−∫ w·∇φ for the linear functions φ of each cell's corners, and ∫ |w| over each cell."""
     rule = cell_rule(topology, degree if velocity.varies else 1)
     integrand = Integrand(
@@ -41,8 +41,10 @@ def _cell_moments(topology: Topology, velocity: Field, degree: int) -> tuple[Arr
     return table[:, :-1], table[:, -1]
 
 
-def _facet_moments(topology: Topology, velocity: Field, degree: int, slots: Array) -> Array:
-    """∫ (w·n) φ for the same functions, by slot. Between two cells, w·n is the mean of both."""
+def _facet_moments(
+    topology: Topology, velocity: Coefficient, degree: int, half_facets: Array
+) -> Array:
+    """∫ (w·n) φ for the same functions, by half-facet. Between cells, w·n is the mean of both."""
     rule = facet_rule(topology, degree)
     integrand = Integrand(
         rule, lagrange(topology.cell_type, 1).tabulate(rule.points)[0][:, :, None]
@@ -56,7 +58,7 @@ def _facet_moments(topology: Topology, velocity: Field, degree: int, slots: Arra
             at, (flows + signs * normal_flows(beyond, velocity(beyond)))[..., None] / 2
         )
 
-    return rule.collect(integrate, slots).reshape(len(slots), topology.cells.shape[1])
+    return rule.collect(integrate, half_facets).reshape(len(half_facets), topology.cells.shape[1])
 
 
 class Divergence(Formula):
@@ -66,7 +68,7 @@ class Divergence(Formula):
     """
 
     def __init__(
-        self, topology: Topology, velocity: Field, state: State, *, positive: bool
+        self, topology: Topology, velocity: Coefficient, state: State, *, positive: bool
     ) -> None:
         super().__init__(self._sampled, velocity)
         self._topology, self._velocity, self._state = topology, velocity, state
@@ -79,8 +81,8 @@ class Divergence(Formula):
 
     def _at_corners(self) -> Array:
         topology, element = self._topology, lagrange(self._topology.cell_type, 1)
-        slots = np.arange(len(topology.partners), dtype=np.int32)
-        sides = _facet_moments(topology, self._velocity, 4, slots).reshape(
+        half_facets = np.arange(len(topology.partners), dtype=np.int32)
+        sides = _facet_moments(topology, self._velocity, 4, half_facets).reshape(
             -1, topology.sides, len(element)
         )
         moments = _cell_moments(topology, self._velocity, 3)[0] + sides.sum(axis=1)
@@ -114,16 +116,18 @@ class Sources(NamedTuple):
     clearest: Array | None = None
 
 
-def find_sources(topology: Topology, velocity: Field, extent: float) -> Sources:
+def find_sources(topology: Topology, velocity: Coefficient, extent: float) -> Sources:
     """From ∫ (∇·w) φ for each vertex's hat function φ. `extent` is the length of the domain."""
     if velocity.is_constant and not topology.seams:
         return Sources()
-    slots, count = topology.boundary_slots, len(topology.points)
-    corners = np.vstack([topology.cells, topology.cells[slots // topology.sides]])
+    half_facets, count = topology.boundary_half_facets, len(topology.points)
+    corners = np.vstack([topology.cells, topology.cells[half_facets // topology.sides]])
 
     def moments(degree: int) -> tuple[Array, Array]:
         inside, speeds = _cell_moments(topology, velocity, degree)
-        return np.vstack([inside, _facet_moments(topology, velocity, degree + 1, slots)]), speeds
+        return np.vstack(
+            [inside, _facet_moments(topology, velocity, degree + 1, half_facets)]
+        ), speeds
 
     local, speeds = moments(2)
     passing = assemble_vector(corners, np.abs(local), count) / 2
@@ -134,7 +138,7 @@ def find_sources(topology: Topology, velocity: Field, extent: float) -> Sources:
         net = assemble_vector(corners, finer, count)
         noise += assemble_vector(corners, np.abs(finer - local), count)
     sizes = np.maximum(np.abs(net) - noise, 0)
-    rim = np.unique(topology.slot_vertices(slots))
+    rim = np.unique(topology.half_facet_vertices(half_facets))
     if not velocity.varies and len(rim) < count:
         sizes[rim] = 0  # A cell's one vector is that of its centre, and seems to cross the wall.
     is_clear = (sizes > _CLEAR_AT_A_VERTEX * passing).any()

@@ -5,7 +5,7 @@ from scipy.sparse import csr_array
 
 from .._errors import describe_point, warn
 from .._kernels import Array
-from ..forms.coefficients import Field
+from ..forms.coefficients import Coefficient
 from ..forms.form import Form, Term
 from ..forms.penalty import diffusion_sizes
 from ..forms.terms.convection import BoundaryFlow, Convection, normal_flows
@@ -18,14 +18,14 @@ from .diffusion import BoundProblem
 _ALONG = 1e-9
 
 
-def speeds(problem: BoundProblem, velocity: Field) -> Array:
+def speeds(problem: BoundProblem, velocity: Coefficient) -> Array:
     """The largest |w| in each cell."""
     return cell_rule(problem.topology, 2 * velocity.varies).collect(
         lambda at: np.broadcast_to(np.linalg.norm(velocity(at), axis=2).max(axis=1), len(at))
     )
 
 
-def peclet_numbers(problem: BoundProblem, velocity: Field) -> Array:
+def peclet_numbers(problem: BoundProblem, velocity: Coefficient) -> Array:
     """|w| h / 2𝒜 for each cell."""
     strengths = diffusion_sizes(problem.domain, problem.diffusion)
     return (
@@ -33,7 +33,7 @@ def peclet_numbers(problem: BoundProblem, velocity: Field) -> Array:
     )
 
 
-def normal_speeds(samples: Samples, velocity: Field) -> Array:
+def normal_speeds(samples: Samples, velocity: Coefficient) -> Array:
     """w·n, of shape (n, q). Flow along a facet, up to rounding, gives zero."""
     vectors = velocity(samples)
     across = normal_flows(samples, vectors) / samples.scales()
@@ -41,26 +41,28 @@ def normal_speeds(samples: Samples, velocity: Field) -> Array:
     return np.broadcast_to(across, (len(samples), len(samples.rule.weights)))
 
 
-def crossing_flows(problem: BoundProblem, velocity: Field, slots: Array) -> Array:
-    """w·n at some points of each of these slots."""
+def crossing_flows(problem: BoundProblem, velocity: Coefficient, half_facets: Array) -> Array:
+    """w·n at some points of each of these half-facets."""
     rule = facet_rule(problem.topology, 4)
-    flows = rule.collect(lambda at: normal_speeds(at, velocity), slots)
-    return flows.reshape(len(slots), len(rule.weights))
+    flows = rule.collect(lambda at: normal_speeds(at, velocity), half_facets)
+    return flows.reshape(len(half_facets), len(rule.weights))
 
 
-def _require_inflow_data(problem: BoundProblem, velocity: Field, rule: Rule) -> None:
-    topology, slots = problem.topology, problem.open_slots
-    if len(slots) == 0:
+def _require_inflow_data(problem: BoundProblem, velocity: Coefficient, rule: Rule) -> None:
+    topology, half_facets = problem.topology, problem.open_half_facets
+    if len(half_facets) == 0:
         return
-    slots = slots[diffusion_sizes(problem.domain, problem.diffusion)[slots // topology.sides] == 0]
+    half_facets = half_facets[
+        diffusion_sizes(problem.domain, problem.diffusion)[half_facets // topology.sides] == 0
+    ]
 
     def enters(samples: Samples) -> Array:
         fastest = np.linalg.norm(velocity(samples), axis=2).max(axis=1)
         inflows = inflow_weights(samples, velocity).max(axis=(1, 2))
         return inflows > 1e-6 * fastest * samples.measures()
 
-    if len(slots) and (entering := rule.collect(enters, slots)).any():
-        place = describe_point(topology.slot_midpoints(slots[entering][:1])[0])
+    if len(half_facets) and (entering := rule.collect(enters, half_facets)).any():
+        place = describe_point(topology.half_facet_midpoints(half_facets[entering][:1])[0])
         raise ValueError(
             f"the flow enters at {place}, where there is no Dirichlet condition: without "
             "diffusion, every inflow boundary needs one, or a total_flux"
@@ -92,7 +94,7 @@ def warn_of_divergence(problem: BoundProblem) -> None:
         )
 
 
-def convection_matrix(problem: BoundProblem, velocity: Field, space: Space) -> csr_array:
+def convection_matrix(problem: BoundProblem, velocity: Coefficient, space: Space) -> csr_array:
     """The convection term within the cells and on the boundary, with no upwinding.
 
     Where the total flux is given, the conservative form has no boundary term. The two forms
@@ -101,20 +103,20 @@ def convection_matrix(problem: BoundProblem, velocity: Field, space: Space) -> c
     terms: list[Term] = []
     if space.element.degree > 0:
         terms.append(Convection(space, velocity, conservative=problem.is_conservative))
-    slots, sign = problem.total_flux_slots, -1.0
+    half_facets, sign = problem.total_flux_half_facets, -1.0
     if problem.is_conservative:
-        slots, sign = np.append(problem.open_slots, problem.dirichlet.slots), 1.0
-    if len(slots):
-        terms.append(BoundaryFlow(space, velocity, slots, sign))
+        half_facets, sign = np.append(problem.open_half_facets, problem.dirichlet.half_facets), 1.0
+    if len(half_facets):
+        terms.append(BoundaryFlow(space, velocity, half_facets, sign))
     return Form(terms, space.dofs).matrix if terms else csr_array((space.size, space.size))
 
 
-def reaction_rule(space: Space, reaction: Field) -> Rule:
+def reaction_rule(space: Space, reaction: Coefficient) -> Rule:
     return cell_rule(space.topology, 2 * space.element.degree + 2 * reaction.varies)
 
 
 def upwind_transport(
-    problem: BoundProblem, velocity: Field, space: Space
+    problem: BoundProblem, velocity: Coefficient, space: Space
 ) -> tuple[csr_array, Upwinding]:
     """The convection term on a broken space, and its upwinding, which also has a load."""
     upwinding = Upwinding(

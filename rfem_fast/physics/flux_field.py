@@ -7,7 +7,7 @@ The least correction that makes them do so takes one solve on the graph of the c
 import numpy as np
 
 from .._kernels import Array, lazy
-from ..forms.coefficients import Field, apply_diffusion
+from ..forms.coefficients import Coefficient, apply_diffusion
 from ..forms.formulas import Axisymmetric
 from ..forms.state import OnOwnCells, State
 from ..forms.terms.convection import normal_flows
@@ -39,7 +39,10 @@ class FluxField:
         self._form = problem.statement.convection or "advective"
         state = State(problem.state.time, OnOwnCells(self._recovered))
         self._given = Coefficients._make(field and field.at(state) for field in problem.given)
-        self._inner_cells, self._held = problem.dirichlet.inner_cells, problem.dirichlet.whole_cells
+        self._inner_cells, self._constrained = (
+            problem.dirichlet.inner_cells,
+            problem.dirichlet.whole_cells,
+        )
         self._wells = (np.empty(0, dtype=np.int32), np.empty(0))
         if (sources := problem.point_sources) and len(sources.places):
             self._wells = (sources.places.cells, sources.strengths())
@@ -50,22 +53,24 @@ class FluxField:
         return -apply_diffusion(self._given.diffusion(samples), gradients)
 
     @lazy
-    def _is_held(self) -> Array:
-        """A mask of the slots of the cells that have Dirichlet data throughout."""
-        return np.isin(self._slots() // self.topology.sides, self._held)
+    def _is_constrained(self) -> Array:
+        """A mask of the half-facets of the cells that have Dirichlet data throughout."""
+        return np.isin(self._half_facets() // self.topology.sides, self._constrained)
 
     @lazy
     def _partners(self) -> Array:
         """Held cells are joined to their neighbours again, and are fed what holds them."""
         cut, whole = self.topology.partners, self.topology.original.partners
-        return np.where((cut < 0) & (self._is_held | self._is_held[whole]), whole, cut)
+        return np.where(
+            (cut < 0) & (self._is_constrained | self._is_constrained[whole]), whole, cut
+        )
 
-    def _weighted(self, field: Field) -> Field:
+    def _weighted(self, field: Coefficient) -> Coefficient:
         return Axisymmetric(field) if self._on_ring else field
 
     @lazy
     def _carried(self) -> tuple[Array, Array]:
-        """∫ w·n and the upwind ∫ (w·n) u, for each slot."""
+        """∫ w·n and the upwind ∫ (w·n) u, for each half-facet."""
         topology, velocity = self.topology, self._given.velocity
         if velocity is None:
             return np.zeros(len(topology.partners)), np.zeros(len(topology.partners))
@@ -77,14 +82,14 @@ class FluxField:
             leaving = np.maximum(flows, 0) * broken.values(at)
             return np.column_stack([flows.sum(axis=1), leaving.sum(axis=1)])
 
-        flows, leaving = rule.collect(integrate, self._slots()).T
+        flows, leaving = rule.collect(integrate, self._half_facets()).T
         return flows, leaving - leaving[self._partners]
 
-    def _slots(self) -> Array:
+    def _half_facets(self) -> Array:
         return np.arange(len(self.topology.partners), dtype=np.int32)
 
     def _one_sided(self) -> tuple[Array, Array]:
-        """For each slot, its own cell's −∫ A∇u·n, and the conductance from its centre."""
+        """For each half-facet, its own cell's −∫ A∇u·n, and the conductance from its centre."""
         topology, diffusion = self.topology, self._weighted(self._given.diffusion)
         rule = facet_rule(topology, 2 * self._recovered.degree)
         inside, solution = rule.just_inside(), self._recovered.on(rule)
@@ -95,7 +100,7 @@ class FluxField:
             fluxes = -normal_flux(solution, tensors, at).sum(axis=1)
             return np.column_stack([fluxes, across / topology.volumes[at.cells]])
 
-        fluxes, conductances = rule.collect(integrate, self._slots()).T
+        fluxes, conductances = rule.collect(integrate, self._half_facets()).T
         return fluxes, conductances
 
     def _supplies(self) -> Array:
@@ -123,27 +128,31 @@ class FluxField:
         limits = {"conservative": (0.0, 0.0), "diluting": (-np.inf, 0.0)}
         supplies = supplies + means * np.clip(gains, *limits.get(self._form, (-np.inf, np.inf)))
         np.add.at(supplies, *self._wells)
-        slots = topology.boundary_slots
-        np.add.at(supplies, self._inner_cells, -self._leaving[len(slots) :])
-        rejoined = np.flatnonzero(self._partners[slots] != topology.partners[slots])
-        fed = np.where(self._is_held[slots], slots, self._partners[slots])[rejoined]
+        half_facets = topology.boundary_half_facets
+        np.add.at(supplies, self._inner_cells, -self._leaving[len(half_facets) :])
+        rejoined = np.flatnonzero(self._partners[half_facets] != topology.partners[half_facets])
+        fed = np.where(self._is_constrained[half_facets], half_facets, self._partners[half_facets])[
+            rejoined
+        ]
         np.add.at(supplies, fed // topology.sides, -self._leaving[rejoined])
         return supplies
 
     @lazy
     def outflows(self) -> Array:
-        """Through each slot, by diffusion and with the flow."""
+        """Through each half-facet, by diffusion and with the flow."""
         topology, partners = self.topology, self._partners
-        inner = np.flatnonzero(partners > self._slots()).astype(np.int32)
+        inner = np.flatnonzero(partners > self._half_facets()).astype(np.int32)
         outer, (fluxes, conductances) = partners[inner], self._one_sided()
         conductances = conductances + np.abs(self._carried[0])
         conductances = np.maximum(conductances, 1e-30 * conductances.max())
-        conductances[self._is_held] = _HELD * conductances.max()
+        conductances[self._is_constrained] = _HELD * conductances.max()
         # The poorer conductor has the more telling gradient.
         share = conductances[outer] / (conductances[inner] + conductances[outer])
         across = share * fluxes[inner] - (1 - share) * fluxes[outer] + self._carried[1][inner]
         outflows = np.empty(len(partners))
-        outflows[topology.boundary_slots] = self._leaving[: len(topology.boundary_slots)]
+        outflows[topology.boundary_half_facets] = self._leaving[
+            : len(topology.boundary_half_facets)
+        ]
         outflows[inner], outflows[outer] = across, -across
         misses = self._supplies() - outflows.reshape(-1, topology.sides).sum(axis=1)
         across += carry_away(topology, partners, inner, share * conductances[inner], misses)
@@ -152,15 +161,15 @@ class FluxField:
 
     def through_seams(self) -> Array:
         """∫ A∇u·n by outlet on periodic facets, and zero elsewhere."""
-        slots, fluxes = self.topology.boundary_slots, np.zeros(len(self._leaving))
-        joined = np.flatnonzero(self.topology.partners[slots] >= 0)
-        fluxes[joined] = (self._carried[1] - self.outflows)[slots[joined]]
+        half_facets, fluxes = self.topology.boundary_half_facets, np.zeros(len(self._leaving))
+        joined = np.flatnonzero(self.topology.partners[half_facets] >= 0)
+        fluxes[joined] = (self._carried[1] - self.outflows)[half_facets[joined]]
         return fluxes
 
     def entering(self, first: Array, second: Array) -> float:
         """What enters the cells of one mask from those of another."""
         topology = self.topology
         beyond = np.maximum(topology.partners, topology.original.partners)
-        slots = np.flatnonzero(first.repeat(topology.sides) & (beyond >= 0))
-        slots = slots[second[beyond[slots] // topology.sides]]
-        return float(0.0 - self.outflows[slots].sum())
+        half_facets = np.flatnonzero(first.repeat(topology.sides) & (beyond >= 0))
+        half_facets = half_facets[second[beyond[half_facets] // topology.sides]]
+        return float(0.0 - self.outflows[half_facets].sum())

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from .._kernels import Array
-from ..forms.coefficients import Field, apply_diffusion
+from ..forms.coefficients import Coefficient, apply_diffusion
 from ..forms.dirichlet import Condition
 from ..forms.integrand import data_rule
 from ..forms.terms.convection import normal_flows
@@ -36,7 +36,7 @@ def natural_fluxes(problem: BoundProblem, space: Space, values: Array) -> Array:
                 density = density - condition.transfer(samples)[..., 0] * solution.values(samples)
             return (density * samples.weights()).sum(axis=1)
 
-        return rule.collect(integrate, condition.slots)
+        return rule.collect(integrate, condition.half_facets)
 
     for condition in problem.natural:
         fluxes[condition.facets] += through(condition)
@@ -45,22 +45,22 @@ def natural_fluxes(problem: BoundProblem, space: Space, values: Array) -> Array:
 
 def film_energies(problem: BoundProblem, space: Space, values: Array) -> Array:
     """∫ a u² on Robin facets, and zero on all other boundary facets."""
-    energies = np.zeros(len(space.topology.boundary_slots))
+    energies = np.zeros(len(space.topology.boundary_half_facets))
     rule = data_rule(space, on_facets=True)
     solution = Evaluator(space, values, rule)
 
-    def integrate(transfer: Field, samples: Samples) -> Array:
+    def integrate(transfer: Coefficient, samples: Samples) -> Array:
         density = transfer(samples)[..., 0] * solution.values(samples) ** 2
         return (density * samples.weights()).sum(axis=1)
 
-    for facets, slots, _, transfer, _ in problem.natural:
+    for facets, half_facets, _, transfer, _ in problem.natural:
         if transfer is not None:
-            energies[facets] += rule.collect(partial(integrate, transfer), slots)
+            energies[facets] += rule.collect(partial(integrate, transfer), half_facets)
     return energies
 
 
 def carried(
-    problem: BoundProblem, velocity: Field, function: NodalFunction, entering: NodalFunction
+    problem: BoundProblem, velocity: Coefficient, function: NodalFunction, entering: NodalFunction
 ) -> tuple[Array, Array]:
     """∫ (w·n) u through each outlet, and the part of it that upwinding leaves out.
 
@@ -69,17 +69,21 @@ def carried(
     that may be too thin for the mesh. Where the total flux is given, all that is carried counts.
     """
     rule = facet_rule(problem.topology, 2 * function.degree + 2)
-    slots = problem.topology.boundary_slots
-    flows = rule.collect(lambda at: normal_flows(at, velocity(at)) * rule.weights, slots)
-    leaving, arriving = (rule.collect(part.on(rule).values, slots) for part in (function, entering))
+    half_facets = problem.topology.boundary_half_facets
+    flows = rule.collect(lambda at: normal_flows(at, velocity(at)) * rule.weights, half_facets)
+    leaving, arriving = (
+        rule.collect(part.on(rule).values, half_facets) for part in (function, entering)
+    )
     if problem.topology.seams:
-        beyond = problem.topology.partners[slots]
+        beyond = problem.topology.partners[half_facets]
         arriving[beyond >= 0] = rule.collect(function.on(rule).values, beyond[beyond >= 0])
-    traces, layers = np.where(flows < 0, arriving, leaving), np.zeros(len(slots))
+    traces, layers = np.where(flows < 0, arriving, leaving), np.zeros(len(half_facets))
     if isinstance(function.space, BrokenSpace):
-        held, data = problem.dirichlet.facets, problem.dirichlet.data(rule)
-        layers[held] = (np.maximum(flows[held], 0) * (data - traces[held])).sum(axis=1)
-        traces[held] = data
+        constrained, data = problem.dirichlet.facets, problem.dirichlet.data(rule)
+        layers[constrained] = (
+            np.maximum(flows[constrained], 0) * (data - traces[constrained])
+        ).sum(axis=1)
+        traces[constrained] = data
     for facets in (part.facets for part in problem.natural if part.is_total):
         traces[facets] = leaving[facets]
         layers[facets] = (flows[facets] * traces[facets]).sum(axis=1)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._kernels import Array
-from ..forms.coefficients import Field, apply_diffusion
+from ..forms.coefficients import Coefficient, apply_diffusion
 from ..forms.form import Form, Term
 from ..forms.formulas import Formula, derivative, signed_slope
 from ..forms.terms.convection import BoundaryFlow, Convection
@@ -24,7 +24,7 @@ from ..spaces.space import Space
 from .diffusion import BoundProblem
 
 
-def _takes_u(*fields: Field | None) -> bool:
+def _takes_u(*fields: Coefficient | None) -> bool:
     return any(field is not None and "u" in field.needs for field in fields)
 
 
@@ -33,7 +33,7 @@ def _terms(problem: BoundProblem, space: Space, values: Array) -> list[Term]:
     rule = cell_rule(space.topology, 2 * space.element.degree)  # That of the stiffness.
     gradients = Evaluator(space, values, rule).gradients
 
-    def field(formula: Callable[[Samples], Array]) -> Field:
+    def field(formula: Callable[[Samples], Array]) -> Coefficient:
         return problem.weighted(Formula(formula))
 
     def drift(at: Samples) -> Array:
@@ -46,20 +46,20 @@ def _terms(problem: BoundProblem, space: Space, values: Array) -> list[Term]:
         assert state.solution is not None
         return derivative(given.velocity, state, at) * state.solution(at)
 
-    def falling(supply: Field, rate: Field | None, at: Samples) -> Array:
+    def falling(supply: Coefficient, rate: Coefficient | None, at: Samples) -> Array:
         return np.minimum(signed_slope(supply, rate, state, at), 0)
 
     if _takes_u(given.diffusion):
         terms.append(Convection(space, field(drift), conservative=True, rule=rule))
     if _takes_u(given.velocity):
-        flow, slots, sign = field(carried), problem.total_flux_slots, -1.0
+        flow, half_facets, sign = field(carried), problem.total_flux_half_facets, -1.0
         if problem.is_conservative:
             terms.append(Convection(space, flow, conservative=True, rule=rule))
-            slots, sign = problem.open_slots, 1.0
+            half_facets, sign = problem.open_half_facets, 1.0
         else:
             terms.append(Mass(space, field(along_flow), rule=rule))
-        terms += [BoundaryFlow(space, flow, slots, sign)] if len(slots) else []
-    balances = [(it.data, it.transfer, it.slots) for it in problem.given_natural]
+        terms += [BoundaryFlow(space, flow, half_facets, sign)] if len(half_facets) else []
+    balances = [(it.data, it.transfer, it.half_facets) for it in problem.given_natural]
     for supply, rate, facets in [(given.source, given.reaction, None), *balances]:
         if _takes_u(supply, rate):
             terms.append(Mass(space, field(partial(falling, supply, rate)), facets))

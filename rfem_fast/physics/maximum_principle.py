@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels import Array
-from ..forms.coefficients import Field
+from ..forms.coefficients import Coefficient
 from ..forms.formulas import Recorded
 from ..spaces.quadrature.sampling import Rule, Samples, cell_rule, facet_rule, facet_rule_at
 from ..spaces.space import ConformingSpace
@@ -64,11 +64,11 @@ def _of_balance(rate: Array | float, supply: Array) -> Demands:
 class _Balance(NamedTuple):
     """`carried` is what the flow adds to the rate."""
 
-    supply: Field
-    rate: Field | None
+    supply: Coefficient
+    rate: Coefficient | None
     carried: Callable[[Samples], Array] | None
     rule: Rule
-    slots: Array | None
+    half_facets: Array | None
 
     @property
     def needs(self) -> frozenset[str]:
@@ -81,7 +81,7 @@ class _Balance(NamedTuple):
                 rate if self.carried is None else rate + self.carried(at), self.supply(at)
             )
 
-        return _merged(self.rule.map(sampled, self.slots))
+        return _merged(self.rule.map(sampled, self.half_facets))
 
 
 class MaximumPrinciple:
@@ -107,11 +107,13 @@ class MaximumPrinciple:
         """A source that is `Recorded` need not be sampled again, if its rate is a constant."""
         problem, given, topology = self._problem, self._problem.given, self._problem.topology
         balances, velocity = [], given.velocity
-        for _, slots, data, transfer, is_total in problem.given_natural:
+        for _, half_facets, data, transfer, is_total in problem.given_natural:
             inflow = None
             if is_total and velocity is not None:
                 inflow = partial(lambda w, at: -normal_speeds(at, w)[..., None], velocity)
-            balances.append(_Balance(data, transfer, inflow, facet_rule(topology, _DEGREE), slots))
+            balances.append(
+                _Balance(data, transfer, inflow, facet_rule(topology, _DEGREE), half_facets)
+            )
         if problem.dilution is None and given.reaction.is_constant:
             if problem.recorded_source is not None:
                 return balances, problem.recorded_source
@@ -135,7 +137,7 @@ class MaximumPrinciple:
             own = _merged(sample())
         return _merged(self._ranks.gathered(own))
 
-    def include(self, field: Field, *, is_taken: bool) -> None:
+    def include(self, field: Coefficient, *, is_taken: bool) -> None:
         """Initial data, or if not `is_taken` the start of an iteration."""
         topology = self._problem.topology
         corners = topology.cell_type.corners
@@ -183,14 +185,14 @@ class MaximumPrinciple:
         is_plain = problem.statement.convection in (None, "advective")
         if is_plain and problem.flow_sources.has_sources:
             return False
-        return not (crossing_flows(problem, problem.velocity, problem.open_slots) < 0).any()
+        return not (crossing_flows(problem, problem.velocity, problem.open_half_facets) < 0).any()
 
     def _take_data(self) -> None:
         problem = self._problem
-        held = self._gathered(self._dirichlet_data)
-        self.taken = _merged([self.taken, held])
+        constrained = self._gathered(self._dirichlet_data)
+        self.taken = _merged([self.taken, constrained])
         if not self._is_in_doubt and not self._is_open():
-            self._demands = _merged([self._demands, held, self._gathered(self._other_data)])
+            self._demands = _merged([self._demands, constrained, self._gathered(self._other_data)])
         if self._demands.has_negative_rate and problem.state.time is None:
             self._is_in_doubt |= not self._compares()
 

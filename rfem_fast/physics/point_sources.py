@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import describe_point
 from .._kernels import Array
-from ..forms.coefficients import Field, Kind
+from ..forms.coefficients import Coefficient, Kind
 from ..forms.formulas import Formula, derivative, times_solution
 from ..forms.state import State
 from ..forms.terms.points import point_load
@@ -42,7 +42,7 @@ class PointSources:
         with domain.selecting():
             groups = [_places(domain, point, noun) for point in sources]
             self._fields = [
-                Field(f"the {noun} at {point!r}", strength, Kind.SCALAR, domain, state)
+                Coefficient(f"the {noun} at {point!r}", strength, Kind.SCALAR, domain, state)
                 for point, strength in sources.items()
             ]
             inside, cells, local = domain.topology.locate(x := np.concatenate(groups))
@@ -55,7 +55,7 @@ class PointSources:
         self._groups = np.arange(len(groups)).repeat(list(map(len, groups)))[inside]
         self.needs = frozenset[str]().union(*(field.needs for field in self._fields))
 
-    def parts(self) -> list[tuple[Field, Array]]:
+    def parts(self) -> list[tuple[Coefficient, Array]]:
         """Each strength, with its items among the `places`."""
         items = self.places.items
         return [(field, items[self._groups == group]) for group, field in enumerate(self._fields)]
@@ -63,7 +63,7 @@ class PointSources:
     def strengths(self) -> Array:
         return np.concatenate([it.on(self._rule, items).ravel() for it, items in self.parts()])
 
-    def slope(self, *, negative: bool = False) -> Field:
+    def slope(self, *, negative: bool = False) -> Coefficient:
         """At the `places`: how fast the strengths fall with u where they do, or else where not."""
 
         def sampled(at: Samples) -> Array:

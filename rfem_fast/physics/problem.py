@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import require_choice, require_number
 from ..drivers.discrete import Statement
-from ..forms.coefficients import Coefficient, Product
+from ..forms.coefficients import CoefficientLike, Product
 from ..mesh.regions import describe_where
 
 CONVECTIONS = ("advective", "conservative", "diluting")
@@ -25,7 +25,9 @@ def _are_pairs(pairs: Any) -> bool:
     )
 
 
-def cooling(h: Coefficient, ambient: Coefficient) -> tuple[Coefficient, Coefficient]:
+def cooling(
+    h: CoefficientLike, ambient: CoefficientLike
+) -> tuple[CoefficientLike, CoefficientLike]:
     """The Robin pair of a film, through which h (u − ambient) leaves.
 
     Parameters
@@ -118,20 +120,20 @@ class Problem(Statement):
     20.0
     """
 
-    diffusion: Coefficient = 1.0
-    source: Coefficient = 0.0
-    velocity: Coefficient | None = None
-    reaction: Coefficient = 0.0
-    dirichlet: Coefficient | None = Unstated()
-    neumann: Mapping[Any, Coefficient] | None = None
-    robin: Mapping[Any, tuple[Coefficient, Coefficient]] | None = None
-    capacity: Coefficient = 1.0
+    diffusion: CoefficientLike = 1.0
+    source: CoefficientLike = 0.0
+    velocity: CoefficientLike | None = None
+    reaction: CoefficientLike = 0.0
+    dirichlet: CoefficientLike | None = Unstated()
+    neumann: Mapping[Any, CoefficientLike] | None = None
+    robin: Mapping[Any, tuple[CoefficientLike, CoefficientLike]] | None = None
+    capacity: CoefficientLike = 1.0
     axisymmetric: bool = False
     periodic: Sequence[tuple[Any, Any]] | bool | None = None
     mean: float | None = None
     point_sources: Mapping[Any, Any] | None = None
     convection: str | None = None
-    total_flux: Mapping[Any, Coefficient] | None = None
+    total_flux: Mapping[Any, CoefficientLike] | None = None
 
     def __post_init__(self) -> None:
         if self.convection is not None:

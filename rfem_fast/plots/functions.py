@@ -47,7 +47,7 @@ def _levels(isolines: Any, values: Array) -> Array:
 
 
 def material_walls(domain: Domain) -> Array:
-    """A mask of the slots on the boundary, or between cells that differ in their subdomains."""
+    """A mask of the half-facets on the boundary, or between cells of different subdomains."""
     topology = domain.topology
     is_wall = topology.partners < 0
     for label in preferred_labels(domain.subdomains):

@@ -28,7 +28,7 @@ def _shown(regions: dict[Label, Array]) -> list[tuple[str, Array]]:
 
 
 def outlines(picture: Picture, is_wall: Array) -> Array:
-    """The sides of the picture's triangles that lie on the slots of a mask."""
+    """The sides of the picture's triangles that lie on the half-facets of a mask."""
     ends = [[0, 1], [1, 2], [2, 0]]
     walls = (np.abs(picture.topology.cell_type.heights(picture.local)) < 1e-12)[:, ends].all(axis=2)
     drawn = is_wall.reshape(-1, picture.topology.sides)[picture.cells]
@@ -63,7 +63,7 @@ def plot_mesh(
     if domain.dimension == 2:
         for index, (name, facets) in enumerate(_shown(domain.boundaries)):
             is_named = np.zeros(len(topology.partners), dtype=bool)
-            is_named[domain.slots_of(facets)] = True
+            is_named[domain.half_facets_of(facets)] = True
             segments = broken_line(outlines(picture, is_named))
             entries.append((ax.plot(*segments, color=f"C{index}", linewidth=2)[0], name))
         for index, (name, points) in enumerate(_shown(domain.point_sets), len(entries)):

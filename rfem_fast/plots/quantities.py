@@ -21,9 +21,9 @@ def plot_quantity(
 ) -> Axes:
     """`options` are the plane, the isolines, the outlines and the colour bar."""
     if quantity == "reaction":
-        held = outcome.reactions.is_held
-        forces = outcome.reactions.at_vertices[held]
-        return plot_forces(outcome.domain, held, forces, ax, *options[2:], style)
+        constrained = outcome.reactions.is_constrained
+        forces = outcome.reactions.at_vertices[constrained]
+        return plot_forces(outcome.domain, constrained, forces, ax, *options[2:], style)
     field, plane = outcome.functions[0], options[0]
     if quantity == "streamlines":
         density = style.pop("density", 1.5)

@@ -1,4 +1,7 @@
-"""Sparse factorisation, with iterative refinement."""
+"""Sparse factorisation, with iterative refinement.
+
+The LU factors are SuperLU's, of Demmel, Eisenstat, Gilbert, Li and Liu (1999).
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,8 +15,8 @@ from .._errors import ConvergenceError
 from .._kernels import Array
 from ..sparse.products import add_diagonal
 from .cholmod import CholeskyFactors, has_cholmod
-from .control import Progress
 from .interruptible import InterruptibleFactors
+from .monitor import ConvergenceMonitor
 from .parameters import DIRECT
 
 
@@ -123,7 +126,7 @@ def refine(
     rhs: Array,
     residual_of: Callable[[Array], Array],
     error: Callable[[Array, Array, Array], float],
-    progress: Progress,
+    monitor: ConvergenceMonitor,
 ) -> Array:
     """Solve, then correct with residuals that are formed factor by factor.
 
@@ -133,8 +136,8 @@ def refine(
     while True:
         residual = residual_of(x)
         correction = inverse(residual)
-        done = progress.verify(error(x, residual, correction))
+        done = monitor.verify(error(x, residual, correction))
         x += correction
         if done:
             return x
-        progress.step()
+        monitor.step()

@@ -1,4 +1,7 @@
-"""What Cholesky factors would cost, before any are made."""
+"""What Cholesky factors would cost, before any are made.
+
+It walks the row subtrees of the elimination tree, as in Liu (1990).
+"""
 
 import numpy as np
 from scipy.sparse import csr_array

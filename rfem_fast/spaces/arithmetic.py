@@ -8,8 +8,8 @@ import numpy as np
 
 from .._errors import require_number
 from ..mesh.domain import Domain
+from .hct.function import CloughTocherFunction
 from .nodal import NodalFunction
-from .smooth.function import SmoothFunction
 from .space import BrokenSpace, ConformingSpace
 
 Self = TypeVar("Self", bound="Linear")
@@ -86,7 +86,7 @@ def summed(first: NodalFunction, second: NodalFunction) -> NodalFunction:
         raise ValueError("a vector Function cannot be added to a scalar one")
     if first.layout == second.layout:
         return first.with_coefficients(first.coefficients + second.coefficients)
-    if isinstance(first, SmoothFunction) or isinstance(second, SmoothFunction):
+    if isinstance(first, CloughTocherFunction) or isinstance(second, CloughTocherFunction):
         raise ValueError("a plate's deflection can only be added to another, or to a number")
     first.domain.require_whole("a sum of functions of different spaces")
     is_continuous = all(isinstance(it.space, ConformingSpace) for it in (first, second))

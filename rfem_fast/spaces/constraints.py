@@ -16,7 +16,7 @@ def periodic_classes(space: Space) -> Array | None:
     """For each node, the first of those that periodicity makes one with it."""
     if not space.topology.seams:
         return None
-    labels = components(space.size, *map(space.facet_nodes, space.topology.seam_slots()))
+    labels = components(space.size, *map(space.facet_nodes, space.topology.seam_half_facets()))
     return np.unique(labels, return_index=True)[1][labels].astype(np.int32)
 
 
@@ -25,15 +25,15 @@ class Constraints:
 
     Of the nodes in one of the periodic `classes`, only the first is `free`, and the others are its
     images. Matrices are assembled on `cell_rows`, which applies C without forming it.
-    `held_vertices` are the mesh's vertices at which a linear function must vanish to meet the
+    `fixed_vertices` are the mesh's vertices at which a linear function must vanish to meet the
     constraints.
     """
 
     def __init__(
-        self, space: Space, fixed: Array, held_vertices: Array, classes: Array | None = None
+        self, space: Space, fixed: Array, fixed_vertices: Array, classes: Array | None = None
     ) -> None:
         self.space, self.fixed, self.values = space, fixed, np.zeros(len(fixed))
-        self.held_vertices, self._classes = held_vertices, classes
+        self.fixed_vertices, self._classes = fixed_vertices, classes
         is_free = np.ones(space.size, dtype=bool)
         is_free[fixed] = False
         self._images = self._originals = fixed[:0]
@@ -84,11 +84,11 @@ class Constraints:
         """C û + g, with g taken less `level`."""
         return self.spread(free_values, self.values - level)
 
-    def restrict(self, moments: Array) -> Array:
+    def restrict(self, loads: Array) -> Array:
         """Cᵀ of a vector on all nodes."""
-        result = moments[self.free]
+        result = loads[self.free]
         if len(self._images):
-            np.add.at(result, self.free_index[self._images], moments[self._images])
+            np.add.at(result, self.free_index[self._images], loads[self._images])
         return result
 
     def on_free(self, matrix: csr_array) -> csr_array:

@@ -21,7 +21,7 @@ def restricted(unknowns: Unknowns, matrix: csr_array) -> csr_array:
     return galerkin(matrix, unknowns.embedding)
 
 
-def tested(unknowns: Unknowns, matrix: csr_array) -> csr_array:
+def restricted_rows(unknowns: Unknowns, matrix: csr_array) -> csr_array:
     """Zᵀ M."""
     if not isinstance(unknowns, PolynomialSpace):
         return matrix

@@ -112,13 +112,13 @@ class NodalFunction:
         return cell_rule(self.domain.topology, degree, symmetric=symmetric)
 
     def _region(self, subdomain: Where | None, boundary: Where | None) -> tuple[Array | None, bool]:
-        """This process's cells or slots there, or None for all, and whether they are slots."""
+        """This process's cells or half-facets there, or None for all, and which they are."""
         domain, topology = self.domain, self.domain.topology
         if subdomain is not None and boundary is not None:
             raise ValueError("give a subdomain or a boundary, not both")
         if boundary is not None:
             with domain.selecting():
-                return domain.own_slots(boundary), True
+                return domain.own_half_facets(boundary), True
         if subdomain is None:
             return domain.own_cells, False
         with domain.selecting():

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._kernels import Array, kernel, lazy, map_chunks, run_ranges
 from ..mesh.geometry import mapped_points
-from ..mesh.matching import first_slots, shared_views
+from ..mesh.matching import first_half_facets, shared_views
 from ..mesh.ordering import number_by_first_use
 from ..mesh.topology import CHUNK_POINTS, Topology
 from ..sparse.numbering import inverse_permutation
@@ -16,11 +16,17 @@ Dofs = tuple[Array, int]
 
 @kernel
 def _gather_by_view(
-    start: int, stop: int, cell_nodes: Array, slots: Array, views: Array, table: Array, out: Array
+    start: int,
+    stop: int,
+    cell_nodes: Array,
+    half_facets: Array,
+    views: Array,
+    table: Array,
+    out: Array,
 ) -> None:
     sides = np.int32(len(views) // len(cell_nodes))
     for item in range(start, stop):
-        cell, view = slots[item] // sides, views[slots[item]]
+        cell, view = half_facets[item] // sides, views[half_facets[item]]
         for node in range(table.shape[1]):
             out[item, node] = cell_nodes[cell, table[view, node]]
 
@@ -37,15 +43,15 @@ class Space:
         """Nodes as they first occur in the user's cells."""
         return number_by_first_use(self.cell_nodes[self.topology.internal_cells], self.size)
 
-    def gather(self, slots: Array, table: Array, cell_nodes: Array) -> Array:
-        """The entries of `cell_nodes` that `table` lists for the view of each slot."""
-        nodes = np.empty((len(slots), table.shape[1]), dtype=np.int32)
-        arguments = (cell_nodes, slots, self.topology.views, table, nodes)
-        run_ranges(_gather_by_view, len(slots), *arguments, work=2 * nodes.size)
+    def gather(self, half_facets: Array, table: Array, cell_nodes: Array) -> Array:
+        """The entries of `cell_nodes` that `table` lists for the view of each half-facet."""
+        nodes = np.empty((len(half_facets), table.shape[1]), dtype=np.int32)
+        arguments = (cell_nodes, half_facets, self.topology.views, table, nodes)
+        run_ranges(_gather_by_view, len(half_facets), *arguments, work=2 * nodes.size)
         return nodes
 
-    def facet_nodes(self, slots: Array) -> Array:
-        return self.gather(slots, self.element.facet_nodes, self.cell_nodes)
+    def facet_nodes(self, half_facets: Array) -> Array:
+        return self.gather(half_facets, self.element.facet_nodes, self.cell_nodes)
 
     def node_cells(self) -> Array:
         """For each node, one of the cells that have it."""
@@ -91,29 +97,31 @@ def _number_part_nodes(
 ) -> int:
     parts = len(first) // len(cell_nodes)
     for cell in range(len(cell_nodes)):
-        for slot in range(cell * parts, (cell + 1) * parts):
-            owner = first[slot]
+        for half_facet in range(cell * parts, (cell + 1) * parts):
+            owner = first[half_facet]
             for node in range(table.shape[1]):
-                if owner == slot:
+                if owner == half_facet:
                     number = size
                     size += 1
                 else:
                     number = cell_nodes[owner // parts, table[views[owner], node]]
-                cell_nodes[cell, table[views[slot], node]] = number
+                cell_nodes[cell, table[views[half_facet], node]] = number
     return size
 
 
-def _first_facet_slots(topology: Topology) -> Array:
-    """As unsigned, the -1 of a boundary slot is larger than any slot."""
-    slots = np.arange(len(topology.partners), dtype=np.uint32)
-    return np.minimum(slots, topology.original.partners.view(np.uint32), out=slots).view(np.int32)
+def _first_facet_half_facets(topology: Topology) -> Array:
+    """As unsigned, the -1 of a boundary half-facet is larger than any half-facet."""
+    half_facets = np.arange(len(topology.partners), dtype=np.uint32)
+    return np.minimum(
+        half_facets, topology.original.partners.view(np.uint32), out=half_facets
+    ).view(np.int32)
 
 
 class CrouzeixRaviartSpace(Space):
     """Piecewise linear functions that are continuous at the midpoints of facets."""
 
     def __init__(self, topology: Topology) -> None:
-        cell_nodes = _first_facet_slots(topology).reshape(-1, topology.sides)
+        cell_nodes = _first_facet_half_facets(topology).reshape(-1, topology.sides)
         size = len(number_by_first_use(cell_nodes, cell_nodes.size))
         super().__init__(topology, CrouzeixRaviart(topology.cell_type), cell_nodes, size)
 
@@ -135,10 +143,10 @@ class ConformingSpace(Space):
             if table.size == 0:
                 continue
             if part is cell_type.side:
-                first = _first_facet_slots(topology)
+                first = _first_facet_half_facets(topology)
                 chosen = topology.original.views
             else:
-                first = first_slots(cells, cell_type.edges, len(topology.points))
+                first = first_half_facets(cells, cell_type.edges, len(topology.points))
                 chosen = shared_views(cells, views)
             size = _number_part_nodes(first, chosen, table, size, cell_nodes)
         if inner := len(inner_lattice(cell_type, degree)):

@@ -54,7 +54,7 @@ def linear_injection(target: Constraints) -> csr_array | None:
     transition = transition_matrix(lagrange(topology.cell_type, 1), space.element)
     classes = topology.vertex_classes
     is_free = np.ones(classes.max() + 1, dtype=bool)
-    is_free[classes[target.held_vertices]] = False
+    is_free[classes[target.fixed_vertices]] = False
     columns = inverse_permutation(np.flatnonzero(is_free), len(is_free))[classes][topology.cells]
     return weighted_mean(target, columns, transition, int(is_free.sum()), None)
 

@@ -16,7 +16,7 @@ from .quadrature.sampling import Samples, facet_rule
 
 
 class VectorField(Linear):
-    """The lowest Raviart–Thomas field with these `outflows`, one for each slot.
+    """The lowest Raviart–Thomas field with these `outflows`, one for each half-facet.
 
     Call it with points of shape (d, ...) for vectors of that shape, which are NaN outside the mesh.
     Flows of one mesh can be added to each other and to a constant vector, and scaled by a number.
@@ -47,10 +47,10 @@ class VectorField(Linear):
             weights = at.rule.weights * (at.circumferences() if self._on_ring else 1.0)
             return ((at.area_normals() * vector).sum(axis=2) * weights).sum(axis=1)
 
-        slots = np.arange(self._outflows.size, dtype=np.int32)
+        half_facets = np.arange(self._outflows.size, dtype=np.int32)
         return (
             facet_rule(self._domain.topology, 1)
-            .collect(integrate, slots)
+            .collect(integrate, half_facets)
             .reshape(self._outflows.shape)
         )
 

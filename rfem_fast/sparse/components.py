@@ -50,14 +50,14 @@ def cell_components(cell_nodes: Array) -> Array:
 def _label_paired(partners: Array, labels: Array) -> None:
     width = np.uint32(len(partners) // len(labels))
     for node in range(np.uint32(len(labels))):
-        for slot in range(node * width, node * width + width):
-            if partners[slot] < slot:  # As unsigned, a -1 is not.
-                _join(labels, node, np.uint32(partners[slot]) // width)
+        for half_facet in range(node * width, node * width + width):
+            if partners[half_facet] < half_facet:  # As unsigned, a -1 is not.
+                _join(labels, node, np.uint32(partners[half_facet]) // width)
     _number_parts(labels)
 
 
 def paired_components(count: int, partners: Array) -> Array:
-    """The same where each node has as many slots, and `partners` pairs those off or holds -1."""
+    """The same where each node has as many half-facets, which `partners` pairs or marks -1."""
     labels = np.arange(count, dtype=np.uint32)
     _label_paired(partners.view(np.uint32), labels)
     return labels.view(np.int32)

@@ -29,10 +29,10 @@ def _new_lines(bounds: Array, columns: Array, counts: Array) -> Array:
         before = size
         for entry in range(np.uint64(bounds[window]), np.uint64(bounds[window + 1])):
             line = np.int32(columns[entry] >> _LINE_BITS)
-            slot = np.uint32(line & (_REMEMBERED_LINES - 1))
+            half_facet = np.uint32(line & (_REMEMBERED_LINES - 1))
             lines[size] = columns[entry]
-            size += np.uint64(cached[slot] != line)
-            cached[slot] = line
+            size += np.uint64(cached[half_facet] != line)
+            cached[half_facet] = line
         counts[window] = size - before
     return lines[:size].copy()
 

@@ -28,7 +28,10 @@ class Map(ABC):
 
 
 def counted(count: int, *, fixed: bool) -> Any:
-    """A thing of this length. The compiler knows a tuple's, and compiles anew for each."""
+    """A tuple or an array whose length is a loop's count.
+
+    The compiler knows a tuple's, and compiles anew for each.
+    """
     return (0,) * count if fixed else np.empty(count)
 
 

@@ -13,9 +13,9 @@ from ..drivers.discrete import Past, Rate, Step
 from ..drivers.linear import LinearSolver, Options, timed
 from ..drivers.outcome import Outcome, SolveInfo
 from ..drivers.transient import TransientSystem
-from ..drivers.vectors import Iterate, Owned, Source
+from ..drivers.vectors import Iterate, LoadVector, Owned
 from ..forms.blocks import BlockForm, Terms
-from ..forms.coefficients import Datum, Field, Kind
+from ..forms.coefficients import Coefficient, Datum, Kind
 from ..forms.formulas import component
 from ..forms.penalty import Penalty
 from ..forms.terms.load import load_vector
@@ -50,11 +50,11 @@ class Unknown(NamedTuple):
 
 
 class Forcing(NamedTuple):
-    """∫ f·v for one field, over the cells or over the boundary facets `slots`."""
+    """∫ f·v for one field, over the cells or over the boundary facets `half_facets`."""
 
     field: str
-    coefficient: Field
-    slots: Array | None = None
+    coefficient: Coefficient
+    half_facets: Array | None = None
 
 
 class _Loads(list[Forcing]):
@@ -63,8 +63,8 @@ class _Loads(list[Forcing]):
         return frozenset[str]().union(*(it.coefficient.needs for it in self))
 
 
-def _coefficients(terms: Terms) -> list[tuple[Field, Array | None]]:
-    return [(term.coefficient, term.slots) for own in terms.values() for term in own]
+def _coefficients(terms: Terms) -> list[tuple[Coefficient, Array | None]]:
+    return [(term.coefficient, term.half_facets) for own in terms.values() for term in own]
 
 
 class BlockOutcome(Outcome):
@@ -104,26 +104,29 @@ class BlockSystem(TransientSystem):
     def take_source(self, source: Any) -> None:
         raise ValueError(f"{type(self.statement).__name__} has no single source to replace")
 
-    def coefficient(self, name: str, value: Any, kind: Kind = Kind.SCALAR) -> Field:
-        return Field(name, value, kind, self.domain, self.state)
+    def coefficient(self, name: str, value: Any, kind: Kind = Kind.SCALAR) -> Coefficient:
+        return Coefficient(name, value, kind, self.domain, self.state)
 
     def data(self) -> list[Datum]:
-        first, loads = self._components[0], [(it.coefficient, it.slots) for it in self.forcings]
+        first, loads = (
+            self._components[0],
+            [(it.coefficient, it.half_facets) for it in self.forcings],
+        )
         pairs = _coefficients(self._terms) + _coefficients(self._masses) + loads
         data = [first.on_cells(it) if on is None else first.on_facets(it, on) for it, on in pairs]
         return data + [it for part in self._components for it in part.condition_data()]
 
     def forcing_vector(self, forcing: Forcing) -> Array:
         """Shape (nodes, components)."""
-        field, (_, coefficient, slots) = self.space.fields[forcing.field], forcing
+        field, (_, coefficient, half_facets) = self.space.fields[forcing.field], forcing
         parts = (component(coefficient, axis) for axis in range(len(field.components)))
-        return np.column_stack([load_vector(field.scalar, it, slots) for it in parts])
+        return np.column_stack([load_vector(field.scalar, it, half_facets) for it in parts])
 
-    def load_vector(self, loads: _Loads) -> Source:
+    def load_vector(self, loads: _Loads) -> LoadVector:
         vector = np.zeros(len(self.space.is_free))
         for forcing in loads:
             self.space.of(forcing.field, vector)[:] += self.forcing_vector(forcing)
-        return Source(vector)
+        return LoadVector(vector)
 
     @lazy
     def mass(self) -> BlockForm:
@@ -209,14 +212,14 @@ class BlockSystem(TransientSystem):
         source = self.source
         if past is not None:
             with timed(self.timings, "assembly"):
-                source = source.plus(1.0, Source(self.inertia(past.iterate.nodal)))
+                source = source.plus(1.0, LoadVector(self.inertia(past.iterate.nodal)))
                 source = source if past.load is None else source.plus(1.0, past.load)
         return self.solve_for(source, options, guess)
 
-    def load_of(self, equations: BlockEquations, source: Source) -> Load:
+    def load_of(self, equations: BlockEquations, source: LoadVector) -> Load:
         return equations.load(source.nodal)
 
-    def solve_for(self, source: Source, options: Options, guess: Guess | None = None) -> Step:
+    def solve_for(self, source: LoadVector, options: Options, guess: Guess | None = None) -> Step:
         with timed(self.timings, "assembly"):
             load = self.load_of(self.equations, source)
             load = in_range(load, self.ranks, may_fade=self.state.time is not None)[0]
@@ -238,7 +241,7 @@ class BlockSystem(TransientSystem):
     def guess(self, iterate: Iterate, *, cold: bool = False) -> Guess:
         return Guess(iterate.nodal[self.space.is_free], iterate.unknowns)
 
-    def initial_field(self, name: str, value: Any) -> Field:
+    def initial_field(self, name: str, value: Any) -> Coefficient:
         is_scalar = len(self.space.fields[name].components) == 1
         return self.coefficient("initial", value, Kind.SCALAR if is_scalar else Kind.VECTOR)
 

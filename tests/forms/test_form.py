@@ -7,7 +7,7 @@ from scipy.linalg import eigvalsh
 from skfem.models import mass
 
 import rfem_fast as rf
-from rfem_fast.forms.coefficients import Field, Kind
+from rfem_fast.forms.coefficients import Coefficient, Kind
 from rfem_fast.forms.form import Form
 from rfem_fast.forms.terms.convection import Convection
 from rfem_fast.forms.terms.mass import Mass
@@ -21,7 +21,9 @@ from tests.support import FAMILIES, TORSION, unstructured
 def fields(domain, diffusion, reaction, velocity, film):
     values = (diffusion, reaction, velocity, film)
     kinds = (Kind.DEFINITE, Kind.NON_NEGATIVE, Kind.VECTOR, Kind.NON_NEGATIVE)
-    return [Field("c", value, kind, domain) for value, kind in zip(values, kinds, strict=True)]
+    return [
+        Coefficient("c", value, kind, domain) for value, kind in zip(values, kinds, strict=True)
+    ]
 
 
 def whole_form(space, coefficients, rows=None):
@@ -30,7 +32,7 @@ def whole_form(space, coefficients, rows=None):
         Stiffness(space, diffusion),
         Mass(space, reaction),
         Convection(space, velocity),
-        Mass(space, film, space.topology.boundary_slots[::2].copy()),
+        Mass(space, film, space.topology.boundary_half_facets[::2].copy()),
     ]
     return Form(terms, rows or space.dofs)
 
@@ -43,7 +45,7 @@ def test_a_mass_matrix_alone_is_scikit_fems():
     mesh = unstructured(4)
     domain = domain_of(mesh)
     space = ConformingSpace(domain.topology, 2)
-    found = Form([Mass(space, Field("c", 1.0, Kind.SCALAR, domain))], space.dofs).matrix
+    found = Form([Mass(space, Coefficient("c", 1.0, Kind.SCALAR, domain))], space.dofs).matrix
     other = skfem.MeshTri(mesh.points.T.copy(), mesh.cells.T.copy())
     expected = mass.assemble(skfem.Basis(other, skfem.ElementTriP2()))
     assert eigvalsh(found.toarray()) == pytest.approx(eigvalsh(expected.toarray()), rel=1e-10)
@@ -85,7 +87,7 @@ def test_a_refilled_form_is_a_fresh_one(family, n, degree):
 def test_a_refill_makes_room_for_entries_that_were_zero():
     domain = domain_of(rf.unit_square(4, "triangle"))
     space = ConformingSpace(domain.topology, 1)
-    one, tensor = (Field("A", A, Kind.DEFINITE, domain) for A in (1.0, [[2, 1], [1, 3]]))
+    one, tensor = (Coefficient("A", A, Kind.DEFINITE, domain) for A in (1.0, [[2, 1], [1, 3]]))
     form = Form([Stiffness(space, one)], space.dofs)
     first, expected = form.matrix, Form([Stiffness(space, tensor)], space.dofs).matrix
     assert first.nnz < expected.nnz
@@ -124,7 +126,7 @@ def test_a_function_is_checked_like_any_coefficient():
 def test_a_new_scalar_fits_the_pattern_despite_rounding(mesh):
     domain = domain_of(mesh)
     space = ConformingSpace(domain.topology, 1)
-    old, new = (Field("A", value, Kind.DEFINITE, domain) for value in (1.0, 3.0))
+    old, new = (Coefficient("A", value, Kind.DEFINITE, domain) for value in (1.0, 3.0))
     form = Form([Stiffness(space, old)], space.dofs)
     first, refilled = form.matrix, form.refill([new])
     assert np.shares_memory(refilled.indices, first.indices)

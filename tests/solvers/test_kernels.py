@@ -72,7 +72,7 @@ def test_unformed_factors_agree_with_their_matrices(n, dimension, r, s):
     recovery = operator.recover.csr
     for lean, formed in (
         (operator.recover, recovery),
-        (operator.spread, recovery.T),
+        (operator.recover_transposed, recovery.T),
         (operator.stabilise, operator.stabilise.csr),
     ):
         x = generator.standard_normal(formed.shape[1])

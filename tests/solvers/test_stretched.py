@@ -8,7 +8,7 @@ import rfem_fast as rf
 from examples.verification.grids import grid
 from examples.verification.transport import bend
 from rfem_fast.drivers.system import discrete_of
-from rfem_fast.solvers.control import Progress
+from rfem_fast.solvers.monitor import ConvergenceMonitor
 from rfem_fast.solvers.multigrid.incomplete_factors import IncompleteFactors
 from tests.hard_cases import CASES, STRETCHED, stretched
 from tests.support import TORSION, unstructured
@@ -75,7 +75,7 @@ def test_cg_stays_finite_where_the_papers_penalty_defeats_it(name):
 
 @pytest.mark.parametrize(("estimate", "cause"), [(1e14, "diverged"), (np.nan, "broke down")])
 def test_an_estimate_that_runs_away_ends_the_solve(estimate, cause):
-    progress = Progress("cg", 1e-8, 100)
+    progress = ConvergenceMonitor("cg", 1e-8, 100)
     progress.reference = 1.0
     progress.record(0.01)
     progress.step()

@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._kernels import Array
-from ...forms.coefficients import Field, Sampler
+from ...forms.coefficients import Coefficient, Sampler
 from ...forms.formulas import Formula
 from ...forms.integrand import data_rule
 from ...forms.state import State
 from ...forms.terms.load import load_vector
-from ...solvers.control import ROUNDING
+from ...solvers.monitor import ROUNDING
 from ...spaces.evaluation import Evaluator
 from ...spaces.quadrature.sampling import Rule, Samples
 from ...spaces.space import Space
@@ -74,11 +74,11 @@ class Enthalpy:
 
     def __init__(
         self,
-        capacity: Field,
+        capacity: Coefficient,
         state: State,
         space: Space,
         stored: Callable[[Iterate], Array],
-        weighted: Callable[[Field], Field],
+        weighted: Callable[[Coefficient], Coefficient],
     ) -> None:
         self._given, self._state, self.space, self.rule = capacity, state, space, data_rule(space)
         self._stored, self._weighted = stored, weighted
@@ -101,7 +101,7 @@ class Enthalpy:
         """u at the rule's points."""
         return self.values(self._stored(iterate))
 
-    def field(self, values: Array) -> Field:
+    def field(self, values: Array) -> Coefficient:
         """For this rule alone."""
         return self._weighted(Formula(lambda at: values[at.cells, :, None], self._given))
 

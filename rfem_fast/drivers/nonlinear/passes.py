@@ -1,9 +1,12 @@
-"""One pass of a nonlinear iteration: a linear solve about an iterate, as rough as it may be."""
+"""One pass of a nonlinear iteration: a linear solve about an iterate, as rough as it may be.
+
+That is an inexact Newton method, after Dembo, Eisenstat and Steihaug (1982).
+"""
 
 import math
 from typing import NamedTuple
 
-from ...solvers.control import ROUNDING
+from ...solvers.monitor import ROUNDING
 from ..discrete import Past, Step
 from ..enthalpy.enthalpy import Tangent
 from ..linear import Options, timed
@@ -38,8 +41,8 @@ class Work:
         self.steps = self.nonlinear_iterations = self.iterations = self.cycles = 0
 
     def count(self, step: Step) -> None:
-        self.iterations += step.solved.progress.iterations
-        self.cycles += step.solved.progress.cycles
+        self.iterations += step.solved.monitor.iterations
+        self.cycles += step.solved.monitor.cycles
 
 
 class Passes:

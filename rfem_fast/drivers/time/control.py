@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..._errors import ConvergenceError
-from ...solvers.control import ROUNDING
+from ...solvers.monitor import ROUNDING
 from ..transient import TransientSystem
 from ..vectors import combined
 from .errors import Errors

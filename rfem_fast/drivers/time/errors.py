@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._kernels import Array
-from ...solvers.control import ROUNDING
+from ...solvers.monitor import ROUNDING
 from ..transient import TransientSystem
 from ..vectors import combined
 from .stepping import Level

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..._errors import require_number, warn
 from ..._kernels import Array
-from ...forms.coefficients import Coefficient
+from ...forms.coefficients import CoefficientLike
 from ...mesh.mesh import Mesh
 from ...spaces.callables import real_array
 from ..bounds import Bounds
@@ -80,7 +80,7 @@ def _solutions(
 def evolve(
     mesh: Mesh,
     problem: Statement,
-    initial: Coefficient | Solution,
+    initial: CoefficientLike | Solution,
     times: ArrayLike,
     method: Method | None = None,
     *,

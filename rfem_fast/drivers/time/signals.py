@@ -15,7 +15,7 @@ from ..._errors import warn
 from ..._kernels import Array
 from ...forms.coefficients import Datum, Sampler
 from ...forms.state import State
-from ...solvers.control import ROUNDING
+from ...solvers.monitor import ROUNDING
 from ...spaces.quadrature.sampling import Rule, Samples, cell_rule, facet_rule
 
 # Chebyshev's points on [0, 1], and the map from values there to coefficients.

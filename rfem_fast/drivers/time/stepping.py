@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._errors import ConvergenceError
 from ..._kernels import Array, lazy
-from ...solvers.control import ROUNDING
+from ...solvers.monitor import ROUNDING
 from ..discrete import Past, Rate, Step
 from ..enthalpy.enthalpy import Stored
 from ..linear import Options

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ..._kernels import Array
 from ..transient import TransientSystem
-from ..vectors import Source
+from ..vectors import LoadVector
 from .timeline import Timeline
 
 
@@ -20,10 +20,10 @@ class Supplied(NamedTuple):
     to step. `drift` is the sum of those jumps, and `load` the last one.
     """
 
-    total: Source
-    owed: Source
-    drift: Source
-    load: Source
+    total: LoadVector
+    owed: LoadVector
+    drift: LoadVector
+    load: LoadVector
 
 
 class Supply:
@@ -38,7 +38,7 @@ class Supply:
         history: Sequence[tuple[float, Supplied | None]],
         *,
         is_paid: bool,
-    ) -> tuple[Supplied, Source]:
+    ) -> tuple[Supplied, LoadVector]:
         """The new level's account, and the amount by which its end load falls short.
 
         `weights` combine the levels of the `history` into the step's past. Unless the amount

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._kernels import Array, vector_kernel
-from ...spaces.smooth.element import CURVATURES, VALUE, clough_tocher
-from ...spaces.smooth.shapes import Points, Shapes
-from ...spaces.smooth.space import SmoothSpace
-from ..coefficients import Field
+from ...spaces.hct.element import CURVATURES, VALUE, clough_tocher
+from ...spaces.hct.shapes import Points, Shapes
+from ...spaces.hct.space import CloughTocherSpace
+from ..coefficients import Coefficient
 from ..form import Term
 
 # Of the rule on each third, for data that vary within cells.
@@ -54,7 +54,9 @@ def _roots(curvatures: Array, inverses: Array, rigidities: Array, ratios: Array)
     return result
 
 
-def _bending_roots(space: SmoothSpace, rigidity: Field, poisson_ratio: Field) -> Array:
+def _bending_roots(
+    space: CloughTocherSpace, rigidity: Coefficient, poisson_ratio: Coefficient
+) -> Array:
     """F, of shape (cells, 9, 12): a cell's stiffness matrix is FᵀF.
 
     On a cell a times as long as wide, that matrix would lose a⁴ roundings, and F loses a².
@@ -73,16 +75,18 @@ def _bending_roots(space: SmoothSpace, rigidity: Field, poisson_ratio: Field) ->
 class Bending(Term):
     """It keeps its `roots` F, through which it can be applied with far less rounding."""
 
-    def __init__(self, space: SmoothSpace, rigidity: Field, poisson_ratio: Field) -> None:
+    def __init__(
+        self, space: CloughTocherSpace, rigidity: Coefficient, poisson_ratio: Coefficient
+    ) -> None:
         super().__init__(rigidity)
         self.roots = _bending_roots(space, rigidity, poisson_ratio)
 
-    def on(self, items: Array, *, kept: bool = False) -> Callable[[Field], Array]:
+    def on(self, items: Array, *, kept: bool = False) -> Callable[[Coefficient], Array]:
         return lambda _: (own := self.roots[items]).swapaxes(1, 2) @ own
 
 
 class PlateMass(Term):
-    def __init__(self, space: SmoothSpace, density: Field) -> None:
+    def __init__(self, space: CloughTocherSpace, density: Coefficient) -> None:
         def integrate(at: Points) -> Array:
             values = clough_tocher().jets(at.local, VALUE)[..., 0]
             return values.swapaxes(1, 2) @ (density(at.samples) * at.weights[..., None] * values)
@@ -90,12 +94,12 @@ class PlateMass(Term):
         super().__init__(density)
         self._space, self._masses = space, space.shapes.collect(DATA_DEGREE, integrate)
 
-    def on(self, items: Array, *, kept: bool = False) -> Callable[[Field], Array]:
+    def on(self, items: Array, *, kept: bool = False) -> Callable[[Coefficient], Array]:
         half = self._space.on_unknowns(self._masses[items], items)
         return lambda _: self._space.on_unknowns(half.swapaxes(1, 2), items)
 
 
-def load_moments(shapes: Shapes, load: Field) -> Array:
+def local_loads(shapes: Shapes, load: Coefficient) -> Array:
     """Shape (cells, 1, 12), on the coefficients."""
 
     def integrate(at: Points) -> Array:

@@ -16,8 +16,8 @@ import numpy as np
 
 from ..._kernels import Array
 from ...mesh.cell_types import CellType
-from ...solvers.control import ROUNDING, Progress
 from ...solvers.load import Guess, Load
+from ...solvers.monitor import ROUNDING, ConvergenceMonitor
 from ...solvers.multigrid.conforming import ConformingSolver
 from ...solvers.multigrid.cycle import Multigrid
 from ...spaces.constraints import Constraints
@@ -28,7 +28,7 @@ from ...spaces.transfer import linear_injection
 from ...sparse.components import cell_components
 from ...sparse.matrix import Matrix
 from ...sparse.triplets import assemble_matrix, assemble_vector
-from ..coefficients import Field
+from ..coefficients import Coefficient
 from ..formulas import Formula
 
 # Kronrod's extension of Lobatto's rule on [0, 1], after Gander and Gautschi (2000), and its
@@ -81,13 +81,13 @@ def _lines(cell_type: CellType) -> _Lines:
     return _Lines(starts, ends - starts, fit)
 
 
-def _pulled_back(force: Field, at: Samples) -> Array:
+def _pulled_back(force: Coefficient, at: Samples) -> Array:
     """Jᵀf, of shape (n, q, d)."""
     values = force(at)[..., None, :] @ np.linalg.inv(at.jacobians()[0])
     return np.broadcast_to(values[:, :, 0], (len(at), len(at.rule.weights), values.shape[-1]))
 
 
-def _circulations(force: Field, at: Samples, lines: _Lines) -> Array:
+def _circulations(force: Coefficient, at: Samples, lines: _Lines) -> Array:
     """Shape (cells, lines). `at` has the rule's points on each line in turn."""
     count, dimension = lines.steps.shape
     values = _pulled_back(force, at).reshape(len(at), count, -1, dimension)
@@ -157,10 +157,13 @@ class RobustLoad:
         x = np.zeros_like(rhs := load[self._target.free] / size)
         # A gradient may dwarf all other forces, so it goes on to rounding, which no test confirms.
         solver.reduce(rhs, x, ROUNDING)
-        whole, progress = Load(rhs, rhs[:0], 0 * rhs, 0.0), Progress("cg", 1e-9, 1000, quiet=True)
-        return size * self._target.expand(solver.solve(whole, progress, Guess(x)))
+        whole, monitor = (
+            Load(rhs, rhs[:0], 0 * rhs, 0.0),
+            ConvergenceMonitor("cg", 1e-9, 1000, quiet=True),
+        )
+        return size * self._target.expand(solver.solve(whole, monitor, Guess(x)))
 
-    def __call__(self, force: Field) -> Array:
+    def __call__(self, force: Coefficient) -> Array:
         space, rule, slopes, excess = self._space, self._rule, self._slopes, self._values.copy()
         excess[:, : rule.shapes.shape[-1]] -= rule.shapes[0]
         circulations = self._along.collect(partial(_circulations, force, lines=self._lines))
@@ -183,7 +186,7 @@ class RobustLoad:
         )
 
 
-def robust_traction(space: Space, traction: Field) -> Field:
+def robust_traction(space: Space, traction: Coefficient) -> Coefficient:
     """With the quadratic interpolant of its normal part, which then matches that of φ."""
     trace, centre = space.element.trace, space.element.trace.cell_type.centre
     nodes = trace.nodes + _INSET * (centre - trace.nodes)
@@ -202,7 +205,7 @@ def robust_traction(space: Space, traction: Field) -> Field:
     return Formula(interpolated, traction) if traction.varies else traction
 
 
-def raviart_thomas_load(scalar: Space, force: Field) -> Array:
+def raviart_thomas_load(scalar: Space, force: Coefficient) -> Array:
     """For the Crouzeix–Raviart space, after Linke (2014): shape (nodes, d).
 
     The force is tested with the Raviart–Thomas field of the same fluxes.

@@ -5,7 +5,7 @@ import numpy as np
 from ..._kernels import Array, kernel
 from ...spaces.quadrature.sampling import Rule, Samples, cell_rule, facet_rule
 from ...spaces.space import Space
-from ..coefficients import Field
+from ..coefficients import Coefficient
 from ..form import Integral
 from ..integrand import Integrand
 from .mass import mass_integrand
@@ -37,7 +37,12 @@ class Convection(Integral):
     """∫ (w·∇u) v, or if `conservative`, −∫ u (w·∇v)."""
 
     def __init__(
-        self, space: Space, velocity: Field, *, conservative: bool = False, rule: Rule | None = None
+        self,
+        space: Space,
+        velocity: Coefficient,
+        *,
+        conservative: bool = False,
+        rule: Rule | None = None,
     ) -> None:
         degree = 2 * space.element.degree + velocity.varies
         super().__init__(rule or cell_rule(space.topology, degree), velocity)
@@ -53,8 +58,12 @@ class Convection(Integral):
 class BoundaryFlow(Integral):
     """± ∫ (w·n) u v over boundary facets. The rule is the one that measures what is advected."""
 
-    def __init__(self, space: Space, velocity: Field, slots: Array, sign: float) -> None:
-        super().__init__(facet_rule(space.topology, 2 * space.element.degree + 2), velocity, slots)
+    def __init__(
+        self, space: Space, velocity: Coefficient, half_facets: Array, sign: float
+    ) -> None:
+        super().__init__(
+            facet_rule(space.topology, 2 * space.element.degree + 2), velocity, half_facets
+        )
         self._integrand, self._sign = mass_integrand(self.rule, space.element), sign
 
     def local_matrices(self, samples: Samples, coefficient: Array) -> Array:
@@ -69,7 +78,7 @@ class StreamlineDiffusion(Integral):
 
     vanishes_on_constants = True
 
-    def __init__(self, space: Space, velocity: Field, share: float) -> None:
+    def __init__(self, space: Space, velocity: Coefficient, share: float) -> None:
         is_constant = space.element.degree == 1 and space.topology.cell_type.is_simplex
         super().__init__(
             cell_rule(space.topology, 1 if is_constant else 2 * space.element.degree - 2), velocity

@@ -14,7 +14,7 @@ from ...mesh.topology import CHUNK_POINTS, Topology
 from ...spaces.quadrature.sampling import Rule, Samples, cell_rule, facet_rule
 from ...spaces.space import Space
 from ...sparse.triplets import assemble_matrix, assemble_vector
-from ..coefficients import Field, apply_diffusion
+from ..coefficients import Coefficient, apply_diffusion
 from ..dirichlet import Dirichlet
 from ..formulas import Axisymmetric
 from ..penalty import Penalty
@@ -61,7 +61,9 @@ def _facet_matrices(jumps: Array, means: Array, penalties: Array, theta: float) 
 class CoercivePenalty(Penalty):
     """`margin` times the σ that the trace inequality on each facet's cells proves to be enough."""
 
-    def __init__(self, domain: Domain, diffusion: Field, degree: int, margin: float = 2.0) -> None:
+    def __init__(
+        self, domain: Domain, diffusion: Coefficient, degree: int, margin: float = 2.0
+    ) -> None:
         super().__init__(domain.fine, diffusion, 1.0, -1, 1.0)
         topology = domain.topology
         cell_type = topology.cell_type
@@ -80,13 +82,18 @@ class CoercivePenalty(Penalty):
         )
         self._rule = facet_rule(topology, 0)
 
-    def on_facets(self, slots: Array) -> Array:
-        topology, partners = self._topology, self._topology.partners[slots]
-        own, other = self._bounds[slots // topology.sides], self._bounds[partners // topology.sides]
-        return self._rule.at(slots).measures() * np.where(partners < 0, own, (own + other) / 4)
+    def on_facets(self, half_facets: Array) -> Array:
+        topology, partners = self._topology, self._topology.partners[half_facets]
+        own, other = (
+            self._bounds[half_facets // topology.sides],
+            self._bounds[partners // topology.sides],
+        )
+        return self._rule.at(half_facets).measures() * np.where(
+            partners < 0, own, (own + other) / 4
+        )
 
 
-def _variation(topology: Topology, diffusion: Field) -> Array | float:
+def _variation(topology: Topology, diffusion: Coefficient) -> Array | float:
     """The ratio of the largest to the least diffusion within each cell."""
     if not diffusion.varies:
         return 1.0
@@ -105,7 +112,9 @@ def _variation(topology: Topology, diffusion: Field) -> Array | float:
 class Traces:
     """What the terms on a facet need of a cell's basis, at the points of `rule`."""
 
-    def __init__(self, space: Space, diffusion: Field, penalty: Penalty, data_vary: bool) -> None:
+    def __init__(
+        self, space: Space, diffusion: Coefficient, penalty: Penalty, data_vary: bool
+    ) -> None:
         self._diffusion, self._penalty = diffusion, penalty
         degree = 2 * space.element.degree + 2 * (diffusion.varies or data_vary)
         self.rule = facet_rule(space.topology, degree)
@@ -113,14 +122,16 @@ class Traces:
         self._values, self._gradients = space.element.tabulate(self.rule.points)
         self._values[np.abs(self._values) < 1e-13] = 0
 
-    def __call__(self, slots: Array) -> tuple[Array, Array, Array]:
+    def __call__(self, half_facets: Array) -> tuple[Array, Array, Array]:
         """Basis values, their weighted outward fluxes, and the weighted penalty."""
-        samples = self.rule.at(slots)
-        conormals = apply_diffusion(self._diffusion(self._inside.at(slots)), samples.area_normals())
+        samples = self.rule.at(half_facets)
+        conormals = apply_diffusion(
+            self._diffusion(self._inside.at(half_facets)), samples.area_normals()
+        )
         fluxes = _conormal_derivatives(
             self._gradients, samples.views, samples.jacobians()[0], np.ascontiguousarray(conormals)
         )
-        penalties = samples.weights() * self._penalty.on_facets(slots)[:, None]
+        penalties = samples.weights() * self._penalty.on_facets(half_facets)[:, None]
         return self._values[samples.views], fluxes * self.rule.weights[:, None], penalties
 
 
@@ -131,12 +142,12 @@ class InteriorPenaltyTerms:
         self,
         space: Space,
         domain: Domain,
-        diffusion: Field,
+        diffusion: Coefficient,
         dirichlet: Dirichlet,
         penalty: Penalty,
         theta: float,
     ) -> None:
-        self._space, self._domain, self._slots = space, domain, dirichlet.slots
+        self._space, self._domain, self._half_facets = space, domain, dirichlet.half_facets
         self._penalty, self._theta = penalty, theta
         self._traces = Traces(space, diffusion, penalty, dirichlet.varies)
         self._rule = self._traces.rule
@@ -147,11 +158,11 @@ class InteriorPenaltyTerms:
         self.take_data()
 
     def _pin_points(self) -> Pins:
-        """Each cell at a held vertex gets a pin."""
+        """Each cell at a Dirichlet vertex gets a pin."""
         topology, space = self._space.topology, self._space
-        held = np.concatenate([topology.cells[it.cells, it.corners] for it in self._points])
+        constrained = np.concatenate([topology.cells[it.cells, it.corners] for it in self._points])
         point_of_class = np.full(len(topology.points), -1)
-        point_of_class[topology.vertex_classes[held]] = np.arange(len(held))
+        point_of_class[topology.vertex_classes[constrained]] = np.arange(len(constrained))
         points = point_of_class[topology.vertex_classes][topology.cells]
         cells, corners = np.nonzero(points >= 0)
         self._point_of_pin = points[cells, corners]
@@ -166,7 +177,7 @@ class InteriorPenaltyTerms:
 
     def matrix(self) -> csr_array:
         space, topology = self._space, self._space.topology
-        inner, fixed = self._domain.interior_walls(), self._slots
+        inner, fixed = self._domain.interior_walls(), self._half_facets
         outer = topology.partners[inner]
 
         def between_cells(facets: Array) -> Array:
@@ -180,7 +191,9 @@ class InteriorPenaltyTerms:
             return _facet_matrices(*self._traces(fixed[facets]), self._theta)
 
         shape = (space.size,) * 2
-        pairs = np.hstack([space.cell_nodes[slots // topology.sides] for slots in (inner, outer)])
+        pairs = np.hstack(
+            [space.cell_nodes[half_facets // topology.sides] for half_facets in (inner, outer)]
+        )
         singles = space.cell_nodes[fixed // topology.sides]
         interior = assemble_matrix(pairs, pairs, between_cells, shape)
         matrix = interior + assemble_matrix(singles, singles, on_boundary, shape)
@@ -190,24 +203,24 @@ class InteriorPenaltyTerms:
         self, task: Callable[..., Array], width: tuple[int, ...], level: float
     ) -> Array:
         """The task gets the traces, the data less `level`, and the cells' nodes."""
-        slots, topology = self._slots, self._space.topology
+        half_facets, topology = self._half_facets, self._space.topology
 
         def run(chunk: Array) -> Array:
-            nodes = self._space.cell_nodes[slots[chunk] // topology.sides]
-            return task(*self._traces(slots[chunk]), self._data[chunk] - level, nodes)
+            nodes = self._space.cell_nodes[half_facets[chunk] // topology.sides]
+            return task(*self._traces(half_facets[chunk]), self._data[chunk] - level, nodes)
 
-        chunks = map_chunks(run, len(slots), CHUNK_POINTS // len(self._rule.weights))
+        chunks = map_chunks(run, len(half_facets), CHUNK_POINTS // len(self._rule.weights))
         return np.concatenate([np.empty((0, *width)), *chunks])
 
     def load(self, level: float) -> Array:
-        def moments(values: Array, fluxes: Array, penalties: Array, data: Array, _: Array) -> Array:
+        def loads(values: Array, fluxes: Array, penalties: Array, data: Array, _: Array) -> Array:
             return np.einsum(
                 "nq,nqk->nk", data, penalties[..., None] * values - self._theta * fluxes
             )
 
         space = self._space
-        nodes = space.cell_nodes[self._slots // space.topology.sides]
-        local = self._on_dirichlet_facets(moments, nodes.shape[1:], level)
+        nodes = space.cell_nodes[self._half_facets // space.topology.sides]
+        local = self._on_dirichlet_facets(loads, nodes.shape[1:], level)
         load = assemble_vector(nodes, local, space.size)
         return load if self._pins is None else load + self._pins.load(self._pin_data - level)
 
@@ -235,6 +248,6 @@ class InteriorPenaltyTerms:
             is_point = np.repeat(
                 [it.corners is not None for it in inner], [len(it.cells) for it in inner]
             )
-            outlets = len(self._slots) + np.flatnonzero(is_point)[self._point_of_pin]
+            outlets = len(self._half_facets) + np.flatnonzero(is_point)[self._point_of_pin]
             np.add.at(fluxes, outlets, self._pins.forces(solution, self._pin_data - level))
         return fluxes

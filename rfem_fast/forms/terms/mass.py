@@ -6,7 +6,7 @@ from ..._kernels import Array
 from ...spaces.element import Element
 from ...spaces.quadrature.sampling import Rule, Samples
 from ...spaces.space import Space
-from ..coefficients import Field
+from ..coefficients import Coefficient
 from ..form import Integral
 from ..integrand import Integrand, data_rule
 
@@ -18,9 +18,16 @@ def mass_integrand(rule: Rule, element: Element) -> Integrand:
 
 class Mass(Integral):
     def __init__(
-        self, space: Space, factor: Field, slots: Array | None = None, *, rule: Rule | None = None
+        self,
+        space: Space,
+        factor: Coefficient,
+        half_facets: Array | None = None,
+        *,
+        rule: Rule | None = None,
     ) -> None:
-        super().__init__(rule or data_rule(space, on_facets=slots is not None), factor, slots)
+        super().__init__(
+            rule or data_rule(space, on_facets=half_facets is not None), factor, half_facets
+        )
         self._integrand = mass_integrand(self.rule, space.element)
 
     def local_matrices(self, samples: Samples, coefficient: Array) -> Array:

@@ -16,7 +16,7 @@ from ...mesh.domain import Domain
 from ...spaces.quadrature.sampling import Samples
 from ...spaces.space import Space
 from ...sparse.triplets import assemble_vector
-from ..coefficients import Field
+from ..coefficients import Coefficient
 from ..dirichlet import Dirichlet
 from ..form import Integral
 from .convection import normal_flows
@@ -36,24 +36,27 @@ class Nitsche(Integral):
         self,
         space: Space,
         domain: Domain,
-        fields: tuple[Field, Field],
+        fields: tuple[Coefficient, Coefficient],
         data: Dirichlet,
         fixed: Array,
     ) -> None:
         diffusion, self._velocity = fields
         penalty = CoercivePenalty(domain, diffusion, space.element.degree, _MARGIN)
         self._traces = Traces(space, diffusion, penalty, data.varies or self._velocity.varies)
-        super().__init__(self._traces.rule, diffusion, data.slots)
+        super().__init__(self._traces.rule, diffusion, data.half_facets)
         self._dirichlet, self.facets, self._size = data, data.facets, space.size
-        self._nodes, self._order = self.nodes_of_items(space.cell_nodes), np.argsort(data.slots)
+        self._nodes, self._order = (
+            self.nodes_of_items(space.cell_nodes),
+            np.argsort(data.half_facets),
+        )
         self._may_fade: Any = ~np.isin(self._nodes, fixed).any(axis=1)
         self.take_coefficients()
 
     def take_coefficients(self) -> None:
         """For the present diffusion and velocity."""
-        slots = self._dirichlet.slots
-        self._values, self._fluxes, penalties = self._traces(slots)
-        samples = self.rule.at(slots)
+        half_facets = self._dirichlet.half_facets
+        self._values, self._fluxes, penalties = self._traces(half_facets)
+        samples = self.rule.at(half_facets)
         leaving = normal_flows(samples, self._velocity(samples)) * self.rule.weights
         leaving = 2 * np.maximum(leaving, 0) * self._may_fade[:, None]
         weights = 1 - np.divide(
@@ -72,7 +75,7 @@ class Nitsche(Integral):
     def local_matrices(self, samples: Samples, coefficient: Array) -> Array:
         """They have the diffusion just inside the cells, as it was last taken."""
         rows = self._order[
-            np.searchsorted(self._dirichlet.slots, samples.items, sorter=self._order)
+            np.searchsorted(self._dirichlet.half_facets, samples.items, sorter=self._order)
         ]
         values, fluxes, tests = self._values[rows], self._fluxes[rows], self._tests[rows]
         matrices = np.einsum("nqi,nqj->nij", tests, values) - np.einsum(

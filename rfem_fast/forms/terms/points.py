@@ -7,7 +7,7 @@ from ..._kernels import Array
 from ...spaces.quadrature.sampling import Samples, facet_rule
 from ...spaces.space import Space
 from ...sparse.triplets import assemble_matrix, assemble_vector
-from ..coefficients import Field
+from ..coefficients import Coefficient
 from ..form import Integral
 
 
@@ -24,9 +24,9 @@ class Springs(Integral):
     force, and so changes the solution only by a constant.
     """
 
-    def __init__(self, space: Space, cells: Array, strengths: Field) -> None:
-        slots = (cells * space.topology.sides).astype(np.int32)
-        super().__init__(facet_rule(space.topology, 0), strengths, slots)
+    def __init__(self, space: Space, cells: Array, strengths: Coefficient) -> None:
+        half_facets = (cells * space.topology.sides).astype(np.int32)
+        super().__init__(facet_rule(space.topology, 0), strengths, half_facets)
         self._size = len(space.element) ** 2
 
     def local_matrices(self, samples: Samples, coefficient: Array) -> Array:
@@ -38,7 +38,7 @@ class Springs(Integral):
 class PointMass(Integral):
     """Σ c u(p) v(p), for the samples of a `point_rule`."""
 
-    def __init__(self, space: Space, places: Samples, factor: Field) -> None:
+    def __init__(self, space: Space, places: Samples, factor: Coefficient) -> None:
         super().__init__(places.rule, factor, places.items)
         self._cells, basis = places.cells, space.element.values(places.rule.points[:, 0])
         self._products = np.einsum("ni,nj->nij", basis, basis).reshape(len(basis), -1)
@@ -62,8 +62,8 @@ class Pins:
         return assemble_matrix(self._nodes, self._nodes, local.__getitem__, (self._size,) * 2)
 
     def load(self, data: Array) -> Array:
-        moments = (self._weights * data)[:, None] * self._basis
-        return assemble_vector(self._nodes, moments, self._size)
+        loads = (self._weights * data)[:, None] * self._basis
+        return assemble_vector(self._nodes, loads, self._size)
 
     def energy(self, data: Array) -> float:
         return float(self._weights @ data**2)

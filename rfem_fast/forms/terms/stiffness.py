@@ -9,7 +9,7 @@ from ...spaces.element import Element, lagrange
 from ...spaces.quadrature.sampling import Rule, Samples, cell_rule
 from ...spaces.space import ConformingSpace, Space
 from ...sparse.intrinsics import scratch
-from ..coefficients import Field
+from ..coefficients import Coefficient
 from ..form import Integral
 from ..integrand import Integrand
 
@@ -131,7 +131,7 @@ def _scaled(unit: Array, factors: Array) -> Array:
 class Stiffness(Integral):
     vanishes_on_constants = True
 
-    def __init__(self, space: Space, diffusion: Field) -> None:
+    def __init__(self, space: Space, diffusion: Coefficient) -> None:
         topology = space.topology
         if isinstance(space, ConformingSpace) and space.element.degree == 1:
             # On a curved cell these functions hold no plane, which costs per cents in thin layers.

@@ -9,7 +9,7 @@ from ..._kernels import Array, vector_kernel
 from ...mesh.topology import Topology
 from ...spaces.element import Element
 from ...spaces.quadrature.sampling import Rule, Samples, cell_rule
-from ..coefficients import Field
+from ..coefficients import Coefficient
 from ..form import Term
 from ..formulas import Formula, stacked
 
@@ -67,7 +67,7 @@ def _strain_matrices(gradients: Array, shears: Array, bulks: Array) -> Array:
 class _OfGradients(Term):
     """Only curved cells take the dearer rule."""
 
-    def __init__(self, topology: Topology, element: Element, coefficient: Field) -> None:
+    def __init__(self, topology: Topology, element: Element, coefficient: Coefficient) -> None:
         super().__init__(coefficient)
         self._topology, degree = topology, 2 * element.degree - 2 + 2 * coefficient.varies
         straight = topology.with_straight_facets()
@@ -78,13 +78,13 @@ class _OfGradients(Term):
     def _integrate(self, at: Samples, gradients: Array, weighted: Array) -> Array:
         """`weighted` is the coefficient times the weights, of shape (n, q, components)."""
 
-    def _by_rule(self, rule: Rule, table: Array, cells: Array, field: Field) -> Array:
+    def _by_rule(self, rule: Rule, table: Array, cells: Array, field: Coefficient) -> Array:
         inverses, determinants = (at := rule.at(cells)).jacobians()
         weighted = field(at) * (np.abs(determinants) * rule.weights)[..., None]
         return self._integrate(at, _mapped(table, np.array(inverses, order="C")), weighted)
 
-    def on(self, items: Array, *, kept: bool = False) -> Callable[[Field], Array]:
-        def local_matrices(field: Field) -> Array:
+    def on(self, items: Array, *, kept: bool = False) -> Callable[[Coefficient], Array]:
+        def local_matrices(field: Coefficient) -> Array:
             result, topology = self._by_rule(*self._rules[0], items, field), self._topology
             if topology.curves is not None and (curved := topology.curve_rows[items] >= 0).any():
                 result[curved] = self._by_rule(*self._rules[1], items[curved], field)
@@ -94,7 +94,9 @@ class _OfGradients(Term):
 
 
 class Strain(_OfGradients):
-    def __init__(self, topology: Topology, element: Element, shear: Field, bulk: Field) -> None:
+    def __init__(
+        self, topology: Topology, element: Element, shear: Coefficient, bulk: Coefficient
+    ) -> None:
         super().__init__(topology, element, stacked(shear, bulk))
 
     def _integrate(self, at: Samples, gradients: Array, weighted: Array) -> Array:

@@ -3,6 +3,8 @@
 On a Dirichlet facet u⁻ is the data; on any other part of the boundary it is u⁺, so the term drops
 out. The conservative form has ∫ (w·n) u⁺ (v⁺ − v⁻) between cells, over the points where w·n > 0. So
 what leaves one cell enters the next, also where w·n jumps.
+
+It is that of Reed and Hill (1973).
 """
 
 import numpy as np
@@ -14,7 +16,7 @@ from ...spaces.evaluation import Evaluator
 from ...spaces.quadrature.sampling import Samples, facet_quadrature, facet_rule
 from ...spaces.space import Space
 from ...sparse.triplets import assemble_matrix, assemble_vector
-from ..coefficients import Field
+from ..coefficients import Coefficient
 from ..dirichlet import Dirichlet
 from ..integrand import Integrand
 from .convection import normal_flows
@@ -37,7 +39,7 @@ def _inflow(normals: Array, velocities: Array) -> Array:
     return result
 
 
-def inflow_weights(samples: Samples, velocity: Field) -> Array:
+def inflow_weights(samples: Samples, velocity: Coefficient) -> Array:
     return _inflow(samples.area_normals(), velocity(samples))
 
 
@@ -49,7 +51,7 @@ class Upwinding:
         space: Space,
         domain: Domain,
         dirichlet: Dirichlet,
-        velocity: Field,
+        velocity: Coefficient,
         conservative: bool,
     ) -> None:
         self._space, self._domain, self._conservative = space, domain, conservative
@@ -69,15 +71,15 @@ class Upwinding:
     def matrix(self) -> csr_array:
         space, topology = self._space, self._space.topology
         inner = self._domain.interior_walls()
-        slots = np.concatenate([inner, topology.partners[inner], self._dirichlet.slots])
-        rows = space.facet_nodes(slots)
+        half_facets = np.concatenate([inner, topology.partners[inner], self._dirichlet.half_facets])
+        rows = space.facet_nodes(half_facets)
         columns = np.hstack([rows, np.full_like(rows, -1)])
         columns[: 2 * len(inner), rows.shape[1] :] = np.roll(
             rows[: 2 * len(inner)], len(inner), axis=0
         )
 
         def local_matrices(chunk: Array) -> Array:
-            samples = self.rule.at(slots.take(chunk))
+            samples = self.rule.at(half_facets.take(chunk))
             normals = samples.area_normals()
             if self._conservative:
                 normals[chunk < 2 * len(inner)] *= -1
@@ -101,19 +103,19 @@ class Upwinding:
             return energy(samples, function.values(samples) - function.values(beyond))
 
         total = sum(rule.map(between_cells, self._domain.interior_walls()))
-        if len(dirichlet.slots):
-            held = rule.at(dirichlet.slots)
-            total += energy(held, function.values(held) - dirichlet.data(rule))
+        if len(dirichlet.half_facets):
+            constrained = rule.at(dirichlet.half_facets)
+            total += energy(constrained, function.values(constrained) - dirichlet.data(rule))
         return total
 
     def load(self) -> Array:
-        space, slots = self._space, self._dirichlet.slots
+        space, half_facets = self._space, self._dirichlet.half_facets
         degree = 2 * space.element.degree + 2
         # Where w·n varies this is the matrix's rule, so both see the same inflow points.
         rule = facet_rule(space.topology, degree)
         values = space.element.trace.tabulate(facet_quadrature(space.topology, degree)[0])[0]
-        if len(slots) == 0:
+        if len(half_facets) == 0:
             return np.zeros(space.size)
-        weights = rule.collect(lambda at: self._weights(at)[..., 0] * rule.weights, slots)
-        moments = np.einsum("nq,qk->nk", weights * self._dirichlet.data(rule), values)
-        return assemble_vector(space.facet_nodes(slots), moments, space.size)
+        weights = rule.collect(lambda at: self._weights(at)[..., 0] * rule.weights, half_facets)
+        loads = np.einsum("nq,qk->nk", weights * self._dirichlet.data(rule), values)
+        return assemble_vector(space.facet_nodes(half_facets), loads, space.size)

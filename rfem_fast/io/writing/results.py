@@ -122,7 +122,7 @@ def write_fields(
 def save_solution(outcome: Outcome, path: str | os.PathLike[str]) -> None:
     domain = outcome.domain
     with domain.ranks.together():
-        check_result_path(path, on_mpi=domain.is_piece)
+        check_result_path(path, on_mpi=domain.is_partition)
     if domain.own_cells is None:
         _write_solution(outcome, path)
         return

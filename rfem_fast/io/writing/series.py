@@ -65,7 +65,7 @@ def save_series(path: str | os.PathLike[str], solutions: Iterable[Solution]) -> 
             raise ValueError(f"a series is made of Solutions, not of {last!r}")
         outcome = outcome_of(last)
         domain, time = outcome.domain, len(entries) if last.time is None else last.time
-        piece = target.with_name(f"{target.stem}_{len(entries):06}.{'p' * domain.is_piece}vtu")
+        piece = target.with_name(f"{target.stem}_{len(entries):06}.{'p' * domain.is_partition}vtu")
         save_solution(outcome, piece)
         entries.append(f'<DataSet timestep="{time!r}" file={quoteattr(piece.name)}/>\n')
         with domain.ranks.together():

@@ -14,9 +14,11 @@ _SLIGHT_TAPER = 0.3
 
 @kernel
 def _mark_folds(start: int, stop: int, partners: Array, outward: Array, folds: Array) -> None:
-    for slot in range(np.uint64(start), np.uint64(stop)):
-        other = partners[slot]
-        folds[slot] = (other >= 0) & (outward[slot] == outward[np.uint32(max(other, 0))])
+    for half_facet in range(np.uint64(start), np.uint64(stop)):
+        other = partners[half_facet]
+        folds[half_facet] = (other >= 0) & (
+            outward[half_facet] == outward[np.uint32(max(other, 0))]
+        )
 
 
 @kernel
@@ -25,8 +27,8 @@ def _outward(
 ) -> None:
     sides = np.uint64(len(views) // len(orientations))
     for cell in range(np.uint64(start), np.uint64(stop)):
-        for slot in range(cell * sides, cell * sides + sides):
-            out[slot] = orientations[cell] * signs[np.uint8(views[slot])]
+        for half_facet in range(cell * sides, cell * sides + sides):
+            out[half_facet] = orientations[cell] * signs[np.uint8(views[half_facet])]
 
 
 def check_no_folds(topology: Topology) -> None:
@@ -38,8 +40,8 @@ def check_no_folds(topology: Topology) -> None:
         _outward, len(topology.cells), views, signs, topology.orientations, outward, work=count
     )
     run_ranges(_mark_folds, count, topology.partners, outward, folds, work=count)
-    if folds[slot := folds.argmax()]:
-        cells = np.array([slot, topology.partners[slot]]) // topology.sides
+    if folds[half_facet := folds.argmax()]:
+        cells = np.array([half_facet, topology.partners[half_facet]]) // topology.sides
         topology.refuse_repeated(cells)
         raise MeshError(
             "the mesh is tangled: two cells overlap on the same side of the facet that they "
@@ -72,7 +74,7 @@ def _in_cusps(topology: Topology, vertices: Array, cells: Array, local: Array) -
     exposed = topology.partners.reshape(-1, topology.sides)[cells] < 0
     heights = np.where(exposed, cell_type.heights(local), np.inf)
     sides = heights.argmin(axis=1)
-    facets = points[topology.slot_vertices(cells * topology.sides + sides)]
+    facets = points[topology.half_facet_vertices(cells * topology.sides + sides)]
     first, last = facets[:, 1] - facets[:, 0], facets[:, -1] - facets[:, 0]
     normals = first[:, ::-1] * [1, -1] if topology.dimension == 2 else np.cross(first, last)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
@@ -82,7 +84,7 @@ def _in_cusps(topology: Topology, vertices: Array, cells: Array, local: Array) -
     gaps = -heights.min(axis=1) * thickness
 
     place = inverse_permutation(vertices, len(points))
-    outer = topology.slot_vertices(topology.boundary_slots)
+    outer = topology.half_facet_vertices(topology.boundary_half_facets)
     ends = outer[:, np.argwhere(~np.eye(outer.shape[1], dtype=bool))].reshape(-1, 2)
     own, others = place[ends[:, 0]], ends[:, 1]
     own, others = own[own >= 0], others[own >= 0]
@@ -106,7 +108,7 @@ def check_boundary(topology: Topology) -> None:
 
     Each would otherwise pass for boundary, and take the boundary condition.
     """
-    vertices = np.unique(topology.slot_vertices(topology.boundary_slots))
+    vertices = np.unique(topology.half_facet_vertices(topology.boundary_half_facets))
     cells, local = Locator(topology.cell_type, topology.points, topology.cells).nearest(
         topology.points[vertices], vertices
     )

@@ -59,7 +59,7 @@ class CutDomain(PolytopicDomain):
         return np.append(rows, strays), np.append(facets, np.full(len(strays), -1))
 
     def outer_faces(self) -> Array:
-        faces = np.arange(count := len(self.topology.boundary_slots))
+        faces = np.arange(count := len(self.topology.boundary_half_facets))
         for corners in self._wide:
             rows, facets = self.facets_on(corners)
             is_found = (facets >= 0) & (facets < count)

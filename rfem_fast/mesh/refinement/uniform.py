@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._kernels import Array
 from ..cell_types import CellType
-from ..matching import first_slots
+from ..matching import first_half_facets
 from ..topology import Topology
 
 
@@ -56,10 +56,10 @@ def refine_uniformly(topology: Topology, points: Array, cells: Array) -> Refinem
     cell_type = topology.cell_type
     all_points, nodes, local = [points], [cells], [cell_type.corners]
     for parts in _supports(cell_type):
-        slots = np.arange(len(cells) * len(parts), dtype=np.int32)
-        first = slots if len(parts) == 1 else first_slots(cells, parts, len(points))
-        owners = np.flatnonzero(first == slots)
-        numbers = np.cumsum(first == slots, dtype=np.int32) + (sum(map(len, all_points)) - 1)
+        half_facets = np.arange(len(cells) * len(parts), dtype=np.int32)
+        first = half_facets if len(parts) == 1 else first_half_facets(cells, parts, len(points))
+        owners = np.flatnonzero(first == half_facets)
+        numbers = np.cumsum(first == half_facets, dtype=np.int32) + (sum(map(len, all_points)) - 1)
         nodes.append(numbers[first].reshape(len(cells), -1))
         corners = cells[(owners // len(parts))[:, None], parts[owners % len(parts)]]
         all_points.append(points[corners].mean(axis=1))

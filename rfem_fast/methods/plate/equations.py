@@ -11,11 +11,11 @@ from ...solvers.dissection import dissection
 from ...solvers.krylov.cg import Preconditioner
 from ...solvers.recovered.exact_lifts import ExactLifts
 from ...solvers.recovered.operator import RecoveredOperator, RecoveryMaps
+from ...spaces.hct.element import VALUE, clough_tocher, polynomials
+from ...spaces.hct.function import broken_function
+from ...spaces.hct.space import UNKNOWNS
 from ...spaces.nodal import NodalFunction
 from ...spaces.quadrature.reference import quadrature
-from ...spaces.smooth.element import VALUE, clough_tocher, polynomials
-from ...spaces.smooth.function import broken_function
-from ...spaces.smooth.space import UNKNOWNS
 from ...spaces.space import BrokenSpace
 from ...sparse.blocks import invert_blocks
 from ...sparse.maps import FunctionMap
@@ -68,8 +68,8 @@ class PlateEquations(Equations):
         return weighted_square(self.recovered(x), self.stiffness.diagonal)
 
     def pulls(self, x: Array) -> tuple[Array, Array]:
-        """The forces that S exerts on the plate: at each held slot, and at each vertex."""
-        return np.zeros(len(self.plate.supports.slots)), np.zeros(len(self.plate.frames.axes))
+        """The forces that S exerts on the plate: by supported half-facet, and by vertex."""
+        return np.zeros(len(self.plate.supports.half_facets)), np.zeros(len(self.plate.frames.axes))
 
     def broken(self, x: Array) -> NodalFunction | None:
         return None
@@ -102,11 +102,11 @@ class RecoveredPlate(Recovered, PlateEquations):
         )
         transition = plate.space.unknowns_of(polynomials(degree))
         transition *= shares[..., None]
-        self._spread = spread = plate.on_free(transition.swapaxes(1, 2))
-        jumps, (size, nodes) = self._jumps.map, spread.shape
+        self._transpose = transpose = plate.on_free(transition.swapaxes(1, 2))
+        jumps, (size, nodes) = self._jumps.map, transpose.shape
         maps = RecoveryMaps(
-            unformed((nodes, size), spread.transposed, lambda: transposed(spread.formed())),
-            FunctionMap(size, spread),
+            unformed((nodes, size), transpose.transposed, lambda: transposed(transpose.formed())),
+            FunctionMap(size, transpose),
             unformed((size, size), lambda x: jumps.transposed(jumps(x)), jumps.squared),
         )
         self.operator = RecoveredOperator(self.stiffness, maps)
@@ -145,7 +145,13 @@ class RecoveredPlate(Recovered, PlateEquations):
         # This Λ bounds K. With the plain diagonal, CG takes up to twice the steps.
         weights = UNKNOWNS * self.stiffness.diagonal
         return ExactLifts(
-            self._spread, fit, invert_blocks(blocks), weights, self.elimination, conforming, formed
+            self._transpose,
+            fit,
+            invert_blocks(blocks),
+            weights,
+            self.elimination,
+            conforming,
+            formed,
         )
 
     @property

@@ -43,18 +43,20 @@ class PlatePenalty:
         """On each cell, the least stiffness that is of any account."""
         return _FAINTEST * self._stiffnesses
 
-    def on_sides(self, slots: Array) -> tuple[Array, Array]:
+    def on_sides(self, half_facets: Array) -> tuple[Array, Array]:
         """The factors of the mean squares of both jumps."""
         topology, papers = self._topology, self._papers
-        own, other = topology.cells_beside(slots)
-        lengths = facet_measures(topology.points, topology.cells, topology.cell_type.facets, slots)
-        size, on_slopes = papers.means(own, other)[1], papers.on_facets(slots) * lengths
+        own, other = topology.cells_beside(half_facets)
+        lengths = facet_measures(
+            topology.points, topology.cells, topology.cell_type.facets, half_facets
+        )
+        size, on_slopes = papers.means(own, other)[1], papers.on_facets(half_facets) * lengths
         weights = np.array([on_slopes / size**2, on_slopes])
         if self._is_robust:
             # A kink bends a cell across its height.
             of_cells = [
                 self._stiffnesses[cells]
-                * [np.ones(len(slots)), (2 * self._areas[cells] / lengths) ** 2]
+                * [np.ones(len(half_facets)), (2 * self._areas[cells] / lengths) ** 2]
                 for cells in (own, other)
             ]
             full = 2 / (1 / of_cells[0] + 1 / of_cells[1])

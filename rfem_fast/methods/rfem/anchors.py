@@ -15,12 +15,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._kernels import Array
-from ...forms.coefficients import Field
+from ...forms.coefficients import Coefficient
 from ...forms.integrand import Integrand, data_rule
 from ...forms.terms.upwinding import inflow_weights
 from ...physics.diffusion import BoundProblem
 from ...spaces.constraints import Constraints
-from ...spaces.embedding import restricted, tested
+from ...spaces.embedding import restricted, restricted_rows
 from ...spaces.polynomials import Unknowns, fine_space
 from ...spaces.quadrature.sampling import Rule, Samples, facet_rule
 from ...spaces.space import Space
@@ -51,20 +51,20 @@ def _products(
     return assemble_matrix(*nodes, local_matrices, (broken.size, trial.size))
 
 
-def cell_products(unknowns: Unknowns, trial: Space, rule: Rule, factor: Field) -> csr_array:
+def cell_products(unknowns: Unknowns, trial: Space, rule: Rule, factor: Coefficient) -> csr_array:
     """∫ c w v, with a row for each unknown v and a column for each trial function w."""
     cells = np.arange(len(trial.topology.cells), dtype=np.int32)
     matrix = _products(
         fine_space(unknowns), trial, rule, cells, lambda at: at.scales()[..., None] * factor(at)
     )
-    return tested(unknowns, matrix)
+    return restricted_rows(unknowns, matrix)
 
 
 def anchors(
     unknowns: Unknowns,
     target: Constraints,
     problem: BoundProblem,
-    velocity: Field,
+    velocity: Coefficient,
     *,
     with_reaction: bool,
 ) -> Anchors | None:
@@ -73,10 +73,10 @@ def anchors(
     terms: list[tuple[Rule, Array, Callable[[Samples], Array]]] = []
     # The rule is that of the upwinding, so that both see the flow enter at the same points.
     rule = facet_rule(topology, 2 * broken.element.degree + 2)
-    slots = problem.open_slots
+    half_facets = problem.open_half_facets
     inflow = partial(inflow_weights, velocity=velocity)
-    if (enters := rule.collect(lambda at: inflow(at).max(axis=(1, 2)), slots) > 0).any():
-        terms.append((rule, slots[enters], inflow))
+    if (enters := rule.collect(lambda at: inflow(at).max(axis=(1, 2)), half_facets) > 0).any():
+        terms.append((rule, half_facets[enters], inflow))
     if with_reaction:
         cells = np.arange(len(topology.cells), dtype=np.int32)
         terms.append(
@@ -92,5 +92,5 @@ def anchors(
         reduce(add, (_products(broken, trial, *term) for term in terms))
         for trial in (broken, target.space)
     )
-    recovered = tested(unknowns, recovered)
+    recovered = restricted_rows(unknowns, recovered)
     return Anchors(restricted(unknowns, own), target.on_free(recovered), recovered[:, target.fixed])

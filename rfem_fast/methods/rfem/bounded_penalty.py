@@ -8,7 +8,7 @@ more than the material does. docs/method.md defines the bound.
 import numpy as np
 
 from ..._kernels import Array, kernel
-from ...forms.coefficients import Field
+from ...forms.coefficients import Coefficient
 from ...forms.penalty import Penalty, cell_means
 from ...forms.scales import Scales
 from ...mesh.domain import Domain
@@ -57,7 +57,7 @@ def _longest_squares(points: Array, corners: Array, edges: Array, metrics: Array
     return result
 
 
-def conductances(topology: Topology, diffusion: Field) -> Array:
+def conductances(topology: Topology, diffusion: Coefficient) -> Array:
     """g = |T| / max(e·A⁻¹e): a linear function's energy is at least g times its spread squared."""
     dimension, cell_type = topology.dimension, topology.cell_type
 
@@ -91,7 +91,7 @@ def _roundness(domain: Domain, conductances: Array, strengths: Array) -> Array:
     return means[polytopes.of_cell]
 
 
-def count_flat_cells(domain: Domain, diffusion: Field, strengths: Array) -> int:
+def count_flat_cells(domain: Domain, diffusion: Coefficient, strengths: Array) -> int:
     """Flat as the diffusion sees them. On MPI, among those of this rank."""
     is_flat = _roundness(domain, conductances(domain.topology, diffusion), strengths) < _FLAT
     return int(is_flat[slice(None) if domain.own_cells is None else domain.own_cells].sum())
@@ -105,7 +105,7 @@ class BoundedPenalty(Penalty):
     def __init__(
         self,
         domain: Domain,
-        diffusion: Field,
+        diffusion: Coefficient,
         factor: float,
         power: float,
         scales: Scales,
@@ -140,11 +140,13 @@ class BoundedPenalty(Penalty):
         full = self._conductances / self._topology.volumes
         return self._bounded(super().on_cells(), self.sizes, full)
 
-    def on_facets(self, slots: Array) -> Array:
-        topology, beside = self._topology, self._topology.cells_beside(slots)
+    def on_facets(self, half_facets: Array) -> Array:
+        topology, beside = self._topology, self._topology.cells_beside(half_facets)
         strength, size = self.means(*beside)
         own, other = (self._conductances.take(cells) for cells in beside)
-        measures = facet_measures(topology.points, topology.cells, topology.cell_type.facets, slots)
+        measures = facet_measures(
+            topology.points, topology.cells, topology.cell_type.facets, half_facets
+        )
         with np.errstate(divide="ignore", over="ignore"):  # A cell may not conduct at all.
             full = 2 / (1 / own + 1 / other) / measures
         return self._bounded(self._formula(strength, size), size, full)

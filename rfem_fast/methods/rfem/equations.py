@@ -6,14 +6,14 @@ import numpy as np
 
 from ..._kernels import Array
 from ...drivers.equations import Recovered
-from ...drivers.vectors import Iterate, Source
-from ...forms.coefficients import Field
+from ...drivers.vectors import Iterate, LoadVector
+from ...forms.coefficients import Coefficient
 from ...forms.penalty import Penalty
 from ...forms.reduced import ReducedForm
 from ...physics.component import Component
 from ...physics.diffusion import BoundProblem
-from ...solvers.control import Progress
 from ...solvers.load import Guess, Load
+from ...solvers.monitor import ConvergenceMonitor
 from ...solvers.recovered.operator import RecoveredOperator, RecoveryMaps
 from ...spaces.constraints import Constraints
 from ...spaces.polynomials import Unknowns, cell_unknowns
@@ -37,7 +37,7 @@ class RecoveredField(NamedTuple):
 
     def maps(self) -> RecoveryMaps:
         return RecoveryMaps.of(
-            self.recovery.matrix, self.stabilisation.operator, self.recovery.spread
+            self.recovery.matrix, self.stabilisation.operator, self.recovery.recover_transposed
         )
 
 
@@ -76,7 +76,7 @@ class RecoveredEquations(Recovered, ScalarEquations):
     def no_multiplier(self) -> Array:
         return np.zeros(len(self.constraints.free))
 
-    def nearest(self, field: Field, weights: Array) -> Iterate:
+    def nearest(self, field: Coefficient, weights: Array) -> Iterate:
         nodal = super().nearest(field, weights).nodal
         return Iterate(nodal, projected(self.unknowns, field), self.no_multiplier())
 
@@ -84,18 +84,18 @@ class RecoveredEquations(Recovered, ScalarEquations):
         unknowns = None if cold else iterate.unknowns
         return Guess(super().guess(iterate).conforming, unknowns, iterate.multiplier.copy())
 
-    def load(self, source: Source) -> Load:
+    def load(self, source: LoadVector) -> Load:
         return super().load(source)._replace(broken=self.stabilising_load(source.level))
 
     def stabilising_load(self, level: float) -> Array:
         return self.stabilised_by.load_less(level) if level else self.stabilised_by.load
 
-    def measure_energy(self, load: Load, x: Array, progress: Progress) -> None:
-        self.operator.measure(load, x, progress)
+    def measure_energy(self, load: Load, x: Array, monitor: ConvergenceMonitor) -> None:
+        self.operator.measure(load, x, monitor)
 
     def exchanges(self, x: Array) -> float:
         return super().exchanges(self.operator.recover(x))
 
     def diagonal_size(self) -> Array:
-        spread = np.abs(self.operator.spread(self.stiffness.diagonal))
+        spread = np.abs(self.operator.recover_transposed(self.stiffness.diagonal))
         return spread + np.abs(self.operator.stabilise.diagonal)

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._kernels import Array, lazy
-from ...drivers.vectors import Iterate, Source
-from ...forms.coefficients import Field
+from ...drivers.vectors import Iterate, LoadVector
+from ...forms.coefficients import Coefficient
 from ...forms.form import Form
 from ...forms.integrand import data_rule
 from ...forms.reduced import ReducedForm
@@ -154,12 +154,12 @@ class UpwindEquations(RecoveredEquations):
         iterate = super().iterate(x, level, multiplier)
         return iterate._replace(nodal=self.with_dirichlet_data(iterate.nodal))
 
-    def with_weak_load(self, source: Source) -> Source:
+    def with_weak_load(self, source: LoadVector) -> LoadVector:
         if self.weak is None:
             return source
         return source._replace(nodal=source.nodal + self.weak.term.load)
 
-    def mass(self, factor: Field) -> Callable[[Iterate], Source]:
+    def mass(self, factor: Coefficient) -> Callable[[Iterate], LoadVector]:
         """It goes where the reaction goes: into B, or into K and its anchor."""
         unknowns, space, fine = self.unknowns, self.form.space, fine_space(self.unknowns)
         rule = data_rule(space)
@@ -167,9 +167,9 @@ class UpwindEquations(RecoveredEquations):
             rule = reaction_rule(fine, self.problem.reaction)
         own = Matrix(on_unknowns(unknowns, cell_products(unknowns, fine, rule, factor)))
         if not self.has_reaction_in_stiffness:
-            return lambda iterate: Source(np.zeros(space.size), own(iterate.unknowns))
+            return lambda iterate: LoadVector(np.zeros(space.size), own(iterate.unknowns))
         nodal, mixed = super().mass(factor), Matrix(cell_products(unknowns, space, rule, factor))
-        return lambda it: Source(nodal(it).nodal, own(it.unknowns) - mixed(it.nodal))
+        return lambda it: LoadVector(nodal(it).nodal, own(it.unknowns) - mixed(it.nodal))
 
     def stored(self) -> tuple[Space, Callable[[Iterate], Array]]:
         if self.has_reaction_in_stiffness:
@@ -177,14 +177,16 @@ class UpwindEquations(RecoveredEquations):
         unknowns = self.unknowns
         return fine_space(unknowns), lambda iterate: fine_values(unknowns, iterate.unknowns)
 
-    def storage_load(self, density: Field, capacity: Field, past: Iterate) -> Source:
+    def storage_load(
+        self, density: Coefficient, capacity: Coefficient, past: Iterate
+    ) -> LoadVector:
         if self.has_reaction_in_stiffness:
             anchor = self.mass(capacity)(past).broken
             return super().storage_load(density, capacity, past)._replace(broken=anchor)
         broken = restricted_load(self.unknowns, load_vector(fine_space(self.unknowns), density))
-        return Source(np.zeros(self.form.space.size), broken)
+        return LoadVector(np.zeros(self.form.space.size), broken)
 
-    def slope_load(self, slope: Field, around: Iterate) -> Source:
+    def slope_load(self, slope: Coefficient, around: Iterate) -> LoadVector:
         """The slope acts on u, and the data see `recovered`.
 
         Taking the slope about that function is Newton's method for u. About u itself, as the
@@ -194,7 +196,7 @@ class UpwindEquations(RecoveredEquations):
             return super().slope_load(slope, around)
         rule = reaction_rule(fine_space(self.unknowns), self.problem.reaction)
         products = cell_products(self.unknowns, self.form.space, rule, slope)
-        return Source(np.zeros(self.form.space.size), products @ around.nodal)
+        return LoadVector(np.zeros(self.form.space.size), products @ around.nodal)
 
     def _anchors(self) -> Anchors | None:
         return anchors(
@@ -230,30 +232,32 @@ class UpwindEquations(RecoveredEquations):
 
     def apply_transposed(self, x: Array) -> Array:
         operator = self.operator  # With weak data, K is not symmetric at outlets.
-        result = operator.spread(operator.recover(x) @ self.stiffness.csr) + operator.stabilise(x)
+        result = operator.recover_transposed(
+            operator.recover(x) @ self.stiffness.csr
+        ) + operator.stabilise(x)
         result += x @ self.broken_transport.csr
         if self.pulls is not None:
-            result -= self.operator.spread(x @ self.pulls.csr)
+            result -= self.operator.recover_transposed(x @ self.pulls.csr)
         return result
 
     @lazy
     def _transported_ones(self) -> Array:
         return self._anchored(self.broken_transport.row_sums.copy(), np.ones(self.size))
 
-    def source(self, loads: Loads) -> Source:
+    def source(self, loads: Loads) -> LoadVector:
         """A total flux is tested with v, like the inflow that it stands for."""
         field, space, fine = loads.source, self.form.space, fine_space(self.unknowns)
         nodal = loads.beside_source(space, with_total_flux=False)
-        broken = [load_vector(fine, it.data, it.slots) for it in loads.natural if it.is_total]
+        broken = [load_vector(fine, it.data, it.half_facets) for it in loads.natural if it.is_total]
         if self.tests_with_broken:
             broken.append(load_vector(fine, field, rule=data_rule(space)))
         else:
             nodal += load_vector(space, field)
-        return Source(
+        return LoadVector(
             nodal, restricted_load(self.unknowns, reduce(add, broken)) if broken else None
         )
 
-    def load(self, source: Source) -> Load:
+    def load(self, source: LoadVector) -> Load:
         load = super().load(self.with_weak_load(source))
         extra = self._inflow if source.broken is None else self._inflow + source.broken
         if source.level:

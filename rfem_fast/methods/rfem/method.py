@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._errors import ConvergenceError, require_choice, require_integer, require_number, warn
 from ..._kernels import Array
-from ...forms.coefficients import Field
+from ...forms.coefficients import Coefficient
 from ...forms.penalty import Penalty, diffusion_sizes
 from ...forms.reduced import ReducedForm
 from ...forms.terms.nitsche import Nitsche
@@ -184,18 +184,20 @@ class RFEM(ScalarMethod):
         upwind = self._with_flow(problem, problem.velocity, space)
         return Discretisation(upwind, UpwindResults(upwind))
 
-    def _with_flow(self, whole: BoundProblem, velocity: Field, space: Space) -> UpwindEquations:
+    def _with_flow(
+        self, whole: BoundProblem, velocity: Coefficient, space: Space
+    ) -> UpwindEquations:
         terms = whole.terms(space, with_reaction=takes_reaction(self.robust, self.load))
         problem, constraints, weak = whole, whole.dirichlet.constraints(space), None
         outer, inner = whole.dirichlet.split()
-        if self.dirichlet == "weak" and len(outer.slots):
-            problem, held = whole.with_dirichlet(inner), inner.constraints(space)
+        if self.dirichlet == "weak" and len(outer.half_facets):
+            problem, constrained = whole.with_dirichlet(inner), inner.constraints(space)
             terms.append(
                 nitsche := Nitsche(
-                    space, whole.domain, (whole.diffusion, velocity), outer, held.fixed
+                    space, whole.domain, (whole.diffusion, velocity), outer, constrained.fixed
                 )
             )
-            weak, constraints = WeakData(nitsche, constraints), held
+            weak, constraints = WeakData(nitsche, constraints), constrained
         form = ReducedForm(constraints, terms)
         field = recovered_field(self, problem, form.constraints, penalty_of(self, problem))
         return UpwindEquations(
@@ -244,14 +246,16 @@ def recovered_field(
         recovery = custom(method.recovery, unknowns, target, component)
     else:
         cell_weights = penalty.cell_weights()
-        if cell_weights is not None and not component.domain.is_piece:  # Pieces must scale alike.
+        if (
+            cell_weights is not None and not component.domain.is_partition
+        ):  # Pieces must scale alike.
             cell_weights = scaled_weights(cell_weights)
         recovery = RECOVERIES[method.recovery](
             fine_space(unknowns), target, component, cell_weights
         )
         if isinstance(unknowns, PolynomialSpace):
             matrix = Matrix(on_unknowns(unknowns, recovery.matrix.csr))
-            recovery = recovery._replace(matrix=matrix, spread=None)
+            recovery = recovery._replace(matrix=matrix, recover_transposed=None)
     make = STABILISATIONS[method.stabilisation]
     stabilisation = make(unknowns, target, component, recovery, penalty)
     return RecoveredField(component, target, unknowns, recovery, stabilisation, penalty)
@@ -276,13 +280,15 @@ def default_for(problem: BoundProblem) -> RFEM:
     """
     domain, ranks = problem.domain, problem.domain.ranks
     method = default_method(domain, with_flow=problem.velocity is not None)
-    is_held = any(ranks.gathered(len(problem.dirichlet.slots) > 0))
-    if method.broken_degree or (is_held and all(ranks.gathered(problem.diffusion.is_constant))):
+    is_constrained = any(ranks.gathered(len(problem.dirichlet.half_facets) > 0))
+    if method.broken_degree or (
+        is_constrained and all(ranks.gathered(problem.diffusion.is_constant))
+    ):
         return method
     with ranks.together():
         strengths = diffusion_sizes(domain, problem.diffusion)
     ends = np.array(ranks.gathered((strengths.min(initial=np.inf), strengths.max(initial=0))))
-    if is_held and ends[:, 1].max() < _FLOATING_CONTRAST * ends[:, 0].min():
+    if is_constrained and ends[:, 1].max() < _FLOATING_CONTRAST * ends[:, 0].min():
         return method
     with ranks.together():
         flat = count_flat_cells(domain, problem.diffusion, strengths)

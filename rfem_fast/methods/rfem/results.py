@@ -4,11 +4,11 @@ import numpy as np
 
 from ..._kernels import Array
 from ...drivers.discrete import DOUBTFUL_SHARE
-from ...drivers.vectors import Iterate, Owned, Source
+from ...drivers.vectors import Iterate, LoadVector, Owned
 from ...physics.diffusion import BoundProblem
 from ...physics.flow import peclet_numbers
-from ...solvers.control import ROUNDING
 from ...solvers.load import Load
+from ...solvers.monitor import ROUNDING
 from ...spaces.nodal import NodalFunction
 from ...spaces.polynomials import fine_values
 from ...sparse.vectors import dot
@@ -27,7 +27,7 @@ _LOOSE_INLET = 0.25
 class RecoveredResults(Results):
     equations: RecoveredEquations
 
-    def answer(self, x: Array, source: Source) -> Answer:
+    def answer(self, x: Array, source: LoadVector) -> Answer:
         equations, problem, values = self.equations, self.equations.problem, x + source.level
         answer = super().answer(equations.operator.recover(x), source)
         jumps = equations.stabilised_by.dirichlet_fluxes(x, source.level)
@@ -81,7 +81,7 @@ class UpwindResults(RecoveredResults):
     def whole_problem(self) -> BoundProblem:
         return self.equations.whole
 
-    def answer(self, x: Array, source: Source) -> Answer:
+    def answer(self, x: Array, source: LoadVector) -> Answer:
         equations, answer = self.equations, super().answer(x, self.equations.with_weak_load(source))
         if equations.weak is not None:
             term = equations.weak.term
@@ -89,7 +89,7 @@ class UpwindResults(RecoveredResults):
         anchored = equations.pulls is not None
         answer = answer.with_flow(equations.whole, equations.velocity, anchored=anchored)
         equations.with_dirichlet_data(answer.recovered.values)
-        return answer._replace(broken=self.with_held_cells(answer.broken))
+        return answer._replace(broken=self.with_dirichlet_cells(answer.broken))
 
     def energies(self, x: Array, load: Load, owned: Owned) -> Energies:
         if (equations := self.equations).is_like_dg:

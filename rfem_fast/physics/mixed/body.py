@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._kernels import Array
-from ...forms.coefficients import Field, Kind
+from ...forms.coefficients import Coefficient, Kind
 from ...forms.formulas import Formula, component
 from ...forms.penalty import diffusion_sizes
 from ...forms.state import State
@@ -36,7 +36,7 @@ def require_simplices(domain: Domain, problem: Mixed) -> None:
 
 
 def _whole(name: str, value: Any, dimension: int) -> Any:
-    """A vector as a `Field` takes it, from one that is given by component."""
+    """A vector as a `Coefficient` takes it, from one that is given by component."""
     if isinstance(value, Mapping):
         return {where: _whole(name, part, dimension) for where, part in value.items()}
     if not (isinstance(value, tuple | list) and any(it is None or callable(it) for it in value)):
@@ -78,9 +78,12 @@ class _Axis(Component):
         self._axis = axis
 
     def facet_weights(self) -> Array:
-        rule, slots = facet_rule(self.topology.with_straight_facets(), 0), self.dirichlet.slots
+        rule, half_facets = (
+            facet_rule(self.topology.with_straight_facets(), 0),
+            self.dirichlet.half_facets,
+        )
         return _LEAST_WEIGHT + rule.collect(
-            lambda at: at.unit_normals()[:, 0, self._axis] ** 2, slots
+            lambda at: at.unit_normals()[:, 0, self._axis] ** 2, half_facets
         )
 
 
@@ -104,30 +107,35 @@ class BoundBody:
             loads += [(it, self._pushing(it, p)) for it, p in (problem.pressure or {}).items()]
         self.tractions = [(domain.select_boundary(where), field) for where, field in loads]
         self.components = self._components()
-        self.density = Field("density", problem.density, Kind.NON_NEGATIVE, domain, state)
+        self.density = Coefficient("density", problem.density, Kind.NON_NEGATIVE, domain, state)
 
-    def vector(self, name: str, value: Any) -> Field:
+    def vector(self, name: str, value: Any) -> Coefficient:
         whole = _whole(name, value, self.domain.dimension)
-        return Field(name, whole, Kind.VECTOR, self.domain, self._state)
+        return Coefficient(name, whole, Kind.VECTOR, self.domain, self._state)
 
-    def _pushing(self, where: Any, value: Any) -> Field:
-        pressure = Field(f"pressure on {describe_where(where)}", value, Kind.SCALAR, self.domain)
+    def _pushing(self, where: Any, value: Any) -> Coefficient:
+        pressure = Coefficient(
+            f"pressure on {describe_where(where)}", value, Kind.SCALAR, self.domain
+        )
         return Formula(lambda at: -pressure(at) * at.unit_normals(), pressure)
 
     def _components(self) -> list[Component]:
         name = "velocity" if isinstance(self.statement, Stokes) else "displacement"
-        if not isinstance(held := getattr(self.statement, name), Mapping):
-            held = {} if held is None else {ELSEWHERE: held}
+        if not isinstance(constrained := getattr(self.statement, name), Mapping):
+            constrained = {} if constrained is None else {ELSEWHERE: constrained}
         fields = {
             where: self.vector(name + f" on {describe_where(where)}" * (where is not ELSEWHERE), it)
-            for where, it in held.items()
+            for where, it in constrained.items()
         }
         components: list[Component] = []
         for axis in range(self.domain.dimension):
             is_free = {
-                key: isinstance(it, tuple | list) and it[axis] is None for key, it in held.items()
+                key: isinstance(it, tuple | list) and it[axis] is None
+                for key, it in constrained.items()
             }
-            table = {key: self._less_motion(fields[key], axis) for key in held if not is_free[key]}
+            table = {
+                key: self._less_motion(fields[key], axis) for key in constrained if not is_free[key]
+            }
             spared = self._spared(is_free) if ELSEWHERE in table else None
             # In 3D, a point set is how a curve is named.
             edges = self.domain.dimension == 3
@@ -137,7 +145,7 @@ class BoundBody:
             components.append(_Axis(axis, self.mesh, self.material.shear, conditions))
         return components
 
-    def _less_motion(self, field: Field, axis: int) -> Field:
+    def _less_motion(self, field: Coefficient, axis: int) -> Coefficient:
         def values(at: Samples) -> Array:
             if self.motion is None:
                 return field(at)
@@ -148,7 +156,7 @@ class BoundBody:
 
     def _spared(self, is_free: dict[Any, bool]) -> dict[Any, float] | None:
         """The facets that a value for the rest of the boundary leaves free, as a condition."""
-        is_spared = np.zeros(len(self.domain.topology.boundary_slots), dtype=bool)
+        is_spared = np.zeros(len(self.domain.topology.boundary_half_facets), dtype=bool)
         for facets, _ in self.tractions:
             is_spared[facets] = True
         for where, free in is_free.items():
@@ -156,15 +164,15 @@ class BoundBody:
                 is_spared[self.domain.select_boundary(where)] = free
         return {lambda _: is_spared: 0.0} if is_spared.any() else None
 
-    def open_slots(self) -> Array:
+    def open_half_facets(self) -> Array:
         """Those of the boundary that a free component can cross."""
         topology = self.domain.topology
         normals = facet_rule(topology, 0).collect(
-            lambda at: np.abs(at.unit_normals()).max(axis=1), topology.boundary_slots
+            lambda at: np.abs(at.unit_normals()).max(axis=1), topology.boundary_half_facets
         )
         for axis, part in enumerate(self.components):
             normals[part.dirichlet.facets[part.dirichlet.facets < len(normals)], axis] = 0
-        return topology.boundary_slots[normals.max(axis=1) > _ALONG]
+        return topology.boundary_half_facets[normals.max(axis=1) > _ALONG]
 
     def low_eigenvalue(self) -> float:
         """Of the size of the first one above zero, for a body that is free."""

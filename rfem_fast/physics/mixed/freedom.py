@@ -10,7 +10,7 @@ from ...spaces.vectors.space import VectorSpace, rigid_motions
 from ...sparse.components import paired_components
 from .body import BoundBody
 
-# A motion is free if the held values have less than this share of its mean square.
+# A motion is free if Dirichlet nodes have less than this share of its mean square.
 _UNHELD = 1e-11
 # Shares of the flow through a closed boundary. Data with jumps miss the first by their sampling.
 _SLIGHT_IMBALANCE, _IMBALANCE = 1e-3, 2e-2
@@ -48,18 +48,18 @@ def require_way_out(body: BoundBody, closed_body_of_cell: Array) -> None:
     """The labels count the closed bodies from 1, with 0 for the cells of all others."""
     topology, count = body.domain.topology, int(closed_body_of_cell.max()) + 1
     rule = facet_rule(topology, 8)
-    flows = np.zeros((len(topology.boundary_slots), len(rule.weights)))
+    flows = np.zeros((len(topology.boundary_half_facets), len(rule.weights)))
     speeds = np.zeros(len(flows))
     for axis, dirichlet in enumerate(part.dirichlet for part in body.components):
         is_outer = dirichlet.facets < len(flows)
         if is_outer.any():
-            at, data = rule.at(dirichlet.slots[is_outer]), dirichlet.data(rule)[is_outer]
+            at, data = rule.at(dirichlet.half_facets[is_outer]), dirichlet.data(rule)[is_outer]
             if body.motion is not None:
                 x = at.coordinates().transpose(1, 2, 0)
                 data += np.add(*body.motion.parts(at.cells, x))[..., axis]
             flows[dirichlet.facets[is_outer]] += data * at.area_normals()[..., axis] * rule.weights
             speeds[dirichlet.facets[is_outer]] += (np.abs(data) * at.weights()).sum(axis=1)
-    bodies = closed_body_of_cell[topology.boundary_slots // topology.sides]
+    bodies = closed_body_of_cell[topology.boundary_half_facets // topology.sides]
     net = np.bincount(bodies, flows.sum(axis=1), count)
     gross = np.bincount(bodies, np.abs(flows).sum(axis=1) / 2 + 1e-6 * speeds, count)
     shares = np.abs(net[1:]) / np.maximum(gross[1:], 1e-300)

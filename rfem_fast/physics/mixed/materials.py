@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._kernels import Array
-from ...forms.coefficients import Field, Kind
+from ...forms.coefficients import Coefficient, Kind
 from ...forms.formulas import Formula
 from ...forms.state import State
 from ...mesh.domain import Domain
@@ -21,19 +21,21 @@ _SHARE_OF_SHEAR, _SHARE_OF_BULK = 0.1, 0.5
 class Material(NamedTuple):
     """μ, λ₀, 1/λ₁ and λ/λ₁. `schur` is about what the pressure meets in all."""
 
-    shear: Field
-    direct: Field
-    compliance: Field
-    share: Field
-    schur: Field
+    shear: Coefficient
+    direct: Coefficient
+    compliance: Coefficient
+    share: Coefficient
+    schur: Coefficient
     is_sheet: bool
 
 
-def _fluidity(viscosity: Field, at: Samples) -> Array:
+def _fluidity(viscosity: Coefficient, at: Samples) -> Array:
     return 0.5 / viscosity(at)
 
 
-def _modulus(young: Field, ratio: Field, is_sheet: bool, name: str, at: Samples) -> Array:
+def _modulus(
+    young: Coefficient, ratio: Coefficient, is_sheet: bool, name: str, at: Samples
+) -> Array:
     nu = ratio(at)
     shear = young(at) / (2 + 2 * nu)
     if name == "shear":
@@ -47,15 +49,15 @@ def _modulus(young: Field, ratio: Field, is_sheet: bool, name: str, at: Samples)
 
 def material_of(problem: Mixed, domain: Domain, state: State) -> Material:
     if isinstance(problem, Stokes):
-        viscosity = Field("viscosity", problem.viscosity, Kind.POSITIVE, domain, state)
-        zero, one = (Field("a modulus", value, Kind.SCALAR, domain) for value in (0.0, 1.0))
+        viscosity = Coefficient("viscosity", problem.viscosity, Kind.POSITIVE, domain, state)
+        zero, one = (Coefficient("a modulus", value, Kind.SCALAR, domain) for value in (0.0, 1.0))
         fluidity = Formula(partial(_fluidity, viscosity), viscosity)
         return Material(viscosity, zero, zero, one, fluidity, False)
     is_sheet = problem.plane == "stress"
     if is_sheet and domain.dimension == 3:
         raise ValueError('plane="stress" is for a 2D mesh of a thin sheet, and this mesh is 3D')
-    young = Field("young", problem.young, Kind.POSITIVE, domain)
-    ratio = Field("poisson_ratio", problem.poisson_ratio, Kind.COMPRESSIBLE, domain)
+    young = Coefficient("young", problem.young, Kind.POSITIVE, domain)
+    ratio = Coefficient("poisson_ratio", problem.poisson_ratio, Kind.COMPRESSIBLE, domain)
     modulus = partial(_modulus, young, ratio, is_sheet)
     moduli = (Formula(partial(modulus, name), young, ratio) for name in Material._fields[:-1])
     return Material._make([*moduli, is_sheet])

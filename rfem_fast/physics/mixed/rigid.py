@@ -17,8 +17,12 @@ class RigidMotion:
         self._body_of_cell = cell_components(topology.cells)
         count = self._body_of_cell.max() + 1
         cells, places = np.nonzero(~np.take(space.is_free.all(axis=1), scalar.cell_nodes))
-        held, axes = np.nonzero(~space.is_free[nodes := scalar.cell_nodes[cells, places]])
-        cells, nodes, bodies = cells[held], nodes[held], self._body_of_cell[cells[held]]
+        constrained, axes = np.nonzero(~space.is_free[nodes := scalar.cell_nodes[cells, places]])
+        cells, nodes, bodies = (
+            cells[constrained],
+            nodes[constrained],
+            self._body_of_cell[cells[constrained]],
+        )
         x, weights = scalar.coordinates()[nodes], stiffnesses[cells] / stiffnesses.max()
         weights /= np.bincount(bodies, weights)[bodies]
         self._centres = sum_by(bodies, weights[:, None] * x)

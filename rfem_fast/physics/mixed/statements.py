@@ -7,7 +7,7 @@ from typing import Any
 
 from ..._errors import require_choice, require_number
 from ...drivers.discrete import Statement
-from ...forms.coefficients import Coefficient
+from ...forms.coefficients import CoefficientLike
 
 
 def _require_dict(name: str, value: object, form: str) -> None:
@@ -52,12 +52,12 @@ class Stokes(Statement):
     1.0
     """
 
-    viscosity: Coefficient = 1.0
+    viscosity: CoefficientLike = 1.0
     force: Any = 0.0
     _: KW_ONLY
     velocity: Any = 0.0
     traction: Mapping[Any, Any] | None = None
-    density: Coefficient = 1.0
+    density: CoefficientLike = 1.0
 
     def __post_init__(self) -> None:
         if isinstance(self.viscosity, Real):
@@ -108,15 +108,15 @@ class Elasticity(Statement):
     [0.1, -0.4]
     """
 
-    young: Coefficient
-    poisson_ratio: Coefficient
+    young: CoefficientLike
+    poisson_ratio: CoefficientLike
     force: Any = 0.0
     _: KW_ONLY
     displacement: Any = None
     traction: Mapping[Any, Any] | None = None
-    pressure: Mapping[Any, Coefficient] | None = None
+    pressure: Mapping[Any, CoefficientLike] | None = None
     plane: str = "strain"
-    density: Coefficient = 1.0
+    density: CoefficientLike = 1.0
 
     def __post_init__(self) -> None:
         if isinstance(self.young, Real):

@@ -3,17 +3,17 @@
 import numpy as np
 
 from ..._kernels import Array
-from ...forms.coefficients import Coefficient, Field, Kind
+from ...forms.coefficients import Coefficient, CoefficientLike, Kind
 from ...forms.form import Term
 from ...forms.penalty import diffusion_sizes
 from ...forms.scales import Scales
 from ...forms.state import State
-from ...forms.terms.bending import Bending, PlateMass, load_moments
+from ...forms.terms.bending import Bending, PlateMass, local_loads
 from ...mesh.domain import Domain
 from ...mesh.mesh import Mesh, domain_of
-from ...spaces.smooth.element import VALUE, clough_tocher
-from ...spaces.smooth.shapes import Shapes
-from ...spaces.smooth.space import SmoothSpace
+from ...spaces.hct.element import VALUE, clough_tocher
+from ...spaces.hct.shapes import Shapes
+from ...spaces.hct.space import CloughTocherSpace
 from ...sparse.cellwise.local import LocalMap
 from ...sparse.numbering import numbered
 from ...sparse.triplets import assemble_vector
@@ -35,14 +35,14 @@ def require_triangles(domain: Domain) -> None:
 
 
 class BoundPlate:
-    """A `Plate` whose data have been checked against a mesh. `free` lists the unknowns not held."""
+    """A `Plate` whose data have been checked against a mesh. `free` lists its free unknowns."""
 
     def __init__(self, mesh: Mesh, plate: Plate) -> None:
         self.mesh, self.statement, self.domain = mesh, plate, domain_of(mesh)
         domain = self.domain
-        self.rigidity = Field("rigidity", plate.rigidity, Kind.POSITIVE, domain)
-        self.poisson_ratio = Field("poisson_ratio", plate.poisson_ratio, Kind.RATIO, domain)
-        self.density = Field("density", plate.density, Kind.NON_NEGATIVE, domain)
+        self.rigidity = Coefficient("rigidity", plate.rigidity, Kind.POSITIVE, domain)
+        self.poisson_ratio = Coefficient("poisson_ratio", plate.poisson_ratio, Kind.RATIO, domain)
+        self.density = Coefficient("density", plate.density, Kind.NON_NEGATIVE, domain)
         self.load = self.load_field(plate.load)
         self._points = None
         if plate.point_loads:
@@ -51,10 +51,10 @@ class BoundPlate:
         self.frames = frames_of(self.shapes, self.supports)
         warn_of_polygons(self.frames)
         warn_of_blunt_corners(domain, self.frames)
-        self.space = space = SmoothSpace(self.shapes, self.frames.axes)
+        self.space = space = CloughTocherSpace(self.shapes, self.frames.axes)
         is_free = np.ones(space.size, dtype=bool)
-        is_free[space.at_vertices()[self.frames.is_held]] = False
-        is_free[space.across(np.flatnonzero(self.supports.of_slot == CLAMPED))] = False
+        is_free[space.at_vertices()[self.frames.is_constrained]] = False
+        is_free[space.across(np.flatnonzero(self.supports.of_half_facet == CLAMPED))] = False
         self.free = np.flatnonzero(is_free)
         self.cell_rows = numbered(is_free)[space.cell_unknowns]
         self.free_dofs = self.cell_rows, len(self.free)
@@ -66,8 +66,8 @@ class BoundPlate:
     def masses(self) -> list[Term]:
         return [PlateMass(self.space, self.density)]
 
-    def load_field(self, load: Coefficient) -> Field:
-        return Field("load", load, Kind.SCALAR, self.domain)
+    def load_field(self, load: CoefficientLike) -> Coefficient:
+        return Coefficient("load", load, Kind.SCALAR, self.domain)
 
     def on_free(self, blocks: Array) -> LocalMap:
         """The map of the free unknowns with these blocks (cells, m, 12)."""
@@ -88,10 +88,10 @@ class BoundPlate:
         inertia = (self.total_mass() or 1.0) * Scales.of(self.domain).extent ** 4
         return float(20 * areas.sum() ** 2 / (compliance * inertia))
 
-    def forces(self, load: Field) -> Array:
-        """The moments of a load and of the point loads, for all unknowns."""
+    def forces(self, load: Coefficient) -> Array:
+        """The load vector, with the point loads, for all degrees of freedom."""
         space = self.space
-        local = space.on_unknowns(load_moments(self.shapes, load))[:, 0]
+        local = space.on_unknowns(local_loads(self.shapes, load))[:, 0]
         if self._points is not None and len(places := self._points.places):
             x = places.coordinates().transpose(1, 2, 0)
             basis = clough_tocher().jets(self.shapes.local(places.cells, x), VALUE)[..., 0]

@@ -12,7 +12,7 @@ from ..._errors import describe_point, warn
 from ..._kernels import Array
 from ...forms.scales import Scales
 from ...mesh.domain import Domain
-from ...spaces.smooth.shapes import Shapes, cross, unit
+from ...spaces.hct.shapes import Shapes, cross, unit
 from .supports import CLAMPED, FREE, SUPPORTED, Supports
 
 # A support that turns by less than the first angle is smooth there. So is one that turns by less
@@ -31,7 +31,7 @@ class Frames(NamedTuple):
 
     axes: Array
     is_smooth: Array
-    is_held: Array
+    is_constrained: Array
     # The vertices at which two supported sides of the boundary make a corner.
     corners: Array
     # The slight turns of the boundary between straight runs of supported sides.
@@ -40,10 +40,10 @@ class Frames(NamedTuple):
 
 def frames_of(shapes: Shapes, supports: Supports) -> Frames:
     topology, count = shapes.topology, len(shapes.topology.points)
-    slots = np.flatnonzero(supports.of_slot == SUPPORTED)
-    slots = slots[topology.partners[slots] < slots]
-    ends = supports.ends(slots)
-    tangents = shapes.physical(slots // 3, shapes.along(slots, np.array([0.0, 1.0]))[1])
+    half_facets = np.flatnonzero(supports.of_half_facet == SUPPORTED)
+    half_facets = half_facets[topology.partners[half_facets] < half_facets]
+    ends = supports.ends(half_facets)
+    tangents = shapes.physical(half_facets // 3, shapes.along(half_facets, np.array([0.0, 1.0]))[1])
     order = np.argsort(ends.ravel(), kind="stable")
     leaving = (tangents * [[1], [-1]]).reshape(-1, 2)[order]
     neighbours = ends[:, ::-1].ravel()[order]
@@ -66,12 +66,14 @@ def frames_of(shapes: Shapes, supports: Supports) -> Frames:
     axes[inner[smooth]] = unit(inverted[pairs[smooth, 0]] - inverted[pairs[smooth, 1]])
 
     kinds = supports.at_vertices()
-    is_held = np.column_stack([kinds > FREE, kinds == CLAMPED, kinds == CLAMPED])
-    is_held[vertices, 1] = True
-    is_held[vertices[(sides > 1) & ~is_smooth[vertices]], 2] = True
-    is_outer = (topology.partners[slots].repeat(2)[order][pairs] < 0).all(axis=1)
+    is_constrained = np.column_stack([kinds > FREE, kinds == CLAMPED, kinds == CLAMPED])
+    is_constrained[vertices, 1] = True
+    is_constrained[vertices[(sides > 1) & ~is_smooth[vertices]], 2] = True
+    is_outer = (topology.partners[half_facets].repeat(2)[order][pairs] < 0).all(axis=1)
     is_outer &= kinds[inner] == SUPPORTED
-    return Frames(axes, is_smooth, is_held, inner[~smooth & is_outer], turn[is_kink & is_outer])
+    return Frames(
+        axes, is_smooth, is_constrained, inner[~smooth & is_outer], turn[is_kink & is_outer]
+    )
 
 
 def warn_of_polygons(frames: Frames) -> None:
@@ -109,13 +111,15 @@ def warn_of_blunt_corners(domain: Domain, frames: Frames) -> None:
         )
 
 
-def held_line(
-    shapes: Shapes, supports: Supports, frames: Frames, slots: Array, shares: Array
+def supported_line(
+    shapes: Shapes, supports: Supports, frames: Frames, half_facets: Array, shares: Array
 ) -> tuple[Array, Array]:
     """As `Shapes.along`, but a side of a polygon gives way to the curve that it stands for."""
-    local, tangents = shapes.along(slots, shares)
-    own = np.flatnonzero((supports.of_slot[slots] == SUPPORTED) & ~shapes.is_curved[slots])
-    cells, ends = slots[own] // 3, supports.ends(slots[own])
+    local, tangents = shapes.along(half_facets, shares)
+    own = np.flatnonzero(
+        (supports.of_half_facet[half_facets] == SUPPORTED) & ~shapes.is_curved[half_facets]
+    )
+    cells, ends = half_facets[own] // 3, supports.ends(half_facets[own])
     chords, axes = shapes.physical(cells, tangents[own, :1]), frames.axes[ends]
     with np.errstate(divide="ignore", invalid="ignore"):
         rises = np.where(frames.is_smooth[ends], cross(chords, axes) / (chords * axes).sum(2), 0)

@@ -3,19 +3,21 @@
 import numpy as np
 
 from ..._kernels import Array, lazy
-from ...forms.coefficients import Field
+from ...forms.coefficients import Coefficient
 from ...mesh.cell_types import TRIANGLE
+from ...spaces.hct.function import CloughTocherFunction
+from ...spaces.hct.shapes import Points
 from ...spaces.nodal import NodalFunction, vertex_means
 from ...spaces.quadrature.sampling import Samples
-from ...spaces.smooth.function import SmoothFunction
-from ...spaces.smooth.shapes import Points
 from ...spaces.space import BrokenSpace
 
 COMPONENTS = {"moment_xx": (0, 0), "moment_yy": (1, 1), "moment_xy": (0, 1)}
 
 
 class Moments:
-    def __init__(self, deflection: SmoothFunction, rigidity: Field, poisson_ratio: Field) -> None:
+    def __init__(
+        self, deflection: CloughTocherFunction, rigidity: Coefficient, poisson_ratio: Coefficient
+    ) -> None:
         self._domain, self._pieces = deflection.domain, deflection.pieces
         self._rigidity, self._poisson_ratio = rigidity, poisson_ratio
 

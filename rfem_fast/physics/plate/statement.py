@@ -7,7 +7,7 @@ from typing import Any
 
 from ..._errors import require_number
 from ...drivers.discrete import Statement
-from ...forms.coefficients import Coefficient
+from ...forms.coefficients import CoefficientLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,14 +53,14 @@ class Plate(Statement):
     0.004062
     """
 
-    rigidity: Coefficient = 1.0
-    poisson_ratio: Coefficient = 0.3
-    load: Coefficient = 0.0
+    rigidity: CoefficientLike = 1.0
+    poisson_ratio: CoefficientLike = 0.3
+    load: CoefficientLike = 0.0
     _: KW_ONLY
     clamped: Any = None
     supported: Any = None
     point_loads: Mapping[Any, Any] | None = None
-    density: Coefficient = 1.0
+    density: CoefficientLike = 1.0
 
     def __post_init__(self) -> None:
         if isinstance(self.rigidity, Real):

@@ -23,9 +23,9 @@ _ON_A_LINE = 1e-4
 
 
 class Region(NamedTuple):
-    """Slots, with both of those of an interior facet, and single vertices."""
+    """Half-facets, with both of those of an interior facet, and single vertices."""
 
-    slots: Array = _NONE
+    half_facets: Array = _NONE
     vertices: Array = _NONE
 
 
@@ -65,43 +65,45 @@ def region(domain: Domain, where: Any) -> Region:
         return Region(vertices=domain.vertices_of(look_up(domain.point_sets, where, kind)))
     if kind == "subdomain":
         cells = topology.internal_cells[domain.select_cells(where)]
-        slots = (3 * cells[:, None] + np.arange(3)).ravel()
+        half_facets = (3 * cells[:, None] + np.arange(3)).ravel()
     else:
-        slots = domain.own_slots(where)
-    beyond = topology.partners[slots]
-    return Region(np.union1d(slots, beyond[beyond >= 0]).astype(np.int32))
+        half_facets = domain.own_half_facets(where)
+    beyond = topology.partners[half_facets]
+    return Region(np.union1d(half_facets, beyond[beyond >= 0]).astype(np.int32))
 
 
 class Supports:
-    """`of_slot` and `of_vertex` say how each is held. A clamp overrules a simple support."""
+    """`of_half_facet` and `of_vertex` say how each is held. A clamp overrules a simple support."""
 
     def __init__(self, domain: Domain, plate: Plate) -> None:
         self._topology = topology = domain.topology
-        self.of_slot = np.full(len(topology.partners), FREE, dtype=np.int8)
+        self.of_half_facet = np.full(len(topology.partners), FREE, dtype=np.int8)
         self.of_vertex = np.full(len(topology.points), FREE, dtype=np.int8)
         if plate.clamped is None and plate.supported is None:
-            self.of_slot[topology.boundary_slots] = CLAMPED
+            self.of_half_facet[topology.boundary_half_facets] = CLAMPED
         for kind, stated in ((SUPPORTED, plate.supported), (CLAMPED, plate.clamped)):
             for where in listed(stated):
-                slots, vertices = region(domain, where)
-                self.of_slot[slots], self.of_vertex[vertices] = kind, kind
+                half_facets, vertices = region(domain, where)
+                self.of_half_facet[half_facets], self.of_vertex[vertices] = kind, kind
                 if kind == CLAMPED and len(vertices):
                     warn(
                         f"{describe_where(where)} clamps single points, whose grip on the slope "
                         "fades as the mesh is refined. Clamp the column's outline or its "
                         "subdomain, or list the points as supported"
                     )
-        self.slots = np.flatnonzero(self.of_slot).astype(np.int32)
+        self.half_facets = np.flatnonzero(self.of_half_facet).astype(np.int32)
 
-    def ends(self, slots: Array) -> Array:
+    def ends(self, half_facets: Array) -> Array:
         """Shape (n, 2): the vertices of sides, in the order of their cells' corners."""
         topology = self._topology
-        return topology.cells[slots[:, None] // 3, topology.cell_type.facets[slots % 3]]
+        return topology.cells[half_facets[:, None] // 3, topology.cell_type.facets[half_facets % 3]]
 
     def at_vertices(self) -> Array:
         """How each vertex is held, on its own or as the end of a side."""
         kinds = self.of_vertex.copy()
-        np.maximum.at(kinds, self.ends(self.slots), self.of_slot[self.slots, None])
+        np.maximum.at(
+            kinds, self.ends(self.half_facets), self.of_half_facet[self.half_facets, None]
+        )
         return kinds
 
     def freedom(self) -> str | None:
@@ -129,5 +131,5 @@ class Supports:
         what = "the plate" if len(is_loose) == 1 else f"the part of the plate about {place}"
         if not kinds[own].any():
             return f"{what} can move as a rigid body, since nothing holds it"
-        held = "along one straight line" if along[body] > _ON_A_LINE**2 else "at one point"
-        return f"{what} can turn as a rigid body, since it is supported only {held}"
+        constrained = "along one straight line" if along[body] > _ON_A_LINE**2 else "at one point"
+        return f"{what} can turn as a rigid body, since it is supported only {constrained}"

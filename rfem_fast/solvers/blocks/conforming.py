@@ -10,10 +10,10 @@ from scipy.sparse import csr_array
 from ..._kernels import Array
 from ...sparse.matrix import Matrix
 from ...sparse.vectors import dot, multiply
-from ..control import Progress
 from ..direct import factorise
 from ..krylov.gmres import KrylovSystem, gmres, solve_roughly
 from ..load import Guess, Load
+from ..monitor import ConvergenceMonitor
 from ..multigrid.cycle import Multigrid
 from ..parameters import BLOCKS
 
@@ -45,7 +45,7 @@ class BlockSolver(KrylovSystem):
         """That of the part of the load which the residual is relative to."""
         return dot(scaled, scaled)
 
-    def solve(self, load: Load, progress: Progress, guess: Guess | None) -> Array:
+    def solve(self, load: Load, monitor: ConvergenceMonitor, guess: Guess | None) -> Array:
         """The pull of Dirichlet values on their neighbours may dwarf all that they really exert."""
         scaled, start = load.nodal * self.scales, np.zeros_like(load.nodal)
         whole, residual_of = dot(scaled, scaled), partial(self.residual, scaled)
@@ -58,7 +58,7 @@ class BlockSolver(KrylovSystem):
                 wanted = min(wanted, load.force_sizes(x)[0])
             return wanted or whole, dot(terms, terms)
 
-        return gmres(self, residual_of, sizes, start, progress)
+        return gmres(self, residual_of, sizes, start, monitor)
 
 
 class BlockJacobi(BlockSolver):

@@ -1,4 +1,7 @@
-"""Approximate inverses of the two diagonal blocks: K, and the Schur complement C + B K⁻¹Bᵀ."""
+"""Approximate inverses of the two diagonal blocks: K, and the Schur complement C + B K⁻¹Bᵀ.
+
+The second is a sum of two inverses, as in Cahouet and Chabard (1988).
+"""
 
 from collections.abc import Callable
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from ..._kernels import Array
 from ...sparse.vectors import add_scaled, dot, multiply, weighted_square
-from ..control import Progress
 from ..krylov.gmres import KrylovSystem, gmres
 from ..load import Guess, Load
+from ..monitor import ConvergenceMonitor
 from ..parameters import BLOCKS
 from ..recovered.lifts import Lifts
 from ..recovered.nodal_solver import NodalSolver
@@ -64,13 +64,16 @@ class RecoveredBlockSolver(KrylovSystem):
     def cycles(self) -> int:
         return self._conforming.cycles
 
-    def escalate(self, step: int, won: float, progress: Progress) -> bool:
-        return self._conforming.escalate(step, won, progress)
+    def escalate(self, step: int, won: float, monitor: ConvergenceMonitor) -> bool:
+        return self._conforming.escalate(step, won, monitor)
 
     def apply(self, x: Array) -> Array:
-        (unknowns, multiplier), (recover, spread, stabilise) = np.split(x, [self._size]), self._maps
+        (unknowns, multiplier), (recover, transpose, stabilise) = (
+            np.split(x, [self._size]),
+            self._maps,
+        )
         broken, nodal = np.split(image := np.empty_like(x), [self._size])
-        spread.add_to(stabilise(unknowns, broken), -1.0, multiplier, broken)
+        transpose.add_to(stabilise(unknowns, broken), -1.0, multiplier, broken)
         add_scaled(self._conforming.operator(recover(unknowns), nodal), 1.0, multiplier)
         return multiply(image, self._scales, image)
 
@@ -92,10 +95,10 @@ class RecoveredBlockSolver(KrylovSystem):
                 unknowns[span], values, limit / len(self._lifted)
             )
 
-    def solve(self, load: Load, progress: Progress, guess: Guess | None) -> Array:
+    def solve(self, load: Load, monitor: ConvergenceMonitor, guess: Guess | None) -> Array:
         """It starts from the conforming solution, which differs only through S."""
         diagonal, x = self._conforming.operator.diagonal, np.zeros(len(self._scales))
-        smooth = self._conforming.solve(load, progress, guess)
+        smooth = self._conforming.solve(load, monitor, guess)
         if guess is not None:
             guess.conforming[:] = smooth
         for places, span in self._plain:
@@ -104,15 +107,15 @@ class RecoveredBlockSolver(KrylovSystem):
             x[span] = lifts.fit.with_boundary(smooth[places], 0.0)
         rhs = np.append(load.broken, load.nodal) * self._scales
         work = load.force_sizes(smooth)[1] if load.force_sizes else abs(dot(smooth, load.nodal))
-        energy, own = max(work, progress.reference) or dot(rhs, rhs), slice(self._size)
+        energy, own = max(work, monitor.reference) or dot(rhs, rhs), slice(self._size)
 
         def sizes(x: Array) -> tuple[float, float]:
             terms = weighted_square(self._maps.recover(x[own]), diagonal)
             return energy, terms + weighted_square(x[own], self._scales[own] ** -2)
 
         jumps = self.apply(x)[own] - rhs[own]
-        limit = BLOCKS.accuracy**2 * max(dot(jumps, jumps), progress.tol**2 * energy)
+        limit = BLOCKS.accuracy**2 * max(dot(jumps, jumps), monitor.tol**2 * energy)
         for places, span, _, lifts in self._lifted:
             lifts.lift(x[span], smooth[places], limit)
-        progress.begin_again()
-        return gmres(self, partial(self.residual, rhs), sizes, x, progress)[own]
+        monitor.begin_again()
+        return gmres(self, partial(self.residual, rhs), sizes, x, monitor)[own]

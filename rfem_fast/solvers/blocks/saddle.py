@@ -4,8 +4,8 @@ import numpy as np
 
 from ..._kernels import Array
 from ...sparse.vectors import dot
-from ..control import Progress
 from ..direct import quasi_definite_factors
+from ..monitor import ConvergenceMonitor
 from ..parameters import SADDLE
 from .conforming import BlockSolver
 from .inverses import SchurInverse, StiffnessInverse
@@ -39,14 +39,14 @@ class SaddleSolver(BlockSolver):
             return "LU factors"
         return f"{self._stiffness_inverse}, and {self._schur_inverse}"
 
-    def escalate(self, step: int, won: float, progress: Progress) -> bool:
+    def escalate(self, step: int, won: float, monitor: ConvergenceMonitor) -> bool:
         """Factorise K if that takes less time than the steps ahead."""
         if (inverse := self._stiffness_inverse) is None:
             return False
-        is_spent, ahead = step == self.restart, float(SADDLE.foresight * progress.iterations)
+        is_spent, ahead = step == self.restart, float(SADDLE.foresight * monitor.iterations)
         ahead = ahead if is_spent else min(ahead, step / max(won, 1e-6) - step)
         is_slow = is_spent or (step >= SADDLE.first_judged and step > SADDLE.slow * won)
-        if is_slow and progress.may_factorise and inverse.factorise(ahead):
+        if is_slow and monitor.may_factorise and inverse.factorise(ahead):
             return True
         return is_spent and inverse.strengthen()
 

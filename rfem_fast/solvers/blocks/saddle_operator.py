@@ -22,9 +22,9 @@ class Saddle(NamedTuple):
     schur: csr_array
     closed: csr_array
 
-    def levels(self, moments: Array, weights: Array) -> Array:
-        """At each pressure of a closed body, its body's sum of `moments` over that of `weights`."""
-        return (self.closed @ moments) / (self.closed @ weights) @ self.closed
+    def levels(self, loads: Array, weights: Array) -> Array:
+        """At each pressure of a closed body, its body's sum of `loads` over that of `weights`."""
+        return (self.closed @ loads) / (self.closed @ weights) @ self.closed
 
     def formed(self, shift: float = 0.0) -> csr_array:
         lower = -self.compliance - shift * self.schur if shift else -self.compliance

@@ -3,6 +3,9 @@
 The order is cut in the middle by a band that parts the two halves. One thread eliminates the first
 half with the flow, another the second half against it, and the band comes last. That drops no more
 fill than a single pass would. Rows are scaled to a unit diagonal and kept in single precision.
+
+The factors are those of Meijerink and van der Vorst (1977), and the order that of Bey and Wittum
+(1997).
 """
 
 import numpy as np

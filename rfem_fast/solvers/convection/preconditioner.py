@@ -117,7 +117,7 @@ class UpwindPreconditioner(KrylovSystem):
     def _add_image(self, base: Array, factor: float, x: Array, defect: Array, out: Array) -> Array:
         operator, (values, forces) = self._operator, self._nodal_work[:2]
         operator.stiffness(operator.recover.add_to(defect, 1.0, x, values), forces)
-        operator.spread.add_to(base, factor, forces, out)
+        operator.recover_transposed.add_to(base, factor, forces, out)
         if self._anchors is not None:
             self._anchors.add_to(out, -factor, values, out)
         return self._broken.add_to(out, factor, x, out)
@@ -158,7 +158,7 @@ class UpwindPreconditioner(KrylovSystem):
             UPWIND.first_reduction if self._steps == 0 else 1.0, self._reduction() / self._width**2
         )
         nodal.solve_roughly(rhs, reduction, multiplier)
-        operator.spread.add_to(residual, -1.0, multiplier, left)
+        operator.recover_transposed.add_to(residual, -1.0, multiplier, left)
         self._fit_transposed.add_to(multiplier, 1.0, left, rhs)
         if self._steps == 0:
             values = solve_roughly(
@@ -174,7 +174,9 @@ class UpwindPreconditioner(KrylovSystem):
         operator.recover.add_to(add_scaled(defect, -1.0, values, rhs), 1.0, x, rhs)
         multiply(rhs, self._unlifted, rhs, base=values)
         operator.stiffness.add_to(multiplier, -1.0, rhs, forces)
-        operator.spread.add_to(left, 1.0, multiply(forces, self._unlifted, forces), left)
+        operator.recover_transposed.add_to(
+            left, 1.0, multiply(forces, self._unlifted, forces), left
+        )
         if self._strips is not None and self._strips.has_softer:
             add_scaled(x, 1.0, self._strips.softer(left, work))
             self._broken.add_to(left, -1.0, work, left)
@@ -190,7 +192,7 @@ class UpwindPreconditioner(KrylovSystem):
         add_scaled(defect, 1.0, nodal.left_over(rhs))
 
     def _add_lift(self, x: Array, multiplier: Array) -> None:
-        spread = self._operator.spread(multiplier, self._broken_work[2])
+        spread = self._operator.recover_transposed(multiplier, self._broken_work[2])
         self._block_inverse.add_to(x, 1.0, spread, x)
 
     def collapsed(self, x: Array, limit: float) -> Array:

@@ -139,7 +139,7 @@ class TwoLevelPreconditioner:
         else:
             return self._sweep(residual, out)
         # S does not act on continuous functions.
-        operator.spread.add_to(residual, -1.0, operator.stiffness(values, rhs), left)
+        operator.recover_transposed.add_to(residual, -1.0, operator.stiffness(values, rhs), left)
         self._less_transport(left, self._space.inject(values, out), values)
         return add_scaled(out, 1.0, self._sweep(left, left))
 

@@ -1,4 +1,7 @@
-"""Algebraic multigrid for convection–diffusion."""
+"""Algebraic multigrid for convection–diffusion.
+
+Each level is stabilised by the discrete upwinding of Kuzmin and Turek (2002).
+"""
 
 from typing import NamedTuple
 

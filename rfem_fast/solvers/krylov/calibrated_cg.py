@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._kernels import Array
 from ...sparse.vectors import dot
-from ..control import Progress
+from ..monitor import ConvergenceMonitor
 from ..parameters import CG
 from .cg import ConjugateGradients, Preconditioner
 
@@ -29,17 +29,19 @@ class _CalibratedGradients(ConjugateGradients):
             self._least = 1.0
         return has_changed
 
-    def _is_done(self, square: float, measure: Callable[[], None], progress: Progress) -> bool:
+    def _is_done(
+        self, square: float, measure: Callable[[], None], monitor: ConvergenceMonitor
+    ) -> bool:
         from scipy.linalg import eigvalsh_tridiagonal
 
         measure()
-        if self.coefficients and square <= CG.coarsest**2 * progress.reference:
+        if self.coefficients and square <= CG.coarsest**2 * monitor.reference:
             lengths, ratios = np.transpose(self.coefficients)
             diagonal = 1 / lengths + np.append(0, (ratios / lengths)[:-1])
             beside = (np.sqrt(ratios) / lengths)[:-1]
             ritz = eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0))
             self._least = min(self._least, float(ritz[0]))
-        return progress.record(square / self._least)
+        return monitor.record(square / self._least)
 
 
 def calibrated_cg(
@@ -47,7 +49,7 @@ def calibrated_cg(
     preconditioner: Preconditioner,
     rhs: Array,
     squares: Callable[[Array], float],
-    progress: Progress,
+    monitor: ConvergenceMonitor,
 ) -> Array:
     """`squares` is the energy that x would have if the signs of its entries were random."""
     # CG squares the load, so a tiny one would pass for zero.
@@ -56,11 +58,11 @@ def calibrated_cg(
 
     def measure() -> None:
         energy = abs(dot(x, rhs))
-        coarsest = max(CG.coarsest / progress.tol, 1) ** 2 * energy
-        progress.reference = max(energy, min(progress.floor(squares(x)), coarsest))
+        coarsest = max(CG.coarsest / monitor.tol, 1) ** 2 * energy
+        monitor.reference = max(energy, min(monitor.floor(squares(x)), coarsest))
 
     iteration = _CalibratedGradients(
         lambda y, out: np.copyto(out, apply(y)), preconditioner, len(x)
     )
-    iteration.solve(x, lambda y: rhs - apply(y) if y.any() else rhs.copy(), measure, progress)
+    iteration.solve(x, lambda y: rhs - apply(y) if y.any() else rhs.copy(), measure, monitor)
     return size * x

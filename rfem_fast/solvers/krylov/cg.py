@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._kernels import Array
 from ...sparse.vectors import add_scaled, dot
-from ..control import IndefiniteError, Progress
+from ..monitor import ConvergenceMonitor, IndefiniteError
 from ..parameters import CG
 
 # Writes the image of its first argument into its second.
@@ -84,18 +84,20 @@ class ConjugateGradients:
                 return
             yield square
 
-    def _is_done(self, square: float, measure: Callable[[], None], progress: Progress) -> bool:
-        if not progress.record(square):
+    def _is_done(
+        self, square: float, measure: Callable[[], None], monitor: ConvergenceMonitor
+    ) -> bool:
+        if not monitor.record(square):
             return False
         measure()
-        return progress.record(square)
+        return monitor.record(square)
 
     def solve(
         self,
         x: Array,
         residual_of: Callable[[Array], Array],
         measure: Callable[[], None],
-        progress: Progress,
+        monitor: ConvergenceMonitor,
     ) -> Array:
         """Improve `x` until its true residual meets the tolerance, and return that residual.
 
@@ -106,15 +108,15 @@ class ConjugateGradients:
                 if square < 0:
                     break
                 if step == 0:
-                    progress.reference = square
+                    monitor.reference = square
                     if x.any() or square == 0:
                         measure()
-                    if progress.verify(square):
+                    if monitor.verify(square):
                         return residual
-                elif self._is_done(square, measure, progress):
+                elif self._is_done(square, measure, monitor):
                     break
-                progress.step()
-            if square < 0 or progress.residuals[-1] > progress.tol:
+                monitor.step()
+            if square < 0 or monitor.residuals[-1] > monitor.tol:
                 raise IndefiniteError(
                     "the cg solver found that the matrix is not positive definite"
                 )

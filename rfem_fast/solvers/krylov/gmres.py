@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._kernels import Array
 from ...sparse.vectors import add_scaled, dot
-from ..control import Progress
+from ..monitor import ConvergenceMonitor
 from ..parameters import GMRES
 from .cg import Operator
 
@@ -39,7 +39,7 @@ class KrylovSystem(ABC):
     def strengthen(self) -> bool:
         return False
 
-    def escalate(self, step: int, won: float, progress: Progress) -> bool:
+    def escalate(self, step: int, won: float, monitor: ConvergenceMonitor) -> bool:
         """Change to a sturdier preconditioner if the cycle is slow, and say whether it has.
 
         In so many steps it has `won` this share of the wanted digits.
@@ -57,7 +57,7 @@ class PlainSystem(KrylovSystem):
     def precondition(self, residual: Array, out: Array) -> object:
         return self._preconditioner(residual, out)
 
-    def escalate(self, step: int, won: float, progress: Progress) -> bool:
+    def escalate(self, step: int, won: float, monitor: ConvergenceMonitor) -> bool:
         own: Any = self._preconditioner
         is_hopeless = hasattr(own, "is_hopeless") and own.is_hopeless(step, won)
         return (is_hopeless or step == self.restart) and own.strengthen()
@@ -72,7 +72,7 @@ def cycle(
     residual: Array,
     first: Array,
     target: float,
-    progress: Progress,
+    monitor: ConvergenceMonitor,
     most: int,
     breaks_off: Callable[[int, float], bool] | None = None,
 ) -> Array:
@@ -84,18 +84,18 @@ def cycle(
     basis, directions = [residual / size], [first / size]
     hessenberg = np.zeros((most + 1, most))
     for step in range(1, most + 1):
-        progress.step()
-        progress.cycles += 1
+        monitor.step()
+        monitor.cycles += 1
         image = system.apply(directions[-1])
         for row, vector in enumerate(basis):
             hessenberg[row, step - 1] = dot(vector, image)
             add_scaled(image, -hessenberg[row, step - 1], vector)
         hessenberg[step, step - 1] = length = _norm(image)
         if not math.isfinite(length):
-            progress.fail("broke down")
+            monitor.fail("broke down")
         unitary, triangular = np.linalg.qr(hessenberg[: step + 1, :step], mode="complete")
         left = abs(unitary[0, step]) * size
-        progress.record(left**2)
+        monitor.record(left**2)
         if left <= target or length == 0:
             break
         if breaks_off and breaks_off(step, math.log(size / left) / math.log(size / target)):
@@ -114,12 +114,12 @@ def cycle(
 
 def solve_roughly(system: KrylovSystem, rhs: Array, reduction: float, most: int) -> Array:
     """Reduce the residual by a factor, as far as `most` steps can."""
-    progress = Progress("gmres", reduction, most, quiet=True)
-    progress.reference = square = dot(rhs, rhs)
+    monitor = ConvergenceMonitor("gmres", reduction, most, quiet=True)
+    monitor.reference = square = dot(rhs, rhs)
     if square == 0:
         return np.zeros_like(rhs)
     system.precondition(rhs, first := np.empty_like(rhs))
-    return cycle(system, rhs, first, reduction * math.sqrt(square), progress, most)
+    return cycle(system, rhs, first, reduction * math.sqrt(square), monitor, most)
 
 
 def solve_to_accuracy(system: PlainSystem, diagonal: Array, rhs: Array, accuracy: float) -> Array:
@@ -131,9 +131,9 @@ def solve_to_accuracy(system: PlainSystem, diagonal: Array, rhs: Array, accuracy
         lambda x: system.apply(x) / diagonal,
         lambda residual, out: system.precondition(residual * diagonal, out),
     )
-    progress, residual = Progress("gmres", 0.0, GMRES.restart, quiet=True), rhs / diagonal
+    monitor, residual = ConvergenceMonitor("gmres", 0.0, GMRES.restart, quiet=True), rhs / diagonal
     target = max(accuracy / size, 1e-12) * _norm(residual)
-    return cycle(scaled, residual, first, target, progress, GMRES.restart)
+    return cycle(scaled, residual, first, target, monitor, GMRES.restart)
 
 
 def gmres(
@@ -141,7 +141,7 @@ def gmres(
     residual_of: Callable[[Array], Array],
     sizes: Callable[[Array], tuple[float, float]],
     x: Array,
-    progress: Progress,
+    monitor: ConvergenceMonitor,
     *,
     weighs_correction: bool = False,
 ) -> Array:
@@ -157,13 +157,13 @@ def gmres(
 
     def breaks_off(step: int, won: float) -> bool:
         nonlocal has_aimed
-        if has_changed := system.escalate(step, won, progress):
-            progress.begin_again()
+        if has_changed := system.escalate(step, won, monitor):
+            monitor.begin_again()
         has_aimed = step < system.restart and not has_changed
         return has_changed
 
     while True:
-        residual = system.extended(residual_of(x), progress.iterations == 0)
+        residual = system.extended(residual_of(x), monitor.iterations == 0)
         aimed_at, (wanted, terms), first = wanted, sizes(x), np.empty_like(residual)
         error = square = dot(residual, residual)
         if is_weighed := weighs_correction and (scale := dot(x, x)) > 0:
@@ -174,13 +174,13 @@ def gmres(
             )
         # The error may seem to grow while the residual falls, or the reference does.
         if square < last_square / 2 or wanted < aimed_at / 4:
-            progress.begin_again()
-        progress.reference = max(wanted, progress.floor(terms)) if has_aimed else wanted
-        if progress.verify(error, patience=0.98):
+            monitor.begin_again()
+        monitor.reference = max(wanted, monitor.floor(terms)) if has_aimed else wanted
+        if monitor.verify(error, patience=0.98):
             return x
         if not is_weighed:
             system.precondition(residual, first)
-        progress.reference, last_square, has_aimed = wanted, square, True
-        target = math.sqrt(square) * max(0.9 * progress.tol * math.sqrt(wanted / error), 1e-12)
-        correction = cycle(system, residual, first, target, progress, system.restart, breaks_off)
+        monitor.reference, last_square, has_aimed = wanted, square, True
+        target = math.sqrt(square) * max(0.9 * monitor.tol * math.sqrt(wanted / error), 1e-12)
+        correction = cycle(system, residual, first, target, monitor, system.restart, breaks_off)
         add_scaled(x, 1.0, correction)

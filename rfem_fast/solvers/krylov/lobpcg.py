@@ -12,7 +12,7 @@ from scipy.linalg import eigh
 
 from ..._kernels import Array
 from ...sparse.vectors import add_scaled, dot
-from ..control import Progress
+from ..monitor import ConvergenceMonitor
 from ..parameters import LOBPCG
 from .cg import Preconditioner
 
@@ -77,7 +77,9 @@ class _Space:
         return abs(dot(residual, out)) / energy / inverse**2 if inverse else np.inf
 
 
-def _leading(pencil: Pencil, start: Array, count: int, progress: Progress) -> tuple[Array, int]:
+def _leading(
+    pencil: Pencil, start: Array, count: int, monitor: ConvergenceMonitor
+) -> tuple[Array, int]:
     """Improved rows, and how many have converged: `count`, unless a vast gap comes first."""
     space = _Space(pencil, start)
     errors = np.full(space.width, np.inf)
@@ -85,31 +87,33 @@ def _leading(pencil: Pencil, start: Array, count: int, progress: Progress) -> tu
         errors, active = errors[: space.width], list[int]()
         inverses = space.inverse_values[:count]
         wanted = max(int((inverses * LOBPCG.widest_range > inverses[0]).sum()), 1)
-        open_ = np.flatnonzero(errors > progress.tol**2)
+        open_ = np.flatnonzero(errors > monitor.tol**2)
         is_check = not (open_ < wanted).any() or np.isinf(errors[:wanted]).all()
         # Vectors that had converged have since been mixed with others, so all are checked at last.
         for index in np.union1d(open_, np.arange(wanted * is_check)).tolist():
             if index >= wanted and not active:
                 break
             errors[index] = space.correction(index, space.basis[space.used + len(active)])
-            active += [index] * bool(errors[index] > progress.tol**2)
-        if progress.record(errors[:wanted].max()) and is_check:
+            active += [index] * bool(errors[index] > monitor.tol**2)
+        if monitor.record(errors[:wanted].max()) and is_check:
             return space.basis[: space.width], wanted
         if active:
-            progress.step()
-            progress.cycles += len(active)
+            monitor.step()
+            monitor.cycles += len(active)
             space.extend(len(active), np.array(active))
-            if progress.iterations % LOBPCG.patience == 0:
+            if monitor.iterations % LOBPCG.patience == 0:
                 pencil.preconditioner.strengthen()
 
 
-def lobpcg(pencil: Pencil, start: Array, width: int, count: int, progress: Progress) -> Array:
+def lobpcg(
+    pencil: Pencil, start: Array, width: int, count: int, monitor: ConvergenceMonitor
+) -> Array:
     """Up to `width` rows, of which the first `count` have converged.
 
     The others guard them: the wider the gap to the first eigenvalue outside, the fewer steps.
     Random rows are added to those of `start`.
     """
-    random, size, progress.reference = np.random.default_rng(0), start.shape[1], 1.0
+    random, size, monitor.reference = np.random.default_rng(0), start.shape[1], 1.0
     locked = duals = np.empty((0, size))
 
     def beside_locked(x: Array) -> Array:
@@ -121,7 +125,7 @@ def lobpcg(pencil: Pencil, start: Array, width: int, count: int, progress: Progr
         fresh = random.random((width - len(locked) - len(start), size)) - 0.5
         for row in fresh:
             pencil.preconditioner(deflated.mass(row), row)
-        rows, done = _leading(deflated, np.vstack([start, fresh]), count - len(locked), progress)
+        rows, done = _leading(deflated, np.vstack([start, fresh]), count - len(locked), monitor)
         rows = np.array([beside_locked(row) for row in rows])
         if len(locked) + done == count:
             return np.vstack([locked, rows]) if len(locked) else rows

@@ -7,7 +7,7 @@ from ..._kernels import Array
 from ...sparse.blocks import block_diagonal, block_sums, diagonal_blocks
 from ...sparse.matrix import Matrix
 from ...sparse.products import product, scale_rows, transposed
-from ..control import IndefiniteError
+from ..monitor import IndefiniteError
 from .cycle import Multigrid
 
 

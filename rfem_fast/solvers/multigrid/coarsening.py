@@ -20,9 +20,9 @@ _DAMPING = 1.5
 # The smoother alone deals with a row whose couplings sum to less than this share of its diagonal.
 _NEGLIGIBLE = 0.3
 # On stretched cells, a line's strong couplings recur towards the next line, at up to half their
-# size, where positive ones cancel them. A row is examined for such echoes if it has a positive
+# size, where positive ones cancel them. A row is examined for such pairs if it has a positive
 # coupling of this share of its strongest. Its threshold then rises, to just above that half.
-_SUSPECT, _RISE, _HIGHEST_STRENGTH = 0.05, 0.7, 0.55
+_POSITIVE_SHARE, _RISE, _HIGHEST_STRENGTH = 0.05, 0.7, 0.55
 # A twice smoothed prolongation keeps the entries above this share of their row's largest.
 _KEPT = 0.03
 
@@ -43,7 +43,7 @@ def _strongest_couplings(start: int, stop: int, matrix: Csr, strongest: Array) -
 
 
 @inline_kernel
-def _is_echo(matrix: Csr, column: int, size: float, positives: Array, count: int) -> bool:
+def _is_cancelled(matrix: Csr, column: int, size: float, positives: Array, count: int) -> bool:
     """Whether `column` hangs more firmly on a node at one of a row's positive entries."""
     starts, columns, entries = matrix
     found = False
@@ -68,14 +68,14 @@ def _mark_strong(
             value, positives[count] = entries[entry] * (columns[entry] != row), entry
             positive = max(positive, value)
             count += np.uint64(value > 0.1 * _STRENGTH * own)
-        least, suspect = _STRENGTH * own, positive > _SUSPECT * own
-        if suspect:
+        least, is_doubtful = _STRENGTH * own, positive > _POSITIVE_SHARE * own
+        if is_doubtful:
             least = min(least + _RISE * positive, _HIGHEST_STRENGTH * own)
         for entry in range(starts[row], starts[row + 1]):
             column, value = columns[entry], entries[entry]
             keep, other = (column != row) & (-value >= least), strongest[column]
-            if suspect and keep and -value < min(own, other / 1.2):
-                keep = not _is_echo(matrix, column, -value, positives, count)
+            if is_doubtful and keep and -value < min(own, other / 1.2):
+                keep = not _is_cancelled(matrix, column, -value, positives, count)
             # A row gathers none that are far stiffer: it could tie two conductors that are apart.
             gathers = keep & ((other <= _STIFFER * own) | (other == np.inf))
             is_strong[entry], links[entry] = keep, column if gathers else row

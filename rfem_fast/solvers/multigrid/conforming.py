@@ -8,9 +8,9 @@ import numpy as np
 from ..._kernels import Array
 from ...sparse.matrix import Matrix
 from ...sparse.vectors import add_scaled, dot
-from ..control import Progress
 from ..krylov.cg import ConjugateGradients
 from ..load import Guess, Load
+from ..monitor import ConvergenceMonitor
 from ..parameters import CG
 from .cycle import Multigrid
 
@@ -64,7 +64,7 @@ class ConformingSolver:
                 break
         return out
 
-    def solve(self, load: Load, progress: Progress, guess: Guess | None = None) -> Array:
+    def solve(self, load: Load, monitor: ConvergenceMonitor, guess: Guess | None = None) -> Array:
         stiffness = self.stiffness
         x = np.zeros_like(load.nodal) if guess is None else guess.conforming.copy()
 
@@ -72,11 +72,11 @@ class ConformingSolver:
             residual = load.nodal.copy()
             return add_scaled(residual, -1.0, stiffness.precisely(x)) if x.any() else residual
 
-        measure = partial(progress.measure, stiffness, load, x)
-        residual = self._cg.solve(x, residual_of, measure, progress)
+        measure = partial(monitor.measure, stiffness, load, x)
+        residual = self._cg.solve(x, residual_of, measure, monitor)
         balance(x, residual.sum(), stiffness.constant_energy)
         return x
 
-    def invert(self, rhs: Array, progress: Progress) -> Array:
+    def invert(self, rhs: Array, monitor: ConvergenceMonitor) -> Array:
         """Solve for a right-hand side that stands for no Dirichlet data."""
-        return self.solve(Load(rhs, np.empty(0), np.zeros_like(rhs), 0.0), progress)
+        return self.solve(Load(rhs, np.empty(0), np.zeros_like(rhs), 0.0), monitor)

@@ -4,6 +4,8 @@ Within a block the rows are coloured, and four rows of one colour advance togeth
 `earlier` colours are stored apart from those to `later` ones: a sweep from zero reads only the
 first and its residual only the second, so the pair costs one product. A coupling takes six bytes,
 in single precision, and the diagonal absorbs the rounding so that row sums stay exact.
+
+It is a hybrid smoother, as in Baker, Falgout, Kolev and Yang (2011).
 """
 
 import numpy as np

@@ -3,6 +3,8 @@
 It iterates on three unknowns, S u − Eᵀλ = s, K w + λ = b and E u − w = 0, and lets Eu and w differ
 until the end. So it lifts exactly once, where CG must in every step. It guarantees nothing: CG
 checks what it leaves, and finishes it.
+
+The scheme is our own, and its steps are the heavy ball's, of Polyak (1964).
 """
 
 from collections.abc import Callable
@@ -14,8 +16,8 @@ import numpy as np
 from ..._kernels import BLOCK, Array, run_ranges, vector_kernel
 from ...sparse.maps import Blocks
 from ...sparse.vectors import add_scaled, multiply
-from ..control import Progress
 from ..load import Load
+from ..monitor import ConvergenceMonitor
 from ..multigrid.conforming import ConformingSolver
 from ..parameters import DEFECT
 from .lift_table import JACOBI, MIRROR_GRAPH
@@ -45,7 +47,7 @@ PACES = {
 }
 
 
-# D⁻¹ with a thing as long as its blocks, u, the last step, s + Eᵀλ, and a work array.
+# D⁻¹ with its `Blocks.side`, u, the last step, s + Eᵀλ, and a work array.
 _State = tuple[Array, Any, Array, Array, Array, Array]
 
 
@@ -108,13 +110,13 @@ class CarriedDefect:
         self._broken, forces, self._rhs, self._multiplier = work
         forces[:], self._cells = load.broken, len(block_inverse.blocks)
         if self.moved.any():
-            operator.spread.add_to(forces, 1.0, self.moved, forces)
+            operator.recover_transposed.add_to(forces, 1.0, self.moved, forces)
         vectors = (self.x, np.zeros_like(self.x), forces, self._broken)
         self._state = (block_inverse.blocks.ravel(), block_inverse.side, *vectors)
 
-    def run(self, progress: Progress) -> bool:
+    def run(self, monitor: ConvergenceMonitor) -> bool:
         """Returns whether `x` is now a better start than the conforming solution."""
-        pace, wanted, smooth_error_left = self._pace, progress.tol**2 * progress.reference, True
+        pace, wanted, smooth_error_left = self._pace, monitor.tol**2 * monitor.reference, True
         energies: list[float] = []
         momentum = pace.momentum
         while True:
@@ -122,8 +124,8 @@ class CarriedDefect:
             energies.append(energy := self._relax(momentum if settled else 0.0))
             if settled and not energy < max(energies[: DEFECT.settling]):
                 return False
-            progress.record(energy)
-            progress.step()
+            monitor.record(energy)
+            monitor.step()
             if self._is_slow(energies[DEFECT.settling :]):
                 momentum = max(momentum, DEFECT.momentum_when_slow)
             stalled = (
@@ -141,7 +143,7 @@ class CarriedDefect:
             elif (
                 smooth_error_left
                 and len(energies) == DEFECT.early_step
-                and self._is_coarse(energies[0], progress)
+                and self._is_coarse(energies[0], monitor)
             ):
                 self._correct_conforming(self._conforming.approximate, DEFECT.early_cycles)
             else:
@@ -159,9 +161,9 @@ class CarriedDefect:
         return sum(after > limit * before for before, after in steps) == 2
 
     @staticmethod
-    def _is_coarse(first_energy: float, progress: Progress) -> bool:
+    def _is_coarse(first_energy: float, monitor: ConvergenceMonitor) -> bool:
         """w is off by about the start's error, and the fit of its change by as much again."""
-        return first_energy > DEFECT.smooth_error_due**0.5 * progress.tol * progress.reference
+        return first_energy > DEFECT.smooth_error_due**0.5 * monitor.tol * monitor.reference
 
     def _relax(self, momentum: float) -> float:
         """Step as if there were no constraint, along D⁻¹t for t = s − Su + Eᵀλ.
@@ -195,7 +197,7 @@ class CarriedDefect:
 
     def _advance(self, multiplier: Array) -> None:
         """Lift as much of the defect as `multiplier` accounts for."""
-        self._operator.spread(multiplier, self._broken)
+        self._operator.recover_transposed(multiplier, self._broken)
         run_ranges(_add_lift, self._cells, self._state, self._pace.step, work=2 * len(self.x))
         add_scaled(self.moved, 1 / self._pace.step, multiplier)
         add_scaled(self._values, -1.0, multiply(multiplier, self._nodal.inverse_weights, self._rhs))

@@ -16,7 +16,7 @@ from ..parameters import DIRECT
 
 
 class ExactLifts:
-    """`spread` is Eᵀ and `fit` is P. `blocks` are those of D⁻¹, and `weights` is Λ.
+    """`transpose` is Eᵀ and `fit` is P. `blocks` are those of D⁻¹, and `weights` is Λ.
 
     `order` is one of elimination for K. If CG proves slow, a small system is `formed` and
     factorised whole.
@@ -24,7 +24,7 @@ class ExactLifts:
 
     def __init__(
         self,
-        spread: LocalMap,
+        transpose: LocalMap,
         fit: LocalMap,
         blocks: Array,
         weights: Array,
@@ -32,8 +32,8 @@ class ExactLifts:
         conforming: Preconditioner,
         formed: Callable[[], csr_array] | None,
     ) -> None:
-        self._spread, self._fit, self._conforming = spread, fit, conforming
-        self._lift = DefiniteFactors(add_diagonal(spread.squared(blocks), 1 / weights), order)
+        self._transpose, self._fit, self._conforming = transpose, fit, conforming
+        self._lift = DefiniteFactors(add_diagonal(transpose.squared(blocks), 1 / weights), order)
         self._relax, self._formed = Blocks(blocks), formed
         self._whole: DefiniteFactors | None = None
 
@@ -43,7 +43,7 @@ class ExactLifts:
         return f"{self._conforming}, and exact lifts"
 
     def strengthen(self) -> bool:
-        if self._formed is None or self._spread.shape[0] > DIRECT.most_formed:
+        if self._formed is None or self._transpose.shape[0] > DIRECT.most_formed:
             return self._conforming.strengthen()
         self._whole, self._formed = DefiniteFactors(self._formed()), None
         return True
@@ -51,10 +51,12 @@ class ExactLifts:
     def __call__(self, residual: Array, out: Array) -> object:
         if self._whole is not None:
             return self._whole(residual, out)
-        spread, recover = self._spread, self._spread.transposed
+        transpose, recover = self._transpose, self._transpose.transposed
         nodal = self._lift.solve(recover(self._relax(residual)))
-        broken = add_scaled(residual, -1.0, spread(nodal), np.empty_like(residual))
+        broken = add_scaled(residual, -1.0, transpose(nodal), np.empty_like(residual))
         self._conforming(add_scaled(self._fit.transposed(broken), 1.0, nodal), nodal)
         fitted = self._fit(nodal)
-        add_scaled(broken, 1.0, spread(self._lift.solve(add_scaled(nodal, -1.0, recover(fitted)))))
+        add_scaled(
+            broken, 1.0, transpose(self._lift.solve(add_scaled(nodal, -1.0, recover(fitted))))
+        )
         return self._relax.add_to(fitted, 1.0, broken, out)

@@ -14,9 +14,9 @@ import numpy as np
 from ..._kernels import Array, lazy, side_by_side
 from ...sparse.products import add_diagonal, galerkin, product
 from ...sparse.vectors import add_scaled, dot, weighted_square
-from ..control import Progress
 from ..direct import describe_factors, factorise
 from ..load import Guess, Load
+from ..monitor import ConvergenceMonitor
 from ..multigrid.conforming import ConformingSolver, balance
 from ..parameters import RECOVERED
 from .carried_defect import PACES, CarriedDefect
@@ -119,15 +119,15 @@ class RecoveredSolver:
         self._extend(out, smooth, self._estimate(*self._parts(residual), out, smooth))
         return out
 
-    def invert(self, rhs: Array, progress: Progress) -> Array:
+    def invert(self, rhs: Array, monitor: ConvergenceMonitor) -> Array:
         """Solve for any right-hand side, whose solution may lie mostly in the kernel of E."""
         x, (nodal, broken), self._carried_steps = np.zeros_like(rhs), self._parts(rhs), 0
-        progress.reference = self._estimate(
+        monitor.reference = self._estimate(
             nodal, broken, np.empty_like(x), self._lifts.nodal_work[2]
         )
-        self._iterate(x, nodal, broken, np.zeros_like(nodal), progress)
-        if progress.residuals[-1] > progress.tol:
-            progress.fail("broke down")
+        self._iterate(x, nodal, broken, np.zeros_like(nodal), monitor)
+        if monitor.residuals[-1] > monitor.tol:
+            monitor.fail("broke down")
         return x
 
     def _cold_start(self, load: Load, tol: float, guess: Guess | None) -> _Start:
@@ -136,64 +136,70 @@ class RecoveredSolver:
         self._conforming.reduce(load.nodal, values, max(tol / 2, self._start_accuracy))
         return self._lifts.fit.with_boundary(values, load.level), values, np.zeros_like(values)
 
-    def _warm_start(self, load: Load, progress: Progress, x: Array, moved: Array) -> _Start:
+    def _warm_start(
+        self, load: Load, monitor: ConvergenceMonitor, x: Array, moved: Array
+    ) -> _Start:
         """A guess is off mostly by a conforming function, which is cheap to find."""
         operator, (residual, change) = self._operator, self._lifts.nodal_work[:2]
         values = operator.recover(x)
-        progress.measure(operator.stiffness, load, values)
+        monitor.measure(operator.stiffness, load, values)
         add_scaled(load.nodal, -1.0, operator.stiffness.precisely(values, residual), residual)
-        limit = RECOVERED.warm_share * progress.tol**2
+        limit = RECOVERED.warm_share * monitor.tol**2
         add_scaled(residual, -1.0, moved)
-        self._conforming.solve_to_energy(residual, limit * progress.reference, change, limit)
+        self._conforming.solve_to_energy(residual, limit * monitor.reference, change, limit)
         x = self._lifts.fit.apply.add_to(x, 1.0, change, np.empty_like(x))
         return x, add_scaled(values, 1.0, change), moved.copy()
 
-    def _start(self, load: Load, progress: Progress, guess: Guess | None) -> tuple[Array, Array]:
+    def _start(
+        self, load: Load, monitor: ConvergenceMonitor, guess: Guess | None
+    ) -> tuple[Array, Array]:
         """u and λ."""
         lifts = self._lifts
         operator, self._carried_steps = self._operator, 0
         if guess is None or guess.unknowns is None or guess.multiplier is None:
-            make = partial(self._cold_start, load, progress.tol, guess)
+            make = partial(self._cold_start, load, monitor.tol, guess)
         else:
-            make = partial(self._warm_start, load, progress, guess.unknowns, guess.multiplier)
+            make = partial(self._warm_start, load, monitor, guess.unknowns, guess.multiplier)
         x, values, moved = start = make()
         if (
             self._kind in PACES
             and lifts.nodal.name in self._kind
-            and progress.limit >= RECOVERED.room_for_carrying
+            and monitor.limit >= RECOVERED.room_for_carrying
         ):
-            progress.measure(operator.stiffness, load, values)
+            monitor.measure(operator.stiffness, load, values)
             work = (*lifts.broken_work, *lifts.nodal_work[:2])
             solvers, maps = (self._conforming, lifts.nodal), (lifts.block_inverse, lifts.fit)
             carried = CarriedDefect(operator, maps, solvers, load, start, work, PACES[self._kind])
-            has_gained, self._carried_steps = carried.run(progress), progress.iterations
+            has_gained, self._carried_steps = carried.run(monitor), monitor.iterations
             if has_gained:
                 del lifts.broken_work  # CG's check needs only half of it.
                 return x, moved
             x, values, moved = make()
-        operator.measure(load, x, progress)
+        operator.measure(load, x, monitor)
         left = operator.stabilise.add_to(load.broken, -1.0, x, lifts.broken_work[1])
-        operator.spread.add_to(left, 1.0, moved, left)
+        operator.recover_transposed.add_to(left, 1.0, moved, left)
         energy = dot(left, lifts.block_inverse(left, lifts.broken_work[0]))
-        energy = max(energy, progress.tol**2 * progress.reference)
+        energy = max(energy, monitor.tol**2 * monitor.reference)
         lifts.lift(x, values, RECOVERED.lift_accuracy**2 * energy)
         return x, moved
 
-    def solve(self, load: Load, progress: Progress, guess: Guess | None = None) -> Array:
+    def solve(self, load: Load, monitor: ConvergenceMonitor, guess: Guess | None = None) -> Array:
         lifts = self._lifts
         operator = self._operator
-        x, moved = self._start(load, progress, guess)
+        x, moved = self._start(load, monitor, guess)
         while True:
-            operator.measure(load, x, progress)
+            operator.measure(load, x, monitor)
             nodal, broken = operator.residual_parts(load, x)
             lifts.move(moved, nodal, broken)
-            if self._iterate(x, nodal, broken, moved, progress):
+            if self._iterate(x, nodal, broken, moved, monitor):
                 break
         if guess is not None and guess.multiplier is not None:
             guess.multiplier[:] = moved
         constant_energy = self._constant_energy
         del lifts.nodal_work, lifts.broken_work  # The results take their room.
-        balance(x, operator.spread.add_to(broken, 1.0, nodal, broken).sum(), constant_energy)
+        balance(
+            x, operator.recover_transposed.add_to(broken, 1.0, nodal, broken).sum(), constant_energy
+        )
         return x
 
     def take_stiffness(self) -> None:
@@ -210,27 +216,27 @@ class RecoveredSolver:
         return energy + operator.stabilise.precisely(ones, forces).sum()
 
     def _iterate(
-        self, x: Array, nodal: Array, broken: Array, moved: Array, progress: Progress
+        self, x: Array, nodal: Array, broken: Array, moved: Array, monitor: ConvergenceMonitor
     ) -> bool:
         """Run CG from a true residual. Returns whether that already met the tolerance."""
         lifts = self._lifts
         operator, smooth = self._operator, lifts.nodal_work[2]
         kept: deque[tuple[_Direction, float]] = deque()
-        first, spare, least, trusts_lifts = progress.iterations, None, np.inf, True
+        first, spare, least, trusts_lifts = monitor.iterations, None, np.inf, True
         while True:
-            fresh = progress.iterations == first
+            fresh = monitor.iterations == first
             if fresh and first > 0:
                 energy = self._estimate(nodal, broken, lifts.broken_work[1], smooth)
-                if progress.record(energy):
+                if monitor.record(energy):
                     return True
             new = spare or _Direction(*(np.empty_like(v) for v in (x, nodal, nodal, x)))
             add_scaled(moved, 1.0, lifts.split(nodal, broken, RECOVERED.split_reduction))
             energy = self._estimate(nodal, broken, new.broken, smooth)
-            if progress.verify(energy) if fresh else progress.record(energy):
+            if monitor.verify(energy) if fresh else monitor.record(energy):
                 return fresh
-            if energy < RECOVERED.exhausted * progress.reference and not fresh:
+            if energy < RECOVERED.exhausted * monitor.reference and not fresh:
                 return False
-            progress.step()
+            monitor.step()
 
             multiplier = self._extend(new.broken, smooth, energy)
             # The lift's multiplier anticipates the next split. Where S outweighs K it overshoots,
@@ -255,7 +261,7 @@ class RecoveredSolver:
             add_scaled(broken, -length, new.broken_image)
 
             kept.append((new, curvature))
-            slow = progress.iterations > self._carried_steps + RECOVERED.slow_after
+            slow = monitor.iterations > self._carried_steps + RECOVERED.slow_after
             affordable = min(
                 RECOVERED.kept_directions_when_slow,
                 RECOVERED.bytes_for_directions // (32 * len(x)) + 2,

@@ -38,7 +38,7 @@ class Lifts:
 
     def move(self, multiplier: Array, nodal: Array, broken: Array) -> None:
         """Shift Eᵀ·multiplier from the first part of the residual to the second."""
-        self._maps.spread.add_to(broken, 1.0, multiplier, broken)
+        self._maps.recover_transposed.add_to(broken, 1.0, multiplier, broken)
         add_scaled(nodal, -1.0, multiplier)
 
     def split(self, nodal: Array, broken: Array, reduction: float) -> Array:
@@ -72,6 +72,6 @@ class Lifts:
         rhs, multiplier = self.nodal_work[:2]
         self._maps.recover.add_to(values, -1.0, x, rhs)
         self.nodal.solve_to_energy(rhs, limit, multiplier)
-        spread = self._maps.spread(multiplier, self.broken_work[0])
+        spread = self._maps.recover_transposed(multiplier, self.broken_work[0])
         self.block_inverse.add_to(x, 1.0, spread, x)
         return multiplier

@@ -12,8 +12,8 @@ from ...sparse.matrix import Matrix
 from ...sparse.products import galerkin, transposed
 from ...sparse.sliced import Sliced
 from ...sparse.vectors import add_scaled, weighted_square
-from ..control import Progress
 from ..load import Load
+from ..monitor import ConvergenceMonitor
 from .gram import Gram
 
 
@@ -21,24 +21,24 @@ class RecoveryMaps(NamedTuple):
     """E, Eᵀ and S."""
 
     recover: Matrix
-    spread: LinearMap
+    recover_transposed: LinearMap
     stabilise: Matrix
 
     @classmethod
     def of(
-        cls, recovery: Matrix, stabilisation: Matrix, spread: LinearMap | None
+        cls, recovery: Matrix, stabilisation: Matrix, recover_transposed: LinearMap | None
     ) -> "RecoveryMaps":
-        """`spread` is Eᵀ, if there is a leaner form of it than the matrix."""
-        return cls(recovery, spread or Sliced(transposed(recovery.csr)), stabilisation)
+        """`recover_transposed` is Eᵀ, if there is a leaner form of it than the matrix."""
+        return cls(recovery, recover_transposed or Sliced(transposed(recovery.csr)), stabilisation)
 
 
 class RecoveredOperator:
     def __init__(self, stiffness: Matrix, maps: RecoveryMaps) -> None:
         self.stiffness, self.maps = stiffness, maps
-        self.recover, self.spread, self.stabilise = maps
+        self.recover, self.recover_transposed, self.stabilise = maps
 
     def __call__(self, x: Array) -> Array:
-        result = self.spread(self.stiffness(self.recover(x)))
+        result = self.recover_transposed(self.stiffness(self.recover(x)))
         return self.stabilise.add_to(result, 1.0, x, result)
 
     def residual_parts(self, load: Load, x: Array) -> tuple[Array, Array]:
@@ -48,14 +48,14 @@ class RecoveredOperator:
         )
 
     def joined(self, nodal: Array, broken: Array) -> Array:
-        return self.spread.add_to(broken, 1.0, nodal, np.empty_like(broken))
+        return self.recover_transposed.add_to(broken, 1.0, nodal, np.empty_like(broken))
 
     def formed(self) -> csr_array:
         return galerkin(self.stiffness.csr, self.recover.csr) + self.stabilise.csr
 
-    def measure(self, load: Load, x: Array, progress: Progress) -> None:
+    def measure(self, load: Load, x: Array, monitor: ConvergenceMonitor) -> None:
         squares = weighted_square(load.sizes(x), self.stabilise.diagonal)
-        progress.measure(self.stiffness, load, self.recover(x), squares)
+        monitor.measure(self.stiffness, load, self.recover(x), squares)
 
 
 class Fit(NamedTuple):

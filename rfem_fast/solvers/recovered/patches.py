@@ -1,6 +1,8 @@
 """Additive Schwarz: the sum of exact solves on small overlapping sets of rows.
 
 Each inverse is kept as WᵀW with a triangular W, so it stays definite in single precision.
+
+The method is that of Dryja and Widlund (1987), on the patches of the vertices.
 """
 
 import numpy as np

@@ -49,7 +49,7 @@ class Rule:
         return Rule(self.topology, points, self.weights, self.on_facets)
 
     def at(self, items: Array) -> Samples:
-        """The rule on these cells or, for a facet rule, on these slots."""
+        """The rule on these cells or, for a facet rule, on these half-facets."""
         return Samples(self, items)
 
     def apart(self, items: Array) -> tuple[list[Samples], Callable[[list[Array]], Array]]:
@@ -169,7 +169,7 @@ def point_rule(topology: Topology, cells: Array, local: Array) -> Rule:
 
 
 class Samples:
-    """A rule on n cells or slots. The point axis has length 1 where a value is the same for all."""
+    """A rule on n cells or half-facets. The point axis has length 1 for a uniform value."""
 
     def __init__(self, rule: Rule, items: Array) -> None:
         topology = rule.topology

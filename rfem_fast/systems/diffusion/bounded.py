@@ -11,7 +11,7 @@ from ...drivers.bounds import OPEN, Pair
 from ...drivers.discrete import Method
 from ...drivers.enthalpy.enthalpy import Enthalpy
 from ...drivers.vectors import Owned
-from ...forms.coefficients import Field
+from ...forms.coefficients import Coefficient
 from ...forms.penalty import diffusion_sizes
 from ...forms.terms.load import load_vector
 from ...methods.equations import ScalarEquations
@@ -22,7 +22,7 @@ from ...methods.rfem.method import RFEM
 from ...physics.diffusion import BoundProblem
 from ...physics.flow import crossing_flows
 from ...physics.maximum_principle import MaximumPrinciple
-from ...solvers.control import ROUNDING
+from ...solvers.monitor import ROUNDING
 from ...spaces.space import Space
 
 # Bounds cut into the solution, and not just into its wiggles, if the whole patch of a
@@ -53,7 +53,7 @@ class Bounding:
         self._wanted = wanted if isinstance(wanted, tuple) else None
         self._principle = MaximumPrinciple(problem)
 
-    def start_from(self, initial: Field) -> None:
+    def start_from(self, initial: Coefficient) -> None:
         """Data that take u may allow several steady states, and the start picks one."""
         in_time = self._problem.state.time is not None
         if in_time or self._principle.has_data_in_u:
@@ -78,7 +78,7 @@ class Bounding:
                 f"{least:.10g} to {greatest:.10g}"
             )
 
-    def _weight(self) -> Field | None:
+    def _weight(self) -> Coefficient | None:
         """The factor under which the integral is kept: that of the heat, or of the balance."""
         problem = self._problem
         if problem.state.time is not None:
@@ -87,7 +87,7 @@ class Bounding:
             problem.reaction if problem.velocity is None and not problem.reaction.is_zero else None
         )
 
-    def _masses(self, space: Space, owned: Owned, weight: Field | None) -> Array:
+    def _masses(self, space: Space, owned: Owned, weight: Coefficient | None) -> Array:
         problem = self._problem
         with self._ranks.together():
             masses = load_vector(space, problem.weighted(problem.field("one", 1.0)))
@@ -99,14 +99,14 @@ class Bounding:
 
     def _walls(self, space: Space, fixed: Array) -> Array:
         """The Dirichlet nodes but for inlets, where the flow outruns what could diffuse back."""
-        problem, slots = self._problem, self._problem.dirichlet.slots
-        if problem.velocity is None or len(slots) == 0:
+        problem, half_facets = self._problem, self._problem.dirichlet.half_facets
+        if problem.velocity is None or len(half_facets) == 0:
             return fixed
-        cells = slots // problem.topology.sides
-        inflows = -crossing_flows(problem, problem.velocity, slots).min(axis=1)
+        cells = half_facets // problem.topology.sides
+        inflows = -crossing_flows(problem, problem.velocity, half_facets).min(axis=1)
         strengths = diffusion_sizes(problem.domain, problem.diffusion)[cells]
         is_inlet = inflows * problem.topology.diameters[cells] > 2 * strengths
-        return np.setdiff1d(fixed, space.facet_nodes(slots[is_inlet]))
+        return np.setdiff1d(fixed, space.facet_nodes(half_facets[is_inlet]))
 
     def _cut_off(
         self, space: Space, owned: Owned, values: Array, bounds: Pair, share: float
@@ -184,7 +184,7 @@ class DataRange(Bounding):
     def __init__(self, problem: BoundProblem) -> None:
         super().__init__(problem, True)
 
-    def start_from(self, initial: Field) -> None:
+    def start_from(self, initial: Coefficient) -> None:
         try:
             super().start_from(initial)
         except ValueError:

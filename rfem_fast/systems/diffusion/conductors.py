@@ -15,7 +15,7 @@ from ..._kernels import Array
 from ...drivers.discrete import Step
 from ...forms.dirichlet import Condition
 from ...forms.penalty import diffusion_sizes
-from ...solvers.control import ROUNDING
+from ...solvers.monitor import ROUNDING
 from ...spaces.quadrature.sampling import Samples, facet_rule
 from .assembly import Assembly
 from .solver import SerialSolver
@@ -54,8 +54,8 @@ def _contacts(system: Assembly) -> tuple[Array, Array, Array]:
             (sizes / topology.diameters**2)[dirichlet.cells],
         )
     ]
-    for film in (it for it in problem.natural if it.transfer is not None and len(it.slots)):
-        ambients, conductances = rule.collect(partial(_film, film), film.slots).T
+    for film in (it for it in problem.natural if it.transfer is not None and len(it.half_facets)):
+        ambients, conductances = rule.collect(partial(_film, film), film.half_facets).T
         parts.append((film.facets, ambients, conductances))
     outlets, levels, conductances = map(np.concatenate, zip(*parts, strict=True))
     return outlets, levels, conductances
@@ -72,7 +72,7 @@ def _fluxes_near(system: Assembly, solver: SerialSolver, step: Step, level: floa
 
 def refine_fluxes(system: Assembly, step: Step, fluxes: Array, advected: Array) -> None:
     """In place. Not collective."""
-    equations, progress, solver = system.equations, step.solved.progress, system.linear
+    equations, monitor, solver = system.equations, step.solved.monitor, system.linear
     diagonal = equations.stiffness.diagonal
     if not diagonal.max(initial=0) > _LEAST_CONTRAST * diagonal.min(initial=np.inf):
         return
@@ -87,10 +87,10 @@ def refine_fluxes(system: Assembly, step: Step, fluxes: Array, advected: Array) 
     errors = rounding = ROUNDING * conductances * np.abs(levels - step.source.level)
     if isinstance(solver, SerialSolver) and equations.symmetric and equations.keeps_constants:
         # The solver's error in the energy norm bounds that of a flux, by Cauchy and Schwarz.
-        energy = progress.residuals[-1] ** 2 * progress.reference * (progress.solver != "gmres")
+        energy = monitor.residuals[-1] ** 2 * monitor.reference * (monitor.solver != "gmres")
         errors = rounding + np.sqrt(energy * conductances)
         for place in np.argsort(-errors)[:_MOST_LEVELS]:
-            if errors[place] > _SLACK * progress.tol * gross > 0:
+            if errors[place] > _SLACK * monitor.tol * gross > 0:
                 with contextlib.suppress(ConvergenceError):
                     own = outlets[places == place]
                     fluxes[own] = _fluxes_near(system, solver, step, levels[place])[own]

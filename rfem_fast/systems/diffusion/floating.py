@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._kernels import Array
-from ...drivers.vectors import Owned, Source
+from ...drivers.vectors import LoadVector, Owned
 from ...forms.terms.load import load_vector
 from ...methods.equations import ScalarEquations
 from ...physics.bodies import Floating
@@ -27,7 +27,7 @@ class FixedMean:
     def _totals(self, nodal: Array) -> Array:
         return self._floating.totals(self._of_node[self._own], nodal[self._own])
 
-    def _sums(self, source: Source) -> tuple[Array, Array]:
+    def _sums(self, source: LoadVector) -> tuple[Array, Array]:
         """Each body's net load, and the sum of its loads' sizes."""
         net, gross = self._totals(source.nodal), self._totals(np.abs(source.nodal))
         if source.broken is not None:
@@ -45,7 +45,7 @@ class FixedMean:
                 "In a steady state, sources and boundary fluxes must sum to zero",
             )
 
-    def balanced(self, source: Source) -> Source:
+    def balanced(self, source: LoadVector) -> LoadVector:
         """A slight imbalance is spread evenly over its body."""
         net, gross = self._sums(source)
         if self._equations.problem.velocity is None:
@@ -60,11 +60,13 @@ class FixedMean:
         bodies, shape = self._of_unknown[own], (self._floating.count, len(self._of_unknown))
         return csr_array((np.bincount(bodies)[bodies] ** -0.5, (bodies, own)), shape=shape)
 
-    def spring_source(self) -> Source:
+    def spring_source(self) -> LoadVector:
         """The load whose solution spans the nullspace that the springs have closed."""
-        return Source(self._equations.form.all_row_sums * (self._of_node < self._floating.count))
+        return LoadVector(
+            self._equations.form.all_row_sums * (self._of_node < self._floating.count)
+        )
 
-    def met(self, x: Array, source: Source, nullspace: Array | None) -> Array:
+    def met(self, x: Array, source: LoadVector, nullspace: Array | None) -> Array:
         """Shifted along `nullspace`, which is None for the constants."""
         equations, problem = self._equations, self._equations.problem
         values = equations.constraints.expand(equations.recovered(x) + source.level)

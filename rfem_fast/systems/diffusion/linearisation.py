@@ -14,7 +14,7 @@ from ...drivers.discrete import Past, Step
 from ...drivers.enthalpy.enthalpy import Enthalpy, Stored
 from ...drivers.linear import Options, timed
 from ...drivers.transient import TransientSystem
-from ...drivers.vectors import Iterate, Source
+from ...drivers.vectors import Iterate, LoadVector
 from ...forms.coefficients import Datum
 from ...forms.penalty import cell_means
 from ...forms.state import OnOwnCells
@@ -47,7 +47,7 @@ class ScalarSystem(TransientSystem):
 
     def bind(self) -> None:
         domain, self._solver = self.domain, SerialSolver
-        if domain.is_piece:
+        if domain.is_partition:
             from ...parallel.linear import PetscSolver
 
             self._solver = PetscSolver  # type: ignore[assignment]
@@ -89,7 +89,7 @@ class ScalarSystem(TransientSystem):
     def data(self) -> list[Datum]:
         return self.problem.data()
 
-    def load_vector(self, loads: Loads) -> Source:
+    def load_vector(self, loads: Loads) -> LoadVector:
         return self.equations.source(loads)
 
     def take_source(self, source: Any) -> None:
@@ -143,7 +143,7 @@ class ScalarSystem(TransientSystem):
             self._assemble_anew()
             changed = {"all"}
         if changed & {"all", *problem.capacity.needs}:
-            self._mass: Callable[[Iterate], Source] | None = None
+            self._mass: Callable[[Iterate], LoadVector] | None = None
         with self.ranks.together(), warning_once(self.said):
             if changed & needs.dirichlet:
                 self.equations.take_data()
@@ -189,7 +189,7 @@ class ScalarSystem(TransientSystem):
         self.state.capacity = self.enthalpy.capacity
         return first
 
-    def _whole_source(self, source: Source, past: Past | None) -> Source:
+    def _whole_source(self, source: LoadVector, past: Past | None) -> LoadVector:
         """With what Newton's slope and a time step's shift owe to the earlier solutions."""
         problem, equations = self.problem, self.equations
         with self.ranks.together():
@@ -200,7 +200,7 @@ class ScalarSystem(TransientSystem):
                 source = source if past.load is None else source.plus(1.0, past.load)
         return source
 
-    def _storage_load(self, past: Iterate) -> Source:
+    def _storage_load(self, past: Iterate) -> LoadVector:
         capacity = self.problem.capacity_in_force
         if (enthalpy := self.enthalpy) is not None:
             density = enthalpy.field(enthalpy.past - enthalpy.tangent.at(0.0))
@@ -253,7 +253,7 @@ class ScalarSystem(TransientSystem):
         unknowns = None if guess.unknowns is None else guess.unknowns - shift
         return Guess(guess.conforming - self.equations.recovered(shift), unknowns, guess.multiplier)
 
-    def _with_mean(self, x: Array, source: Source, options: Options) -> Array:
+    def _with_mean(self, x: Array, source: LoadVector, options: Options) -> Array:
         """If a flow piles u up, the nullspace is no constant, and takes a solve of its own."""
         if (fixed_mean := self.assembly.fixed_mean) is None:
             return x

@@ -32,22 +32,22 @@ class DiffusionOutcome(Outcome):
     def _outlets(self, where: Where | None) -> Array | slice:
         domain, inside = self.domain, self.answer.conditions.inside
         if where is None:
-            return domain.own_facets() if domain.is_piece else slice(None)
+            return domain.own_facets() if domain.is_partition else slice(None)
         if isinstance(where, str | Integral) and where in inside:
             return inside[checked_label(where)]
         with domain.selecting():
             return np.intersect1d(domain.own_facets(), domain.select_boundary(where))
 
     def through(self, where: Where | None, amounts: Array) -> float:
-        """The sum, over a boundary or a held region, of an amount for each outlet."""
+        """The sum, over a boundary or a Dirichlet region, of an amount for each outlet."""
         return self.domain.ranks.total(math.fsum(amounts[self._outlets(where)]))
 
     def flux(self, where: Where | None) -> float:
         topology, fluxes = self.flux_field.topology, self.answer.fluxes
         if where is not None and topology.seams:
             is_joined = np.zeros(len(fluxes), dtype=bool)
-            is_joined[: len(topology.boundary_slots)] = (
-                topology.partners[topology.boundary_slots] >= 0
+            is_joined[: len(topology.boundary_half_facets)] = (
+                topology.partners[topology.boundary_half_facets] >= 0
             )
             if is_joined[self._outlets(where)].any():
                 fluxes = fluxes + self.flux_field.through_seams()

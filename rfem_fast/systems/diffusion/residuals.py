@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from ..._kernels import Array, kernel
-from ...forms.coefficients import Field, apply_diffusion
+from ...forms.coefficients import Coefficient, apply_diffusion
 from ...forms.dirichlet import Condition
 from ...forms.penalty import Penalty
 from ...physics.diffusion import BoundProblem
@@ -43,7 +43,7 @@ def _squares(samples: Samples, values: Array) -> Array:
     return _weighted_squares(values, samples.scales(), samples.rule.weights)
 
 
-def _misfit_squares(data: Field, solution: Evaluator, samples: Samples) -> Array:
+def _misfit_squares(data: Coefficient, solution: Evaluator, samples: Samples) -> Array:
     return _squares(samples, data(samples)[..., 0] - solution.values(samples))
 
 
@@ -97,24 +97,24 @@ class ResidualTerms:
             np.concatenate, zip(*fitting.map(project), strict=True)
         )
 
-    def _searching(self, data: Field | None, slots: Array | None) -> Rule:
+    def _searching(self, data: Coefficient | None, half_facets: Array | None) -> Rule:
         """On a coarse mesh, a narrow peak of the data could lie between a plain rule's points."""
-        on_facets, topology = slots is not None, self._topology
+        on_facets, topology = half_facets is not None, self._topology
         dimension, parts = topology.dimension - on_facets, 1
         if data is not None and data.varies:
-            count = max(len(topology.cells if slots is None else slots), 1)
+            count = max(len(topology.cells if half_facets is None else half_facets), 1)
             parts = int(min(_PIECES[dimension] / count, _MOST_PIECES) ** (1 / dimension)) or 1
         return composite_rule(topology, 2 * self._function.degree + 2, parts, on_facets=on_facets)
 
     def dirichlet_misfits(self) -> Array:
         """About the energy that it takes to extend g − E(u_h) from the facets into their cells."""
         total = np.zeros(len(self._topology.cells))
-        for _, slots, data, *_ in (
+        for _, half_facets, data, *_ in (
             it for it in self._problem.dirichlet.conditions if it.data.varies
         ):
-            solution = self._function.on(rule := self._searching(data, slots))
-            squares = rule.collect(partial(_misfit_squares, data, solution), slots)
-            total += self._to_cells(slots, squares / self._facet_weights(slots))
+            solution = self._function.on(rule := self._searching(data, half_facets))
+            squares = rule.collect(partial(_misfit_squares, data, solution), half_facets)
+            total += self._to_cells(half_facets, squares / self._facet_weights(half_facets))
         return _EXTENSION * self._function.degree * total
 
     def cell_residuals(self) -> Array:
@@ -153,11 +153,13 @@ class ResidualTerms:
             jump = self._flux_at(samples, table) - self._flux_at(other, table)
             return _normal_squares(jump, samples.area_normals(), rule.weights)
 
-        slots = topology.interior_slots
-        total = self._to_cells(slots, rule.collect(jumps, slots) * self._facet_weights(slots))
+        half_facets = topology.interior_half_facets
+        total = self._to_cells(
+            half_facets, rule.collect(jumps, half_facets) * self._facet_weights(half_facets)
+        )
 
-        def misfits(slots: Array, condition: Condition | None) -> Array:
-            boundary = self._searching(condition and condition.data, slots)
+        def misfits(half_facets: Array, condition: Condition | None) -> Array:
+            boundary = self._searching(condition and condition.data, half_facets)
             boundary_table = self._element.values(boundary.points)
             solution = self._function.on(boundary)
 
@@ -175,12 +177,15 @@ class ResidualTerms:
                 return _squares(samples, residual)
 
             return self._to_cells(
-                slots, boundary.collect(squares, slots) * self._facet_weights(slots)
+                half_facets,
+                boundary.collect(squares, half_facets) * self._facet_weights(half_facets),
             )
 
-        named = np.concatenate([problem.dirichlet.slots, *(part.slots for part in problem.natural)])
-        total += misfits(np.setdiff1d(topology.boundary_slots, named), None)
-        return sum((misfits(part.slots, part) for part in problem.natural), total)
+        named = np.concatenate(
+            [problem.dirichlet.half_facets, *(part.half_facets for part in problem.natural)]
+        )
+        total += misfits(np.setdiff1d(topology.boundary_half_facets, named), None)
+        return sum((misfits(part.half_facets, part) for part in problem.natural), total)
 
     def jump_terms(self, broken: NodalFunction) -> Array:
         """The cells' shares of ∫ σ [u_h]², with E(u_h) standing for g on Dirichlet facets."""
@@ -195,7 +200,7 @@ class ResidualTerms:
             other = rule.at(topology.partners.take(samples.items))
             return _squares(samples, inner.values(samples) - inner.values(other))
 
-        interior, fixed = topology.interior_slots, self._problem.dirichlet.slots
+        interior, fixed = topology.interior_half_facets, self._problem.dirichlet.half_facets
         at_boundary = self._distances(broken, boundary, fixed) * self._jump_weights(fixed)
         return self._to_cells(
             interior, rule.collect(jumps, interior) * self._jump_weights(interior)
@@ -204,26 +209,33 @@ class ResidualTerms:
     def volume_terms(self, broken: NodalFunction) -> Array:
         return self._distances(broken, self._rule, None) * self._penalty.on_cells()
 
-    def _distances(self, broken: NodalFunction, rule: Rule, slots: Array | None) -> Array:
+    def _distances(self, broken: NodalFunction, rule: Rule, half_facets: Array | None) -> Array:
         first, second = (part.on(rule) for part in (broken, self._function))
-        return rule.collect(lambda at: _squares(at, first.values(at) - second.values(at)), slots)
+        return rule.collect(
+            lambda at: _squares(at, first.values(at) - second.values(at)), half_facets
+        )
 
-    def _facet_weights(self, slots: Array) -> Array:
-        inner, outer = self._topology.cells_beside(slots)
+    def _facet_weights(self, half_facets: Array) -> Array:
+        inner, outer = self._topology.cells_beside(half_facets)
         strength = (self._strengths.take(inner) + self._strengths.take(outer)) / 2
         return self._penalty.means(inner, outer)[1] / strength
 
-    def _jump_weights(self, slots: Array) -> Array:
+    def _jump_weights(self, half_facets: Array) -> Array:
         """σ, and the ½ |w·n| of the upwinding."""
-        weights, velocity = self._penalty.on_facets(slots), self._problem.velocity
+        weights, velocity = self._penalty.on_facets(half_facets), self._problem.velocity
         if velocity is None:
             return weights
-        return weights + np.abs(crossing_flows(self._problem, velocity, slots)).mean(axis=1) / 2
+        return (
+            weights + np.abs(crossing_flows(self._problem, velocity, half_facets)).mean(axis=1) / 2
+        )
 
-    def _to_cells(self, slots: Array, values: Array) -> Array:
+    def _to_cells(self, half_facets: Array, values: Array) -> Array:
         """Each facet's value goes to its one cell, or by halves to its two."""
-        topology, partners = self._topology, self._topology.partners.take(slots)
-        cells = np.column_stack([slots, np.where(partners < 0, slots, partners)]) // topology.sides
+        topology, partners = self._topology, self._topology.partners.take(half_facets)
+        cells = (
+            np.column_stack([half_facets, np.where(partners < 0, half_facets, partners)])
+            // topology.sides
+        )
         return assemble_vector(cells, values[:, None] / 2, len(topology.cells))
 
 

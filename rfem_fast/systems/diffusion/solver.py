@@ -19,11 +19,11 @@ from ...methods.rfem.flow import UpwindEquations
 from ...methods.rfem.preconditioning.symmetric import InjectedSolver
 from ...methods.solver_table import Row, row_for
 from ...physics.problem import Problem
-from ...solvers.control import Progress
 from ...solvers.direct import describe_factors, factorise, refine
 from ...solvers.krylov.cg import Preconditioner
 from ...solvers.krylov.gmres import KrylovSystem, PlainSystem, gmres, solve_to_accuracy
 from ...solvers.load import Guess, Load
+from ...solvers.monitor import ConvergenceMonitor
 from ...solvers.recovered.flexible_cg import RecoveredSolver
 from ...sparse.matrix import Matrix
 from ...sparse.vectors import dot
@@ -81,19 +81,19 @@ class _Direct:
     def __call__(self, residual: Array, out: Array) -> None:
         out[:] = self.factors(residual)
 
-    def solve(self, load: Load, progress: Progress, guess: Guess | None) -> Array:
+    def solve(self, load: Load, monitor: ConvergenceMonitor, guess: Guess | None) -> Array:
         equations = self._equations
 
         def error(x: Array, left: Array, correction: Array) -> float:
             if equations.symmetric:
-                equations.measure_energy(load, x, progress)
+                equations.measure_energy(load, x, monitor)
                 return dot(left, correction)
             # For a singular matrix the residual may be small, but corrections never become so.
-            progress.reference = dot(x, x)
+            monitor.reference = dot(x, x)
             return dot(correction, correction) / 100
 
         residual = partial(equations.residual, load)
-        return refine(self.factors, equations.rhs(load), residual, error, progress)
+        return refine(self.factors, equations.rhs(load), residual, error, monitor)
 
 
 class _Gmres:
@@ -106,13 +106,13 @@ class _Gmres:
     def __call__(self, residual: Array, out: Array) -> object:
         return self._preconditioner(residual, out)
 
-    def solve(self, load: Load, progress: Progress, guess: Guess | None) -> Array:
+    def solve(self, load: Load, monitor: ConvergenceMonitor, guess: Guess | None) -> Array:
         equations, preconditioner = self._equations, self._preconditioner
         rhs, residual = equations.rhs(load), partial(equations.residual, load)
 
         def sizes(x: Array) -> tuple[float, float]:
             terms = equations.diagonal_size() * x
-            return progress.residual_reference(rhs, terms, equations.exchanges(x)), 0.0
+            return monitor.residual_reference(rhs, terms, equations.exchanges(x)), 0.0
 
         system: Any = preconditioner
         if not isinstance(system, KrylovSystem):
@@ -120,7 +120,7 @@ class _Gmres:
         start = np.zeros(equations.size)
         if guess is not None and guess.unknowns is not None:
             start[:] = guess.unknowns
-        return gmres(system, residual, sizes, start, progress, weighs_correction=True)
+        return gmres(system, residual, sizes, start, monitor, weighs_correction=True)
 
 
 class SerialSolver(ScalarSolver):
@@ -169,7 +169,7 @@ class SerialSolver(ScalarSolver):
     def solve_with(
         self, extra: csr_array, load: Array, accuracy: float, like: Solved
     ) -> tuple[Array, Array | None]:
-        equations, prepared = self.equations, self.prepared(like.progress.solver)
+        equations, prepared = self.equations, self.prepared(like.monitor.solver)
         if isinstance(prepared, RecoveredSolver | InjectedSolver):
             # S changes the recovered function so little that K alone will do.
             matrix, diagonal = equations.stiffness.csr + extra, equations.stiffness.diagonal
@@ -177,16 +177,18 @@ class SerialSolver(ScalarSolver):
             return solve_to_accuracy(system, diagonal, load, accuracy), None
 
         def apply(x: Array) -> Array:
-            return equations.apply(x) + equations.tested(extra @ equations.recovered(x))
+            return equations.apply(x) + equations.recover_transposed(extra @ equations.recovered(x))
 
         system = PlainSystem(apply, prepared)
-        x = solve_to_accuracy(system, equations.diagonal_size(), equations.tested(load), accuracy)
+        x = solve_to_accuracy(
+            system, equations.diagonal_size(), equations.recover_transposed(load), accuracy
+        )
         return equations.recovered(x), x
 
     def correction(self, residual: Array, like: Solved) -> Array:
         """Solve a symmetric system for a residual, to a few digits, as an earlier solve did."""
         if not (size := np.abs(residual).max(initial=0)):
             return residual
-        if like.progress.solver == "direct":
+        if like.monitor.solver == "direct":
             return self.prepared("direct").factors(residual)
         return size * self.invert(residual / size, _CORRECTION_TOLERANCE)

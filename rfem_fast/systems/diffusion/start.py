@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ...forms.coefficients import Field
+from ...forms.coefficients import Coefficient
 from ...physics.diffusion import BoundProblem
 from ...spaces.quadrature.sampling import Samples, cell_rule, facet_rule
 from ...spaces.space import ConformingSpace
@@ -27,7 +27,7 @@ def _net_supply(problem: BoundProblem, see: Callable[[float], None], level: floa
     domain, topology = problem.own_domain, problem.topology
     see(level)
 
-    def supplied(supply: Field, rate: Field | None, at: Samples) -> float:
+    def supplied(supply: Coefficient, rate: Coefficient | None, at: Samples) -> float:
         density = supply(at) if rate is None else supply(at) - rate(at) * level
         weights = at.weights() * (at.circumferences() if problem.statement.axisymmetric else 1)
         return float((density[..., 0] * weights).sum())
@@ -36,9 +36,9 @@ def _net_supply(problem: BoundProblem, see: Callable[[float], None], level: floa
         pair = problem.given.source, problem.given.reaction
         total = sum(cell_rule(topology, 2).map(lambda at: supplied(*pair, at), domain.own_cells))
         for part in problem.given_natural:
-            slots = part.slots[np.isin(part.facets, domain.own_facets())]
+            half_facets = part.half_facets[np.isin(part.facets, domain.own_facets())]
             film = partial(supplied, part.data, part.transfer)
-            total += sum(facet_rule(topology, 2).map(film, slots))
+            total += sum(facet_rule(topology, 2).map(film, half_facets))
         if (sources := problem.point_sources) and len(sources.places):
             is_own = domain.own_cells is None or np.isin(sources.places.cells, domain.own_cells)
             total += (sources.strengths() * is_own).sum()

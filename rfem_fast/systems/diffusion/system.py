@@ -64,7 +64,7 @@ class DiffusionSystem(ScalarSystem, ModalSystem, AdaptiveSystem, solves=Problem)
         return self._outcome(answer, self.info(None))
 
     def outcome(self, step: Step, rate: Rate | None = None, **counts: Any) -> Outcome:
-        progress, load, results = step.solved.progress, step.load, self.assembly.results
+        monitor, load, results = step.solved.monitor, step.load, self.assembly.results
         with timed(self.timings, "solve"):
             energies = self.energies(step)
             with self.ranks.together(), warning_once(set() if rate is None else self.said):
@@ -73,11 +73,11 @@ class DiffusionSystem(ScalarSystem, ModalSystem, AdaptiveSystem, solves=Problem)
                 for doubt in results.doubts(step.solved.x, load, energies):
                     warn(doubt)
         outcome = self._outcome(
-            answer, self.info(step, energies.share(progress.tol), **counts), rate
+            answer, self.info(step, energies.share(monitor.tol), **counts), rate
         )
-        square = progress.reference
+        square = monitor.reference
         if load.level:  # The offset's own rounding limits what the solution can show.
-            square += progress.floor(load.level**2 * self.equations.stiffness.diagonal.sum())
+            square += monitor.floor(load.level**2 * self.equations.stiffness.diagonal.sum())
         outcome.energy_norm = square**0.5
         return outcome
 

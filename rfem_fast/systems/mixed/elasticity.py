@@ -10,7 +10,7 @@ from ..._kernels import Array
 from ...drivers.linear import Options
 from ...drivers.mode_search import ModalSystem
 from ...drivers.transient import TransientSystem
-from ...drivers.vectors import Source
+from ...drivers.vectors import LoadVector
 from ...physics.mixed.statements import Elasticity
 from ...spaces.nodal import NodalFunction
 from ...sparse.matrix import Matrix
@@ -50,7 +50,7 @@ class ElasticSystem(MixedSystem, ModalSystem, solves=Elasticity):
     def check_modes(self, values: Array, vectors: Array, inertia: Array, options: Options) -> None:
         if not is_conforming(self.method):
             bending = np.compress(self.state.shift < _RIGID * values, inertia / values[:, None], 0)
-            source = Source(self.space.expanded(bending.sum(axis=0)))
+            source = LoadVector(self.space.expanded(bending.sum(axis=0)))
             self.warn_if_out_of_reach(self.solve_for(source, options))
         energy = dot(inertia[-1], self.equations.recovered(vectors[-1]))
         self.warn_of_leak(vectors[-1], inertia[-1], energy)

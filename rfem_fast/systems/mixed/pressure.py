@@ -68,8 +68,8 @@ def linear_pressures(body: BoundBody) -> Space:
 class _PressurePenalty(Penalty):
     """σ = c h / μ · (h / L)²."""
 
-    def on_facets(self, slots: Array) -> Array:
-        shear, size = self.means(*self._topology.cells_beside(slots))
+    def on_facets(self, half_facets: Array) -> Array:
+        shear, size = self.means(*self._topology.cells_beside(half_facets))
         return self.factor * size / shear * (size / self.length) ** 2
 
 
@@ -80,9 +80,11 @@ def recovered_pressure(
     space, topology = target.space, target.space.topology
     recovery = mean_recovery(broken := BrokenSpace(topology, 0), target, None)
     sigma = _PressurePenalty(body.domain, body.material.shear, penalty.factor, 1, penalty.length)
-    slots, weights = topology.interior_slots, _FIRMNESS * schur.diagonal()
-    is_joined = (space.facet_nodes(slots) == space.facet_nodes(topology.partners[slots])).all(1)
-    jumps = Matrix(jump_matrix(broken, sigma, slots[is_joined], target.fixed))
+    half_facets, weights = topology.interior_half_facets, _FIRMNESS * schur.diagonal()
+    is_joined = (
+        space.facet_nodes(half_facets) == space.facet_nodes(topology.partners[half_facets])
+    ).all(1)
+    jumps = Matrix(jump_matrix(broken, sigma, half_facets[is_joined], target.fixed))
 
     def splitting() -> Splitting:
         least = _FAINTEST * weights[target.cell_rows].min(axis=1)
@@ -91,5 +93,5 @@ def recovered_pressure(
         gram = partial(plain_gram, recovery.matrix, inverses, topology.dimension)
         return Splitting(Blocks(inverses), None, fit, weights, gram, None)
 
-    maps = RecoveryMaps.of(recovery.matrix, jumps, recovery.spread)
+    maps = RecoveryMaps.of(recovery.matrix, jumps, recovery.recover_transposed)
     return Part(maps, places, broken.user_order, splitting, -1.0)

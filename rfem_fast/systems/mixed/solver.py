@@ -15,9 +15,9 @@ from ...physics.mixed.body import BoundBody
 from ...solvers.blocks.inverses import StiffnessInverse
 from ...solvers.blocks.saddle import SaddleSolver
 from ...solvers.blocks.saddle_operator import Saddle, SaddleOperator
-from ...solvers.control import Progress
 from ...solvers.dissection import dissection
 from ...solvers.load import Guess, Load
+from ...solvers.monitor import ConvergenceMonitor
 from ...solvers.multigrid.cycle import Multigrid
 from ...spaces.space import Space
 from ...spaces.transfer import linear_injection
@@ -54,7 +54,7 @@ def _closed_bodies(body: BoundBody, scalar: Space, pressures: Space) -> csr_arra
     nodes = np.hstack([scalar.cell_nodes, scalar.size + pressures.cell_nodes])
     labels = components(scalar.size + pressures.size, nodes[:, :-1], nodes[:, 1:])
     is_closed = np.ones(labels.max() + 1, dtype=bool)
-    is_closed[labels[nodes[body.open_slots() // scalar.topology.sides, 0]]] = False
+    is_closed[labels[nodes[body.open_half_facets() // scalar.topology.sides, 0]]] = False
     return csr_array(selection(labels[scalar.size :], len(is_closed))[np.flatnonzero(is_closed)])
 
 
@@ -98,7 +98,7 @@ class TaylorHoodSolver(BlockLinearSolver):
         points, cells = field.scalar.topology.points, field.scalar.topology.cells
         is_free = np.ones(points.shape, dtype=bool)
         for axis, part in enumerate(field.components):
-            is_free[part.held_vertices, axis] = False
+            is_free[part.fixed_vertices, axis] = False
         motions, vertices = (
             rigid_motions(points - points.mean(axis=0))[is_free],
             np.nonzero(is_free)[0],
@@ -121,13 +121,13 @@ class TaylorHoodSolver(BlockLinearSolver):
 class _FormedSolver(SaddleSolver):
     equations: RecoveredBlocks
 
-    def solve(self, load: Load, progress: Progress, guess: Guess | None) -> Array:
+    def solve(self, load: Load, monitor: ConvergenceMonitor, guess: Guess | None) -> Array:
         sizes, own = load.force_sizes, self.equations
         load = load._replace(
             nodal=own.rhs(load), force_sizes=sizes and (lambda x: sizes(own.recovered(x)))
         )
         start = None if guess is None or guess.unknowns is None else Guess(guess.unknowns)
-        return super().solve(load, progress, start)
+        return super().solve(load, monitor, start)
 
 
 class CrouzeixRaviartSolver(TaylorHoodSolver):

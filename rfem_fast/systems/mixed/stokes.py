@@ -9,8 +9,8 @@ from ..._errors import warning_once
 from ..._kernels import Array
 from ...drivers.discrete import Step
 from ...drivers.linear import Options
-from ...drivers.vectors import Iterate, Source
-from ...forms.coefficients import Field
+from ...drivers.vectors import Iterate, LoadVector
+from ...forms.coefficients import Coefficient
 from ...forms.penalty import diffusion_sizes
 from ...forms.terms.circulation import RobustLoad, robust_traction
 from ...methods.blocks import BlockEquations
@@ -41,14 +41,14 @@ class StokesSystem(MixedSystem, solves=Stokes):
         """Whether loads are taken so that the gradient of any potential moves nothing."""
         return is_conforming(self.method) and getattr(self.method, "robust", False)
 
-    def traction(self, space: Any, given: Field) -> Field:
+    def traction(self, space: Any, given: Coefficient) -> Coefficient:
         return robust_traction(space, given) if self._is_robust else given
 
     def forcing_vector(self, forcing: Forcing) -> Array:
-        scalar, (_, force, slots) = self.field.scalar, forcing
+        scalar, (_, force, half_facets) = self.field.scalar, forcing
         # The potential of a force that is constant on straight cells is one of the pressures.
         is_exact = force.is_zero or (scalar.topology.is_affine and not force.varies)
-        if is_exact or slots is not None or not self._is_robust:
+        if is_exact or half_facets is not None or not self._is_robust:
             return super().forcing_vector(forcing)
         load = self._robust_load or RobustLoad(
             scalar, diffusion_sizes(self.domain, self.body.material.shear)
@@ -68,7 +68,7 @@ class StokesSystem(MixedSystem, solves=Stokes):
             with warning_once(self.said):
                 require_way_out(self.body, labels[table[:, 0]])
 
-    def load_of(self, equations: BlockEquations, source: Source) -> Load:
+    def load_of(self, equations: BlockEquations, source: LoadVector) -> Load:
         """Without the swelling of a closed domain, which interpolating the data has left over."""
         load = super().load_of(equations, source)
         swelling = load.nodal[self.space.free_spans["p"]]
@@ -89,18 +89,18 @@ class StokesSystem(MixedSystem, solves=Stokes):
             else iterate
         )
 
-    def solve_for(self, source: Source, options: Options, guess: Guess | None = None) -> Step:
+    def solve_for(self, source: LoadVector, options: Options, guess: Guess | None = None) -> Step:
         """If the rounding of a large pressure hides the flow, its forces go to the load once."""
         step, (of_u, of_p) = super().solve_for(source, options, guess), self.space.spans.values()
-        static, first = self.values(step.x), step.solved.progress
+        static, first = self.values(step.x), step.solved.monitor
         static[of_u] = 0
         hidden = first.floor(weighted_square(static[self.space.is_free], self.operator.diagonal))
         if self.recovers_pressure or not 2 * hidden > first.reference:
             return step
         forces = self.equations.form(static)
         forces[of_p] = 0
-        step = super().solve_for(source.plus(-1.0, Source(forces)), options)
-        step.solved.progress.iterations += first.iterations
-        step.solved.progress.cycles += first.cycles
-        step.solved.progress.residuals[:0] = first.residuals[:-1]
+        step = super().solve_for(source.plus(-1.0, LoadVector(forces)), options)
+        step.solved.monitor.iterations += first.iterations
+        step.solved.monitor.cycles += first.cycles
+        step.solved.monitor.residuals[:0] = first.residuals[:-1]
         return _Step(**vars(step), static=static)

@@ -12,7 +12,7 @@ from ...drivers.linear import LinearSolver, timed
 from ...drivers.outcome import Outcome, SolveInfo
 from ...drivers.vectors import Iterate
 from ...forms.blocks import BlockForm, Componentwise
-from ...forms.coefficients import Field
+from ...forms.coefficients import Coefficient
 from ...forms.formulas import negated
 from ...forms.penalty import Penalty, diffusion_sizes
 from ...forms.terms.circulation import raviart_thomas_load
@@ -79,7 +79,7 @@ class MixedSystem(BlockSystem):
             terms["p", "p"] = [Mass(self.pressures, negated(material.compliance))]
         masses = {("u", "u"): [Componentwise(Mass(spaces[0], body.density), domain.dimension)]}
         body.tractions = [(on, self.traction(spaces[0], it)) for on, it in body.tractions]
-        loads = [Forcing("u", it, topology.boundary_slots[on]) for on, it in body.tractions]
+        loads = [Forcing("u", it, topology.boundary_half_facets[on]) for on, it in body.tractions]
         unknowns = {"u": Unknown(spaces, body.components), "p": Unknown([self.pressures])}
         self.declare(unknowns, terms, masses, [Forcing("u", body.force), *loads])
         self.field, self._given = self.space.fields["u"], self.space.data
@@ -88,7 +88,7 @@ class MixedSystem(BlockSystem):
             body.motion = RigidMotion(self.field, diffusion_sizes(domain, material.shear))
             self.impose()
 
-    def traction(self, space: Any, given: Field) -> Field:
+    def traction(self, space: Any, given: Coefficient) -> Coefficient:
         return given
 
     def take_source(self, source: Any) -> None:
@@ -96,11 +96,11 @@ class MixedSystem(BlockSystem):
         self.statement = replace(self.statement, force=source)
         self.take_loads({"all"})
 
-    def initial_field(self, name: str, value: Any) -> Field:
+    def initial_field(self, name: str, value: Any) -> Coefficient:
         return self.body.vector("initial", value)
 
     def forcing_vector(self, forcing: Forcing) -> Array:
-        if self.is_linear and forcing.slots is None:
+        if self.is_linear and forcing.half_facets is None:
             return raviart_thomas_load(self.field.scalar, forcing.coefficient)
         return super().forcing_vector(forcing)
 
@@ -169,7 +169,7 @@ class MixedSystem(BlockSystem):
             for it in (self.equations.recovered(step.x), conforming)
         )
         miss, size = von_mises(ours - theirs).max(), von_mises(theirs).max()
-        if miss > _OUT_OF_REACH * size + step.solved.progress.tol**0.5 * np.abs(theirs).max():
+        if miss > _OUT_OF_REACH * size + step.solved.monitor.tol**0.5 * np.abs(theirs).max():
             warn(
                 f"the stress of {self.method!r} is up to {min(miss / size, 1):.0%} of its peak "
                 "from that of conforming elements: on a part that is free, or far stiffer than "

@@ -9,8 +9,8 @@ from ..._kernels import Array
 from ...drivers.outcome import Outcome, SolveInfo
 from ...physics.plate.moments import COMPONENTS, Moments
 from ...physics.plate.reactions import Reactions
+from ...spaces.hct.function import CloughTocherFunction
 from ...spaces.nodal import NodalFunction
-from ...spaces.smooth.function import SmoothFunction
 
 QUANTITIES = ("deflection", *COMPONENTS, "reaction")
 
@@ -21,7 +21,7 @@ class PlateOutcome(Outcome):
     def __init__(
         self,
         system: Any,
-        functions: tuple[SmoothFunction, NodalFunction],
+        functions: tuple[CloughTocherFunction, NodalFunction],
         reactions: Reactions,
         info: SolveInfo,
     ) -> None:

@@ -10,17 +10,17 @@ from ..._kernels import Array
 from ...drivers.discrete import Past, Rate, Step
 from ...drivers.linear import LinearSolver, Options, timed
 from ...drivers.mode_search import ModalSystem
-from ...drivers.vectors import Iterate, Source
+from ...drivers.vectors import Iterate, LoadVector
 from ...methods.plate.equations import PlateEquations
 from ...physics.plate.bending import BoundPlate, require_triangles
 from ...physics.plate.reactions import Reactions
 from ...physics.plate.statement import Plate
-from ...solvers.control import ROUNDING, Progress
 from ...solvers.direct import DefiniteFactors
 from ...solvers.krylov.calibrated_cg import calibrated_cg
 from ...solvers.load import Guess, Load
+from ...solvers.monitor import ROUNDING, ConvergenceMonitor
 from ...solvers.multigrid.cycle import Multigrid
-from ...spaces.smooth.function import SmoothFunction
+from ...spaces.hct.function import CloughTocherFunction
 from ...sparse.matrix import Matrix
 from ...sparse.vectors import add_scaled, dot
 from .choice import checked_method, equations_of
@@ -51,12 +51,12 @@ class _Iteration:
     def cycles(self) -> int:
         return getattr(self._inner, "cycles", 0)
 
-    def invert(self, rhs: Array, progress: Progress) -> Array:
+    def invert(self, rhs: Array, monitor: ConvergenceMonitor) -> Array:
         equations = self._equations
-        return calibrated_cg(equations.apply, self.preconditioner, rhs, equations.squares, progress)
+        return calibrated_cg(equations.apply, self.preconditioner, rhs, equations.squares, monitor)
 
-    def solve(self, load: Load, progress: Progress, guess: Guess | None) -> Array:
-        return self.invert(self._equations.rhs(load), progress)
+    def solve(self, load: Load, monitor: ConvergenceMonitor, guess: Guess | None) -> Array:
+        return self.invert(self._equations.rhs(load), monitor)
 
 
 class _PlateSolver(LinearSolver):
@@ -95,12 +95,12 @@ class PlateSystem(ModalSystem, solves=Plate):
             )
         self.equations = equations_of(self.plate, self.method, self.state.shift)
         self.linear = _PlateSolver(self.equations, 2)
-        self.source = Source(self.plate.forces(self.plate.load))
+        self.source = LoadVector(self.plate.forces(self.plate.load))
         if len(self.plate.free) == 0:
             warn("the mesh is too coarse: the supports hold all its unknowns. Refine it (--refine)")
 
     def take_source(self, source: Any) -> None:
-        self.source = Source(self.plate.forces(self.plate.load_field(source)))
+        self.source = LoadVector(self.plate.forces(self.plate.load_field(source)))
         self.statement = replace(self.statement, load=source)
 
     def solve(self, options: Options, past: Past | None = None, guess: Guess | None = None) -> Step:
@@ -142,7 +142,7 @@ class PlateSystem(ModalSystem, solves=Plate):
         return PlateOutcome(self, functions, reactions, info)
 
     def rhs(self, shown: PlateEquations) -> Array:
-        return shown.tested(self.source.nodal[self.plate.free])
+        return shown.recover_transposed(self.source.nodal[self.plate.free])
 
     def describe(self) -> list[str]:
         free, size = len(self.plate.free), self.plate.space.size
@@ -163,6 +163,6 @@ class PlateSystem(ModalSystem, solves=Plate):
     def mass_matrix(self) -> Matrix:
         return self.equations.mass
 
-    def mode(self, x: Array) -> SmoothFunction:
+    def mode(self, x: Array) -> CloughTocherFunction:
         values = self.plate.space.coefficients(self.plate.expanded(self.equations.recovered(x)))
-        return SmoothFunction(self.domain, self.plate.shapes, values)
+        return CloughTocherFunction(self.domain, self.plate.shapes, values)

@@ -7,7 +7,7 @@ sides is then far from the diagonal, and an incomplete factorisation drops much 
 import numpy as np
 
 from ...._kernels import Array, kernel
-from ....forms.coefficients import Field
+from ....forms.coefficients import Coefficient
 from ....mesh.ordering import take_rows
 from ....solvers.convection.flow_order import front_numbers
 from ....spaces.polynomials import PolynomialSpace, Unknowns, fine_space
@@ -38,7 +38,7 @@ def _cosines(points: Array, corners: Array, velocities: Array) -> Array:
     return result
 
 
-def front_ranks(unknowns: Unknowns, velocity: Field) -> Array:
+def front_ranks(unknowns: Unknowns, velocity: Coefficient) -> Array:
     """For each cell, three times the mean number of the fronts through its corners."""
     topology = fine_space(unknowns).topology
     rule = Rule(topology, topology.cell_type.centre.reshape(1, 1, -1), np.ones(1), False)

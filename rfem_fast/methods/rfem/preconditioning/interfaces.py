@@ -22,12 +22,14 @@ def interface_basis(broken: Space, strengths: Array) -> csr_array | None:
     topology = broken.topology
     if strengths.max() < _HIGH_CONTRAST * strengths.min():
         return None
-    slots = np.array([topology.interior_slots, topology.partners[topology.interior_slots]])
-    pairs = strengths[slots // topology.sides]
+    half_facets = np.array(
+        [topology.interior_half_facets, topology.partners[topology.interior_half_facets]]
+    )
+    pairs = strengths[half_facets // topology.sides]
     steep = pairs.max(axis=0) >= _HIGH_CONTRAST * pairs.min(axis=0)
     if not steep.any():
         return None
-    links = np.array([broken.facet_nodes(side) for side in slots])
+    links = np.array([broken.facet_nodes(side) for side in half_facets])
     groups = components(
         broken.size, *links[:, pairs.max(axis=0) >= _HIGH_CONTRAST * pairs[:, steep].min()]
     )

@@ -37,7 +37,7 @@ class MeanGram:
     ) -> None:
         self._target, self._recovery = field.target, field.recovery
         self._inverses, self._uneven, self._uneven_sizes = inverses, uneven, uneven_sizes
-        self._held = np.unique(field.component.dirichlet.cells)
+        self._constrained = np.unique(field.component.dirichlet.cells)
         elements = (fine_space(field.unknowns).element, self._target.space.element)
         self._transition = transition_matrix(*elements)
         self._has_graph = elements[1].degree == elements[0].degree + 1
@@ -85,7 +85,7 @@ class MeanGram:
         return SumOfSquares(self._target.cell_nodes, table, factors, diagonal)
 
     def _laplacian(self) -> csr_array:
-        return mirror_graph(self._target, self._held, self._factors())
+        return mirror_graph(self._target, self._constrained, self._factors())
 
     def __call__(self) -> Gram:
         topology, interface = self._target.space.topology, self._target.cell_rows[self._uneven]

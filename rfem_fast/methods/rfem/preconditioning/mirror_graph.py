@@ -42,8 +42,11 @@ def _link_matrices(
     matrices = np.empty((len(links), 4))
     sides, each = np.uint32(len(partners) // len(cell_weights)), np.uint32(len(shares))
     for item in range(len(links)):
-        slot = np.uint32(inner[np.uint32(links[item]) // each])
-        own, other = cell_weights[slot // sides], cell_weights[np.uint32(partners[slot]) // sides]
+        half_facet = np.uint32(inner[np.uint32(links[item]) // each])
+        own, other = (
+            cell_weights[half_facet // sides],
+            cell_weights[np.uint32(partners[half_facet]) // sides],
+        )
         weight = 2 * shares[np.uint32(links[item]) % each] * own * (other / (own + other))
         matrices[item, 0] = matrices[item, 3] = weight
         matrices[item, 1] = matrices[item, 2] = -weight
@@ -58,7 +61,7 @@ def is_irregular(topology: Topology) -> bool:
     count = len(topology.points)
     is_sampled = np.zeros(count, dtype=bool)
     is_sampled[:: count // _SAMPLED_VERTICES + 1] = True
-    is_sampled[topology.slot_vertices(topology.boundary_slots)] = False
+    is_sampled[topology.half_facet_vertices(topology.boundary_half_facets)] = False
     vertices = topology.cells.ravel()
 
     def sampled(places: Array) -> Array:
@@ -70,20 +73,24 @@ def is_irregular(topology: Topology) -> bool:
     return bool((meeting % 2).sum() > _ODD_SHARE * len(meeting))
 
 
-def mirror_graph(target: Constraints, held: Array, cell_weights: Array) -> csr_array:
-    """Its Laplacian on the free nodes, scaled to match G. `held` cells have Dirichlet data."""
+def mirror_graph(target: Constraints, constrained: Array, cell_weights: Array) -> csr_array:
+    """Its Laplacian on the free nodes, scaled to match G. It takes the cells on Dirichlet data."""
     space, topology, count = target.space, target.space.topology, len(target.free)
     table = _nodes_off_facets(space.element)
-    of_vertex, of_other, of_held = _LINEAR_SHARES if space.element.degree == 1 else _HIGHER_SHARES
+    of_vertex, of_other, of_constrained = (
+        _LINEAR_SHARES if space.element.degree == 1 else _HIGHER_SHARES
+    )
     shares = np.where(table[0] < topology.cells.shape[1], of_vertex, of_other)
-    inner = topology.find_interior_slots()
+    inner = topology.find_interior_half_facets()
     outer = topology.partners[inner]
     links = np.empty((len(inner) * table.shape[1], 2), dtype=np.int32)
-    for end, slots in enumerate((inner, outer)):
-        links[:, end] = space.gather(slots, table, target.cell_rows).ravel()
+    for end, half_facets in enumerate((inner, outer)):
+        links[:, end] = space.gather(half_facets, table, target.cell_rows).ravel()
 
     def local_matrices(chunk: Array) -> Array:
         return _link_matrices(chunk, inner, topology.partners, cell_weights, shares)
 
-    anchors = assemble_vector(target.cell_rows[held], of_held * cell_weights[held, None], count)
+    anchors = assemble_vector(
+        target.cell_rows[constrained], of_constrained * cell_weights[constrained, None], count
+    )
     return add_diagonal(assemble_matrix(links, links, local_matrices, (count, count)), anchors)

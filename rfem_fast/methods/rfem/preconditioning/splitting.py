@@ -28,8 +28,8 @@ def _unevenness(start: int, stop: int, partners: Array, strengths: Array, result
     sides = np.int32(len(partners) // len(strengths))
     for cell in range(start, stop):
         total, least = 0.0, np.inf
-        for slot in range(cell * sides, (cell + 1) * sides):
-            other = cell if partners[slot] < 0 else partners[slot] // sides
+        for half_facet in range(cell * sides, (cell + 1) * sides):
+            other = cell if partners[half_facet] < 0 else partners[half_facet] // sides
             total += strengths[cell] + strengths[other]
             least = min(least, strengths[cell] + strengths[other])
         result[cell] = total / (sides * least)

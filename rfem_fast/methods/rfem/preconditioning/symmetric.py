@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from ...._kernels import Array
-from ....solvers.control import Progress
 from ....solvers.load import Guess, Load
+from ....solvers.monitor import ConvergenceMonitor
 from ....solvers.recovered.flexible_cg import RecoveredSolver
 from ....solvers.recovered.operator import Splitting
 from ....sparse.products import transposed
@@ -40,10 +40,10 @@ def recovered_solver(
 def damps_continuous(equations: RecoveredEquations) -> bool:
     """Whether E loses much of a rough continuous function, on which the jumps do not act."""
     field, target, unknowns = equations.field, equations.constraints, equations.unknowns
-    suspect = not field.recovery.keeps_continuous and field.stabilisation.couples_cells
+    is_doubtful = not field.recovery.keeps_continuous and field.stabilisation.couples_cells
     # On hexahedra the loss is mild, and the factorisation that would mend it is dear.
     same_cells = equations.problem.domain.cell_name in ("triangle", "tetra", "quad")
-    if not (suspect and same_cells and unknowns.element.degree == target.space.element.degree):
+    if not (is_doubtful and same_cells and unknowns.element.degree == target.space.element.degree):
         return False
     fit = CellFit(unknowns, target, np.ones(target.space.size)).fit().matrix()
     trace = equations.recovery().multiply(transposed(fit)).sum()
@@ -63,6 +63,6 @@ class InjectedSolver:
     def cycles(self) -> int:
         return self.conforming.cycles
 
-    def solve(self, load: Load, progress: Progress, guess: Guess | None = None) -> Array:
-        values = self._target.expand(self.conforming.solve(load, progress, guess), load.level)
+    def solve(self, load: Load, monitor: ConvergenceMonitor, guess: Guess | None = None) -> Array:
+        values = self._target.expand(self.conforming.solve(load, monitor, guess), load.level)
         return values[self._target.space.cell_nodes].ravel()

@@ -1,4 +1,7 @@
-"""Recoveries that take a weighted mean, at each node, of the values of the cells there."""
+"""Recoveries that take a weighted mean, at each node, of the values of the cells there.
+
+The plain mean is the operator of Oswald (1993).
+"""
 
 from typing import NamedTuple
 
@@ -21,7 +24,7 @@ _LEAST_WEIGHT = 1e-30
 
 
 class Recovery(NamedTuple):
-    """E on the fine broken space, and Eᵀ as `spread` if that has a lean form.
+    """E on the fine broken space, and Eᵀ as `recover_transposed` if that has a lean form.
 
     `keeps_continuous` says that continuous functions are their own recovery. For a mean in which
     each cell has one weight, the preconditioner can exploit `cell_weights` (a single one if all
@@ -32,7 +35,7 @@ class Recovery(NamedTuple):
     keeps_continuous: bool = False
     cell_weights: Array | None = None
     totals: Array | None = None
-    spread: LinearMap | None = None
+    recover_transposed: LinearMap | None = None
     keeps_constants: bool = True
     is_mean: bool = True
 

@@ -60,14 +60,14 @@ def clement(
             'against each other: use recovery="average"'
         )
     nodes = space.coordinates()
-    starts, slots = group_by(target.cell_rows.ravel() + 1, count + 1)
+    starts, half_facets = group_by(target.cell_rows.ravel() + 1, count + 1)
 
-    size = max(CHUNK_POINTS * count // (len(slots) * len(rule.weights)), 1)
+    size = max(CHUNK_POINTS * count // (len(half_facets) * len(rule.weights)), 1)
 
     def band(index: int) -> Csr:
         rows = np.arange(index * size, min((index + 1) * size, count))
         span = starts[rows[0] + 1 : rows[-1] + 3]
-        members, patches = slots[span[0] : span[-1]], span - span[0]
+        members, patches = half_facets[span[0] : span[-1]], span - span[0]
         cells = members // len(space.element)
         patch_of_cell = np.arange(len(rows)).repeat(np.diff(patches))
         samples = rule.at(cells)

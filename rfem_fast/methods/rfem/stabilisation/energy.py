@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...._kernels import Array, lazy
-from ....forms.coefficients import Field
+from ....forms.coefficients import Coefficient
 from ....forms.formulas import Formula
 from ....forms.penalty import Penalty
 from ....forms.terms.mass import Mass
@@ -44,7 +44,7 @@ class NormalPenalty(Penalty):
     def __init__(
         self,
         domain: Domain,
-        diffusion: Field,
+        diffusion: Coefficient,
         factor: float,
         power: float,
         length: float,
@@ -69,18 +69,21 @@ class NormalPenalty(Penalty):
     def cell_weights(self) -> Array | None:
         return self.strengths if self._robust else None
 
-    def conductances(self, slots: Array) -> Array:
-        partners = self._topology.partners.take(slots)
+    def conductances(self, half_facets: Array) -> Array:
+        partners = self._topology.partners.take(half_facets)
         own, other = (
-            self._one_sided.take(it) for it in (slots, np.where(partners < 0, slots, partners))
+            self._one_sided.take(it)
+            for it in (half_facets, np.where(partners < 0, half_facets, partners))
         )
         with np.errstate(divide="ignore", over="ignore"):  # A cell may not conduct at all.
             return 2 / (1 / own + 1 / other)
 
-    def on_facets(self, slots: Array) -> Array:
+    def on_facets(self, half_facets: Array) -> Array:
         topology = self._topology
-        measures = facet_measures(topology.points, topology.cells, topology.cell_type.facets, slots)
-        return self.conductances(slots) / measures
+        measures = facet_measures(
+            topology.points, topology.cells, topology.cell_type.facets, half_facets
+        )
+        return self.conductances(half_facets) / measures
 
 
 class _Factored(Map):
@@ -91,8 +94,9 @@ class _Factored(Map):
     ) -> None:
         self.stiffness, self._injection, self._jumps = Blocks(stiffness), injection, jumps
         self._recover, self.size = recovery.matrix, self.stiffness.size
-        assert recovery.spread is not None  # A mean on mapped cells always has that form.
-        self.spread: LinearMap = recovery.spread
+        # A mean on mapped cells always has that form.
+        assert recovery.recover_transposed is not None
+        self.recover_transposed: LinearMap = recovery.recover_transposed
 
     def forces(self, x: Array) -> Array:
         """K_T Q x."""
@@ -100,12 +104,14 @@ class _Factored(Map):
             self._injection.apply.add_to(x, -1.0, self._recover(x), np.empty_like(x))
         )
 
-    def tested(self, forces: Array) -> Array:
+    def _transposed(self, forces: Array) -> Array:
         """Qᵀ, in place."""
-        return self.spread.add_to(forces, -1.0, self._injection.transposed(forces), forces)
+        return self.recover_transposed.add_to(
+            forces, -1.0, self._injection.transposed(forces), forces
+        )
 
     def add_to(self, base: Array, factor: float, x: Array, out: Array) -> Array:
-        image = self.tested(self.forces(x))
+        image = self._transposed(self.forces(x))
         if not len(base):
             return self._jumps.add_to(image, 1.0, x, out)
         return add_scaled(base, factor, self._jumps.add_to(image, 1.0, x, image), out)
@@ -141,14 +147,16 @@ class EnergyStabilisation:
         self._target, self._dirichlet = target, component.dirichlet
         self._jumps = JumpStabilisation(unknowns, target, component, recovery, penalty)
         self.injection = Injection(target)
-        blocks, slots = penalty.stiffness, component.weak_slots
-        if len(slots):  # There the jump is that from u to Eu.
+        blocks, half_facets = penalty.stiffness, component.weak_half_facets
+        if len(half_facets):  # There the jump is that from u to Eu.
             term = Mass(
-                unknowns, Formula(lambda at: penalty.on_facets(at.items)[:, None, None]), slots
+                unknowns,
+                Formula(lambda at: penalty.on_facets(at.items)[:, None, None]),
+                half_facets,
             )
-            local = term.on(np.arange(len(slots)))(term.coefficient)
+            local = term.on(np.arange(len(half_facets)))(term.coefficient)
             np.add.at(
-                blocks, slots // unknowns.topology.sides, local.reshape(-1, *blocks.shape[1:])
+                blocks, half_facets // unknowns.topology.sides, local.reshape(-1, *blocks.shape[1:])
             )
         self._factored = _Factored(blocks, recovery, self.injection, self._jumps.operator)
         self.operator = _UnformedEnergy(self._factored, self._jumps.operator)
@@ -163,14 +171,14 @@ class EnergyStabilisation:
         rest = stiffness.diagonal - self.injection.transposed(np.einsum("nii->ni", blocks).ravel())
         return add_diagonal(
             block_diagonal(blocks) + self._jumps.formed(),
-            self._factored.spread(np.maximum(rest, 0)),
+            self._factored.recover_transposed(np.maximum(rest, 0)),
         )
 
     def take_data(self) -> None:
         self._jumps.take_data()
         data = self._target.expand(0.0)[self._target.space.cell_nodes]
         self._data_forces = self._factored.stiffness(data.ravel())
-        self.load = self._factored.tested(self._data_forces.copy()) + self._jumps.load
+        self.load = self._factored.recover_transposed(self._data_forces.copy()) + self._jumps.load
 
     def load_less(self, level: float) -> Array:
         return self.load - level * self.operator.row_sums

@@ -21,7 +21,7 @@ _CELLS_AHEAD = np.uint64(1024)
 def _apply_jumps(
     start: int,
     stop: int,
-    slots: tuple[Array, Array],
+    half_facets: tuple[Array, Array],
     element: tuple[Array, Array],
     lengths: tuple[Any, Any, Any],
     x: Array,
@@ -29,8 +29,8 @@ def _apply_jumps(
     base: Array,
     out: Array,
 ) -> None:
-    """`beyond` lists the unknowns across each slot, or for constants its partner."""
-    (beyond, weights), (own, mass) = slots, element
+    """`beyond` lists the unknowns across each half-facet, or for constants its partner."""
+    (beyond, weights), (own, mass) = half_facets, element
     sides, trace = np.uint64(len(lengths[0])), np.uint64(len(lengths[1]))
     width, jumps, totals = np.uint64(len(lengths[2])), scratch(), scratch()
     for cell in range(np.uint64(start), np.uint64(stop)):
@@ -38,15 +38,17 @@ def _apply_jumps(
         for node in range(width):
             totals[node] = -0.0
         for side in range(sides):
-            slot = cell * sides + side
+            half_facet = cell * sides + side
             # As unsigned, the -1 on the boundary is out of range.
             if width == 1:
-                other = beyond[slot] // sides
-                totals[0] += weights[slot] * (x[cell] - x[other] if other < len(x) else x[cell])
+                other = beyond[half_facet] // sides
+                totals[0] += weights[half_facet] * (
+                    x[cell] - x[other] if other < len(x) else x[cell]
+                )
                 continue
             for node in range(trace):
                 other, mine = (
-                    beyond[slot * trace + node],
+                    beyond[half_facet * trace + node],
                     x[cell * width + own[side * trace + node]],
                 )
                 jumps[node] = mine - x[other] if other < len(x) else mine
@@ -54,22 +56,22 @@ def _apply_jumps(
                 total = -0.0
                 for column in range(trace):
                     total += mass[node * trace + column] * jumps[column]
-                totals[own[side * trace + node]] += weights[slot] * total
+                totals[own[side * trace + node]] += weights[half_facet] * total
         for node in range(width):
             row = cell * width + node
             out[row] = base[row] + factor * totals[node] if len(base) else totals[node]
 
 
 def _unknowns_beyond(space: Space, own: Array) -> Array:
-    """Across each slot, the unknowns that meet the cell's `own` on that side, or -1."""
+    """Across each half-facet, the unknowns that meet the cell's `own` on that side, or -1."""
     topology, facet_nodes = space.topology, space.element.facet_nodes
     sides = np.arange(len(facet_nodes)) // (len(facet_nodes) // len(own))
     # Where each of the side's own nodes stands in each view.
     ranks = (own[sides][:, :, None] == facet_nodes[:, None, :]).argmax(axis=2)
     meeting = facet_nodes[:, ranks].reshape(-1, own.shape[1]).astype(np.int32)
 
-    def across(slots: Array) -> Array:
-        span = slice(slots[0], slots[-1] + 1)
+    def across(half_facets: Array) -> Array:
+        span = slice(half_facets[0], half_facets[-1] + 1)
         partners = topology.partners[span]
         pairs = len(facet_nodes) * topology.views.take(partners).astype(np.int32)
         found = meeting.take(pairs + topology.views[span], axis=0)
@@ -81,16 +83,18 @@ def _unknowns_beyond(space: Space, own: Array) -> Array:
 
 
 class FacetwiseJumps(Map):
-    """Each slot has the weight σ |F|, or 0 on a boundary facet that is not `dirichlet`."""
+    """Each half-facet has the weight σ |F|, or 0 on a boundary facet that is not `dirichlet`."""
 
     def __init__(self, space: Space, penalty: Penalty, dirichlet: Array) -> None:
         self.size, element, topology = space.size, space.element, space.topology
         partners = topology.partners
         self._weights = weights = np.zeros(len(partners))
 
-        def fill(slots: Array) -> None:
-            slots = slots[partners[slots[0] : slots[-1] + 1] > slots]
-            weights[slots] = weights[partners.take(slots)] = penalty.conductances(slots)
+        def fill(half_facets: Array) -> None:
+            half_facets = half_facets[partners[half_facets[0] : half_facets[-1] + 1] > half_facets]
+            weights[half_facets] = weights[partners.take(half_facets)] = penalty.conductances(
+                half_facets
+            )
 
         map_chunks(fill, len(partners), 2 * CHUNK_POINTS)
         weights[dirichlet] = penalty.conductances(dirichlet)
@@ -99,14 +103,14 @@ class FacetwiseJumps(Map):
         mass = np.einsum("q,qi,qj->ij", shares / shares.sum(), values, values)
         own = element.facet_nodes[:: len(element.facet_nodes) // topology.sides]
         beyond = partners if len(element) == 1 else _unknowns_beyond(space, own)
-        self._slots = (beyond.view(np.uint32).ravel(), weights)
+        self._half_facets = (beyond.view(np.uint32).ravel(), weights)
         self._own, self._mass = own.astype(np.uint32), np.ascontiguousarray(mass)
         counts = (topology.sides, len(element.trace), len(element))
         self._lengths = tuple(counted(count, fixed=element.degree <= 1) for count in counts)
 
     def add_to(self, base: Array, factor: float, x: Array, out: Array) -> Array:
         element = (self._own.ravel(), self._mass.ravel())
-        operands = (self._slots, element, self._lengths, x, factor, base, out)
+        operands = (self._half_facets, element, self._lengths, x, factor, base, out)
         work = 2 * len(self._weights) * self._mass.size
         run_ranges(_apply_jumps, self.size // len(self._lengths[2]), *operands, work=work)
         return out

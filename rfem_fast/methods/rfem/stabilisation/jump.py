@@ -30,9 +30,9 @@ from .facetwise import FacetwiseJumps
 def jump_matrix(space: Space, penalty: Penalty, interior: Array, dirichlet: Array) -> csr_array:
     """Each facet is an element whose nodes are those of both cells' traces."""
     topology, trace = space.topology.with_straight_facets(), space.element.trace
-    slots = np.concatenate([interior, dirichlet])
-    nodes = np.full((len(slots), 2 * len(trace)), -1, dtype=np.int32)
-    nodes[:, : len(trace)] = space.facet_nodes(slots)
+    half_facets = np.concatenate([interior, dirichlet])
+    nodes = np.full((len(half_facets), 2 * len(trace)), -1, dtype=np.int32)
+    nodes[:, : len(trace)] = space.facet_nodes(half_facets)
     nodes[: len(interior), len(trace) :] = space.facet_nodes(take_rows(topology.partners, interior))
 
     rule = facet_rule(topology, 2 * trace.degree)
@@ -41,7 +41,7 @@ def jump_matrix(space: Space, penalty: Penalty, interior: Array, dirichlet: Arra
     integrand = Integrand(rule, np.einsum("qi,qj->qij", jumps, jumps)[None, :, None])
 
     def local_matrices(facets: Array) -> Array:
-        chosen = slots.take(facets)
+        chosen = half_facets.take(facets)
         return integrand.weighted(rule.at(chosen), penalty.on_facets(chosen)[:, None, None])
 
     return assemble_matrix(nodes, nodes, local_matrices, (space.size, space.size))
@@ -76,7 +76,10 @@ class JumpStabilisation:
         penalty: Penalty,
     ) -> None:
         self._unknowns, broken = unknowns, fine_space(unknowns)
-        topology, slots = broken.topology.with_straight_facets(), component.dirichlet.slots
+        topology, half_facets = (
+            broken.topology.with_straight_facets(),
+            component.dirichlet.half_facets,
+        )
 
         self._target, self._dirichlet, self._pins = target, component.dirichlet, None
         is_loose = component.dirichlet.inner or topology.seams
@@ -85,22 +88,22 @@ class JumpStabilisation:
         pins = self._pins
 
         def form() -> csr_array:
-            matrix = jump_matrix(broken, penalty, component.domain.interior_walls(), slots)
+            matrix = jump_matrix(broken, penalty, component.domain.interior_walls(), half_facets)
             return restricted(unknowns, matrix if pins is None else matrix + pins.matrix())
 
         self._form = form
         self.operator: Matrix
         if unknowns is broken and topology.cell_type.is_simplex and pins is None:
-            self.operator = _UnformedJumps(FacetwiseJumps(broken, penalty, slots), form)
+            self.operator = _UnformedJumps(FacetwiseJumps(broken, penalty, half_facets), form)
         else:
             self.operator = Matrix(form())
 
         degree = target.space.element.degree + broken.element.degree
         self._points = facet_quadrature(topology, degree)[0]
-        self._nodes = broken.facet_nodes(slots)
+        self._nodes = broken.facet_nodes(half_facets)
         self._basis = broken.element.trace.tabulate(self._points)[0]
-        self._weights = facet_rule(topology, degree).at(slots).weights()
-        self._weights *= penalty.on_facets(slots)[:, None]
+        self._weights = facet_rule(topology, degree).at(half_facets).weights()
+        self._weights *= penalty.on_facets(half_facets)[:, None]
         self.take_data()
 
     def _pin_loose_nodes(self, broken: Space, penalty: Penalty) -> Pins | None:
@@ -123,8 +126,8 @@ class JumpStabilisation:
         return np.einsum("nk,qk->nq", self._data - level, self._data_basis)
 
     def load_less(self, level: float) -> Array:
-        moments = np.einsum("nq,qk->nk", self._weights * self._data_less(level), self._basis)
-        load = assemble_vector(self._nodes, moments, fine_space(self._unknowns).size)
+        loads = np.einsum("nq,qk->nk", self._weights * self._data_less(level), self._basis)
+        load = assemble_vector(self._nodes, loads, fine_space(self._unknowns).size)
         if self._pins is not None:
             load += self._pins.load(self._target.values[self._pinned] - level)
         return restricted_load(self._unknowns, load)

@@ -75,8 +75,8 @@ class VolumeStabilisation:
 
     def take_data(self) -> None:
         data = self._target.expand(0.0)[self._target.space.cell_nodes]
-        self._data_moments = self._mass(data.ravel())
-        self.load = self._distance.transposed(self._data_moments)
+        self._data_loads = self._mass(data.ravel())
+        self.load = self._distance.transposed(self._data_loads)
 
     def load_less(self, level: float) -> Array:
         return self.load - level * self.operator.row_sums
@@ -86,8 +86,8 @@ class VolumeStabilisation:
         return diagonal_blocks(self._local_part, size)
 
     def _dirichlet_forces(self, values: Array) -> Array:
-        moments = self._data_moments - self._mass(self._distance(values))
-        return np.bincount(self._target.space.cell_nodes.ravel(), moments)[self._target.fixed]
+        loads = self._data_loads - self._mass(self._distance(values))
+        return np.bincount(self._target.space.cell_nodes.ravel(), loads)[self._target.fixed]
 
     def dirichlet_fluxes(self, values: Array, level: float) -> Array:
         return self._dirichlet.share(self._target, self._dirichlet_forces(values + level))

@@ -23,7 +23,7 @@ class IndefiniteError(ConvergenceError):
     """CG met a direction of no positive energy."""
 
 
-class Progress:
+class ConvergenceMonitor:
     """Counts iterations, and compares estimates of the error's energy with the solution's."""
 
     def __init__(

@@ -53,7 +53,7 @@ def broken_function(domain: Domain, shapes: Shapes, degree: int, values: Array) 
     return NodalFunction(domain, space, values)
 
 
-class SmoothFunction(NodalFunction):
+class CloughTocherFunction(NodalFunction):
     """A Hsieh–Clough–Tocher function. Lists and files have its values at the nodes of a cubic."""
 
     def __init__(self, domain: Domain, shapes: Shapes, coefficients: Array) -> None:
@@ -72,8 +72,8 @@ class SmoothFunction(NodalFunction):
         """The first three coefficients are values, and the others slopes."""
         return 1.0 * (np.arange(self._coefficients.shape[1]) < 3)
 
-    def with_coefficients(self, coefficients: Array) -> "SmoothFunction":
-        return SmoothFunction(self.domain, self.pieces.shapes, coefficients)
+    def with_coefficients(self, coefficients: Array) -> "CloughTocherFunction":
+        return CloughTocherFunction(self.domain, self.pieces.shapes, coefficients)
 
     def on(self, rule: Rule) -> Evaluator:
         return self.pieces

@@ -70,7 +70,7 @@ def _bending(
                 out[cell, row, 3 * end + 2] = -lean / 4 * (cos * ty - sin * tx)
 
 
-class SmoothSpace:
+class CloughTocherSpace:
     """A vertex has its first slope along its row of `axes`, and its second to the left of that.
 
     A side's slope is to the left of the way from its lower vertex to its higher one.
@@ -79,11 +79,13 @@ class SmoothSpace:
     def __init__(self, shapes: Shapes, axes: Array) -> None:
         self.shapes, self.topology, self.axes = shapes, shapes.topology, axes
         topology, cells = self.topology, self.topology.cells
-        slots = np.arange(len(topology.partners), dtype=np.int32)
-        sides = np.where(topology.partners < 0, slots, np.minimum(slots, topology.partners))
+        half_facets = np.arange(len(topology.partners), dtype=np.int32)
+        sides = np.where(
+            topology.partners < 0, half_facets, np.minimum(half_facets, topology.partners)
+        )
         at_corners = (3 * cells[:, :, None] + np.arange(3, dtype=np.int32)).reshape(-1, 9)
         self.cell_unknowns = np.hstack([at_corners, 3 * len(axes) + sides.reshape(-1, 3)])
-        self.size = len(number_by_first_use(self.cell_unknowns, 3 * len(axes) + len(slots)))
+        self.size = len(number_by_first_use(self.cell_unknowns, 3 * len(axes) + len(half_facets)))
         ends = np.sort(cells[:, TRIANGLE.facets], axis=2)
         self._normals = turned(unit(topology.points[ends[..., 1]] - topology.points[ends[..., 0]]))
         # Shape (cells, 9, 12): the measures of bending, from a cell's unknowns.
@@ -103,8 +105,8 @@ class SmoothSpace:
         """A curved side has its slope at the curve's own midpoint, where a clamp holds it."""
         shapes, cells = self.shapes, self.shapes.curved_cells
         places = np.tile(_PLACES, (len(cells), 1, 1))
-        slots = (3 * cells[:, None] + np.arange(3)).ravel()
-        places[:, 9:] = shapes.along(slots, np.array([0.5]))[0].reshape(-1, 3, 2)
+        half_facets = (3 * cells[:, None] + np.arange(3)).ravel()
+        places[:, 9:] = shapes.along(half_facets, np.array([0.5]))[0].reshape(-1, 3, 2)
         table = element.jets(places, UP_TO_SLOPES)
         return measured(table, shapes.inverses[cells], self._gauges(cells))
 
@@ -138,13 +140,15 @@ class SmoothSpace:
         table[self.topology.cells] = self.cell_unknowns[:, :9].reshape(-1, 3, 3)
         return table
 
-    def across(self, slots: Array) -> Array:
-        return self.cell_unknowns[slots // 3, 9 + slots % 3]
+    def across(self, half_facets: Array) -> Array:
+        return self.cell_unknowns[half_facets // 3, 9 + half_facets % 3]
 
     def user_places(self) -> Array:
         """Each unknown's place, with the vertices in the user's order and then the facets."""
         vertices = self.at_vertices()[np.argsort(self.topology.user_points)].ravel()
-        return inverse_permutation(np.append(vertices, self.across(self.topology.facet_slots())))
+        return inverse_permutation(
+            np.append(vertices, self.across(self.topology.facet_half_facets()))
+        )
 
     def quadratics(self) -> Array:
         """Shape (unknowns, 6): those of 1, x, y, x², y² and xy, about the middle of the mesh."""

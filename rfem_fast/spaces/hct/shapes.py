@@ -62,12 +62,16 @@ class Shapes:
         self.inverses = (np.column_stack([d, -b, -c, a]) / determinants[:, None]).reshape(-1, 2, 2)
         self.is_curved = np.zeros(len(topology.partners), dtype=bool)
         if topology.curves is not None:
-            slots = topology.boundary_slots[topology.curve_rows[topology.boundary_slots // 3] >= 0]
-            self.is_curved[slots] = True
+            half_facets = topology.boundary_half_facets[
+                topology.curve_rows[topology.boundary_half_facets // 3] >= 0
+            ]
+            self.is_curved[half_facets] = True
             # A third must see all of its side from the centroid, or the side is taken as straight.
-            local, tangents = self.along(slots, np.linspace(0, 1, 9))
-            self.is_curved[slots] = cross(local - CENTROID, tangents).min(axis=1, initial=1) > 0.02
-            if len(cells := slots[~self.is_curved[slots]] // 3):
+            local, tangents = self.along(half_facets, np.linspace(0, 1, 9))
+            self.is_curved[half_facets] = (
+                cross(local - CENTROID, tangents).min(axis=1, initial=1) > 0.02
+            )
+            if len(cells := half_facets[~self.is_curved[half_facets]] // 3):
                 warn(
                     "sides on the boundary that curve too much for their cells are taken as "
                     f"straight, in {topology.describe_cells(cells)}. Mesh more finely along them"
@@ -86,13 +90,15 @@ class Shapes:
         """The images of reference vectors (n, q, 2)."""
         return vectors @ self.jacobians[cells].swapaxes(1, 2)
 
-    def along(self, slots: Array, shares: Array) -> tuple[Array, Array]:
+    def along(self, half_facets: Array, shares: Array) -> tuple[Array, Array]:
         """Reference points (n, q, 2) on sides, from corner to corner, and their derivatives."""
-        first, last = _ENDS[slots % 3].swapaxes(0, 1)[:, :, None]
+        first, last = _ENDS[half_facets % 3].swapaxes(0, 1)[:, :, None]
         local = first + shares[:, None] * (last - first)
         tangents = (last - first).repeat(len(shares), axis=1)
-        if (curves := self.topology.curves) and len(own := np.flatnonzero(self.is_curved[slots])):
-            cells = slots[own] // 3
+        if (curves := self.topology.curves) and len(
+            own := np.flatnonzero(self.is_curved[half_facets])
+        ):
+            cells = half_facets[own] // 3
             nodes = self.local(cells, curves.nodes[self.topology.curve_rows[cells]])
             values, slopes = curves.basis(local[own])
             local[own] = values @ nodes

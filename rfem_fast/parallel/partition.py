@@ -21,13 +21,13 @@ from ..sparse.numbering import inverse_permutation
 from .communication import MpiRanks
 from .exchange import CellExchange
 from .libraries import free_dropped
-from .share import Share, outer_sides, share_of, user_slots
+from .share import Share, outer_sides, share_of, user_half_facets
 
 
-class Piece(Domain):
+class Partition(Domain):
     """`counts` has the whole mesh's number of cells after each uniform refinement so far."""
 
-    is_piece = True
+    is_partition = True
     own_cells: Array
 
     def __init__(self, comm: Any, share: Share, counts: tuple[int, ...]) -> None:
@@ -43,19 +43,21 @@ class Piece(Domain):
         is_own = share.owned[topology.user_cells]
         self.own_cells = np.flatnonzero(is_own).astype(np.int32)
         self._own_facets = self._outer[
-            is_own[topology.boundary_slots[self._outer] // topology.sides]
+            is_own[topology.boundary_half_facets[self._outer] // topology.sides]
         ]
         self._measure = self.ranks.total(float(topology.volumes[self.own_cells].sum()))
 
     def _take_regions(self, share: Share) -> None:
         topology, self.subdomains = self.topology, share.subdomains
         self._places, self._link_count = share.places, share.link_count
-        is_outer = share.outer[tuple(user_slots(self, topology.boundary_slots).T)]
+        is_outer = share.outer[tuple(user_half_facets(self, topology.boundary_half_facets).T)]
         self._outer = np.flatnonzero(is_outer).astype(np.int32)
-        facet_of_slot = inverse_permutation(topology.facet_slots(), len(topology.partners))
+        facet_of_half_facet = inverse_permutation(
+            topology.facet_half_facets(), len(topology.partners)
+        )
         for label, rows in share.boundaries.items():
-            slots = topology.internal_cells[rows[:, 0]] * topology.sides + rows[:, 1]
-            facets = facet_of_slot[slots]
+            half_facets = topology.internal_cells[rows[:, 0]] * topology.sides + rows[:, 1]
+            facets = facet_of_half_facet[half_facets]
             self.boundaries[label] = np.unique(facets[facets >= 0])
 
     @property
@@ -76,14 +78,14 @@ class Piece(Domain):
     def describe(self) -> str:
         return f"{super().describe()} on {self.ranks.count} rank{'s' * (self.ranks.count > 1)}"
 
-    def refined(self, marked: ArrayLike | None) -> Piece:
+    def refined(self, marked: ArrayLike | None) -> Partition:
         """Cell i of the whole mesh has the children 2^d · i, 2^d · i + 1 and so on."""
         if marked is not None:
             self.require_whole("local refinement")
         children = 1 << self.dimension
         with self.ranks.together():
             share = self._refined_share(children)
-        return Piece(self.ranks.comm, share, (*self._counts, children * self.cell_count))
+        return Partition(self.ranks.comm, share, (*self._counts, children * self.cell_count))
 
     def _refined_share(self, children: int) -> Share:
         finer = refine_uniformly(self.topology, self.points, self.cells)
@@ -138,16 +140,20 @@ class Piece(Domain):
         if len(inside):
             self.require_whole(f"a condition or flux on the interior facets of {where!r}")
 
-    def joined_bodies(self, body_of_cell: Array, held: Array) -> tuple[Array, Array]:
+    def joined_bodies(self, body_of_cell: Array, constrained: Array) -> tuple[Array, Array]:
         """Only links across seams are sent. A body that lies on one other rank counts as held."""
-        counts = self.ranks.gathered(len(held))
+        counts = self.ranks.gathered(len(constrained))
         first = sum(counts[: self.ranks.index])
-        here = np.column_stack([first + body_of_cell, held[body_of_cell]])
+        here = np.column_stack([first + body_of_cell, constrained[body_of_cell]])
         pairs = np.hstack([here, self.exchange(here.copy())])
         seams = np.unique(np.delete(pairs, self.own_cells, axis=0), axis=0)
         one, one_held, other, other_held = np.vstack(self.ranks.gathered(seams)).T
         flags = np.ones(sum(counts), dtype=bool)
-        flags[one], flags[other], flags[first : first + len(held)] = one_held, other_held, held
+        flags[one], flags[other], flags[first : first + len(constrained)] = (
+            one_held,
+            other_held,
+            constrained,
+        )
         joined = components(len(flags), one, other)
         return joined[here[:, 0]], np.bincount(joined, flags) > 0
 

@@ -2,6 +2,8 @@
 
 Third i has the centroid and the side opposite corner i. A *jet* is a function's value, its two
 slopes, and its second derivatives xx, yy and xy.
+
+The element is that of Clough and Tocher (1965).
 """
 
 from functools import cache
