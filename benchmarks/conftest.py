@@ -14,7 +14,7 @@ _TABLES = {}
 def pytest_addoption(parser):
     parser.addoption("--update-docs", action="store_true", help="write tables and plots to docs/")
     parser.addoption(
-        "--against", metavar="COMMIT", help="time this commit and the checkout in turn"
+        "--against", action="append", metavar="COMMIT", help="time it and the checkout in turn"
     )
 
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -15,7 +16,6 @@ from tests.support import ROOT
 from tests.support import unstructured as shaken_delaunay
 
 CACHE = ROOT / ".benchmarks"
-FIRST_RELEASE = "fd656da"
 HEATED = {"diffusions": [1.0], "sources": [1.0], "film": 0.0, "degree": 1}
 # Aluminium and a ceramic, in watts, millimetres and kelvins, under a fan.
 COOLED = {"diffusions": [0.2, 0.002], "sources": [0.0, 0.1], "film": 1e-4, "degree": 1}
@@ -96,7 +96,7 @@ def cooler_file(coarsening=1):
     return mesh_file(f"chip-cooler-{coarsening}", lambda: rf.read_mesh(cooler_msh(coarsening)))
 
 
-def release(commit=FIRST_RELEASE):
+def release(commit):
     """A folder from which its package can be imported."""
     folder = CACHE / commit
     if not folder.exists():
@@ -143,3 +143,15 @@ def run_peer(script, job, launcher=(sys.executable,), environment=None):
     """One round in a process of its own. peers/protocol.py reads the job."""
     path = Path(__file__).parent / "peers" / f"run_{script}.py"
     return run_json([*launcher, path, json.dumps(job, default=str)], environment)
+
+
+def readme_command(package, folder):
+    """Run the README's command on a package, with Numba's cache in a folder. Gives its messages."""
+    arguments = re.search(r"rfem-fast (solve .*) -o", (ROOT / "README.md").read_text("utf-8"))[1]
+    arguments = arguments.replace("examples", str(ROOT / "examples")).split()
+    command = [sys.executable, "-m", "rfem_fast", *arguments, "-o", "pipe.vtu"]
+    folder.mkdir(exist_ok=True)
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder), "PYTHONPATH": str(package)}
+    return subprocess.run(
+        command, env=environment, cwd=folder, capture_output=True, check=True
+    ).stderr

@@ -3,7 +3,7 @@
 import numpy as np
 
 import rfem_fast as rf
-from rfem_fast.forms.coefficients import Field, Kind
+from rfem_fast.forms.coefficients import Coefficient, Kind
 from rfem_fast.forms.form import Form
 from rfem_fast.forms.terms.stiffness import Stiffness
 from rfem_fast.mesh.mesh import domain_of
@@ -33,7 +33,9 @@ def in_turn(*runs, rounds=9):
 def test_refilling(once, publish):
     def entry(domain, space, coefficient):
         start = np.eye(domain.dimension) + 0.1 if np.ndim(coefficient) > 1 else 1.0
-        old, new = (Field("A", value, Kind.DEFINITE, domain) for value in (start, coefficient))
+        old, new = (
+            Coefficient("A", value, Kind.DEFINITE, domain) for value in (start, coefficient)
+        )
         form, terms = Form([Stiffness(space, old)], space.dofs), [Stiffness(space, new)]
         assert abs(form.refill([new]) - Form(terms, space.dofs).matrix).max() < 1e-11
         fresh, first, later = in_turn(

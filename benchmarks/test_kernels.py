@@ -48,7 +48,7 @@ def cycle_bytes(multigrid):
 
 def apply_operator(operator, x, values, forces, out):
     """Factor by factor into existing arrays, as the solvers do."""
-    operator.spread(operator.stiffness(operator.recover(x, values), forces), out)
+    operator.recover_transposed(operator.stiffness(operator.recover(x, values), forces), out)
     return operator.stabilise.add_to(out, 1.0, x, out)
 
 

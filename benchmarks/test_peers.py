@@ -20,7 +20,6 @@ from .support import (
     cooler_file,
     cube_file,
     netgen_file,
-    release,
     run_peer,
     square_file,
     wall_layers_file,
@@ -29,7 +28,7 @@ from .support import (
 DEBIAN_PYTHON = "/usr/bin/python3"
 STAGES = ("mesh", "assembly", "solve")
 ROUNDS, TOLERANCE = 3, 1e-8
-FEM, RFEM, RELEASE = "our FEM", "our R-FEM", "R-FEM, first release"
+FEM, RFEM = "our FEM", "our R-FEM"
 # A small mesh to warm up on, the mesh, and the problem.
 WORKLOADS = {
     "A": lambda: (square_file(32), square_file(512), HEATED),
@@ -89,12 +88,6 @@ def contenders(workload):
     }
     assert all(entry["error"] <= 2 * TOLERANCE for entry in field.values())
     loosest = max(entry["error"] for entry in field.values())
-    if recovered == "RFEM":  # Its default was another method.
-        search, folder = {"target": field[RFEM]["error"]}, str(release())
-        field[RELEASE] = entered(
-            workload, "rfem_fast", recovered, search, environment={"PYTHONPATH": folder}
-        )
-        assert field[RELEASE]["package"].startswith(folder)
     candidates = [
         (name, script, solver)
         for name, (script, solvers) in PEERS.items()
@@ -137,8 +130,7 @@ def ratios(results):
         for ours in (FEM, RFEM)
         for stages in (STAGES, STAGES[1:])
     ]
-    gain = f"{total(results[RELEASE]) / total(results[RFEM]):.2f}" if RELEASE in results else ""
-    return [*(f"{ratio:.2f}" for ratio in row), gain]
+    return [f"{ratio:.2f}" for ratio in row]
 
 
 def details(name, result):
@@ -187,7 +179,6 @@ def test_beside_the_peers(once, publish, figures):
             "Workload",
             *("`FEM` / fastest peer", "without the mesh stage"),
             *("R-FEM / fastest peer", "without the mesh stage"),
-            "First release / R-FEM",
         ],
         [[workload, *ratios(results)] for workload, results in races.items()],
     )

@@ -1,13 +1,15 @@
 """Plates: the two solvers, their growth, the factorisations, and the peers."""
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import rfem_fast as rf
-from rfem_fast.solvers import direct
+from rfem_fast.solvers import cholmod
+from tests.mixed.support import hanging
 from tests.support import ROOT, TORSION, unstructured
 
 from .support import best_time, run_json
@@ -76,19 +78,29 @@ def test_the_time_to_equal_error(once, publish):
 
 
 def test_cholmod_beside_superlu(once, publish, monkeypatch):
-    systems = {
-        "Plate": lambda: rf.assemble(unstructured(100), rf.Plate(), rf.FEM(3)),
-        "Diffusion in 2D": lambda: rf.assemble(unstructured(200), TORSION, rf.FEM()),
-        "Diffusion in 3D": lambda: rf.assemble(unstructured(26, 3), TORSION, rf.FEM()),
+    """Whole solves, with the extra and as a plain install has them."""
+    sheet = rf.box((1, 0.001, 1), (50, 1, 50))
+    cases = {
+        "A plate, `FEM(3)`": (unstructured(120), rf.Plate(load=1.0), rf.FEM(3), "auto"),
+        "A plate, the default": (unstructured(120), rf.Plate(load=1.0), None, "auto"),
+        "An elastic sheet of 1000:1": (sheet, hanging(3), None, "auto"),
+        'Diffusion in 2D, `FEM`, `"direct"`': (unstructured(300), TORSION, rf.FEM(), "direct"),
+        'Diffusion in 3D, `FEM`, `"direct"`': (unstructured(26, 3), TORSION, rf.FEM(), "direct"),
     }
 
-    def row(name):
-        system, times = systems[name](), []
-        matrix, dimension = system._equations.formed(), system.mesh.dimension
-        for has_cholmod in (True, False):
-            monkeypatch.setattr(direct, "has_cholmod", lambda known=has_cholmod: known)
-            times.append(best_time(lambda: direct.factorise(matrix, dimension=dimension), 2))
-        return [name, f"{system.unknowns:,}", f"{times[1] / times[0]:.1f}"]
+    def row(name, mesh, problem, method, solver):
+        times, solve = [], partial(rf.solve, mesh, problem, method, solver=solver)
+        unknowns = solve().info.unknowns
+        with monkeypatch.context() as patch:
+            for _ in range(2):
+                times.append(best_time(solve, 2))
+                patch.setattr(cholmod, "find_spec", lambda _: None)
+        return [
+            name,
+            f"{unknowns:,}",
+            *(f"{it:.2g} s" for it in times),
+            f"{times[1] / times[0]:.1f}",
+        ]
 
-    header = ["Matrix", "Unknowns", "SuperLU's time / CHOLMOD's"]
-    publish("factors", header, once(lambda: list(map(row, systems))))
+    header = ["Solve", "Unknowns", "With the extra", "Without", "Ratio"]
+    publish("factors", header, once(lambda: [row(name, *case) for name, case in cases.items()]))

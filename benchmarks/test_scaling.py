@@ -1,9 +1,5 @@
 """R-FEM beside plain AMG and over a range of sizes, and what comes before and after a solve."""
 
-import os
-import re
-import subprocess
-import sys
 import tracemalloc
 from functools import partial
 
@@ -21,7 +17,7 @@ from .support import (
     best_time,
     cooler_msh,
     cube_file,
-    release,
+    readme_command,
     run_peer,
     square_file,
     unstructured,
@@ -127,31 +123,10 @@ def test_reading_and_writing_beside_solving(once, publish, tmp_path):
 
 
 def test_start_up(once, publish, tmp_path):
-    arguments = re.search(r"rfem-fast (solve .*) -o", (ROOT / "README.md").read_text("utf-8"))[1]
-    arguments = arguments.replace("examples", str(ROOT / "examples")).split()
-
-    def run(package, cache):
-        command = [sys.executable, "-m", "rfem_fast", *arguments, "-o", "pipe.vtu"]
-        environment = {"NUMBA_CACHE_DIR": str(tmp_path / cache), "PYTHONPATH": str(package)}
-        return subprocess.run(
-            command, env=os.environ | environment, cwd=tmp_path, capture_output=True, check=True
-        ).stderr
-
-    def times():
-        packages = (ROOT, release())
-        cold = [
-            [best_time(partial(run, package, f"{package.name}{turn}"), 1) for package in packages]
-            for turn in range(2)
-        ]
-        warm = [best_time(partial(run, package, f"{package.name}0")) for package in packages]
-        return {"empty": np.min(cold, axis=0), "warm": warm}
-
-    rows = [
-        [cache, f"{ours:.1f}", f"{first:.1f}", f"{ours / first:.2f}"]
-        for cache, (ours, first) in once(times).items()
-    ]
-    assert b"compiling" not in run(ROOT, f"{ROOT.name}0")
-    publish("start-up", ["Cache", "Seconds", "First release", "Ratio"], rows)
+    runs = [partial(readme_command, ROOT, tmp_path / cache) for cache in "ab"]
+    cold, warm = once(lambda: (min(best_time(run, 1) for run in runs), best_time(runs[0])))
+    assert b"compiling" not in runs[0]()
+    publish("start-up", ["Cache", "Seconds"], [["empty", f"{cold:.1f}"], ["warm", f"{warm:.1f}"]])
 
 
 def test_point_values(once, publish):

@@ -105,6 +105,8 @@ WORKLOADS = {
     "Solid": (cube(10), solving(hanging(3))),
     "Solid, FEM": (cube(10), solving(hanging(3), rf.FEM(2))),
     "Solid, linear cells": (square(48), solving(hanging(2), LINEAR_CELLS)),
+    "Modes of a solid": (square(24), lambda mesh: rf.eigenmodes(mesh, hanging(2))),
+    "Modes of a plate": (square(32), lambda mesh: rf.eigenmodes(mesh, PLATE)),
     "Stirred flow": (square(64), solving(rf.Stokes(force=vortex_force))),
     "Stirred flow, FEM": (square(64), solving(rf.Stokes(force=vortex_force), rf.FEM(2))),
     "Stirred flow, Crouzeix–Raviart": (square(48), solving(rf.Stokes(1, vortex_force), CONSERVING)),

@@ -1,4 +1,4 @@
-"""R-FEM also runs on the first release, so it keeps to the names that that has."""
+"""It also runs on other commits, so it keeps to the public names."""
 
 import numpy as np
 from protocol import Prepared, report, run
