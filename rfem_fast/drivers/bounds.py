@@ -29,10 +29,8 @@ def checked_bounds(bounds: Any, *, by_default: bool) -> bool | Pair:
             f'bounds must be "auto", True, False or a pair (low, high), not {bounds!r}. '
             "None leaves a side open"
         )
-    low, high = (
-        _checked_side("lower", bounds[0], -np.inf),
-        _checked_side("upper", bounds[1], np.inf),
-    )
+    low = _checked_side("lower", bounds[0], -np.inf)
+    high = _checked_side("upper", bounds[1], np.inf)
     if low > high:
         raise ValueError(f"the lower bound {low:g} lies above the upper bound {high:g}")
     return (low, high) if np.isfinite([low, high]).any() else False

@@ -65,12 +65,10 @@ class Penalty:
     def __init__(
         self, domain: Domain, diffusion: Coefficient, factor: float, power: float, length: float
     ) -> None:
-        self._topology, self.factor, self.power, self.length = (
-            domain.topology,
-            factor,
-            power,
-            length,
-        )
+        self._topology = domain.topology
+        self.factor = factor
+        self.power = power
+        self.length = length
         self.strengths = diffusion_sizes(domain, diffusion)
         polytopes = domain.polytopes
         self.sizes = (

@@ -22,6 +22,9 @@ from .rfem.equations import RecoveredField
 class BlockEquations(Equations):
     """A load vector has an entry for every degree of freedom, and `stiffness` for the free ones."""
 
+    # For R-FEM, each component's E and S with the span of its unknowns.
+    fields: Sequence[tuple[RecoveredField, slice]] = ()
+
     def __init__(self, form: BlockForm, stiffness: Matrix, *, is_saddle_point: bool) -> None:
         super().__init__(stiffness)
         self.form, self.space = form, form.space
@@ -41,16 +44,16 @@ class BlockEquations(Equations):
         return [places for name in self.space.fields for places in self.space.places(name)]
 
     def take_data(self) -> None:
-        self.space.take_data()
+        for field, _ in self.fields:
+            field.stabilisation.take_data()
 
     def load(self, vector: Array) -> Load:
         space, data = self.space, self.space.data[self.space.fixed]
         load = self.homogeneous_load((vector - data @ self.form.fixed_columns)[space.is_free])
-        return (
-            load._replace(force_sizes=partial(self.force_sizes, vector, None))
-            if data.any()
-            else load
-        )
+        for field, span in self.fields:
+            load.broken[span] = field.stabilisation.load
+        sizes = partial(self.force_sizes, vector, None) if data.any() else None
+        return load._replace(force_sizes=sizes)
 
     def reactions(self, values: Array, vector: Array) -> Array:
         """The forces at the fixed degrees of freedom, with zeros for the others."""
@@ -74,7 +77,7 @@ class BlockEquations(Equations):
 
     def pulls(self, x: Array) -> list[Array]:
         """The forces that S exerts, for each recovered component by its outlets."""
-        return []
+        return [it.stabilisation.dirichlet_fluxes(x[span], 0.0) for it, span in self.fields]
 
 
 def conforming_part(places: Array, order: Array) -> Part:
@@ -107,20 +110,6 @@ class RecoveredBlocks(Recovered, BlockEquations):
 
     def component_places(self) -> Sequence[Array | slice]:
         return self.spans
-
-    def take_data(self) -> None:
-        super().take_data()
-        for field, _ in self.fields:
-            field.stabilisation.take_data()
-
-    def load(self, vector: Array) -> Load:
-        load = super().load(vector)
-        for field, span in self.fields:
-            load.broken[span] = field.stabilisation.load
-        return load
-
-    def pulls(self, x: Array) -> list[Array]:
-        return [it.stabilisation.dirichlet_fluxes(x[span], 0.0) for it, span in self.fields]
 
     def stabilisation_energy(self, x: Array) -> float:
         """With that of the jumps to the Dirichlet data, and without that of any multiplier."""

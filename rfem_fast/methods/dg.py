@@ -156,10 +156,8 @@ class DiscontinuousEquations(ScalarEquations):
         return super().transport() if self._transport is None else self._transport
 
     def load(self, source: LoadVector) -> Load:
-        level, data = (
-            source.level,
-            restricted_load(self.unknowns, self.facet_terms.load(source.level)),
-        )
+        level = source.level
+        data = restricted_load(self.unknowns, self.facet_terms.load(source.level))
         if self._transport is not None:
             data += self._inflow - level * Matrix(self._transport).row_sums
         total = restricted_load(self.unknowns, source.nodal) + data

@@ -73,12 +73,10 @@ class Conditions:
         with_edges: bool = False,
         **tables: Mapping[Any, Any] | None,
     ) -> None:
-        self._domain, self._state, self._with_edges, own = (
-            domain,
-            state,
-            with_edges,
-            domain.topology,
-        )
+        self._domain = domain
+        self._state = state
+        self._with_edges = with_edges
+        own = domain.topology
         # For each condition in turn: its name, and in words. The first is that of no condition.
         self._names, self._descriptions = [""], ["insulated"]
         self._data: dict[int, tuple[Coefficient, Coefficient | None, bool]] = {}

@@ -277,10 +277,8 @@ class BoundProblem(Component):
     def with_dirichlet(self, dirichlet: Dirichlet) -> "BoundProblem":
         """A copy that has only a part of the Dirichlet conditions. K takes the rest weakly."""
         other = copy.copy(self)
-        other.dirichlet, other.weak_half_facets = (
-            dirichlet,
-            np.setdiff1d(self.dirichlet.half_facets, dirichlet.half_facets),
-        )
+        other.dirichlet = dirichlet
+        other.weak_half_facets = np.setdiff1d(self.dirichlet.half_facets, dirichlet.half_facets)
         return other
 
     def with_source(self, source: CoefficientLike) -> "BoundProblem":

@@ -39,10 +39,8 @@ class FluxField:
         self._form = problem.statement.convection or "advective"
         state = State(problem.state.time, OnOwnCells(self._recovered))
         self._given = Coefficients._make(field and field.at(state) for field in problem.given)
-        self._inner_cells, self._constrained = (
-            problem.dirichlet.inner_cells,
-            problem.dirichlet.whole_cells,
-        )
+        self._inner_cells = problem.dirichlet.inner_cells
+        self._constrained = problem.dirichlet.whole_cells
         self._wells = (np.empty(0, dtype=np.int32), np.empty(0))
         if (sources := problem.point_sources) and len(sources.places):
             self._wells = (sources.places.cells, sources.strengths())

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ from ..solvers.blocks.recovered import Part
 from ..solvers.load import Guess, Load, in_range
 from ..spaces.constraints import Constraints
 from ..spaces.nodal import NodalFunction
+from ..spaces.polynomials import Unknowns
 from ..spaces.space import Space
 from ..spaces.vectors.function import VectorFunction
 from ..spaces.vectors.space import ProductSpace, VectorSpace
@@ -98,8 +100,8 @@ class BlockSystem(TransientSystem):
 
     def take_forcings(self, loads: Sequence[Forcing]) -> None:
         self.forcings = loads
-        steady, timed = ([it for it in loads if ("t" in it.coefficient.needs) == t] for t in (0, 1))
-        self.split_loads(_Loads(steady), _Loads(timed))
+        varying = _Loads(it for it in loads if "t" in it.coefficient.needs)
+        self.split_loads(_Loads(it for it in loads if "t" not in it.coefficient.needs), varying)
 
     def take_source(self, source: Any) -> None:
         raise ValueError(f"{type(self.statement).__name__} has no single source to replace")
@@ -108,10 +110,8 @@ class BlockSystem(TransientSystem):
         return Coefficient(name, value, kind, self.domain, self.state)
 
     def data(self) -> list[Datum]:
-        first, loads = (
-            self._components[0],
-            [(it.coefficient, it.half_facets) for it in self.forcings],
-        )
+        first = self._components[0]
+        loads = [(it.coefficient, it.half_facets) for it in self.forcings]
         pairs = _coefficients(self._terms) + _coefficients(self._masses) + loads
         data = [first.on_cells(it) if on is None else first.on_facets(it, on) for it, on in pairs]
         return data + [it for part in self._components for it in part.condition_data()]
@@ -137,18 +137,15 @@ class BlockSystem(TransientSystem):
 
     def impose(self) -> None:
         """Take the Dirichlet data anew."""
-        for name, field in self.space.fields.items():
-            for part, own in zip(
-                self.unknown_fields[name].components, field.components, strict=False
-            ):
-                part.dirichlet.impose(own, part.facet_weights())
+        targets = (it for field in self.space.fields.values() for it in field.components)
+        for part, target in zip(self._components, targets, strict=False):
+            part.dirichlet.impose(target, part.facet_weights())
         self.space.take_data()
 
     def assemble(self, changed: set[str], around: Iterate | None, accuracy: float) -> None:
         def are_stale(terms: Terms) -> bool:
-            return bool(
-                {"all", "u"} & changed or any(changed & it.needs for it, _ in _coefficients(terms))
-            )
+            needs = (it.needs for it, _ in _coefficients(terms))
+            return bool(changed & {"all", "u"}.union(*needs))
 
         shift = self.state.shift
         if around is not None:
@@ -162,10 +159,9 @@ class BlockSystem(TransientSystem):
         if is_stale or "shift" in changed or (shift and are_stale(self._masses)):
             for large in ("linear", "equations"):
                 vars(self).pop(large, None)
+            form = self._steady.plus(shift, self.mass) if shift else self._steady
             with warning_once(self.said):
-                self.equations = self.equations_of(
-                    self._steady.plus(shift, self.mass) if shift else self._steady
-                )
+                self.equations = self.equations_of(form)
             self.linear = self.linear_solver()
             self.linear.owned = Owned(nodes=slice(self.space.spans[self._evolving[-1]].stop))
         elif has_moved:
@@ -183,25 +179,19 @@ class BlockSystem(TransientSystem):
         return penalty_of(self.method, part)
 
     def multiplier_part(self, name: str, conforming: BlockEquations) -> Part:
-        return conforming_part(
-            self.space.places(name)[0], self.space.fields[name].scalar.user_order
-        )
+        (places,) = self.space.places(name)
+        return conforming_part(places, self.space.fields[name].scalar.user_order)
 
     def recovered_equations(self, conforming: BlockEquations) -> RecoveredBlocks:
         space, fields, parts, diagonal = self.space, [], [], conforming.form.diagonal()
         for name, (_, components) in self.unknown_fields.items():
-            own = (
-                components,
-                space.fields[name].components,
-                space.places(name),
-                space.of(name, diagonal).T.copy(),
-            )
-            for part, target, places, weights in zip(*own, strict=False):
-                fields.append(
-                    field := recovered_field(self.method, part, target, self.penalty(part))
-                )
+            for axis, part in enumerate(components):
+                target, places = space.fields[name].components[axis], space.places(name)[axis]
+                field = recovered_field(self.method, part, target, self.penalty(part))
+                weights = space.of(name, diagonal)[:, axis].copy()
                 splitting = partial(field_splitting, field, weights, None)
                 parts.append(Part(field.maps(), places, field.unknowns.user_order, splitting))
+                fields.append(field)
             parts += [] if components else [self.multiplier_part(name, conforming)]
         return RecoveredBlocks(conforming, fields, parts)
 
@@ -247,14 +237,11 @@ class BlockSystem(TransientSystem):
 
     def start_from(self, initial: Any) -> None:
         """For several fields that evolve, one value for all, or a dict by their names."""
-        nodal, is_named = (
-            np.zeros(len(self.space.is_free)),
-            len(self._evolving) > 1 and isinstance(initial, Mapping),
-        )
+        nodal = np.zeros(len(self.space.is_free))
+        is_named = len(self._evolving) > 1 and isinstance(initial, Mapping)
         for name in self._evolving:
-            field = self.initial_field(name, initial[name] if is_named else initial).at(
-                replace(self.state)
-            )
+            given = initial[name] if is_named else initial
+            field = self.initial_field(name, given).at(replace(self.state))
             space, volumes = self.space.fields[name].scalar, self.domain.topology.volumes
             for axis, values in enumerate(self.space.of(name, nodal).T):
                 values[:] = interpolated(space, component(field, axis), volumes)
@@ -273,7 +260,7 @@ class BlockSystem(TransientSystem):
         )
         return float(stiffness / mass) if mass else 1.0
 
-    def function(self, space: Space, values: Array) -> NodalFunction:
+    def function(self, space: Unknowns | Space, values: Array) -> NodalFunction:
         """Of values (nodes, components)."""
         if values.shape[1] == 1:
             return NodalFunction(self.domain, space, values[:, 0].copy())
@@ -281,24 +268,21 @@ class BlockSystem(TransientSystem):
 
     def functions(self, values: Array, x: Array | None = None) -> dict[str, Any]:
         """For each field the recovered one and, if there are unknowns `x`, the broken one."""
-        found, own = {}, iter(getattr(self.equations, "fields", ()) if x is not None else ())
-        for name, (_, components) in self.unknown_fields.items():
-            broken = function = self.function(
-                self.space.fields[name].scalar, self.space.of(name, values)
-            )
-            if x is not None and (parts := [it for _, it in zip(components, own, strict=False)]):
-                broken = self.function(
-                    parts[0][0].unknowns, np.column_stack([x[span] for _, span in parts])
-                )
+        found = {}
+        recovered = iter(self.equations.fields if x is not None else ())
+        for name, (spaces, components) in self.unknown_fields.items():
+            broken = function = self.function(spaces[0], self.space.of(name, values))
+            if x is not None and (own := [*islice(recovered, len(components))]):
+                columns = np.column_stack([x[span] for _, span in own])
+                broken = self.function(own[0][0].unknowns, columns)
             found[name] = function, broken
         return found
 
     def outcome(self, step: Step, rate: Rate | None = None, **counts: Any) -> Outcome:
         values, jumps = self.iterate(step).nodal, self.equations.stabilisation_energy(step.x)
-        share = (
-            jumps / (abs(dot(values, self.equations.form(values))) + jumps) if jumps > 0 else 0.0
-        )
-        return BlockOutcome(self, self.functions(values, step.x), self.info(step, share, **counts))
+        energy = abs(dot(values, self.equations.form(values))) + jumps
+        info = self.info(step, jumps / energy if jumps > 0 else 0.0, **counts)
+        return BlockOutcome(self, self.functions(values, step.x), info)
 
     def outcome_of_start(self, iterate: Iterate) -> Outcome:
         return BlockOutcome(self, self.functions(iterate.nodal), self.info(None))

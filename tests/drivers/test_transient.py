@@ -226,3 +226,10 @@ def test_the_start_is_yielded_as_it_was_given():
 def test_bad_arguments_are_refused_at_the_call(options, message):
     with pytest.raises(ValueError, match=message):
         rf.evolve(SQUARE, rf.Problem(), **{"initial": 0.0, "times": [1.0]} | options)
+
+
+def test_a_run_warns_once_of_a_stabilisation_that_conducts():
+    flat, heated = rf.rectangle((1, 0.01), (6, 6), "triangle"), rf.Problem(source=1.0)
+    with pytest.warns(UserWarning, match="conducts where the material should") as caught:
+        list(rf.evolve(flat, heated, 0.0, [1.0, 2.0], rf.RFEM(0, 1, penalty=1e4), step=1.0))
+    assert len(caught) == 1

@@ -167,6 +167,7 @@ def test_what_does_not_apply():
     for call, message in [
         (lambda: rf.solve(mesh, PULLED, rf.FEM(1)), "Elasticity takes RFEM"),
         (lambda: rf.solve(mesh, PULLED, solver="cg"), "indefinite"),
+        (lambda: rf.solve(mesh, PULLED, initial=0.0), "takes no initial"),
         (lambda: rf.solve(rf.unit_square(2, "quad"), PULLED), "needs triangles or tetrahedra"),
         (lambda: rf.solve(rf.unit_cube(1), solid(plane="stress")), "this mesh is 3D"),
         (lambda: rf.eigenmodes(mesh, rf.Stokes()), "a Problem, a Plate or an Elasticity"),

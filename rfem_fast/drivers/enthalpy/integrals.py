@@ -73,11 +73,9 @@ class Integrals:
         """Keep the pieces that Boole's rule gets right, and return the parts of the others."""
         if len(point) > _MOST_PIECES:
             raise ConvergenceError("the capacity varies too wildly with u to be integrated")
-        values, widths, count = (
-            _sampled(capacity, point, low, high, _EIGHTHS),
-            high - low,
-            len(self._sizes),
-        )
+        values = _sampled(capacity, point, low, high, _EIGHTHS)
+        widths = high - low
+        count = len(self._sizes)
         amounts = _BOOLE @ values * widths
         errors = np.abs(_FOURTH_DIFFERENCES @ values).sum(axis=0) * widths / 100
         sizes = self._sizes + np.bincount(point, amounts, count)

@@ -157,10 +157,8 @@ class RobustLoad:
         x = np.zeros_like(rhs := load[self._target.free] / size)
         # A gradient may dwarf all other forces, so it goes on to rounding, which no test confirms.
         solver.reduce(rhs, x, ROUNDING)
-        whole, monitor = (
-            Load(rhs, rhs[:0], 0 * rhs, 0.0),
-            ConvergenceMonitor("cg", 1e-9, 1000, quiet=True),
-        )
+        whole = Load(rhs, rhs[:0], 0 * rhs, 0.0)
+        monitor = ConvergenceMonitor("cg", 1e-9, 1000, quiet=True)
         return size * self._target.expand(solver.solve(whole, monitor, Guess(x)))
 
     def __call__(self, force: Coefficient) -> Array:

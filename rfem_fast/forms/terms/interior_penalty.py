@@ -84,10 +84,8 @@ class CoercivePenalty(Penalty):
 
     def on_facets(self, half_facets: Array) -> Array:
         topology, partners = self._topology, self._topology.partners[half_facets]
-        own, other = (
-            self._bounds[half_facets // topology.sides],
-            self._bounds[partners // topology.sides],
-        )
+        own = self._bounds[half_facets // topology.sides]
+        other = self._bounds[partners // topology.sides]
         return self._rule.at(half_facets).measures() * np.where(
             partners < 0, own, (own + other) / 4
         )

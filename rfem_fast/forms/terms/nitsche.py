@@ -45,10 +45,8 @@ class Nitsche(Integral):
         self._traces = Traces(space, diffusion, penalty, data.varies or self._velocity.varies)
         super().__init__(self._traces.rule, diffusion, data.half_facets)
         self._dirichlet, self.facets, self._size = data, data.facets, space.size
-        self._nodes, self._order = (
-            self.nodes_of_items(space.cell_nodes),
-            np.argsort(data.half_facets),
-        )
+        self._nodes = self.nodes_of_items(space.cell_nodes)
+        self._order = np.argsort(data.half_facets)
         self._may_fade: Any = ~np.isin(self._nodes, fixed).any(axis=1)
         self.take_coefficients()
 

@@ -41,11 +41,9 @@ class RecoveredResults(Results):
     def energies(self, x: Array, load: Load, owned: Owned) -> Energies:
         if self.equations.is_like_dg:
             return Energies()
-        equations, problem, operator = (
-            self.equations,
-            self.equations.problem,
-            self.equations.operator,
-        )
+        equations = self.equations
+        problem = self.equations.problem
+        operator = self.equations.operator
         found = recovered_energies(equations, load, operator.recover(x), owned)
         own, pull = x[owned.unknowns], equations.stabilising_load(load.level)[owned.unknowns]
         work = np.zeros(problem.dirichlet.outlet_count)

@@ -78,10 +78,8 @@ class _Axis(Component):
         self._axis = axis
 
     def facet_weights(self) -> Array:
-        rule, half_facets = (
-            facet_rule(self.topology.with_straight_facets(), 0),
-            self.dirichlet.half_facets,
-        )
+        rule = facet_rule(self.topology.with_straight_facets(), 0)
+        half_facets = self.dirichlet.half_facets
         return _LEAST_WEIGHT + rule.collect(
             lambda at: at.unit_normals()[:, 0, self._axis] ** 2, half_facets
         )

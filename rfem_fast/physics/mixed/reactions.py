@@ -29,10 +29,8 @@ class Reactions:
         pulls: list[Array],
     ) -> None:
         self._domain, scalar = body.domain, space.scalar
-        rule, half_facets = (
-            data_rule(scalar, on_facets=True),
-            body.domain.topology.boundary_half_facets,
-        )
+        rule = data_rule(scalar, on_facets=True)
+        half_facets = body.domain.topology.boundary_half_facets
         dimension = body.domain.dimension
         self._applied = np.zeros((len(half_facets), dimension))
         for facets, field in body.tractions:

@@ -24,10 +24,8 @@ class Reactions:
         space, points = plate.space, plate.space.topology.points
         bend = LocalMap(space.cell_unknowns, plate.bending.roots, space.size)
         nodal_reactions = bend.transposed(bend(values)) - forces
-        self.is_constrained, ends = (
-            plate.frames.is_constrained[:, 0],
-            supports.ends(supports.half_facets),
-        )
+        self.is_constrained = plate.frames.is_constrained[:, 0]
+        ends = supports.ends(supports.half_facets)
         own = (
             np.where(self.is_constrained, nodal_reactions[space.at_vertices()[:, 0]], 0) + pulls[1]
         )
@@ -42,10 +40,8 @@ class Reactions:
     def on(self, where: Any) -> float:
         if where is None:
             return math.fsum(self.at_vertices)
-        is_chosen, half_facets = (
-            np.zeros(len(self.at_vertices), dtype=bool),
-            self._supports.half_facets,
-        )
+        is_chosen = np.zeros(len(self.at_vertices), dtype=bool)
+        half_facets = self._supports.half_facets
         has_side = np.zeros(len(half_facets), dtype=bool)
         for part in (region(self._domain, each) for each in listed(where)):
             is_chosen[part.vertices] = True

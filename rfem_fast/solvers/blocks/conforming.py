@@ -84,7 +84,5 @@ class BlockJacobi(BlockSolver):
         if self._factors is not None:
             out[:] = self._factors(residual)
         for places, cycle in self._cycles:
-            out[places], self.cycles = (
-                cycle(residual[places], np.empty(len(places))),
-                self.cycles + 1,
-            )
+            out[places] = cycle(residual[places], np.empty(len(places)))
+            self.cycles = self.cycles + 1

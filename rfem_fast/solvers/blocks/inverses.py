@@ -46,10 +46,8 @@ class StiffnessInverse:
     @lazy
     def _plan(self) -> tuple[Array | None, float]:
         """The order of elimination, and its work, which is infinite if that is not allowed."""
-        order, room = (
-            self._elimination(),
-            min(memory_limit() / SADDLE.bytes_an_entry, MAX_INDEX / 2),
-        )
+        order = self._elimination()
+        room = min(memory_limit() / SADDLE.bytes_an_entry, MAX_INDEX / 2)
         cost = 1 if has_cholmod() else SADDLE.lu_cost
         return order, cost * cholesky_cost(self._matrix, order, room / cost)[1]
 

@@ -68,10 +68,8 @@ class RecoveredBlockSolver(KrylovSystem):
         return self._conforming.escalate(step, won, monitor)
 
     def apply(self, x: Array) -> Array:
-        (unknowns, multiplier), (recover, transpose, stabilise) = (
-            np.split(x, [self._size]),
-            self._maps,
-        )
+        unknowns, multiplier = np.split(x, [self._size])
+        recover, transpose, stabilise = self._maps
         broken, nodal = np.split(image := np.empty_like(x), [self._size])
         transpose.add_to(stabilise(unknowns, broken), -1.0, multiplier, broken)
         add_scaled(self._conforming.operator(recover(unknowns), nodal), 1.0, multiplier)

@@ -99,11 +99,9 @@ class RecoveredSolver:
     def _parts(self, residual: Array) -> tuple[Array, Array]:
         """Split a residual that comes in one piece."""
         lifts = self._lifts
-        nodal, broken, work = (
-            np.zeros_like(lifts.nodal_work[0]),
-            residual.copy(),
-            lifts.broken_work[1],
-        )
+        nodal = np.zeros_like(lifts.nodal_work[0])
+        broken = residual.copy()
+        work = lifts.broken_work[1]
         # The part in the range of Eᵀ may dwarf the rest, so it takes several splits to remove.
         after = dot(broken, lifts.block_inverse(broken, work))
         for _ in range(RECOVERED.most_splits):

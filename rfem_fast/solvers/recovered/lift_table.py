@@ -85,11 +85,9 @@ def _through_mirror_graph(gram: LinearMap, jacobi: Array, multigrid: Multigrid) 
 def _exact_on(nodes: Array, gram: csr_array, inner: Operator) -> Operator:
     """Solve for these nodes exactly, before and after `inner`."""
     rows = gram[nodes]
-    solve, apply_rows, apply_columns = (
-        factorise(rows[:, nodes]),
-        Sliced(rows),
-        Sliced(transposed(rows)),
-    )
+    solve = factorise(rows[:, nodes])
+    apply_rows = Sliced(rows)
+    apply_columns = Sliced(transposed(rows))
 
     def apply(rhs: Array, out: Array) -> None:
         first = solve(rhs[nodes])

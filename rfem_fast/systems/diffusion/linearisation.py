@@ -46,11 +46,11 @@ class ScalarSystem(TransientSystem):
     ignores_initial = True
 
     def bind(self) -> None:
-        domain, self._solver = self.domain, SerialSolver
-        if domain.is_partition:
+        self._solver: type[ScalarSolver] = SerialSolver
+        if (domain := self.domain).is_partition:
             from ...parallel.linear import PetscSolver
 
-            self._solver = PetscSolver  # type: ignore[assignment]
+            self._solver = PetscSolver
         self._solver.require_supported(
             domain, self.statement, self.named_method or default_method(domain)
         )
@@ -58,14 +58,10 @@ class ScalarSystem(TransientSystem):
         self.method = self.named_method or default_method(
             domain, with_flow=problem.velocity is not None
         )
-        self.needs_iteration, self.has_enthalpy = (
-            problem.needs.has("u"),
-            "u" in problem.capacity.needs,
-        )
-        self.is_nonlinear, self.has_slopes = (
-            self.needs_iteration or self.has_enthalpy,
-            problem.has_slopes,
-        )
+        self.needs_iteration = problem.needs.has("u")
+        self.has_enthalpy = "u" in problem.capacity.needs
+        self.is_nonlinear = self.needs_iteration or self.has_enthalpy
+        self.has_slopes = problem.has_slopes
         self.split_loads(*problem.split_loads())
         self._load_size = 0.0
         self._mean_shift: Array | None = None

@@ -189,10 +189,8 @@ class ResidualTerms:
 
     def jump_terms(self, broken: NodalFunction) -> Array:
         """The cells' shares of ∫ σ [u_h]², with E(u_h) standing for g on Dirichlet facets."""
-        topology, rule = (
-            self._topology,
-            facet_rule(self._topology, 2 * broken.space.element.degree),
-        )
+        topology = self._topology
+        rule = facet_rule(self._topology, 2 * broken.space.element.degree)
         inner = broken.on(rule)
         boundary = facet_rule(topology, 2 * self._function.degree)
 

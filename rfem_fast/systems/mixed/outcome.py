@@ -42,12 +42,10 @@ class MixedOutcome(Outcome):
         info: SolveInfo,
     ) -> None:
         super().__init__(system, functions, info)
-        self._field, self.stress, self.reactions, body = (
-            functions[0],
-            stress,
-            reactions,
-            system.body,
-        )
+        self._field = functions[0]
+        self.stress = stress
+        self.reactions = reactions
+        body = system.body
         # Linear, and continuous within each material.
         self._by_material = mixed.space if mixed.degree else linear_pressures(body)
         table, shares = mixed.space.cell_nodes, diffusion_sizes(body.domain, body.material.share)

@@ -60,11 +60,9 @@ def _closed_bodies(body: BoundBody, scalar: Space, pressures: Space) -> csr_arra
 
 def saddle_operator(body: BoundBody, form: BlockForm) -> SaddleOperator:
     field, pressures = form.space.fields["u"], form.space.fields["p"].scalar
-    stiffness, divergence, compliance = (
-        form.block("u", "u"),
-        form.block("p", "u"),
-        -form.block("p", "p"),
-    )
+    stiffness = form.block("u", "u")
+    divergence = form.block("p", "u")
+    compliance = -form.block("p", "p")
     schur = Form([Mass(pressures, body.material.schur)], pressures.dofs).matrix
     if pressures.element.degree and field.size:
         compliance, schur = _near_walls(stiffness, divergence, compliance, schur)
@@ -99,19 +97,12 @@ class TaylorHoodSolver(BlockLinearSolver):
         is_free = np.ones(points.shape, dtype=bool)
         for axis, part in enumerate(field.components):
             is_free[part.fixed_vertices, axis] = False
-        motions, vertices = (
-            rigid_motions(points - points.mean(axis=0))[is_free],
-            np.nonzero(is_free)[0],
-        )
-        parts = [
-            self._hats(axis, own, len(vertices)) for axis, own in enumerate(numbered(is_free).T)
-        ]
-        multigrid = Multigrid(
-            stiffness, csr_array(sum(parts[1:], parts[0])), near_nullspace=(motions, vertices)
-        )
-        return StiffnessInverse(
-            stiffness, multigrid, lambda: dissection(points[cells], self._cell_rows(), size)
-        )
+        motions = rigid_motions(points - points.mean(axis=0))[is_free]
+        vertices = np.nonzero(is_free)[0]
+        columns, rows = numbered(is_free).T, self._cell_rows()
+        first, *others = (self._hats(axis, it, len(vertices)) for axis, it in enumerate(columns))
+        multigrid = Multigrid(stiffness, sum(others, first), near_nullspace=(motions, vertices))
+        return StiffnessInverse(stiffness, multigrid, lambda: dissection(points[cells], rows, size))
 
     def conforming(self, name: str) -> SaddleSolver:
         operator = cast(SaddleOperator, self.equations.stiffness)

@@ -31,6 +31,7 @@ from ...physics.mixed.stress import Stress, von_mises
 from ...solvers.blocks.recovered import Part
 from ...solvers.blocks.saddle_operator import SaddleOperator
 from ...solvers.load import Guess
+from ...spaces.polynomials import fine_space
 from ...spaces.quadrature.sampling import cell_rule
 from ...spaces.space import BrokenSpace, ConformingSpace, CrouzeixRaviartSpace
 from ...spaces.vectors.function import VectorFunction
@@ -59,11 +60,9 @@ class MixedSystem(BlockSystem):
         require_simplices(domain := self.domain, self.statement)
         self.method = checked_method(self.named_method, domain, type(self.statement).__name__)
         self.body = body = BoundBody(self.mesh, self.statement, self.state)
-        self.is_linear, topology, material = (
-            degree_of(self.method) == 1,
-            domain.topology,
-            body.material,
-        )
+        self.is_linear = degree_of(self.method) == 1
+        topology = domain.topology
+        material = body.material
         spaces = [
             CrouzeixRaviartSpace(it.topology) if self.is_linear else ConformingSpace(it.topology, 2)
             for it in body.components
@@ -116,11 +115,9 @@ class MixedSystem(BlockSystem):
         return BlockEquations(form, self.operator, is_saddle_point=True)
 
     def equations_of(self, form: BlockForm) -> BlockEquations:
-        return (
-            self.conforming_equations(form)
-            if is_conforming(self.method)
-            else super().equations_of(form)
-        )
+        if is_conforming(self.method):
+            return self.conforming_equations(form)
+        return super().equations_of(form)
 
     @property
     def _copies_cells(self) -> bool:
@@ -202,9 +199,8 @@ class MixedSystem(BlockSystem):
             (level := np.zeros_like(x))[own] = 1
             forces = equations.apply(level)
             energies.append([forces[other].sum() for other in places])
-        for own, shift in zip(
-            places, np.linalg.lstsq(energies, misses, rcond=None)[0], strict=True
-        ):
+        shifts = np.linalg.lstsq(energies, misses, rcond=None)[0]
+        for own, shift in zip(places, shifts, strict=True):
             x[own] += shift
         return x
 
@@ -240,7 +236,7 @@ class MixedSystem(BlockSystem):
             reactions = Reactions(self.body, self.field, stress, at_nodes, self.equations.pulls(x))
         field, broken = fields["u"]
         if (motion := self.body.motion) is not None:
-            for part in {id(it): it for it in (field, broken)}.values():
+            for part in [field] if broken is field else [field, broken]:
                 part.values += motion.in_space(part.space)
             np.copyto(field.values, self.space.of("u", self._given), where=~self.field.is_free)
         if self._copies_cells:
@@ -263,7 +259,7 @@ class MixedSystem(BlockSystem):
         if (motion := self.body.motion) is None:
             return super().rhs(shown)
         if isinstance(shown, RecoveredBlocks):
-            moved = motion.in_space(shown.fields[0][0].unknowns).T.ravel()  # type: ignore[arg-type]
+            moved = motion.in_space(fine_space(shown.fields[0][0].unknowns)).T.ravel()
         else:
             moved = motion.in_space(self.field.scalar)[self.field.is_free]
         return super().rhs(shown) + shown.apply(np.pad(moved, (0, shown.size - len(moved))))

@@ -98,10 +98,8 @@ def splitting(
         make_gram = partial(plain_gram, recovery.matrix, inverses, dimension)
     else:
         mapped = _MappedBlocks(unknowns, field, blocks, weights, strengths)
-        inverses, make_gram = (
-            mapped.inverses,
-            partial(plain_gram, recovery.matrix, mapped.inverses, dimension),
-        )
+        inverses = mapped.inverses
+        make_gram = partial(plain_gram, recovery.matrix, mapped.inverses, dimension)
         rise = target.space.element.degree - unknowns.element.degree
         is_like_mean = unknowns.topology.cell_type.is_simplex and recovery.totals is not None
         if is_like_mean and (rise == 1 or (rise > 1 and dimension == 3)):

@@ -104,14 +104,14 @@ class _Factored(Map):
             self._injection.apply.add_to(x, -1.0, self._recover(x), np.empty_like(x))
         )
 
-    def _transposed(self, forces: Array) -> Array:
+    def transposed(self, forces: Array) -> Array:
         """Qᵀ, in place."""
         return self.recover_transposed.add_to(
             forces, -1.0, self._injection.transposed(forces), forces
         )
 
     def add_to(self, base: Array, factor: float, x: Array, out: Array) -> Array:
-        image = self._transposed(self.forces(x))
+        image = self.transposed(self.forces(x))
         if not len(base):
             return self._jumps.add_to(image, 1.0, x, out)
         return add_scaled(base, factor, self._jumps.add_to(image, 1.0, x, image), out)
@@ -178,7 +178,7 @@ class EnergyStabilisation:
         self._jumps.take_data()
         data = self._target.expand(0.0)[self._target.space.cell_nodes]
         self._data_forces = self._factored.stiffness(data.ravel())
-        self.load = self._factored.recover_transposed(self._data_forces.copy()) + self._jumps.load
+        self.load = self._factored.transposed(self._data_forces.copy()) + self._jumps.load
 
     def load_less(self, level: float) -> Array:
         return self.load - level * self.operator.row_sums

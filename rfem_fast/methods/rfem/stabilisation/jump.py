@@ -76,10 +76,8 @@ class JumpStabilisation:
         penalty: Penalty,
     ) -> None:
         self._unknowns, broken = unknowns, fine_space(unknowns)
-        topology, half_facets = (
-            broken.topology.with_straight_facets(),
-            component.dirichlet.half_facets,
-        )
+        topology = broken.topology.with_straight_facets()
+        half_facets = component.dirichlet.half_facets
 
         self._target, self._dirichlet, self._pins = target, component.dirichlet, None
         is_loose = component.dirichlet.inner or topology.seams
