@@ -45,6 +45,10 @@ class Equations(ABC):
     def apply(self, x: Array) -> Array:
         return self.stiffness(x)
 
+    def apply_precisely(self, x: Array) -> Array:
+        """Summed over differences, or rounding would hide how weakly a body may be held."""
+        return self.stiffness.precisely(x)
+
     def apply_transposed(self, x: Array) -> Array:
         return self.apply(x) if self.symmetric else x @ self.formed()
 
@@ -95,6 +99,11 @@ class Recovered(Equations):
 
     def apply(self, x: Array) -> Array:
         return self.operator(x)
+
+    def apply_precisely(self, x: Array) -> Array:
+        forces = self.stiffness.precisely(self.recovered(x))
+        jumps = self.operator.stabilise.precisely(x)
+        return self.operator.recover_transposed.add_to(jumps, 1.0, forces, jumps)
 
     def stabilisation_energy(self, x: Array) -> float:
         return dot(x, self.operator.stabilise(x))

@@ -102,18 +102,11 @@ class ModeSearch:
         self._system, self._equations, self._mass = system, system.equations, system.mass_matrix()
         self._count, self._tol, self._nodes = count, tol, self._mass.shape[0]
         self._width, self.iterations = count + max(3, count // 4), 0
-        self._no_load = self._equations.homogeneous_load(
-            np.zeros(system.equations.stiffness.shape[0])
-        )
         is_small = self._nodes <= _LARGEST_FACTORISED[system.domain.dimension]
         self._options = Options("direct" if is_small else "auto", tol / 10, quiet=True)
 
     def _inertia(self, x: Array) -> Array:
         return self._equations.recover_transposed(self._mass(self._equations.recovered(x)))
-
-    def _stiffness(self, x: Array) -> Array:
-        """Summed over differences, or rounding would hide how weakly a body may be held."""
-        return -self._equations.residual(self._no_load, x)
 
     def _require_room(self, size: int, *, is_dense: bool) -> None:
         finite, system = int(np.count_nonzero(self._mass.diagonal)), self._system
@@ -144,7 +137,7 @@ class ModeSearch:
         """A step of inverse iteration from a conforming mode, which is nearly R-FEM's own."""
         system, inertia = self._system, self._mass(values)
         value = dot(values, self._equations.stiffness.precisely(values)) / dot(values, inertia)
-        load = self._no_load._replace(nodal=value * inertia)
+        load = self._equations.homogeneous_load(value * inertia)
         options = Options("auto", self._tol / 2, quiet=True)
         return system.linear.solve(load, options, system.timings, Guess(values)).x
 
@@ -162,19 +155,19 @@ class ModeSearch:
             start = np.array([self._lifted(row) for row in modes])
             if getattr(equations, "is_conforming", False):
                 return start
-        pencil = Pencil(self._stiffness, self._inertia, linear.preconditioner)
+        pencil = Pencil(equations.apply_precisely, self._inertia, linear.preconditioner)
         return self._searched(pencil, start, equations.formed)
 
     def _of_saddle_point(self, inverse: _Inverse) -> Array:
         is_dense = np.count_nonzero(self._mass.diagonal) <= _FEW_A_VECTOR * self._width
         self._require_room(self._nodes if is_dense else inverse.size, is_dense=bool(is_dense))
-        pencil = Pencil(inverse.stiffness, inverse.mass, inverse)
+        pencil = Pencil(inverse.stiffness, inverse.mass, inverse, is_inverted=True)
         return inverse.dense() if is_dense else self._iterate(pencil, np.empty((0, inverse.size)))
 
     def run(self) -> tuple[Array, Array]:
         """The wanted values, rising, and their unknowns. Warns if they are in doubt."""
         system, equations = self._system, self._equations
-        stiffness, mass = self._stiffness, self._inertia
+        stiffness, mass = equations.apply_precisely, self._inertia
         with system.advising():
             try:
                 if equations.is_saddle_point:

@@ -181,7 +181,14 @@ class Unformed(Matrix):
         return self(np.ones(self._rows))
 
 
-def unformed(
-    shape: tuple[int, int], apply: Callable[[Array], Array], form: Callable[[], csr_array]
-) -> Unformed:
-    return Unformed(shape, FunctionMap(shape[0], apply), form)
+class Applied(Unformed):
+    """One that a function applies, which returns a new vector."""
+
+    def __init__(
+        self, shape: tuple[int, int], apply: Callable[[Array], Array], form: Callable[[], csr_array]
+    ) -> None:
+        super().__init__(shape, FunctionMap(shape[0], apply), form)
+        self._function = apply
+
+    def __call__(self, x: Array, out: Array | None = None) -> Array:
+        return self._function(x) if out is None else super().__call__(x, out)

@@ -1,7 +1,6 @@
 """Any equation that is a list of terms between fields. tests/two_species.py defines one."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
@@ -241,7 +240,7 @@ class BlockSystem(TransientSystem):
         is_named = len(self._evolving) > 1 and isinstance(initial, Mapping)
         for name in self._evolving:
             given = initial[name] if is_named else initial
-            field = self.initial_field(name, given).at(replace(self.state))
+            field = self.initial_field(name, given)
             space, volumes = self.space.fields[name].scalar, self.domain.topology.volumes
             for axis, values in enumerate(self.space.of(name, nodal).T):
                 values[:] = interpolated(space, component(field, axis), volumes)

@@ -18,8 +18,7 @@ from ...spaces.nodal import NodalFunction
 from ...spaces.quadrature.reference import quadrature
 from ...spaces.space import BrokenSpace
 from ...sparse.blocks import invert_blocks
-from ...sparse.maps import FunctionMap
-from ...sparse.matrix import Matrix, unformed
+from ...sparse.matrix import Applied, Matrix
 from ...sparse.products import transposed
 from ...sparse.vectors import dot, weighted_square
 from .jumps import Jumps
@@ -47,7 +46,7 @@ class PlateEquations(Equations):
             forces = bend.transposed(bend(free))
             return forces if mass is None else mass.add_to(forces, shift, free, forces)
 
-        super().__init__(unformed(matrix.shape, apply, lambda: matrix))
+        super().__init__(Applied(matrix.shape, apply, lambda: matrix))
 
     @lazy
     def mass(self) -> Matrix:
@@ -105,9 +104,9 @@ class RecoveredPlate(Recovered, PlateEquations):
         self._transpose = transpose = plate.on_free(transition.swapaxes(1, 2))
         jumps, (size, nodes) = self._jumps.map, transpose.shape
         maps = RecoveryMaps(
-            unformed((nodes, size), transpose.transposed, lambda: transposed(transpose.formed())),
-            FunctionMap(size, transpose),
-            unformed((size, size), lambda x: jumps.transposed(jumps(x)), jumps.squared),
+            Applied((nodes, size), transpose.transposed, lambda: transposed(transpose.formed())),
+            Applied((size, nodes), transpose, transpose.formed),
+            Applied((size, size), lambda x: jumps.transposed(jumps(x)), jumps.squared),
         )
         self.operator = RecoveredOperator(self.stiffness, maps)
 

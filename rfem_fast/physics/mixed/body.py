@@ -132,7 +132,9 @@ class BoundBody:
                 for key, it in constrained.items()
             }
             table = {
-                key: self._less_motion(fields[key], axis) for key in constrained if not is_free[key]
+                key: component(self.less_motion(fields[key]), axis)
+                for key in constrained
+                if not is_free[key]
             }
             spared = self._spared(is_free) if ELSEWHERE in table else None
             # In 3D, a point set is how a curve is named.
@@ -143,14 +145,14 @@ class BoundBody:
             components.append(_Axis(axis, self.mesh, self.material.shear, conditions))
         return components
 
-    def _less_motion(self, field: Coefficient, axis: int) -> Coefficient:
+    def less_motion(self, field: Coefficient) -> Coefficient:
         def values(at: Samples) -> Array:
             if self.motion is None:
                 return field(at)
             shift, turn = self.motion.parts(at.cells, at.coordinates().transpose(1, 2, 0))
             return field(at) - shift - turn
 
-        return component(Formula(values, field), axis)
+        return Formula(values, field)
 
     def _spared(self, is_free: dict[Any, bool]) -> dict[Any, float] | None:
         """The facets that a value for the rest of the boundary leaves free, as a condition."""

@@ -18,15 +18,15 @@ _SLIGHT_IMBALANCE, _IMBALANCE = 1e-3, 2e-2
 
 def freedom(space: VectorSpace) -> str | None:
     """In words, how a body can move without straining, if one can."""
-    scalar, topology = space.scalar, space.scalar.topology.original
+    topology, (cells, nodes, axes) = space.scalar.topology.original, space.fixed_by_cell
     body_of_cell = paired_components(len(topology.cells), topology.partners)
-    centres = topology.points[topology.cells].mean(axis=1)
+    centres = np.einsum("nkd->nd", topology.points.take(topology.cells, axis=0))
+    centres /= topology.cells.shape[1]
     counts = np.bincount(body_of_cell)
     middles = sum_by(body_of_cell, centres) / counts[:, None]
     squares = ((centres - middles[body_of_cell]) ** 2).sum(axis=1) + topology.diameters**2
     radii = np.sqrt(np.bincount(body_of_cell, squares) / counts)
-    cells, nodes, axes = np.nonzero(~space.is_free[scalar.cell_nodes])
-    bodies, x = body_of_cell[cells], scalar.coordinates()[scalar.cell_nodes[cells, nodes]]
+    bodies, x = body_of_cell[cells], space.points[nodes]
     rows = rigid_motions((x - middles[bodies]) / radii[bodies, None])[np.arange(len(x)), axes]
     grams = np.zeros((len(counts), rows.shape[1], rows.shape[1]))
     np.add.at(grams, bodies, rows[:, :, None] * rows[:, None])

@@ -13,17 +13,10 @@ class RigidMotion:
     """For each connected body, the least-squares fit to the data, weighted by `stiffnesses`."""
 
     def __init__(self, space: VectorSpace, stiffnesses: Array) -> None:
-        scalar, topology = space.scalar, space.scalar.topology
+        topology, (cells, nodes, axes) = space.scalar.topology, space.fixed_by_cell
         self._body_of_cell = cell_components(topology.cells)
-        count = self._body_of_cell.max() + 1
-        cells, places = np.nonzero(~np.take(space.is_free.all(axis=1), scalar.cell_nodes))
-        constrained, axes = np.nonzero(~space.is_free[nodes := scalar.cell_nodes[cells, places]])
-        cells, nodes, bodies = (
-            cells[constrained],
-            nodes[constrained],
-            self._body_of_cell[cells[constrained]],
-        )
-        x, weights = scalar.coordinates()[nodes], stiffnesses[cells] / stiffnesses.max()
+        count, bodies = self._body_of_cell.max() + 1, self._body_of_cell[cells]
+        x, weights = space.points[nodes], stiffnesses[cells] / stiffnesses.max()
         weights /= np.bincount(bodies, weights)[bodies]
         self._centres = sum_by(bodies, weights[:, None] * x)
         squares = ((x - self._centres[bodies]) ** 2).sum(axis=1) + topology.diameters[cells] ** 2
@@ -50,7 +43,7 @@ class RigidMotion:
         )
         return shifts[:, None], np.einsum("nqj,nji->nqi", x - centres[:, None], spins)
 
-    def in_space(self, space: Space) -> Array:
-        """Shape (nodes, d)."""
-        shift, turn = self.parts(space.node_cells(), space.coordinates()[:, None])
-        return (shift + turn)[:, 0]
+    def in_space(self, space: Space, points: Array | None = None) -> Array:
+        """Shape (nodes, d). `points` are those of the nodes, if they are at hand."""
+        points = space.coordinates() if points is None else points
+        return np.add(*self.parts(space.node_cells(), points[:, None]))[:, 0]

@@ -1,11 +1,12 @@
 """d copies of a scalar space, each under its own constraints, and products of such spaces."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
 from itertools import accumulate, combinations, pairwise
 
 import numpy as np
 
-from ..._kernels import Array
+from ..._kernels import Array, lazy
 from ...sparse.numbering import inverse_permutation, numbered
 from ..constraints import Constraints
 from ..space import Dofs
@@ -35,6 +36,19 @@ class VectorSpace:
     def by_cell(self, table: Array) -> Array:
         """From an entry for each value to a row for each cell."""
         return table.take(self.scalar.cell_nodes, axis=0).reshape(len(self.scalar.cell_nodes), -1)
+
+    @lazy
+    def points(self) -> Array:
+        """Of the nodes."""
+        return self.scalar.coordinates()
+
+    @lazy
+    def fixed_by_cell(self) -> tuple[Array, Array, Array]:
+        """The cell, the node and the axis of each fixed value, once for each cell that has it."""
+        table = self.scalar.cell_nodes
+        cells, places = np.nonzero(~reduce(np.logical_and, self.is_free.T).take(table))
+        rows, axes = np.nonzero(~self.is_free[nodes := table[cells, places]])
+        return cells[rows], nodes[rows], axes
 
     def data(self) -> Array:
         """The present Dirichlet values, with zeros for the free ones."""

@@ -37,7 +37,8 @@ def _pieces(body: BoundBody) -> Array | None:
     domain, topology, material = body.domain, body.domain.topology, body.material
     fields = material.shear, material.schur, material.compliance
     shear, schur, compliance = (diffusion_sizes(domain, it) for it in fields)
-    moduli = np.log([shear, schur])
+    if not np.ptp(moduli := np.log([shear, schur]), axis=1).any():
+        return None
     own, other = topology.cells_beside(np.arange(topology.partners.size))
     steps = np.abs(moduli[:, own] - moduli[:, other]).max(axis=0)
     for least in (_ANY_STEP, _LARGE_STEP):

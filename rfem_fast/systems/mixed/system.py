@@ -51,7 +51,7 @@ _OUT_OF_REACH = 2e-2
 
 
 class MixedSystem(BlockSystem):
-    """In a steady state, it is solved for u less the rigid motion that fits its data best."""
+    """It is solved for u less the rigid motion that best fits its first data, and never changes."""
 
     field_name: str
     kind_of_outcome = MixedOutcome
@@ -83,7 +83,7 @@ class MixedSystem(BlockSystem):
         self.declare(unknowns, terms, masses, [Forcing("u", body.force), *loads])
         self.field, self._given = self.space.fields["u"], self.space.data
         self.freedom = freedom(self.field)
-        if self.state.time is None and self._given.any() and not self.freedom:
+        if self._given.any() and not self.freedom:
             body.motion = RigidMotion(self.field, diffusion_sizes(domain, material.shear))
             self.impose()
 
@@ -96,7 +96,7 @@ class MixedSystem(BlockSystem):
         self.take_loads({"all"})
 
     def initial_field(self, name: str, value: Any) -> Coefficient:
-        return self.body.vector("initial", value)
+        return self.body.less_motion(self.body.vector("initial", value))
 
     def forcing_vector(self, forcing: Forcing) -> Array:
         if self.is_linear and forcing.half_facets is None:
@@ -236,9 +236,11 @@ class MixedSystem(BlockSystem):
             reactions = Reactions(self.body, self.field, stress, at_nodes, self.equations.pulls(x))
         field, broken = fields["u"]
         if (motion := self.body.motion) is not None:
-            for part in [field] if broken is field else [field, broken]:
-                part.values += motion.in_space(part.space)
-            np.copyto(field.values, self.space.of("u", self._given), where=~self.field.is_free)
+            field.values += motion.in_space(field.space, self.field.points)
+            if broken is not field:
+                broken.values += motion.in_space(broken.space)
+            if not any(it.dirichlet.needs for it in self.body.components):  # To the last bit.
+                np.copyto(field.values, self.space.of("u", self._given), where=~self.field.is_free)
         if self._copies_cells:
             copies = field.values[field.space.cell_nodes.ravel()]
             broken = VectorFunction(self.domain, BrokenSpace(self.domain.topology, 2), copies)

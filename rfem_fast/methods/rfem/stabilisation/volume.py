@@ -13,7 +13,7 @@ from ....spaces.embedding import on_unknowns
 from ....spaces.polynomials import Unknowns, fine_space
 from ....spaces.quadrature.sampling import cell_rule
 from ....sparse.blocks import block_diagonal, diagonal_blocks
-from ....sparse.matrix import Matrix, unformed
+from ....sparse.matrix import Applied, Matrix
 from ....sparse.products import galerkin, product, transposed
 from ....sparse.triplets import assemble_matrix
 from ..recovery.average import Recovery
@@ -65,7 +65,7 @@ class VolumeStabilisation:
         own, self._mass = on_unknowns(unknowns, own), (weights := Matrix(block_diagonal(blocks)))
         self._distance = distance = _Distance(own, gather, recovery.matrix.csr)
         self._local_part = galerkin(weights.csr, own)
-        self.operator = unformed(
+        self.operator = Applied(
             self._local_part.shape,
             lambda x: distance.transposed(weights(distance(x))),
             lambda: galerkin(weights.csr, distance.formed()),
