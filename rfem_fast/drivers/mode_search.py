@@ -12,6 +12,7 @@ from .._errors import ConvergenceError, warn
 from .._kernels import Array
 from .._limits import require_room
 from ..solvers.direct import DefiniteFactors
+from ..solvers.krylov.block_lanczos import block_lanczos
 from ..solvers.krylov.lobpcg import Pencil, lobpcg
 from ..solvers.load import Guess
 from ..solvers.monitor import ConvergenceMonitor, IndefiniteError
@@ -60,41 +61,6 @@ class _EigenvalueMonitor(ConvergenceMonitor):
         return "Look for badly shaped cells or extreme coefficients, or raise count or tol"
 
 
-class _Inverse:
-    """A saddle point is solved with, and never applied.
-
-    So a vector holds its forces y beside its values w = E x, and has the energy w·y.
-    """
-
-    def __init__(self, system: ModalSystem, mass: Matrix, options: Options) -> None:
-        self._system, self._mass, self._nodes, self._options = system, mass, mass.shape[0], options
-        self.size = 2 * self._nodes + system.equations.size
-
-    def _padded(self, forces: Array) -> Array:
-        return np.pad(forces, (0, self.size - self._nodes))
-
-    def stiffness(self, x: Array) -> Array:
-        return self._padded(x[self._nodes : 2 * self._nodes])
-
-    def mass(self, x: Array) -> Array:
-        return self._padded(self._mass(x[: self._nodes]))
-
-    def __call__(self, residual: Array, out: Array) -> Array:
-        system, forces = self._system, residual[: self._nodes].copy()
-        load = system.equations.homogeneous_load(forces)
-        x = system.linear.solve(load, self._options, system.timings).x
-        return np.concatenate([system.equations.recovered(x), forces, x], out=out)
-
-    def strengthen(self) -> bool:
-        return False
-
-    def dense(self) -> Array:
-        sizes, axes = eigh(self._mass.csr.toarray())
-        roots = (axes * np.sqrt(np.abs(sizes))).T[sizes * _INFINITE > sizes.max(initial=0)]
-        responses = np.array([self(root, np.empty(self.size)) for root in roots])
-        return eigh(roots @ responses[:, : self._nodes].T)[1].T[::-1] @ responses
-
-
 class ModeSearch:
     """Vectors are rows, with the best first."""
 
@@ -108,14 +74,11 @@ class ModeSearch:
     def _inertia(self, x: Array) -> Array:
         return self._equations.recover_transposed(self._mass(self._equations.recovered(x)))
 
-    def _require_room(self, size: int, *, is_dense: bool) -> None:
-        finite, system = int(np.count_nonzero(self._mass.diagonal)), self._system
-        if finite < self._count and (not is_dense or self._equations.is_saddle_point):
-            raise ValueError(
-                f"count = {self._count}, but only {finite} nodes have {system.mass_name}"
-            )
-        memory = size * (48 * size if is_dense else 64 * self._width)
-        require_room("so many modes", indices=0, memory=memory)
+    def _require_room(self, size: int) -> None:
+        if (finite := np.count_nonzero(self._mass.diagonal)) < self._count:
+            noun = self._system.mass_name
+            raise ValueError(f"count = {self._count}, but only {finite} nodes have {noun}")
+        require_room("so many modes", indices=0, memory=64 * self._width * size)
 
     def _iterate(self, pencil: Pencil, start: Array) -> Array:
         """Random rows are added to those of `start`."""
@@ -143,12 +106,12 @@ class ModeSearch:
 
     def _of_definite(self) -> Array:
         equations, linear, size = self._equations, self._system.linear, self._equations.size
-        is_dense = size <= _FEW_UNKNOWNS or min(size, self._nodes) <= _FEW_A_VECTOR * self._width
-        self._require_room(size, is_dense=is_dense)
         start = np.empty((0, size))
-        if is_dense:
+        if size <= _FEW_UNKNOWNS or min(size, self._nodes) <= _FEW_A_VECTOR * self._width:
+            require_room("so many modes", indices=0, memory=48 * size**2)
             masses = np.array([self._inertia(unit) for unit in np.eye(size)])
             return eigh(masses, equations.formed().toarray())[1].T[::-1].copy() if size else start
+        self._require_room(size)
         if (preconditioner := linear.conforming_preconditioner()) is not None:
             pencil = Pencil(equations.stiffness.precisely, self._mass, preconditioner)
             modes = self._searched(pencil, np.empty((0, self._nodes)), equations.stiffness_matrix)
@@ -158,39 +121,47 @@ class ModeSearch:
         pencil = Pencil(equations.apply_precisely, self._inertia, linear.preconditioner)
         return self._searched(pencil, start, equations.formed)
 
-    def _of_saddle_point(self, inverse: _Inverse) -> Array:
-        is_dense = np.count_nonzero(self._mass.diagonal) <= _FEW_A_VECTOR * self._width
-        self._require_room(self._nodes if is_dense else inverse.size, is_dense=bool(is_dense))
-        pencil = Pencil(inverse.stiffness, inverse.mass, inverse, is_inverted=True)
-        return inverse.dense() if is_dense else self._iterate(pencil, np.empty((0, inverse.size)))
+    def _of_saddle_point(self) -> tuple[Array, Array]:
+        """The inverse values, and the unknowns."""
+        system, equations, has_mass = self._system, self._equations, self._mass.diagonal > 0
+        self._require_room(self._nodes)
+
+        def solve(forces: Array) -> Array:
+            load = equations.homogeneous_load(forces)
+            x = system.linear.solve(load, self._options, system.timings).x
+            return np.append(equations.recovered(x) * has_mass, x)
+
+        monitor = _EigenvalueMonitor("eigenvalue", self._tol, _MOST_ITERATIONS)
+        inverses, vectors = block_lanczos(solve, self._mass, self._nodes, self._count, monitor)
+        self.iterations += monitor.iterations
+        return inverses, vectors[:, self._nodes :]
+
+    def _search(self) -> tuple[Array, Array]:
+        if self._equations.is_saddle_point:
+            return self._of_saddle_point()
+        vectors, stiffness = self._of_definite()[: self._count], self._equations.apply_precisely
+        return np.array([dot(x, self._inertia(x)) / dot(x, stiffness(x)) for x in vectors]), vectors
 
     def run(self) -> tuple[Array, Array]:
         """The wanted values, rising, and their unknowns. Warns if they are in doubt."""
         system, equations = self._system, self._equations
-        stiffness, mass = equations.apply_precisely, self._inertia
         with system.advising():
             try:
-                if equations.is_saddle_point:
-                    inverse = _Inverse(system, self._mass, self._options)
-                    vectors = self._of_saddle_point(inverse)[: self._count]
-                    stiffness, mass = inverse.stiffness, inverse.mass
-                else:
-                    vectors = self._of_definite()[: self._count]
+                inverses, vectors = self._search()
             except np.linalg.LinAlgError as error:  # As a `ValueError`, it would blame the input.
                 raise IndefiniteError(f"the eigenvalue solver failed: {error}") from None
-        energies = np.array([dot(x, stiffness(x)) for x in vectors])
-        inverses = np.array([dot(x, mass(x)) for x in vectors]) / energies
         if (finite := (inverses * _INFINITE > inverses.max(initial=0)).sum()) < self._count:
             raise ValueError(
                 f"count = {self._count}, but {system.method!r} has only {finite} modes here"
             )
         order = np.argsort(-inverses, kind="stable")
-        values, vectors = 1 / inverses[order], vectors[order, -equations.size :]
-        shares = np.array([equations.stabilisation_energy(x) for x in vectors]) / energies[order]
-        if doubt := system.share_warning(shares.max()):
+        values, vectors = 1 / inverses[order], vectors[order]
+        nodal = np.array([equations.recovered(x) for x in vectors])
+        inertia = values[:, None] * [self._mass(row) for row in nodal]
+        jumps = [equations.stabilisation_energy(x) for x in vectors]
+        if doubt := system.share_warning(max(jumps / np.einsum("ij,ij->i", nodal, inertia))):
             warn(doubt)
-        forces = [self._mass(equations.recovered(x)) for x in vectors]
-        system.check_modes(values, vectors, values[:, None] * forces, self._options)
+        system.check_modes(values, vectors, inertia, self._options)
         return values, vectors
 
     def normalised(self, x: Array) -> NodalFunction:

@@ -61,7 +61,7 @@ class GMRES:
 
 
 class LOBPCG:
-    """The eigenvalue loop."""
+    """The eigenvalue loop for definite matrices."""
 
     # Directions whose share of the Gram matrix is below this depend on the others.
     dependent = 1e-10
@@ -74,6 +74,17 @@ class LOBPCG:
     widest_range = 1e3
     # The basis is recombined in runs of this many columns, which stay in the cache.
     columns = 4096
+
+
+class LANCZOS:
+    """Block Lanczos."""
+
+    # A new direction depends on the others if less than this share of it is left.
+    dependent = 1e-9
+    # Beyond so many blocks, the basis is cut back to its best vectors.
+    most_blocks = 8
+    # The solves' errors hide residuals below this share of the greatest eigenvalue.
+    noise = 1e-4
 
 
 class DIRECT:

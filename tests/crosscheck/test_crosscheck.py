@@ -13,7 +13,7 @@ from .checks import attempt, conditioning, script
 pytestmark = pytest.mark.falls_back
 # Each of these has shown a fault of its own kind.
 TELLING = [54, 167, 315, 400, 537, 578, 1153, 1375, 1509, 1563, 1634, 1823, 1852, 2056, 2084]
-TELLING += [1413, 2022, 2423, 2711, 2849, 57, 271]
+TELLING += [1413, 2022, 2423, 2711, 2849, 271, 1453]
 
 
 @pytest.mark.long

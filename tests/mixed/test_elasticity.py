@@ -312,10 +312,8 @@ def test_the_public_system_has_the_rigid_motion_of_its_data(method):
 
 @pytest.mark.parametrize("method", [None, LINEAR_CELLS], ids=repr)
 def test_few_and_many_modes_of_a_tiny_mesh_agree(method):
-    """The first search iterates, and the second takes dense matrices."""
     mesh, body = rf.unit_square(2), rf.Elasticity(1.0, 0.3, displacement=0.0)
     few, many = (rf.eigenmodes(mesh, body, count, method) for count in (2, 20))
-    assert (few.iterations > 0, many.iterations) == (True, 0)
     assert many.values[:2] == pytest.approx(few.values, rel=1e-8)
     assert (np.diff(many.values) >= 0).all()
     with pytest.raises(ValueError, match="count = 51, but only 50 nodes have a density"):

@@ -119,7 +119,7 @@ def test_the_lifts_take_few_steps_on_very_flat_cells(dimension):
 
 @pytest.mark.parametrize(
     ("module", "problem"),
-    [("drivers.mode_search", rf.Plate()), ("solvers.krylov.lobpcg", hanging(2))],
+    [("drivers.mode_search", rf.Plate()), ("solvers.krylov.block_lanczos", hanging(2))],
 )
 def test_a_failure_in_lapack_is_no_fault_of_the_input(monkeypatch, module, problem):
     monkeypatch.setattr(f"rfem_fast.{module}.eigh", lambda *_: np.linalg.cholesky([[-1.0]]))

@@ -18,12 +18,9 @@ from .cg import Preconditioner
 
 
 class Pencil(NamedTuple):
-    """If it `is_inverted`, the preconditioner is a solve with A, whose errors are not symmetric."""
-
     stiffness: Callable[[Array], Array]
     mass: Callable[[Array], Array]
     preconditioner: Preconditioner
-    is_inverted: bool = False
 
 
 def _orthonormal(gram: Array) -> Array:
@@ -72,13 +69,11 @@ class _Space:
 
     def correction(self, index: int, out: Array) -> float:
         """Precondition a vector's residual. Returns the relative energy of its error."""
-        x, (stiffness, mass, preconditioner, is_inverted) = self.basis[index], self._pencil
+        x, (stiffness, mass, preconditioner) = self.basis[index], self._pencil
         forces, inertia = stiffness(x), mass(x)
         inverse = dot(x, inertia) / (energy := dot(x, forces))
         self._drift = max(self._drift, abs(energy - self._grams[0, index, index]))
         preconditioner(residual := add_scaled(inertia, -inverse, forces), out)
-        if is_inverted:  # What lies within the basis is those errors, which no step can remove.
-            out -= (self.basis[: self.used] @ residual) @ self.basis[: self.used]
         return abs(dot(residual, out)) / energy / inverse**2 if inverse else np.inf
 
 
