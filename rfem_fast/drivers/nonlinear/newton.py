@@ -176,7 +176,7 @@ def converge(
             return last
         else:
             trials = search.trials(last)
-        tol = min(FORCING * last.change, _LOOSEST)
+        tol = search.tightening * min(FORCING * last.change, _LOOSEST)
     if last is None and failure is not None:
         raise failure
     reason = "" if failure is None else f". Its last try failed, since {failure}"

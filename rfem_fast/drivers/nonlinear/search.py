@@ -11,7 +11,7 @@ from ..._kernels import Array
 from ...sparse.vectors import dot
 from ..transient import TransientSystem
 from ..vectors import Iterate, combined
-from .passes import Pass
+from .passes import FORCING, Pass
 
 _DEPTH = 5
 # A pass with the whole Jacobian costs as much as this many without it, and leaves about this share
@@ -73,6 +73,8 @@ class Search:
     def begin(self, tol: float) -> None:
         self._tol, self._rate = tol, _FADING * self._rate
         self._damping, self._size, self._newton_below = 1.0, np.inf, np.inf
+        # What is left of the linear solves' tolerance, once they have proved too rough.
+        self.tightening = 1.0
         self.forget()
 
     def forget(self) -> None:
@@ -119,6 +121,8 @@ class Search:
             elif self._is_along(last, mixed := self._mixer.mixed()) or not self._seeks_stable:
                 around = mixed
             largest = max(_MOST_GROWTH, _NEAR / last.change) * last.size
-            yield Trial(around, largest if damping > _SHORTEST else np.inf)
+            if damping <= _SHORTEST:  # No step is to blame: the accepted change was too small.
+                largest, self.tightening = np.inf, FORCING * self.tightening
+            yield Trial(around, largest)
             self._damping /= 2 if damping > 0.1 else 8
             self.forget()
