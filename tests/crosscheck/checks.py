@@ -13,6 +13,8 @@ from .models import MODELS
 SAME, NEAR = 1e-4, 1e-2
 # Beside another space: dG's in a fast flow, or that of the fine cells of polytopes.
 COARSER = 0.15
+# The default tolerance, which is raised only if rounding exceeds it and an error asks for that.
+TOL = 1e-8
 
 
 class Excused(Exception):
@@ -54,7 +56,10 @@ def solved(model, method=None, solver="auto"):
         except (UserWarning, rf.ConvergenceError) as error:
             if is_deserved(model.case, str(error), solver):
                 raise Excused from error
-            raise
+            rounding = np.finfo(float).eps * conditioning(model.case)
+            if "raise tol" not in str(error) or rounding < TOL:
+                raise
+        return model.run(method, solver, tol=10 * rounding)
 
 
 def require_close(what, found, expected, share, slack=None):

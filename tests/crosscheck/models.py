@@ -61,16 +61,16 @@ class Scalar:
             **{"dirichlet": {}} | data,
         )
 
-    def run(self, method, solver):
+    def run(self, method, solver, **options):
         frame, driver = self.frame, self.case.driver
         mesh, problem = frame.mesh, self.problem()
         if driver == "modes":
             return rf.eigenmodes(mesh, problem, 3, method)
         if driver == "evolve":
             end = self.duration * frame.time
-            options = {"step": end / STEPS, "solver": solver}
+            options |= {"step": end / STEPS, "solver": solver}
             return next(rf.evolve(mesh, problem, self._value(0.0), [end], method, **options))
-        return rf.solve(mesh, problem, method, solver=solver)
+        return rf.solve(mesh, problem, method, solver=solver, **options)
 
     def read(self, solution):
         frame, case = self.frame, self.case
@@ -151,13 +151,13 @@ class Vector:
             sides = np.array([solution.reaction(side) for side in solution.mesh.boundaries])
             yield "forces", [*sides, self.total_force()]
 
-    def run(self, method, solver):
+    def run(self, method, solver, **options):
         if self.case.driver == "modes":
             count = 2 + 3 * (self.case.dimension - 1) * (
                 self.case.conditions in ("pulled", "pressed")
             )
             return rf.eigenmodes(self.frame.mesh, self.problem(), count, method)
-        return rf.solve(self.frame.mesh, self.problem(), method, solver=solver)
+        return rf.solve(self.frame.mesh, self.problem(), method, solver=solver, **options)
 
 
 class Solid(Vector):
@@ -251,12 +251,12 @@ class Flow(Vector):
             viscosity, self._force, velocity=held, traction=open_sides, density=density
         )
 
-    def run(self, method, solver):
+    def run(self, method, solver, **options):
         if self.case.driver != "evolve":
-            return super().run(method, solver)
+            return super().run(method, solver, **options)
         frame, rest = self.frame, self.held(0 * self.along)
         end = 0.1 * frame.extent.min() ** 2 * frame.time
-        options = {"step": end / STEPS, "solver": solver}
+        options |= {"step": end / STEPS, "solver": solver}
         return next(rf.evolve(frame.mesh, self.problem(), rest, [end], method, **options))
 
 
@@ -266,7 +266,7 @@ class Slab:
     def __init__(self, frame, level=0.0):
         self.frame, self.case = frame, frame.case
 
-    def run(self, method, solver):
+    def run(self, method, solver, **options):
         frame, sides = self.frame, ["left", "right", "bottom", "top"]
         held = {"jutting": {"clamped": "left"}}.get(self.case.conditions) or {
             self.case.conditions: sides
@@ -277,7 +277,7 @@ class Slab:
         )
         if self.case.driver == "modes":
             return rf.eigenmodes(frame.mesh, plate, 2, method)
-        return rf.solve(frame.mesh, plate, method, solver=solver)
+        return rf.solve(frame.mesh, plate, method, solver=solver, **options)
 
     def read(self, solution):
         frame = self.frame
