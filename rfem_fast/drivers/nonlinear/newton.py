@@ -15,13 +15,15 @@ from ..discrete import Past
 from ..linear import Options
 from ..transient import TransientSystem
 from ..vectors import Iterate
-from .passes import FORCING, Pass, Passes, Work
+from .passes import Pass, Passes, Work
 from .search import Search, Trial
 
 _log = logging.getLogger("rfem_fast")
 
 # The first solve's tolerance: from a rough start, and from a time step's extrapolation.
 _LOOSEST, _LOOSEST_IN_TIME = 1e-3, 1e-6
+# E and S are renewed once their lag costs this share of the last change.
+_LAG = 0.1
 # The limits give way once the change within them is below this share of what lies beyond.
 _HELD_BACK = 0.1
 # Chords replace the tangents if this share of a large change ends beyond the range of the data.
@@ -61,7 +63,7 @@ class _Iteration:
         system, step = self._system, self._step
         if not system.keeps_bounds:
             system.limits = _widened(system.data_bounds(), self._room)
-        accuracy = max(self.accuracy, FORCING * change)
+        accuracy = max(self.accuracy, _LAG * change)
         if step is None:
             system.update(None, 0.0, around, accuracy)
         else:
@@ -176,7 +178,7 @@ def converge(
             return last
         else:
             trials = search.trials(last)
-        tol = search.tightening * min(FORCING * last.change, _LOOSEST)
+        tol = search.tolerance(last, _LOOSEST)
     if last is None and failure is not None:
         raise failure
     reason = "" if failure is None else f". Its last try failed, since {failure}"

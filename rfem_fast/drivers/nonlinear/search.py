@@ -19,6 +19,8 @@ _DEPTH = 5
 _NEWTON_COST, _NEWTON_RATE = 3, 0.01
 # The rate of the passes is taken to improve by this factor from solve to solve, until it is seen.
 _FADING, _LEAST_RATE = 0.9, 0.1
+# A linear solve aims at no more than this share of the change that the rate foretells.
+_AHEAD = 0.1
 # The line search tries these shares of Newton's step. Then the change must fall by the factor
 # below before it is tried again.
 _SHARES, _PAUSE = (1.0, 0.5, 0.2), 3.0
@@ -74,7 +76,7 @@ class Search:
         self._tol, self._rate = tol, _FADING * self._rate
         self._damping, self._size, self._newton_below = 1.0, np.inf, np.inf
         # What is left of the linear solves' tolerance, once they have proved too rough.
-        self.tightening = 1.0
+        self._tightening = 1.0
         self.forget()
 
     def forget(self) -> None:
@@ -91,6 +93,11 @@ class Search:
         if self._size < np.inf:
             self._rate = min(last.size / self._size, 1.0)
         return last.change * min(max(2 * self._rate, _LEAST_RATE), 1.0)
+
+    def tolerance(self, last: Pass, loosest: float) -> float:
+        """For the next linear solve. It follows a fast rate, after Eisenstat and Walker (1996)."""
+        forcing = min(FORCING, _AHEAD * self._rate) or FORCING
+        return self._tightening * min(max(forcing, _AHEAD * FORCING) * last.change, loosest)
 
     def _newton_pays(self, change: float) -> bool:
         """While a pass changes u by more than its variation, no tangent can be trusted."""
@@ -122,7 +129,7 @@ class Search:
                 around = mixed
             largest = max(_MOST_GROWTH, _NEAR / last.change) * last.size
             if damping <= _SHORTEST:  # No step is to blame: the accepted change was too small.
-                largest, self.tightening = np.inf, FORCING * self.tightening
+                largest, self._tightening = np.inf, FORCING * self._tightening
             yield Trial(around, largest)
             self._damping /= 2 if damping > 0.1 else 8
             self.forget()
