@@ -96,8 +96,8 @@ class Search:
 
     def tolerance(self, last: Pass, loosest: float) -> float:
         """For the next linear solve. It follows a fast rate, after Eisenstat and Walker (1996)."""
-        forcing = min(FORCING, _AHEAD * self._rate) or FORCING
-        return self._tightening * min(max(forcing, _AHEAD * FORCING) * last.change, loosest)
+        rate = max(self._rate, FORCING) if self._rate else 1.0  # It is zero until it is seen.
+        return self._tightening * min(min(_AHEAD * rate, FORCING) * last.change, loosest)
 
     def _newton_pays(self, change: float) -> bool:
         """While a pass changes u by more than its variation, no tangent can be trusted."""

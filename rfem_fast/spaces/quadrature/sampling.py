@@ -118,6 +118,11 @@ def cell_rule(topology: Topology, degree: int, *, symmetric: bool = True) -> Rul
     return Rule(topology, *_reference_rule(cell_type, degree, on_facets=False))
 
 
+def centre_rule(topology: Topology) -> Rule:
+    """For samples at the cells' centres. Its weight is 1, so it does not integrate."""
+    return Rule(topology, topology.cell_type.centre[None], np.ones(1), False)
+
+
 def _side_quadrature(side: CellType, degree: int) -> tuple[Array, Array]:
     degree = min(degree, highest_symmetric_degree(side))
     return quadrature(side, degree if side.is_simplex else degree + 2)

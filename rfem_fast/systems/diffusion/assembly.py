@@ -9,7 +9,7 @@ from ..._kernels import Array
 from ...methods.method import ScalarMethod, discretise
 from ...physics.bodies import Floating
 from ...physics.diffusion import BoundProblem
-from ...spaces.quadrature.sampling import Rule
+from ...spaces.quadrature.sampling import centre_rule
 from .floating import FixedMean
 from .solver import ScalarSolver
 
@@ -72,8 +72,8 @@ class Assembly:
         problem, topology = self.problem, self.problem.topology
         if not (problem.diffusion.needs and self.equations.follows_diffusion):
             return None
-        rule = Rule(topology, topology.cell_type.centre[None], np.ones(1), False)
-        # Subdomains may differ in whether they have a tensor, so only its first entry counts here.
+        rule = centre_rule(topology)
+        # Subdomains may differ in whether they have a tensor, so only its two corners count here.
         return rule.collect(
             lambda at: np.broadcast_to(problem.diffusion(at)[:, 0, [0, -1]], (len(at), 2)),
             problem.domain.own_cells,

@@ -15,7 +15,7 @@ from ...methods.rfem.method import default_method
 from ...physics.diffusion import BoundProblem
 from ...physics.flux_field import FluxField
 from ...spaces.nodal import NodalFunction
-from ...spaces.quadrature.sampling import Rule
+from ...spaces.quadrature.sampling import centre_rule
 from ...spaces.vector_field import VectorField
 from .estimator import squared_indicators
 
@@ -86,6 +86,6 @@ class DiffusionOutcome(Outcome):
         elif broken is not recovered:
             fields["broken"] = broken
         if with_tensors:
-            rule = Rule(topology, topology.cell_type.centre[None], np.ones(1), False)
+            rule = centre_rule(topology)
             rows["flux_density"] = rule.collect(lambda at: self.flux_field.density(at)[:, 0])
         return fields, {name: it.take(topology.internal_cells, axis=0) for name, it in rows.items()}

@@ -11,7 +11,7 @@ from ....forms.coefficients import Coefficient
 from ....mesh.ordering import take_rows
 from ....solvers.convection.flow_order import front_numbers
 from ....spaces.polynomials import PolynomialSpace, Unknowns, fine_space
-from ....spaces.quadrature.sampling import Rule
+from ....spaces.quadrature.sampling import centre_rule
 from ....sparse.triplets import assemble_matrix
 
 # A step between two corners leads downstream if its cosine with the flow is more than this.
@@ -41,7 +41,7 @@ def _cosines(points: Array, corners: Array, velocities: Array) -> Array:
 def front_ranks(unknowns: Unknowns, velocity: Coefficient) -> Array:
     """For each cell, three times the mean number of the fronts through its corners."""
     topology = fine_space(unknowns).topology
-    rule = Rule(topology, topology.cell_type.centre.reshape(1, 1, -1), np.ones(1), False)
+    rule = centre_rule(topology)
 
     def local_matrices(cells: Array) -> Array:
         corners = topology.cells.take(cells, axis=0)
