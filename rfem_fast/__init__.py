@@ -1,8 +1,9 @@
 """Recovered finite element methods, with Numba kernels and a mesh-independent AMG-CG solver.
 
-The names in `__all__` are the public interface. All submodules are internal.
+The names in `__all__` are the public interface. Of the submodules, only `kernels` is public.
 """
 
+from . import kernels
 from . import systems as _systems  # noqa: F401  (It makes the equations known to the drivers.)
 from ._errors import ConvergenceError, MeshError
 from ._kernels import get_num_threads, set_num_threads
@@ -24,8 +25,8 @@ from .mesh.generators.voronoi import voronoi_square
 from .mesh.mesh import Mesh
 from .methods.dg import InteriorPenalty
 from .methods.fem import FEM
+from .methods.rfem.context import RecoveryContext
 from .methods.rfem.method import RFEM
-from .methods.rfem.recovery.custom import RecoveryContext
 from .physics.mixed.statements import Elasticity, Stokes
 from .physics.plate.statement import Plate
 from .physics.problem import Problem, cooling
@@ -62,6 +63,7 @@ __all__ = [
     "evolve",
     "extreme_eigenvalues",
     "get_num_threads",
+    "kernels",
     "l_shape",
     "melting",
     "polygon_mesh",

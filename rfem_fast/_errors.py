@@ -11,6 +11,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 # From NumPy's errors for an array in place of a number.
 _FOR_SCALARS_ONLY = ("converted to Python scalars", "truth value of an array")
@@ -148,3 +149,16 @@ def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
 def require_type(name: str, value: object, kind: type, example: str) -> None:
     if not isinstance(value, kind):
         raise ValueError(f"{name} must be {example}, not {value!r}")
+
+
+def real_array(name: str, value: object) -> NDArray[Any]:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} has rows of different shapes") from None
+    if array.dtype.kind not in "biuf":
+        found = f"{array.dtype} values" if array.ndim else repr(value)
+        raise ValueError(f"{name} must be made of real numbers, not {found}")
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries")
+    return array.astype(np.float64, copy=False)

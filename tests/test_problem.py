@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rfem_fast as rf
-from rfem_fast.drivers.system import discrete_of
+from rfem_fast.drivers.operators import operands_of
 from tests.support import FAMILIES, TORSION, centres, mixed_problem, polynomial_case, sides, study
 
 
@@ -172,13 +172,13 @@ def test_a_new_source_reuses_the_set_up():
     mesh = two_materials()
     problem = rf.Problem(source=1.0, dirichlet=lambda x: x[0], neumann={"top": 2.0})
     system = rf.assemble(mesh, problem)
-    first, preconditioner = system.solve(), discrete_of(system).linear.solvers["cg"]
+    first, preconditioner = system.solve(), operands_of(system).linear.solvers["cg"]
     source = {"soft": 0.0, "hard": lambda x: x[1]}
     fresh = rf.solve(
         mesh, rf.Problem(source=source, dirichlet=problem.dirichlet, neumann=problem.neumann)
     )
     again = system.solve(source)
-    assert discrete_of(system).linear.solvers["cg"] is preconditioner
+    assert operands_of(system).linear.solvers["cg"] is preconditioner
     assert np.array_equal(again.broken.values, fresh.broken.values)
     assert again.flux() == pytest.approx(-0.25)
     assert np.array_equal(system.solve().broken.values, first.broken.values)

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import ConvergenceError, require_integer, require_number
+from .._errors import ConvergenceError, real_array, require_integer, require_number
 from .._kernels import Array
 from ..drivers.equations import Equations
-from ..drivers.system import System, discrete_of, equations_of
-from ..spaces.callables import real_array
+from ..drivers.operators import operands_of
+from ..drivers.system import System
 from ..sparse.vectors import add_scaled, dot
 
 # Up to this size the dense matrix takes 32 MB, and gives all digits.
@@ -27,14 +27,14 @@ def _equations(system: System) -> Equations:
         raise ValueError(f"this needs a System, as from assemble, not {system!r}")
     if system.unknowns == 0:
         raise ValueError("the system has no unknowns: every node has a Dirichlet value")
-    if discrete_of(system).equations.is_saddle_point:
+    if operands_of(system).equations.is_saddle_point:
         raise ValueError("a pressure makes the system indefinite: take system.matrix() to SciPy")
-    return equations_of(system)
+    return operands_of(system).equations
 
 
 def _dense_condition(system: System) -> float:
     values = np.linalg.svd(_equations(system).formed().toarray(), compute_uv=False)
-    least = values[-1 - discrete_of(system).nullspace().shape[0]]
+    least = values[-1 - operands_of(system).nullspace.shape[0]]
     return float(values[0] / least) if least else math.inf
 
 
@@ -128,7 +128,7 @@ def extreme_eigenvalues(system: System, *, tol: float | None = None) -> tuple[fl
     tol = _checked_tolerance(tol, equations.size)
     if not equations.symmetric:
         raise ValueError("the system is not symmetric, so its eigenvalues are not real")
-    constants = discrete_of(system).nullspace()
+    constants = operands_of(system).nullspace
     if equations.size <= _LARGEST_DENSE:
         values = np.linalg.eigvalsh(equations.formed().toarray())[constants.shape[0] :]
         if abs(values[0]) > 1e-15 / tol * values[-1]:  # Otherwise rounding has blurred it.
@@ -137,7 +137,7 @@ def extreme_eigenvalues(system: System, *, tol: float | None = None) -> tuple[fl
     largest = _largest_eigenvalue(equations.apply, start, tol, isolated=False)
 
     def invert(x: Array) -> Array:
-        x = discrete_of(system).linear.invert(x - constants @ x @ constants, 0.1 * tol)
+        x = operands_of(system).linear.invert(x - constants @ x @ constants, 0.1 * tol)
         return x - constants @ x @ constants
 
     # The lowest mode is often smooth, and then the constant vector is a fair start.
@@ -182,12 +182,12 @@ def condition_number(system: System, *, tol: float | None = None) -> float:
     if equations.symmetric:
         least, greatest = extreme_eigenvalues(system, tol=tol)
         return greatest / least if least > 0 else _dense_condition(system)
-    if discrete_of(system).nullspace().shape[0]:
+    if operands_of(system).nullspace.shape[0]:
         raise ValueError(
             f"with a velocity and a fixed mean, this takes {_LARGEST_DENSE:,} unknowns at most"
         )
     start = np.random.default_rng(0).standard_normal(equations.size)
-    matrix, factors = equations.formed(), discrete_of(system).linear.prepared("direct").factors
+    matrix, factors = equations.formed(), operands_of(system).linear.prepared("direct").factors
     largest = _largest_eigenvalue(lambda x: (matrix @ x) @ matrix, start, tol, isolated=False)
     inverse = _largest_eigenvalue(lambda x: factors(factors(x, "T")), start, tol, isolated=True)
     return math.sqrt(largest * inverse)

@@ -16,10 +16,11 @@ from ..forms.state import State
 from ..mesh.mesh import Mesh, domain_of
 from ..solvers.load import Guess, Load
 from ..solvers.monitor import IndefiniteError
+from ..sparse.matrix import Matrix
 from .bounds import Bounds, checked_bounds
 from .equations import Equations
 from .linear import LinearSolver, Options, Solved, timed
-from .outcome import Outcome, SolveInfo
+from .outcome import Outcome, SolveInfo, solve_info
 from .vectors import Iterate, LoadVector
 
 _log = logging.getLogger("rfem_fast")
@@ -77,6 +78,8 @@ class DiscreteSystem(ABC):
     # Whether any data take u, and whether those of the steady equation do.
     is_nonlinear = needs_iteration = False
     is_assembled = ignores_initial = False
+    # A user's right-hand side for the shown equations, in place of the problem's.
+    own_rhs: Array | None = None
     method: Any
     equations: Equations
     linear: LinearSolver
@@ -134,6 +137,10 @@ class DiscreteSystem(ABC):
         other.keep_bounds(bounds)
         return other
 
+    def on_shown_equations(self: Kind) -> Kind:
+        """A system that solves for the unknowns that users see."""
+        return self
+
     @abstractmethod
     def take_source(self, source: Any) -> None:
         """Replace the distributed load. Change nothing that a copy may share."""
@@ -164,20 +171,8 @@ class DiscreteSystem(ABC):
 
     def info(self, step: Step | None, share: float = 0.0, **counts: Any) -> SolveInfo:
         """With no `step`, for initial data. `share` is that of S in the energy."""
-        work: dict[str, Any] = {"solver": "none", "iterations": 0, "cycles": 0}
-        residuals = [0.0]
-        if step is not None:
-            _, monitor, preconditioner = step.solved
-            work = {name: getattr(monitor, name) for name in work}
-            work["preconditioner"], residuals = preconditioner, monitor.residuals
-        return SolveInfo(
-            residual=residuals[-1],
-            residuals=tuple(residuals),
-            unknowns=self.unknowns,
-            timings=dict(self.timings),
-            stabilisation_share=share,
-            **work | counts,
-        )
+        solved = None if step is None else step.solved
+        return solve_info(solved, self.unknowns, self.timings, share, **counts)
 
     def share_words(self) -> tuple[str, bool, str]:
         """What S does, whether the robust form would do less of it, and a method with no S."""
@@ -208,6 +203,10 @@ class DiscreteSystem(ABC):
     @abstractmethod
     def rhs(self, shown: Any) -> Array:
         """That of the shown equations."""
+
+    @abstractmethod
+    def mass_matrix(self) -> Matrix:
+        """On the free degrees of freedom."""
 
     def nullspace(self) -> csr_array:
         """That of the shown equations, as orthonormal rows."""

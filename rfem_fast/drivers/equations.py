@@ -1,5 +1,6 @@
 """The linear system that a method makes of any equation, in the internal numbering."""
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -7,9 +8,10 @@ from scipy.sparse import csr_array
 
 from .._kernels import Array
 from ..solvers.load import Load
+from ..solvers.monitor import ConvergenceMonitor
 from ..solvers.recovered.operator import RecoveredOperator
 from ..sparse.matrix import Matrix
-from ..sparse.products import selection
+from ..sparse.products import galerkin, selection
 from ..sparse.vectors import dot
 
 
@@ -60,11 +62,29 @@ class Equations(ABC):
         """For zero Dirichlet data."""
         return Load(forces, np.zeros(self.size), np.zeros(len(forces)), 0.0)
 
+    def own_load(self, rhs: Array) -> Load:
+        """For a user's right-hand side, which has an entry for each unknown."""
+        return Load(rhs, np.empty(0), np.zeros(len(rhs)), 0.0)
+
+    def on_unknowns(self, matrix: csr_array) -> csr_array:
+        """Eᵀ M E, for a matrix on the free degrees of freedom."""
+        return matrix
+
     def rhs(self, load: Load) -> Array:
         return load.nodal
 
     def residual(self, load: Load, x: Array) -> Array:
         return load.nodal - self.stiffness.precisely(x)
+
+    def measure_energy(self, load: Load, x: Array, monitor: ConvergenceMonitor) -> None:
+        monitor.measure(self.stiffness, load, x)
+
+    def exchanges(self, x: Array) -> float:
+        """The square of a measure of what neighbouring unknowns exchange."""
+        return math.inf if self.is_saddle_point else self.stiffness.exchanges(x)
+
+    def diagonal_size(self) -> Array:
+        return self.stiffness.diagonal
 
     def stiffness_matrix(self) -> csr_array:
         return self.stiffness.csr
@@ -113,6 +133,23 @@ class Recovered(Equations):
 
     def residual(self, load: Load, x: Array) -> Array:
         return self.operator.joined(*self.operator.residual_parts(load, x))
+
+    def measure_energy(self, load: Load, x: Array, monitor: ConvergenceMonitor) -> None:
+        self.operator.measure(load, x, monitor)
+
+    def exchanges(self, x: Array) -> float:
+        return super().exchanges(self.operator.recover(x))
+
+    def diagonal_size(self) -> Array:
+        spread = np.abs(self.operator.recover_transposed(self.stiffness.diagonal))
+        return spread + np.abs(self.operator.stabilise.diagonal)
+
+    def own_load(self, rhs: Array) -> Load:
+        none = np.zeros(self.stiffness.shape[0])
+        return Load(none, rhs, none, 0.0, is_joined=True)
+
+    def on_unknowns(self, matrix: csr_array) -> csr_array:
+        return galerkin(matrix, self.recovery())
 
     def recovery(self) -> csr_array:
         return self.operator.recover.csr

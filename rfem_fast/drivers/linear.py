@@ -4,7 +4,7 @@ import contextlib
 import logging
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from time import perf_counter
 from typing import Any, NamedTuple, Protocol
 
@@ -17,6 +17,7 @@ from ..solvers.load import Guess, Load
 from ..solvers.monitor import ConvergenceMonitor, IndefiniteError
 from ..solvers.parameters import FALLBACK
 from .equations import Equations
+from .general_solvers import OwnSolver
 from .vectors import Owned
 
 _log = logging.getLogger("rfem_fast")
@@ -30,6 +31,9 @@ class Options(NamedTuple):
     max_iterations: int | None = None
     # For one of many solves, whose driver reports the progress.
     quiet: bool = False
+    # A user's own, on the unknowns in the library's order.
+    preconditioner: Callable[[Array], Array] | None = None
+    callback: Callable[[Array], object] | None = None
 
     def checked(self) -> "Options":
         require_choice("solver", self.solver, SOLVERS)
@@ -37,6 +41,8 @@ class Options(NamedTuple):
             raise ValueError(f"tol is relative, so it must be below 1, not {self.tol!r}")
         if self.max_iterations is not None:
             require_integer("max_iterations", self.max_iterations, 1)
+        if self.preconditioner is not None and self.solver == "direct":
+            raise ValueError('solver="direct" takes no preconditioner')
         return self
 
 
@@ -71,8 +77,21 @@ class LinearSolver(ABC):
     def __init__(self, equations: Equations, dimension: int) -> None:
         self.equations, self.unknowns, self.dimension = equations, equations.size, dimension
         self.solvers: dict[str, Any] = {}
-        self._in_use = threading.Lock()  # The preconditioners keep work arrays.
-        self._has_failed = False
+        self._lock, self._user, self._has_failed = threading.Lock(), 0, False
+
+    @contextlib.contextmanager
+    def _in_use(self) -> Iterator[None]:
+        """The preconditioners keep work arrays, so threads take turns."""
+        if self._user == threading.get_ident():
+            raise ValueError(
+                "a callback cannot use the solver, or the preconditioner, that calls it"
+            )
+        with self._lock:
+            try:
+                self._user = threading.get_ident()
+                yield
+            finally:
+                self._user = 0
 
     @abstractmethod
     def chosen(self, name: str) -> str:
@@ -111,14 +130,17 @@ class LinearSolver(ABC):
                 raise ConvergenceError(f"the {name} solver's set-up failed: {error}") from error
         return self.solvers[name]
 
+    def solver_for(self, name: str, load: Load, *, quiet: bool) -> Any:
+        return self.prepared(name, quiet=quiet)
+
     def precondition(self, residual: Array) -> Array:
-        with self._in_use:
+        with self._in_use():
             self.preconditioner(residual, result := np.empty_like(residual))
         return result
 
     def invert(self, rhs: Array, tol: float) -> Array:
         """Solve a definite system for any right-hand side."""
-        with self._in_use:
+        with self._in_use():
             monitor = ConvergenceMonitor("cg", tol, self.most_iterations, quiet=True)
             return self.inverse().invert(rhs, monitor)
 
@@ -126,23 +148,28 @@ class LinearSolver(ABC):
         self, load: Load, options: Options, timings: dict[str, float], guess: Guess | None = None
     ) -> Solved:
         """Adds to the "setup" and "solve" timings. This is the one rule for falling back."""
-        asked, tol, limit, quiet = options
+        asked, tol, limit, quiet, own, callback = options
         is_free = asked == "auto" and limit is None
         guess = guess.less(load.level) if guess and load.level else guess
 
         def attempt(name: str, most: int) -> Solved:
             monitor = ConvergenceMonitor(
-                name, tol, limit or most, quiet=quiet, may_factorise=is_free
+                name, tol, limit or most, quiet=quiet, may_factorise=is_free, callback=callback
             )
             with timed(timings, "setup"):
-                solver = self.prepared(name, quiet=quiet)
+                solver: Any = own and OwnSolver(self.equations, own)
+                solver = solver or self.solver_for(name, load, quiet=quiet)
             before = getattr(solver, "cycles", None)
             with timed(timings, "solve"):
                 x = solver.solve(load, monitor, guess)
             monitor.cycles = monitor.cycles if before is None else solver.cycles - before
             return Solved(x, monitor, str(solver))
 
-        with self._in_use:
+        if own is not None:  # It may well call ours, and an experiment wants no fallback.
+            is_definite = self.equations.symmetric and not self.equations.is_saddle_point
+            name = "cg" if is_definite else "gmres"
+            return attempt(name if asked == "auto" else self.chosen(asked), FALLBACK.most_for_own)
+        with self._in_use():
             with timed(timings, "setup"):  # Once it has failed, it would do so again.
                 name = "direct" if is_free and self._has_failed else self.chosen(asked)
             if is_free and name != "direct" and self.may_fall_back:

@@ -17,7 +17,6 @@ from ..solvers.krylov.lobpcg import Pencil, lobpcg
 from ..solvers.load import Guess
 from ..solvers.monitor import ConvergenceMonitor, IndefiniteError
 from ..spaces.nodal import NodalFunction
-from ..sparse.matrix import Matrix
 from ..sparse.vectors import dot
 from .discrete import DiscreteSystem
 from .linear import Options
@@ -44,10 +43,6 @@ class ModalSystem(DiscreteSystem):
     @abstractmethod
     def nullspace_shift(self) -> float:
         """If K is singular, about the first eigenvalue above zero. Refuses data with no modes."""
-
-    @abstractmethod
-    def mass_matrix(self) -> Matrix:
-        """On the free degrees of freedom."""
 
     @abstractmethod
     def mode(self, x: Array) -> NodalFunction: ...

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._kernels import Array
 from ..spaces.nodal import NodalFunction
+from .linear import Solved
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +59,24 @@ class SolveInfo:
     nonlinear_iterations: int = 0
     steps: int = 0
     bounds: tuple[float | None, float | None] | None = None
+
+
+def solve_info(
+    solved: Solved | None, unknowns: int, timings: dict[str, float], share: float, **counts: Any
+) -> SolveInfo:
+    work: dict[str, Any] = {"solver": "none", "iterations": 0, "cycles": 0}
+    residuals = [0.0]
+    if solved is not None:
+        work = {name: getattr(solved.monitor, name) for name in work}
+        work["preconditioner"], residuals = solved.preconditioner, solved.monitor.residuals
+    return SolveInfo(
+        residual=residuals[-1],
+        residuals=tuple(residuals),
+        unknowns=unknowns,
+        timings=dict(timings),
+        stabilisation_share=share,
+        **work | counts,
+    )
 
 
 class Outcome:

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from functools import partial, wraps
+from functools import wraps
 from typing import TYPE_CHECKING, Any, ParamSpec, cast
 
-import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from .._errors import warn
 from .._kernels import Array, lazy
 from ..forms.coefficients import CoefficientLike
 from ..mesh.mesh import Mesh
-from .bounds import Bounds
+from ..solvers.checks import checked_preconditioner, checked_vector
+from .bounds import Bounds, checked_bounds
 from .discrete import DiscreteSystem, Method, Statement, discrete_system, distributed
 from .equations import Equations
 from .linear import Options
+from .operators import Operands, SolvableOperator, in_own_order, in_user_order, reordering
 from .outcome import Outcome
 from .solution import Solution, as_initial
 from .steady import solve_steady
@@ -58,16 +60,16 @@ def _refusing_right_hand_sides(
         system, given = cast(System, arguments[0]), [*arguments[1:], None][0]
         shape = (len(given),) if isinstance(given, list) else getattr(given, "shape", ())
         if shape == (system.unknowns,):
-            message = "solve takes a source, and no right-hand side"
+            message = "solve takes a source first, and a right-hand side only as rhs="
             if system._discrete.domain.rows_of_cell_array(system.unknowns) is None:
-                raise ValueError(f"{message}: solve for that with system.matrix() and SciPy")
+                raise ValueError(message)
             warn(f"{message}, so this is taken as f in each cell. Write source= if that is meant")
         return solve(*arguments, **options)
 
     return checked
 
 
-class System:
+class System(SolvableOperator):
     """The equations (EᵀKE + S) u = rhs of one problem on one mesh, as made by `assemble`.
 
     Unknowns are ordered like `solution.broken.values`, and the free nodes like
@@ -161,7 +163,8 @@ class System:
     @lazy
     def operator(self) -> LinearOperator:
         """The system's matrix, applied factor by factor."""
-        return self._in_user_order(self._equations.apply, self._equations.apply_transposed)
+        equations = self._equations
+        return in_user_order(equations.unknown_order, equations.apply, equations.apply_transposed)
 
     @lazy
     def preconditioner(self) -> LinearOperator:
@@ -169,28 +172,21 @@ class System:
 
         For R-FEM it holds inner iterations, so it is not quite linear: use a flexible method.
         """
-        return self._in_user_order(self._discrete.linear.precondition, None)
-
-    def _in_user_order(
-        self, forward: Callable[[Array], Array], backward: Callable[[Array], Array] | None
-    ) -> LinearOperator:
-        from scipy.sparse.linalg import LinearOperator
-
         order = self._equations.unknown_order
+        return in_user_order(order, self._discrete.linear.precondition, None)
 
-        def apply(product: Callable[[Array], Array], x: Array) -> Array:
-            if np.iscomplexobj(x):
-                return apply(product, x.real) + 1j * apply(product, x.imag)
-            internal = np.empty(len(order))
-            internal[order] = np.ravel(x)
-            return product(internal)[order]
+    @lazy
+    def mass(self) -> csr_array:
+        """EᵀME, of shape (unknowns, unknowns): `eigenmodes` pairs it with `matrix()`.
 
-        return LinearOperator(
-            (len(order),) * 2,
-            matvec=partial(apply, forward),
-            rmatvec=backward and partial(apply, backward),
-            dtype=float,
-        )
+        M is the conforming mass matrix, with the capacity or the density.
+        """
+        equations = self._equations
+        matrix = equations.on_unknowns(self._discrete.mass_matrix().csr)
+        return _reordered(matrix, equations.unknown_order, equations.unknown_order)
+
+    def _operands(self) -> Operands:
+        return Operands(self._equations, self._discrete.linear, self._discrete.nullspace())
 
     def matrix(self) -> csr_array:
         """The system's matrix, formed. At high order this rounds away digits of S.
@@ -219,8 +215,10 @@ class System:
         tol: float = 1e-8,
         max_iterations: int | None = None,
         bounds: Bounds = "auto",
+        rhs: ArrayLike | None = None,
+        preconditioner: Any = None,
     ) -> Solution:
-        """Solve, for the problem's source or a new one. The solver's set-up is done only once.
+        """Solve, for the problem's loads or new ones. The solver's set-up is done only once.
 
         Parameters
         ----------
@@ -236,7 +234,12 @@ class System:
         max_iterations : int, optional
             The limit on outer iterations. With one, "auto" never falls back to factorising.
         bounds : "auto", bool or (low, high)
-            As for `solve`.
+            As for `solve`. With `rhs`, the data give no bounds, and none are kept.
+        rhs : array of shape (unknowns,), optional
+            Takes the place of the whole of `system.rhs`, with the terms of the Dirichlet data.
+            The solution still has those data at the Dirichlet nodes.
+        preconditioner : matrix, LinearOperator or callable, optional
+            Your own approximation of the inverse of `operator`, for flexible CG or GMRES.
 
         Returns
         -------
@@ -246,7 +249,7 @@ class System:
         Raises
         ------
         ValueError
-            If the source or an option is bad.
+            If the source, the right-hand side or an option is bad.
         ConvergenceError
             If the solver misses `tol`.
 
@@ -257,16 +260,20 @@ class System:
         >>> [round(system.solve(source).flux(), 6) for source in (None, 3.0)]
         [-1.0, -3.0]
         """
-        options = Options(solver, tol, max_iterations).checked()
-        return presented(solve_steady(self._discrete.with_source(source, bounds), options))
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if isinstance(getattr(type(self), name, None), lazy):
-            raise AttributeError(
-                f"{name} cannot be set, since solve would not use it. Assemble another problem, "
-                "or take the matrices to SciPy"
-            )
-        super().__setattr__(name, value)
+        options, system, own_rhs = Options(solver, tol, max_iterations), self._discrete, None
+        if rhs is not None or preconditioner is not None:
+            order, system = self._equations.unknown_order, system.on_shown_equations()
+        if preconditioner is not None:
+            own = reordering(order, checked_preconditioner(preconditioner, len(order)))
+            options = options._replace(preconditioner=own)
+        if rhs is not None:
+            if source is not None or checked_bounds(bounds, by_default=False) is not False:
+                raise ValueError(
+                    "rhs stands for all the data, so it takes neither source nor bounds"
+                )
+            own_rhs, bounds = in_own_order(order, checked_vector("rhs", rhs, len(order))), False
+        (system := system.with_source(source, bounds)).own_rhs = own_rhs
+        return presented(solve_steady(system, options.checked()))
 
     def __getstate__(self) -> dict[str, Any]:
         return {"mesh": self.mesh, "problem": self.problem, "method": self._discrete.named_method}
@@ -284,14 +291,6 @@ class System:
             return repr(self)
         lines = [f"unknowns  {self.unknowns:,}", *self._discrete.describe()]
         return "\n  ".join([f"System of {self.method!r} on {domain.describe()}", *lines])
-
-
-def discrete_of(system: System) -> DiscreteSystem:
-    return system._discrete
-
-
-def equations_of(system: System) -> Equations:
-    return system._equations
 
 
 def assemble(

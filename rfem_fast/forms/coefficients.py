@@ -12,11 +12,11 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import describe_point, describe_some
+from .._errors import describe_point, describe_some, real_array
 from .._kernels import Array, kernel
 from ..mesh.domain import Domain
 from ..mesh.regions import ELSEWHERE, describe_where
-from ..spaces.callables import call_at, real_array, wanted_names
+from ..spaces.callables import call_at, wanted_names
 from ..spaces.function import Function, nodal_of
 from ..spaces.quadrature.sampling import Rule, Samples
 from ..spaces.vector_field import on_own_cells
@@ -34,13 +34,14 @@ class Kind(Enum):
     RATIO = "above −1 and at most 0.5"
     COMPRESSIBLE = "above −1 and below 0.5"
     VECTOR = "a vector"
+    ANY = "a number, a vector or a matrix"
     DEFINITE = "symmetric positive definite"
     DEFINITE_OR_ZERO = "symmetric positive definite, or zero"
 
     def shapes(self, dimension: int) -> list[tuple[int, ...]]:
         if self is Kind.VECTOR:
             return [(dimension,)]
-        if self in (Kind.DEFINITE, Kind.DEFINITE_OR_ZERO):
+        if self in (Kind.ANY, Kind.DEFINITE, Kind.DEFINITE_OR_ZERO):
             return [(), (dimension,), (dimension, dimension)]
         return [()]
 
@@ -75,7 +76,7 @@ def _checked(name: str, kind: Kind, values: Array, place: Callable[[int], str]) 
         raise ValueError(
             f"{name} is NaN or infinite{place(int(np.isfinite(rows).all(axis=1).argmin()))}"
         )
-    if kind in (Kind.SCALAR, Kind.VECTOR):
+    if kind in (Kind.SCALAR, Kind.VECTOR, Kind.ANY):
         return rows
     if values.ndim == 2:
         values = values[:, :, None] * np.eye(values.shape[1])

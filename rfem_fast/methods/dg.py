@@ -11,6 +11,7 @@ from ..drivers.vectors import Iterate, LoadVector
 from ..forms.coefficients import Coefficient
 from ..forms.penalty import Penalty
 from ..forms.terms.interior_penalty import CoercivePenalty, InteriorPenaltyTerms
+from ..physics.component import Component
 from ..physics.diffusion import BoundProblem
 from ..physics.flow import upwind_transport
 from ..physics.fluxes import natural_fluxes
@@ -86,12 +87,14 @@ class InteriorPenalty(ScalarMethod):
         unknowns: Unknowns = BrokenSpace(problem.topology, self.degree)
         if domain.polytopes is not None:
             unknowns = PolynomialSpace(domain, self.degree)
-        if self.penalty is None:
-            penalty: Penalty = CoercivePenalty(domain, problem.diffusion, self.degree)
-        else:
-            penalty = Penalty(domain, problem.diffusion, self.penalty, -1, 1.0)
-        equations = DiscontinuousEquations(problem, unknowns, penalty, self.theta)
+        equations = DiscontinuousEquations(problem, unknowns, dg_penalty(self, problem), self.theta)
         return Discretisation(equations, _DiscontinuousResults(equations))
+
+
+def dg_penalty(method: InteriorPenalty, component: Component) -> Penalty:
+    if method.penalty is None:
+        return CoercivePenalty(component.domain, component.diffusion, method.degree)
+    return Penalty(component.domain, component.diffusion, method.penalty, -1, 1.0)
 
 
 class DiscontinuousEquations(ScalarEquations):
@@ -142,8 +145,11 @@ class DiscontinuousEquations(ScalarEquations):
     def guess(self, iterate: Iterate, *, cold: bool = False) -> Guess:
         return Guess(iterate.unknowns, iterate.unknowns)
 
+    def on_unknowns(self, matrix: csr_array) -> csr_array:
+        return restricted(self.unknowns, matrix)
+
     def stiffness_matrix(self) -> csr_array:
-        return restricted(self.unknowns, self.form.matrix)
+        return self.on_unknowns(self.form.matrix)
 
     @property
     def node_order(self) -> Array:

@@ -17,7 +17,6 @@ from ..forms.terms.load import load_vector
 from ..forms.terms.mass import Mass
 from ..physics.diffusion import BoundProblem, Loads
 from ..solvers.load import Guess, Load
-from ..solvers.monitor import ConvergenceMonitor
 from ..spaces.constraints import Constraints
 from ..spaces.space import Space
 from ..sparse.matrix import Matrix
@@ -137,13 +136,3 @@ class ScalarEquations(Equations):
     def load_beside_constant(self, load: Load) -> tuple[Array, Array]:
         """The load, and the one whose solution is 1."""
         return load.nodal, self.stiffness.row_sums
-
-    def measure_energy(self, load: Load, x: Array, monitor: ConvergenceMonitor) -> None:
-        monitor.measure(self.stiffness, load, x)
-
-    def exchanges(self, x: Array) -> float:
-        """The square of a measure of what neighbouring unknowns exchange."""
-        return self.stiffness.exchanges(x)
-
-    def diagonal_size(self) -> Array:
-        return self.stiffness.diagonal

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import describe_point
+from .._errors import describe_point, real_array
 from .._kernels import Array
 from ..forms.coefficients import Coefficient, Kind
 from ..forms.formulas import Formula, derivative, times_solution
@@ -13,7 +13,6 @@ from ..forms.state import State
 from ..forms.terms.points import point_load
 from ..mesh.domain import Domain
 from ..mesh.regions import checked_label
-from ..spaces.callables import real_array
 from ..spaces.quadrature.sampling import Samples, point_rule
 from ..spaces.space import Space
 

@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import describe_point, require_integer
+from .._errors import describe_point, real_array, require_integer
 from .._kernels import Array
 from ..mesh.domain import Domain
 from ..mesh.regions import preferred_labels
-from ..spaces.callables import real_array
 from ..spaces.nodal import NodalFunction
 from .meshes import broken_line, outlines
 from .picture import Picture, new_axes, picture_of, prepared_axes

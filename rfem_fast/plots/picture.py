@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._errors import describe_point
+from .._errors import describe_point, real_array
 from .._kernels import Array
 from ..mesh.cell_types import TRIANGLE
 from ..mesh.topology import Topology
-from ..spaces.callables import real_array
 from ..spaces.lattice import lattice_cells
 
 if TYPE_CHECKING:

@@ -138,6 +138,7 @@ def refine(
         correction = inverse(residual)
         done = monitor.verify(error(x, residual, correction))
         x += correction
+        monitor.show(x.copy)
         if done:
             return x
         monitor.step()

@@ -18,7 +18,8 @@ class Load(NamedTuple):
     """The right-hand side `Eᵀ nodal + broken`, for the solution less a constant `level`.
 
     The Dirichlet values g add `2 w·coupling + energy` to the energy of free values w. Block
-    systems give `force_sizes` instead, if g is not zero and in time steps.
+    systems give `force_sizes` instead, if g is not zero and in time steps. A user's own
+    right-hand side `is_joined`: it is all in `broken`, with its part in the range of Eᵀ.
     """
 
     nodal: Array
@@ -27,6 +28,7 @@ class Load(NamedTuple):
     energy: float
     level: float = 0.0
     force_sizes: ForceSizes | None = None
+    is_joined: bool = False
 
     def sizes(self, x: Array) -> Array:
         """The values whose rounding sets a floor. With a constant solution, x is mere noise."""

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 from typing import NoReturn
 
 import numpy as np
@@ -34,7 +35,10 @@ class ConvergenceMonitor:
         *,
         quiet: bool = False,
         may_factorise: bool = False,
+        callback: Callable[[Array], object] | None = None,
     ) -> None:
+        # A solver that scales its unknowns says here what 1 stands for.
+        self._callback, self._shown, self.unit = callback, 0, 1.0
         self.may_factorise = may_factorise
         self.solver, self.tol, self.limit, self._quiet = solver, tol, limit, quiet
         self.iterations = 0
@@ -42,6 +46,12 @@ class ConvergenceMonitor:
         self.residuals: list[float] = []
         self.reference = 0.0
         self._verified = self._least = math.inf
+
+    def show(self, iterate: Callable[[], Array]) -> None:
+        """Hand the user's callback the unknowns, once after each iteration."""
+        if self._callback is not None and self._shown < self.iterations:
+            self._shown = self.iterations
+            self._callback(self.unit * iterate())
 
     def measure(self, stiffness: Matrix, load: Load, values: Array, squares: float = 0.0) -> None:
         """Take the energy of these free values as the reference.

@@ -11,6 +11,8 @@ class FALLBACK:
 
     # Flat agglomerates, the slowest case that we know, take a few hundred iterations.
     most_iterations = 1000
+    # A user's preconditioner may be as weak as Jacobi's, which takes thousands on a large mesh.
+    most_for_own = 20_000
     # Up to this many unknowns, by dimension, "auto" factorises a system on which iteration has
     # failed.
     largest: ClassVar = {2: 500_000, 3: 60_000}
@@ -165,6 +167,25 @@ class RECOVERED:
     most_side_by_side = 3_000_000
     # The share of the wanted energy that is left to the conforming error of a guess.
     warm_share = 0.1
+
+
+class ALGEBRAIC:
+    """The recovered preconditioner from bare matrices."""
+
+    # So many rows show the size of the blocks, and how the graph grows.
+    sampled_rows = 5000
+    # A hexahedron of degree 4 has so many unknowns.
+    widest = 125
+    # D is at least this share of K, as it is with a mesh.
+    faintest = 1e-13
+    # Functions with no jump get these shares of a block of S, along TᵀT and along the identity.
+    gram_share, block_shift = 0.1, 1e-3
+    # This share of its diagonal makes a fit unique, and changes it by about as little.
+    fit_shift = 1e-12
+    # Jacobi's steps on the jumps of constants are damped by this, as they are with a mesh.
+    damping = 1 / 1.05
+    # A row of K or S holds a constant if its sum is this share of its diagonal.
+    held = 1e-13
 
 
 class DEFECT:

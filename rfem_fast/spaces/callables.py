@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import calling, describe_point
+from .._errors import calling, describe_point, real_array
 from .._kernels import Array
 
 # With at least this many points, the point axis cannot be mistaken for a component axis.
@@ -45,19 +45,6 @@ class _OneAtATime:
 _calls = _OneAtATime()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_calls.reset)
-
-
-def real_array(name: str, value: object) -> Array:
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        raise ValueError(f"{name} has rows of different shapes") from None
-    if array.dtype.kind not in "biuf":
-        found = f"{array.dtype} values" if array.ndim else repr(value)
-        raise ValueError(f"{name} must be made of real numbers, not {found}")
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries")
-    return array.astype(np.float64, copy=False)
 
 
 def _with_point_axis(name: str, result: object, count: int) -> Array:

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._errors import real_array
 from .._kernels import Array, kernel, map_chunks
 from ..mesh.domain import Domain
-from .callables import real_array
 from .quadrature.sampling import Rule, Samples, point_rule
 from .space import Space
 

@@ -131,6 +131,9 @@ class BlockSystem(TransientSystem):
     def mass(self) -> BlockForm:
         return BlockForm(self.space, self._masses, symmetric=self.symmetric)
 
+    def mass_matrix(self) -> Matrix:
+        return Matrix(self.mass.formed())
+
     def inertia(self, values: Array) -> Array:
         return self.state.shift * self.mass(values)
 
@@ -211,6 +214,8 @@ class BlockSystem(TransientSystem):
     def solve_for(self, source: LoadVector, options: Options, guess: Guess | None = None) -> Step:
         with timed(self.timings, "assembly"):
             load = self.load_of(self.equations, source)
+            if self.own_rhs is not None:
+                load = self.equations.own_load(self.own_rhs - self.known_rhs(self.equations))
             load = in_range(load, self.ranks, may_fade=self.state.time is not None)[0]
         if self.state.time is not None:
             sizes = partial(self.equations.force_sizes, source.nodal, self.inertia)
@@ -286,8 +291,12 @@ class BlockSystem(TransientSystem):
     def outcome_of_start(self, iterate: Iterate) -> Outcome:
         return BlockOutcome(self, self.functions(iterate.nodal), self.info(None))
 
+    def known_rhs(self, shown: BlockEquations) -> Array | float:
+        """That of a part of the solution which is known beforehand, and not solved for."""
+        return 0.0
+
     def rhs(self, shown: BlockEquations) -> Array:
-        return shown.rhs(self.load_of(shown, self.source))
+        return shown.rhs(self.load_of(shown, self.source)) + self.known_rhs(shown)
 
     def describe(self) -> list[str]:
         return [f"nodes     {self.space.size:,} values free, {len(self.space.fixed):,} Dirichlet"]

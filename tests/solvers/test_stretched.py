@@ -7,7 +7,7 @@ from scipy.linalg import eigvals
 import rfem_fast as rf
 from examples.verification.grids import grid
 from examples.verification.transport import bend
-from rfem_fast.drivers.system import discrete_of
+from rfem_fast.drivers.operators import operands_of
 from rfem_fast.solvers.monitor import ConvergenceMonitor
 from rfem_fast.solvers.multigrid.incomplete_factors import IncompleteFactors
 from tests.hard_cases import CASES, STRETCHED, stretched
@@ -62,7 +62,7 @@ def test_pivoting_does_not_fill_the_factors():
     with pytest.warns(UserWarning, match="Péclet"):
         system = rf.assemble(mesh, bend(1e-6), rf.FEM(2))
     assert system.solve(solver="direct").recovered([0.3, 0]) == pytest.approx(2, abs=0.01)
-    assert discrete_of(system).linear.solvers["direct"].factors.__self__.nnz < 1.5e6
+    assert operands_of(system).linear.solvers["direct"].factors.__self__.nnz < 1.5e6
 
 
 @pytest.mark.parametrize("name", ["flat triangles", "flat tetrahedra"])

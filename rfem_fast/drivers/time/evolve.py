@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._errors import require_number, warn
+from ..._errors import real_array, require_number, warn
 from ..._kernels import Array
 from ...forms.coefficients import CoefficientLike
 from ...mesh.mesh import Mesh
-from ...spaces.callables import real_array
 from ..bounds import Bounds
 from ..discrete import Method, Statement, discrete_system, distributed
 from ..linear import Options

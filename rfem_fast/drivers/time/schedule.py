@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._errors import require_number
+from ..._errors import real_array, require_number
 from ..._kernels import Array
-from ...spaces.callables import real_array
 
 
 class Schedule:

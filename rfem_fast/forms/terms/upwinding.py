@@ -68,6 +68,13 @@ class Upwinding:
     def _weights(self, samples: Samples) -> Array:
         return inflow_weights(samples, self._velocity)
 
+    def local_matrices(self, samples: Samples, is_reversed: Array | None = None) -> Array:
+        """Flat ones of half-facets, from the traces of the cell and of the one beyond it."""
+        normals = samples.area_normals()
+        if is_reversed is not None:
+            normals[is_reversed] *= -1
+        return self._integrand(samples, _inflow(normals, self._velocity(samples)))
+
     def matrix(self) -> csr_array:
         space, topology = self._space, self._space.topology
         inner = self._domain.interior_walls()
@@ -79,11 +86,8 @@ class Upwinding:
         )
 
         def local_matrices(chunk: Array) -> Array:
-            samples = self.rule.at(half_facets.take(chunk))
-            normals = samples.area_normals()
-            if self._conservative:
-                normals[chunk < 2 * len(inner)] *= -1
-            return self._integrand(samples, _inflow(normals, self._velocity(samples)))
+            is_reversed = chunk < 2 * len(inner) if self._conservative else None
+            return self.local_matrices(self.rule.at(half_facets.take(chunk)), is_reversed)
 
         if self._conservative:
             rows, columns = columns, rows

@@ -3,7 +3,9 @@
 from ...mesh.domain import Domain
 
 
-def refuse_if_meaningless(recovery: object, stabilisation: str, basis: str, domain: Domain) -> None:
+def refuse_if_meaningless(
+    recovery: object, stabilisation: object, basis: str, domain: Domain
+) -> None:
     cell_type = domain.topology.cell_type
     if basis == "tensor" and (cell_type.is_simplex or domain.polytopes is not None):
         raise ValueError(

@@ -13,7 +13,6 @@ from ...forms.reduced import ReducedForm
 from ...physics.component import Component
 from ...physics.diffusion import BoundProblem
 from ...solvers.load import Guess, Load
-from ...solvers.monitor import ConvergenceMonitor
 from ...solvers.recovered.operator import RecoveredOperator, RecoveryMaps
 from ...spaces.constraints import Constraints
 from ...spaces.polynomials import Unknowns, cell_unknowns
@@ -21,6 +20,7 @@ from ...spaces.space import BrokenSpace
 from ..equations import ScalarEquations
 from ..iterate import projected
 from .recovery.average import Recovery
+from .stabilisation.custom import CustomStabilisation
 from .stabilisation.energy import EnergyStabilisation
 from .stabilisation.protocol import Stabilisation
 
@@ -47,7 +47,10 @@ class RecoveredEquations(Recovered, ScalarEquations):
     def __init__(self, problem: BoundProblem, form: ReducedForm, field: RecoveredField) -> None:
         super().__init__(problem, form)
         self.field, self.unknowns, self.stabilised_by = field, field.unknowns, field.stabilisation
-        self.keeps_constants = field.recovery.keeps_constants
+        self.keeps_constants = field.recovery.keeps_constants and not (
+            isinstance(field.stabilisation, CustomStabilisation)
+            and field.stabilisation.resists_constants
+        )
         self.is_like_dg = isinstance(field.stabilisation, EnergyStabilisation)
         self.operator = RecoveredOperator(self.stiffness, field.maps())
 
@@ -60,7 +63,8 @@ class RecoveredEquations(Recovered, ScalarEquations):
         """Whether the conforming solution, which has no jumps, is its own recovery."""
         unknowns = self.unknowns
         same = isinstance(unknowns, BrokenSpace) and unknowns.element is self.form.space.element
-        return same and self.field.recovery.keeps_continuous
+        is_own = isinstance(self.stabilised_by, CustomStabilisation)
+        return same and self.field.recovery.keeps_continuous and not is_own
 
     @property
     def cell_unknowns(self) -> Array:
@@ -89,13 +93,3 @@ class RecoveredEquations(Recovered, ScalarEquations):
 
     def stabilising_load(self, level: float) -> Array:
         return self.stabilised_by.load_less(level) if level else self.stabilised_by.load
-
-    def measure_energy(self, load: Load, x: Array, monitor: ConvergenceMonitor) -> None:
-        self.operator.measure(load, x, monitor)
-
-    def exchanges(self, x: Array) -> float:
-        return super().exchanges(self.operator.recover(x))
-
-    def diagonal_size(self) -> Array:
-        spread = np.abs(self.operator.recover_transposed(self.stiffness.diagonal))
-        return spread + np.abs(self.operator.stabilise.diagonal)

@@ -23,13 +23,15 @@ from ...sparse.matrix import Matrix
 from ..method import HIGHEST_DEGREE, Discretisation, ScalarMethod, require_room_for_system
 from .advice import lost_convergence, refuse_if_meaningless
 from .bounded_penalty import BoundedPenalty, count_flat_cells
+from .context import RecoveryContext
 from .equations import RecoveredEquations, RecoveredField
 from .flow import UpwindEquations, WeakData, takes_reaction
 from .recovery.average import Recovery, average, scaled_weights, weighted
 from .recovery.clement import clement
-from .recovery.custom import RecoveryContext, custom
+from .recovery.custom import custom_recovery
 from .recovery.scott_zhang import scott_zhang
 from .results import RecoveredResults, UpwindResults
+from .stabilisation.custom import CustomStabilisation
 from .stabilisation.energy import EnergyStabilisation, NormalPenalty
 from .stabilisation.jump import JumpStabilisation
 from .stabilisation.protocol import Stabilisation
@@ -70,8 +72,9 @@ class RFEM(ScalarMethod):
     recovery : str or callable
         "average", "weighted", "clement", "scott-zhang", "crouzeix-raviart", or a function from a
         `RecoveryContext` to E.
-    stabilisation : {"jump", "volume", "energy"}
+    stabilisation : {"jump", "volume", "energy"} or callable
         S penalises the jumps of u, its distance from E(u), or that distance in dG's energy norm.
+        A function from a `RecoveryContext` gives your own S.
     penalty : float
         c, which has no unit.
     penalty_power : float, optional
@@ -110,7 +113,7 @@ class RFEM(ScalarMethod):
     recovered_degree: int = 1
     _: KW_ONLY
     recovery: str | Callable[[RecoveryContext], Any] = "average"
-    stabilisation: str = "jump"
+    stabilisation: str | Callable[[RecoveryContext], Any] = "jump"
     penalty: float = 1.0
     penalty_power: float | None = None
     length: float | None = None
@@ -124,7 +127,8 @@ class RFEM(ScalarMethod):
         require_integer("broken_degree", self.broken_degree, 0, self.recovered_degree)
         if not callable(self.recovery):
             require_choice("recovery", self.recovery, RECOVERIES)
-        require_choice("stabilisation", self.stabilisation, STABILISATIONS)
+        if not callable(self.stabilisation):
+            require_choice("stabilisation", self.stabilisation, STABILISATIONS)
         require_choice("basis", self.basis, ("total", "tensor"))
         require_choice("load", self.load, LOADS)
         require_choice("dirichlet", self.dirichlet, IMPOSITIONS)
@@ -230,34 +234,41 @@ def penalty_of(method: RFEM, component: Component) -> Penalty:
     return BoundedPenalty(*papers, scales, equal_degrees=equal)
 
 
-def _unknowns(method: RFEM, domain: Domain) -> Unknowns:
-    degree = method.broken_degree
-    mapped = domain.topology.cell_type.is_simplex or method.basis == "tensor" or not degree
+def broken_space(domain: Domain, degree: int, basis: str) -> Unknowns:
+    mapped = domain.topology.cell_type.is_simplex or basis == "tensor" or not degree
     if mapped and domain.polytopes is None:
         return BrokenSpace(domain.topology, degree)
     return PolynomialSpace(domain, degree)
 
 
+def named_recovery(
+    name: str, broken: Space, target: Constraints, component: Component, weights: Array | None
+) -> Recovery:
+    """On the fine broken space. `weights` are the penalty's, for the cells."""
+    if weights is not None and not component.domain.is_partition:  # Pieces must scale alike.
+        weights = scaled_weights(weights)
+    return RECOVERIES[name](broken, target, component, weights)
+
+
 def recovered_field(
     method: RFEM, component: Component, target: Constraints, penalty: Penalty
 ) -> RecoveredField:
-    unknowns = _unknowns(method, component.domain)
+    unknowns = broken_space(component.domain, method.broken_degree, method.basis)
+    context = RecoveryContext(unknowns, target, component, penalty)
     if callable(method.recovery):
-        recovery = custom(method.recovery, unknowns, target, component)
+        recovery = custom_recovery(method.recovery(context), context, unknowns, target)
     else:
-        cell_weights = penalty.cell_weights()
-        if (
-            cell_weights is not None and not component.domain.is_partition
-        ):  # Pieces must scale alike.
-            cell_weights = scaled_weights(cell_weights)
-        recovery = RECOVERIES[method.recovery](
-            fine_space(unknowns), target, component, cell_weights
+        recovery = named_recovery(
+            method.recovery, fine_space(unknowns), target, component, penalty.cell_weights()
         )
         if isinstance(unknowns, PolynomialSpace):
             matrix = Matrix(on_unknowns(unknowns, recovery.matrix.csr))
             recovery = recovery._replace(matrix=matrix, recover_transposed=None)
-    make = STABILISATIONS[method.stabilisation]
-    stabilisation = make(unknowns, target, component, recovery, penalty)
+    parts = (unknowns, target, component, recovery, penalty)
+    if callable(method.stabilisation):
+        stabilisation: Stabilisation = CustomStabilisation(method.stabilisation(context), *parts)
+    else:
+        stabilisation = STABILISATIONS[method.stabilisation](*parts)
     return RecoveredField(component, target, unknowns, recovery, stabilisation, penalty)
 
 

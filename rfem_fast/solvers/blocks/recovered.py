@@ -93,9 +93,18 @@ class RecoveredBlockSolver(KrylovSystem):
                 unknowns[span], values, limit / len(self._lifted)
             )
 
+    def _split(self, load: Load) -> Load:
+        nodal, broken = np.zeros_like(load.nodal), load.broken.copy()
+        for places, span in self._plain:
+            nodal[places], broken[span] = broken[span], 0
+        for places, span, _, lifts in self._lifted:
+            nodal[places], broken[span], _ = lifts.parts(broken[span])
+        return load._replace(nodal=nodal, broken=broken)
+
     def solve(self, load: Load, monitor: ConvergenceMonitor, guess: Guess | None) -> Array:
         """It starts from the conforming solution, which differs only through S."""
         diagonal, x = self._conforming.operator.diagonal, np.zeros(len(self._scales))
+        load = self._split(load) if load.is_joined else load
         smooth = self._conforming.solve(load, monitor, guess)
         if guess is not None:
             guess.conforming[:] = smooth

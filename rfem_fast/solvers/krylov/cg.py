@@ -35,6 +35,12 @@ class ConjugateGradients:
         self._preconditioner(residual, out)
         return dot(residual, out)
 
+    def _turn(self, residual: Array, previous: float, curvature: float) -> float:
+        """Make the next direction, and return the residual's square."""
+        square = self._square(residual, self._image)
+        add_scaled(self._image, square / previous, self._direction, out=self._direction)
+        return square
+
     def _iterate(self, x: Array, residual: Array) -> Iterator[float | None]:
         """Improve `x` and its `residual` in place for as long as the caller goes on.
 
@@ -53,8 +59,7 @@ class ConjugateGradients:
             add_scaled(x, square / curvature, direction)
             add_scaled(residual, -square / curvature, image)
             yield None
-            previous, square = square, self._square(residual, image)
-            add_scaled(image, square / previous, direction, out=direction)
+            previous, square = square, self._turn(residual, square, curvature)
             self.coefficients.append((previous / curvature, square / previous))
 
     def steps(self, x: Array, residual: Array) -> Iterator[None]:
@@ -84,6 +89,10 @@ class ConjugateGradients:
                 return
             yield square
 
+    def _first_estimate(self, square: float) -> float:
+        """The error's energy, from the square of a true residual."""
+        return square
+
     def _is_done(
         self, square: float, measure: Callable[[], None], monitor: ConvergenceMonitor
     ) -> bool:
@@ -101,14 +110,17 @@ class ConjugateGradients:
     ) -> Array:
         """Improve `x` until its true residual meets the tolerance, and return that residual.
 
-        `measure` takes the energy of `x` as the reference for the tolerance.
+        `measure` takes the energy of `x` as the reference for the tolerance. If `x` corrects a
+        guess, the monitor comes with the energy of that.
         """
+        known = monitor.reference
         while True:
             for step, square in enumerate(self.estimates(x, residual := residual_of(x))):
+                monitor.show(x.copy)
                 if square < 0:
                     break
                 if step == 0:
-                    monitor.reference = square
+                    monitor.reference = known + (square := self._first_estimate(square))
                     if x.any() or square == 0:
                         measure()
                     if monitor.verify(square):

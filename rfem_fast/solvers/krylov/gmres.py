@@ -75,14 +75,24 @@ def cycle(
     monitor: ConvergenceMonitor,
     most: int,
     breaks_off: Callable[[int, float], bool] | None = None,
+    start: Array | float = 0.0,
 ) -> Array:
     """The correction after up to `most` steps. `first` is the preconditioned residual.
 
     `breaks_off` is asked after each step, with the share of the wanted digits that it has won.
+    `start` is what the correction will be added to.
     """
     size = _norm(residual)
     basis, directions = [residual / size], [first / size]
     hessenberg = np.zeros((most + 1, most))
+
+    def correction() -> Array:
+        weights = np.linalg.lstsq(triangular[:step], size * unitary[0, :step], rcond=1e-30)[0]
+        total = np.zeros_like(first)
+        for weight, direction in zip(weights, directions, strict=True):
+            add_scaled(total, weight, direction)
+        return system.collapsed(total, (GMRES.collapse_share * max(left, target / 10)) ** 2)
+
     for step in range(1, most + 1):
         monitor.step()
         monitor.cycles += 1
@@ -96,6 +106,7 @@ def cycle(
         unitary, triangular = np.linalg.qr(hessenberg[: step + 1, :step], mode="complete")
         left = abs(unitary[0, step]) * size
         monitor.record(left**2)
+        monitor.show(lambda: start + correction())
         if left <= target or length == 0:
             break
         if breaks_off and breaks_off(step, math.log(size / left) / math.log(size / target)):
@@ -105,11 +116,7 @@ def cycle(
         basis.append(np.divide(image, length, out=image))
         directions.append(np.empty_like(first))
         system.precondition(basis[-1], directions[-1])
-    weights = np.linalg.lstsq(triangular[:step], size * unitary[0, :step], rcond=1e-30)[0]
-    correction = np.zeros_like(first)
-    for weight, direction in zip(weights, directions, strict=True):
-        add_scaled(correction, weight, direction)
-    return system.collapsed(correction, (GMRES.collapse_share * max(left, target / 10)) ** 2)
+    return correction()
 
 
 def solve_roughly(system: KrylovSystem, rhs: Array, reduction: float, most: int) -> Array:
@@ -182,5 +189,5 @@ def gmres(
             system.precondition(residual, first)
         monitor.reference, last_square, has_aimed = wanted, square, True
         target = math.sqrt(square) * max(0.9 * monitor.tol * math.sqrt(wanted / error), 1e-12)
-        correction = cycle(system, residual, first, target, monitor, system.restart, breaks_off)
+        correction = cycle(system, residual, first, target, monitor, system.restart, breaks_off, x)
         add_scaled(x, 1.0, correction)

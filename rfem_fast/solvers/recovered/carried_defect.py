@@ -126,6 +126,7 @@ class CarriedDefect:
                 return False
             monitor.record(energy)
             monitor.step()
+            monitor.show(self.x.copy)
             if self._is_slow(energies[DEFECT.settling :]):
                 momentum = max(momentum, DEFECT.momentum_when_slow)
             stalled = (

@@ -40,7 +40,7 @@ class _Direction(NamedTuple):
         return dot(self.nodal, other.nodal_image) + dot(self.broken, other.broken_image)
 
 
-class RecoveredSolver:
+class FlexibleCG:
     def __init__(
         self,
         operator: RecoveredOperator,
@@ -96,37 +96,16 @@ class RecoveredSolver:
         self._lifts.fit.apply.add_to(local, 1.0, smooth, local)
         return self._lifts.lift(local, smooth, RECOVERED.lift_accuracy**2 * energy)
 
-    def _parts(self, residual: Array) -> tuple[Array, Array]:
-        """Split a residual that comes in one piece."""
-        lifts = self._lifts
-        nodal = np.zeros_like(lifts.nodal_work[0])
-        broken = residual.copy()
-        work = lifts.broken_work[1]
-        # The part in the range of Eᵀ may dwarf the rest, so it takes several splits to remove.
-        after = dot(broken, lifts.block_inverse(broken, work))
-        for _ in range(RECOVERED.most_splits):
-            lifts.split(nodal, broken, RECOVERED.split_reduction)
-            before, after = after, dot(broken, lifts.block_inverse(broken, work))
-            if after >= 0.5 * before:
-                break
-        return nodal, broken
-
     def __call__(self, residual: Array, out: Array) -> Array:
         """The preconditioner, for other Krylov methods."""
         smooth = self._lifts.nodal_work[2]
-        self._extend(out, smooth, self._estimate(*self._parts(residual), out, smooth))
+        self._extend(out, smooth, self._estimate(*self._lifts.parts(residual)[:2], out, smooth))
         return out
 
     def invert(self, rhs: Array, monitor: ConvergenceMonitor) -> Array:
         """Solve for any right-hand side, whose solution may lie mostly in the kernel of E."""
-        x, (nodal, broken), self._carried_steps = np.zeros_like(rhs), self._parts(rhs), 0
-        monitor.reference = self._estimate(
-            nodal, broken, np.empty_like(x), self._lifts.nodal_work[2]
-        )
-        self._iterate(x, nodal, broken, np.zeros_like(nodal), monitor)
-        if monitor.residuals[-1] > monitor.tol:
-            monitor.fail("broke down")
-        return x
+        none = np.zeros(self._operator.recover.shape[0])
+        return self.solve(Load(none, rhs, none, 0.0, is_joined=True), monitor)
 
     def _cold_start(self, load: Load, tol: float, guess: Guess | None) -> _Start:
         """The conforming solution differs from the answer only through S."""
@@ -184,8 +163,18 @@ class RecoveredSolver:
     def solve(self, load: Load, monitor: ConvergenceMonitor, guess: Guess | None = None) -> Array:
         lifts = self._lifts
         operator = self._operator
+        known = load.energy
+        if load.is_joined:
+            nodal, broken, jumps = self._lifts.parts(load.broken)
+            load = load._replace(nodal=nodal, broken=broken, energy=known + jumps)
+            work, monitor.reference = (lifts.broken_work[1], lifts.nodal_work[2]), known
+            if known and monitor.record(self._estimate(nodal, broken, *work)):
+                return np.zeros_like(broken)
+            monitor.begin_again()
         x, moved = self._start(load, monitor, guess)
         while True:
+            if load.is_joined and monitor.iterations:  # Most of the energy may be that of S.
+                load = load._replace(energy=known + abs(dot(x, operator.stabilise(x))))
             operator.measure(load, x, monitor)
             nodal, broken = operator.residual_parts(load, x)
             lifts.move(moved, nodal, broken)
@@ -255,6 +244,7 @@ class RecoveredSolver:
                 return False
             length = (dot(nodal, new.nodal) + dot(broken, new.broken)) / curvature
             add_scaled(x, length, new.broken)
+            monitor.show(x.copy)
             add_scaled(nodal, -length, new.nodal_image)
             add_scaled(broken, -length, new.broken_image)
 
@@ -268,7 +258,7 @@ class RecoveredSolver:
             spare = kept.popleft()[0] if len(kept) > room else None
 
 
-class SmoothingRecoverySolver(RecoveredSolver):
+class SmoothingRecoverySolver(FlexibleCG):
     """For r = s with a recovery that damps continuous functions, as Clément's does.
 
     Oscillating continuous functions then escape both E and S, and K says nothing about them. The

@@ -6,12 +6,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..._kernels import Array
+from ..._kernels import Array, map_chunks
 from ...sparse.blocks import block_diagonal
 from ...sparse.maps import LinearMap
 from ...sparse.matrix import Matrix
 from ...sparse.products import galerkin, transposed
 from ..parameters import LIFTS
+
+# On its near-null vectors, G is a small share of the mirror graph's Laplacian. These are the
+# shares, by degree, of a link between vertices, of any other link, and of a node in a cell with
+# Dirichlet data. They give CG its best rate on regular and irregular meshes, in 2D and in 3D.
+LINEAR_SHARES, HIGHER_SHARES = (1 / 14, 0.0, 1 / 4), (1 / 64, 1 / 16, 1 / 8)
+# Half of a mesher's edges are odd, and under a third once its mesh has been refined.
+_SAMPLED_VERTICES, _ODD_SHARE = 500, 0.4
+_CHUNK = 2**15
 
 
 class Gram(NamedTuple):
@@ -44,3 +52,25 @@ def plain_gram(recovery: Matrix, block_inverses: Array, dimension: int) -> Gram:
 def regularisation(gram: Gram, weights: Array) -> Array:
     """The diagonal V Λ⁻¹ V that makes G definite."""
     return np.maximum(gram.valences**2 / weights, gram.bound / LIFTS.largest_ratio)
+
+
+def is_irregular(cells: Array, is_inside: Array) -> bool:
+    """Whether tetrahedra often meet in odd numbers at an edge, as those of a mesher do.
+
+    Mirror images round such an edge do not close up, so no near-null vector of G can pass it.
+    `is_inside` marks the vertices off the boundary, whose cells have no corner of -1.
+    """
+    count, vertices = len(is_inside), cells.ravel()
+    is_sampled, every = (
+        np.zeros(count + 1, dtype=bool),
+        slice(0, count, count // _SAMPLED_VERTICES + 1),
+    )
+    is_sampled[every] = is_inside[every]
+
+    def sampled(places: Array) -> Array:
+        return places[is_sampled.take(vertices[places[0] : places[-1] + 1])]
+
+    owners, corners = np.divmod(np.concatenate(map_chunks(sampled, len(vertices), _CHUNK)), 4)
+    own, others = cells[owners, corners, None].astype(np.int64), cells[owners]
+    meeting = np.unique((own * count + others)[others != own], return_counts=True)[1]
+    return bool((meeting % 2).sum() > _ODD_SHARE * len(meeting))

@@ -5,9 +5,9 @@ import numpy as np
 from ..._kernels import Array, lazy
 from ...sparse.matrix import Matrix
 from ...sparse.products import galerkin, product, transposed
-from ...sparse.vectors import add_scaled, multiply
+from ...sparse.vectors import add_scaled, dot, multiply, weighted_square
 from ..direct import factorise
-from ..parameters import LIFTS
+from ..parameters import LIFTS, RECOVERED
 from .nodal_solver import NodalSolver
 from .operator import RecoveryMaps, Splitting
 
@@ -50,6 +50,20 @@ class Lifts:
         self.nodal.solve_roughly(rhs, reduction, multiplier)
         self.move(multiplier, nodal, broken)
         return multiplier
+
+    def parts(self, residual: Array) -> tuple[Array, Array, float]:
+        """Split a residual that comes in one piece. The last result is t·D⁻¹t."""
+        nodal = np.zeros_like(self.nodal_work[0])
+        broken = residual.copy()
+        work = self.broken_work[1]
+        # The part in the range of Eᵀ may dwarf the rest, so it takes several splits to remove.
+        after = dot(broken, self.block_inverse(broken, work))
+        for _ in range(RECOVERED.most_splits):
+            self.split(nodal, broken, RECOVERED.split_reduction)
+            before, after = after, dot(broken, self.block_inverse(broken, work))
+            if after >= 0.5 * before or after <= weighted_square(nodal, self.nodal.inverse_weights):
+                break
+        return nodal, broken, after
 
     def relax(self, broken: Array, out: Array) -> Array:
         """A local approximation of S⁻¹."""

@@ -28,6 +28,8 @@ def require_estimable(problem: BoundProblem, method: Method) -> None:
         refuse("periodic sides, which local refinement would not keep alike")
     if problem.domain.polytopes is not None:
         refuse("polytopic meshes")
+    if isinstance(method, RFEM) and callable(method.stabilisation):
+        refuse("a stabilisation of your own")
     if isinstance(method, RFEM) and method.recovery not in ("average", "weighted", "scott-zhang"):
         refuse(
             f"{method!r}: it needs a conforming recovery whose distance from u_h is bounded by "

@@ -207,6 +207,8 @@ class ScalarSystem(TransientSystem):
     def solve(self, options: Options, past: Past | None = None, guess: Guess | None = None) -> Step:
         equations, assembly, ranks = self.equations, self.assembly, self.ranks
         assembly.count_solve()
+        if self.own_rhs is not None:
+            return self._solve_for(self.own_rhs, options)
         with timed(self.timings, "assembly"):
             source = self._whole_source(self.source, past)
             if assembly.fixed_mean is not None:
@@ -237,6 +239,17 @@ class ScalarSystem(TransientSystem):
             assembly.share = 1.0 if feels_all else self.energies(step).share(options.tol)
             assembly.wants_share = False
         return step
+
+    def _solve_for(self, rhs: Array, options: Options) -> Step:
+        """The problem's own loads remain at the Dirichlet nodes, where they count in the fluxes."""
+        equations, own = self.equations, LoadVector(np.zeros_like(self.source.nodal), rhs)
+        if (fixed_mean := self.assembly.fixed_mean) is not None:
+            own = fixed_mean.balanced(own)
+            rhs = rhs + equations.recover_transposed(equations.constraints.restrict(own.nodal))
+        load = in_range(equations.own_load(rhs), self.ranks)[0]
+        with self.advising():
+            solved = self.linear.solve(load, options, self.timings)
+            return Step(self._with_mean(solved.x, own, options), solved, self.source, load, None)
 
     def advice(self, error: ConvergenceError) -> str | None:
         return advice_of(self.method, error, self.problem)

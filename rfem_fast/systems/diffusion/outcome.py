@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._errors import NotApplicableError
 from ..._kernels import Array
 from ...drivers.outcome import Outcome, SolveInfo
 from ...forms.state import OnOwnCells, State
@@ -25,6 +26,11 @@ class DiffusionOutcome(Outcome):
         super().__init__(system, answer[:2], info)
         self.answer, self.flux_field = answer, flux_field
         self._has_named_method = system.named_method is not None
+        self._has_own_rhs = system.own_rhs is not None
+
+    def _require_source(self, what: str) -> None:
+        if self._has_own_rhs:
+            raise NotApplicableError(f"{what} needs each cell's source, which rhs= does not give")
 
     def title(self) -> str:
         return "Solution of"
@@ -56,6 +62,7 @@ class DiffusionOutcome(Outcome):
     def flux_between(self, first: Where, second: Where) -> float:
         domain, topology = self.domain, self.domain.topology
         domain.require_whole("flux_between")
+        self._require_source("flux_between")
         masks = np.zeros((2, len(topology.cells)), dtype=bool)
         for mask, where in zip(masks, (first, second), strict=True):
             mask[topology.internal_cells[domain.select_cells(where)]] = True
@@ -68,9 +75,11 @@ class DiffusionOutcome(Outcome):
 
     def flow(self) -> VectorField:
         self.domain.require_whole("solution.flow")
+        self._require_source("solution.flow")
         return VectorField(self.domain, self.flux_field.outflows, self.problem.axisymmetric)
 
     def squared_indicators(self) -> list[Array]:
+        self._require_source("estimate")
         problem = BoundProblem(
             self.mesh, self.problem, State(solution=OnOwnCells(self.functions[0]))
         )

@@ -1,7 +1,6 @@
 """The solvers of the scalar equations, as `methods/solver_table.py` has them."""
 
 from abc import abstractmethod
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy.sparse import csr_array
 
 from ..._kernels import Array, lazy
 from ...drivers.discrete import Method
+from ...drivers.general_solvers import DirectSolver, GmresSolver
 from ...drivers.linear import LinearSolver, Solved, Solver
 from ...mesh.domain import Domain
 from ...methods.equations import ScalarEquations
@@ -19,12 +19,10 @@ from ...methods.rfem.flow import UpwindEquations
 from ...methods.rfem.preconditioning.symmetric import InjectedSolver
 from ...methods.solver_table import Row, row_for
 from ...physics.problem import Problem
-from ...solvers.direct import describe_factors, factorise, refine
 from ...solvers.krylov.cg import Preconditioner
-from ...solvers.krylov.gmres import KrylovSystem, PlainSystem, gmres, solve_to_accuracy
-from ...solvers.load import Guess, Load
-from ...solvers.monitor import ConvergenceMonitor
-from ...solvers.recovered.flexible_cg import RecoveredSolver
+from ...solvers.krylov.gmres import PlainSystem, solve_to_accuracy
+from ...solvers.load import Load
+from ...solvers.recovered.flexible_cg import FlexibleCG
 from ...sparse.matrix import Matrix
 from ...sparse.vectors import dot
 
@@ -70,59 +68,6 @@ class ScalarSolver(LinearSolver):
         """
 
 
-class _Direct:
-    def __init__(self, equations: ScalarEquations, dimension: int) -> None:
-        self._equations, symmetric = equations, equations.symmetric
-        self.factors = factorise(equations.formed(), symmetric=symmetric, dimension=dimension)
-
-    def __str__(self) -> str:
-        return describe_factors(self.factors)
-
-    def __call__(self, residual: Array, out: Array) -> None:
-        out[:] = self.factors(residual)
-
-    def solve(self, load: Load, monitor: ConvergenceMonitor, guess: Guess | None) -> Array:
-        equations = self._equations
-
-        def error(x: Array, left: Array, correction: Array) -> float:
-            if equations.symmetric:
-                equations.measure_energy(load, x, monitor)
-                return dot(left, correction)
-            # For a singular matrix the residual may be small, but corrections never become so.
-            monitor.reference = dot(x, x)
-            return dot(correction, correction) / 100
-
-        residual = partial(equations.residual, load)
-        return refine(self.factors, equations.rhs(load), residual, error, monitor)
-
-
-class _Gmres:
-    def __init__(self, equations: ScalarEquations, preconditioner: Preconditioner) -> None:
-        self._equations, self._preconditioner = equations, preconditioner
-
-    def __str__(self) -> str:
-        return str(self._preconditioner)
-
-    def __call__(self, residual: Array, out: Array) -> object:
-        return self._preconditioner(residual, out)
-
-    def solve(self, load: Load, monitor: ConvergenceMonitor, guess: Guess | None) -> Array:
-        equations, preconditioner = self._equations, self._preconditioner
-        rhs, residual = equations.rhs(load), partial(equations.residual, load)
-
-        def sizes(x: Array) -> tuple[float, float]:
-            terms = equations.diagonal_size() * x
-            return monitor.residual_reference(rhs, terms, equations.exchanges(x)), 0.0
-
-        system: Any = preconditioner
-        if not isinstance(system, KrylovSystem):
-            system = PlainSystem(equations.apply, preconditioner)
-        start = np.zeros(equations.size)
-        if guess is not None and guess.unknowns is not None:
-            start[:] = guess.unknowns
-        return gmres(system, residual, sizes, start, monitor, weighs_correction=True)
-
-
 class SerialSolver(ScalarSolver):
     @staticmethod
     def require_supported(domain: Domain, problem: Problem, method: Method) -> None:
@@ -152,14 +97,20 @@ class SerialSolver(ScalarSolver):
 
     def set_up(self, name: str) -> Solver:
         if name == "direct":
-            return _Direct(self.equations, self.dimension)
+            return DirectSolver(self.equations, self.dimension)
         if name == "gmres":
-            return _Gmres(self.equations, self.preconditioner)
+            return GmresSolver(self.equations, self.preconditioner)
         return self._row.shortcut(self.equations) if self._row.shortcut else self.preconditioner
+
+    def solver_for(self, name: str, load: Load, *, quiet: bool) -> Any:
+        """A shortcut takes only loads of the form Eᵀb."""
+        if name == "cg" and load.is_joined:
+            return self.preconditioner
+        return super().solver_for(name, load, quiet=quiet)
 
     def take_matrix(self) -> None:
         self.solvers.pop("direct", None)
-        if isinstance(solver := self.solvers.get("cg"), RecoveredSolver):
+        if isinstance(solver := self.solvers.get("cg"), FlexibleCG):
             solver.take_stiffness()
         if isinstance(self.equations, UpwindEquations):
             kept: Any = vars(self).get("preconditioner")
@@ -170,7 +121,7 @@ class SerialSolver(ScalarSolver):
         self, extra: csr_array, load: Array, accuracy: float, like: Solved
     ) -> tuple[Array, Array | None]:
         equations, prepared = self.equations, self.prepared(like.monitor.solver)
-        if isinstance(prepared, RecoveredSolver | InjectedSolver):
+        if isinstance(prepared, FlexibleCG | InjectedSolver):
             # S changes the recovered function so little that K alone will do.
             matrix, diagonal = equations.stiffness.csr + extra, equations.stiffness.diagonal
             system = PlainSystem(Matrix(matrix), prepared.conforming)

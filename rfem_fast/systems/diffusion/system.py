@@ -65,6 +65,8 @@ class DiffusionSystem(ScalarSystem, ModalSystem, AdaptiveSystem, solves=Problem)
 
     def outcome(self, step: Step, rate: Rate | None = None, **counts: Any) -> Outcome:
         monitor, load, results = step.solved.monitor, step.load, self.assembly.results
+        if self.own_rhs is not None:  # All that follows judges u by the problem's loads.
+            return self._outcome(results.answer(step.x, step.source), self.info(step))
         with timed(self.timings, "solve"):
             energies = self.energies(step)
             with self.ranks.together(), warning_once(set() if rate is None else self.said):

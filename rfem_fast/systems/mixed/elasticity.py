@@ -13,7 +13,6 @@ from ...drivers.transient import TransientSystem
 from ...drivers.vectors import LoadVector
 from ...physics.mixed.statements import Elasticity
 from ...spaces.nodal import NodalFunction
-from ...sparse.matrix import Matrix
 from ...sparse.vectors import dot
 from .choice import is_conforming
 from .system import MixedSystem
@@ -40,9 +39,6 @@ class ElasticSystem(MixedSystem, ModalSystem, solves=Elasticity):
 
     def nullspace_shift(self) -> float:
         return self.body.low_eigenvalue() if self.freedom else 0.0
-
-    def mass_matrix(self) -> Matrix:
-        return Matrix(self.mass.formed())
 
     def mode(self, x: Array) -> NodalFunction:
         return self.function(self.field.scalar, self.space.of("u", self.values(x)))

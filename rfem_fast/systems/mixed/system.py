@@ -1,12 +1,13 @@
 """A flow or an elastic body: the vector field "u" and the pressure "p" as a block system."""
 
+import copy
 from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 
 from ..._errors import warn, warning_once
-from ..._kernels import Array
+from ..._kernels import Array, lazy
 from ...drivers.discrete import Rate, Step
 from ...drivers.linear import LinearSolver, timed
 from ...drivers.outcome import Outcome, SolveInfo
@@ -122,7 +123,7 @@ class MixedSystem(BlockSystem):
     @property
     def _copies_cells(self) -> bool:
         """Whether R-FEM's solution is the conforming one, which is solved for in its place."""
-        return isinstance(self.method, RFEM) and is_conforming(self.method)
+        return isinstance(self.method, RFEM) and not self.equations.fields
 
     @property
     def recovers_pressure(self) -> bool:
@@ -161,6 +162,8 @@ class MixedSystem(BlockSystem):
         if is_conforming(self.method) or self.is_linear or not self.method.robust:
             return
         rule, conforming = cell_rule(self.domain.topology, 2), cast(Guess, step.guess).conforming
+        if not conforming.any():  # With a user's preconditioner, it is never solved for.
+            return
         ours, theirs = (
             rule.collect(self.stress(self.space.expanded(it)))
             for it in (self.equations.recovered(step.x), conforming)
@@ -219,11 +222,16 @@ class MixedSystem(BlockSystem):
     def outcome(self, step: Step, rate: Rate | None = None, **counts: Any) -> Outcome:
         equations, loads = self.equations, step.source.nodal
         with timed(self.timings, "solve"), warning_once(set() if rate is None else self.said):
-            self.warn_if_out_of_reach(step)
-            reactions = equations.reactions(self.values(x := self._balanced(step)), loads)
-            values = self.iterate(replace(step, x=x)).nodal
-            self.warn_of_leak(x, step.load.nodal, energy := self._energy(values, loads + reactions))
-            jumps = equations.stabilisation_energy(x)
+            x = self._balanced(step) if self.own_rhs is None else step.x
+            reactions = equations.reactions(self.values(x), loads)
+            values, jumps = self.iterate(replace(step, x=x)).nodal, 0.0
+            if self.own_rhs is None:  # All of these judge the solution by the problem's loads.
+                energy, jumps = (
+                    self._energy(values, loads + reactions),
+                    equations.stabilisation_energy(x),
+                )
+                self.warn_if_out_of_reach(step)
+                self.warn_of_leak(x, step.load.nodal, energy)
         info = self.info(step, jumps / energy if jumps > 0 else 0.0, **counts)
         return self._outcome(values, info, x, self.space.of("u", reactions))
 
@@ -257,14 +265,24 @@ class MixedSystem(BlockSystem):
     def shown_equations(self) -> BlockEquations:
         return self.recovered_equations(self.equations) if self._copies_cells else self.equations
 
-    def rhs(self, shown: BlockEquations) -> Array:
+    @lazy
+    def _unabridged(self) -> "MixedSystem":
+        other = copy.copy(self)
+        other.equations = self.shown_equations()
+        other.linear = other.linear_solver()
+        return other
+
+    def on_shown_equations(self) -> "MixedSystem":
+        return self._unabridged if self._copies_cells else self
+
+    def known_rhs(self, shown: BlockEquations) -> Array | float:
         if (motion := self.body.motion) is None:
-            return super().rhs(shown)
+            return 0.0
         if isinstance(shown, RecoveredBlocks):
             moved = motion.in_space(fine_space(shown.fields[0][0].unknowns)).T.ravel()
         else:
             moved = motion.in_space(self.field.scalar)[self.field.is_free]
-        return super().rhs(shown) + shown.apply(np.pad(moved, (0, shown.size - len(moved))))
+        return shown.apply(np.pad(moved, (0, shown.size - len(moved))))
 
     def describe(self) -> list[str]:
         entries = self.operator.saddle.stiffness.nnz

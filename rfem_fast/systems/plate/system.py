@@ -105,6 +105,7 @@ class PlateSystem(ModalSystem, solves=Plate):
 
     def solve(self, options: Options, past: Past | None = None, guess: Guess | None = None) -> Step:
         load = self.equations.homogeneous_load(self.source.nodal[self.plate.free])
+        load = load if self.own_rhs is None else self.equations.own_load(self.own_rhs)
         with self.advising():
             solved = self.linear.solve(load, options, self.timings)
         return Step(solved.x, solved, self.source, load, None)
@@ -134,10 +135,11 @@ class PlateSystem(ModalSystem, solves=Plate):
     def outcome(self, step: Step, rate: Rate | None = None, **counts: Any) -> PlateOutcome:
         equations, x = self.equations, step.x
         with timed(self.timings, "solve"):
-            reactions = self._balance(x, step.source.nodal)
+            settle = self._balance if self.own_rhs is None else self._reactions
+            reactions = settle(x, step.source.nodal)
             deflection, jumps = self.mode(x), equations.stabilisation_energy(x)
             functions = deflection, equations.broken(x) or deflection
-        is_noise = jumps <= ROUNDING**2 * equations.squares(x)
+        is_noise = self.own_rhs is not None or jumps <= ROUNDING**2 * equations.squares(x)
         info = self.info(step, 0.0 if is_noise else jumps / dot(x, equations.rhs(step.load)))
         return PlateOutcome(self, functions, reactions, info)
 

@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from ...._kernels import Array
 from ....forms.integrand import contract
-from ....solvers.recovered.gram import Gram
+from ....solvers.recovered.gram import Gram, is_irregular
 from ....spaces.element import transition_matrix
 from ....spaces.polynomials import fine_space
 from ....sparse.blocks import block_diagonal
@@ -15,7 +15,7 @@ from ....sparse.cellwise.shared import SumOfSquares
 from ....sparse.products import add_diagonal, galerkin, scale_rows, transposed
 from ....sparse.triplets import assemble_matrix, assemble_vector
 from ..equations import RecoveredField
-from .mirror_graph import is_irregular, mirror_graph
+from .mirror_graph import mirror_graph
 
 
 def _tight_bounds(inverses: Array, transition: Array) -> Array:
@@ -87,6 +87,12 @@ class MeanGram:
     def _laplacian(self) -> csr_array:
         return mirror_graph(self._target, self._constrained, self._factors())
 
+    def _is_irregular(self) -> bool:
+        topology = self._target.space.topology
+        is_inside = np.ones(len(topology.points), dtype=bool)
+        is_inside[topology.half_facet_vertices(topology.boundary_half_facets)] = False
+        return is_irregular(topology.cells, is_inside)
+
     def __call__(self) -> Gram:
         topology, interface = self._target.space.topology, self._target.cell_rows[self._uneven]
         shared = partial(
@@ -94,7 +100,7 @@ class MeanGram:
             valences=self._totals,
             interface=np.unique(interface[interface >= 0]),
             dimension=topology.dimension,
-            is_irregular=self._transition.shape == (4, 1) and is_irregular(topology),
+            is_irregular=self._transition.shape == (4, 1) and self._is_irregular(),
         )
         if self._recovery.is_mean:
             return shared(

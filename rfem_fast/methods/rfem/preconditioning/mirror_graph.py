@@ -8,19 +8,12 @@ across each facet. Such vectors oscillate on the mesh, but are constant on this 
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...._kernels import Array, kernel, map_chunks
-from ....mesh.topology import CHUNK_POINTS, Topology
+from ...._kernels import Array, kernel
+from ....solvers.recovered.gram import HIGHER_SHARES, LINEAR_SHARES
 from ....spaces.constraints import Constraints
 from ....spaces.element import Element
 from ....sparse.products import add_diagonal
 from ....sparse.triplets import assemble_matrix, assemble_vector
-
-# On its near-null vectors, G is a small share of the graph's Laplacian. These are the shares, by
-# degree, of a link between vertices, of any other link, and of a node in a cell with Dirichlet
-# data. They give CG its best rate on regular and irregular meshes alike, in 2D and in 3D.
-_LINEAR_SHARES, _HIGHER_SHARES = (1 / 14, 0.0, 1 / 4), (1 / 64, 1 / 16, 1 / 8)
-# Half of a mesher's edges are odd, and under a third once its mesh has been refined.
-_SAMPLED_VERTICES, _ODD_SHARE = 500, 0.4
 
 
 def _nodes_off_facets(element: Element) -> Array:
@@ -53,32 +46,12 @@ def _link_matrices(
     return matrices
 
 
-def is_irregular(topology: Topology) -> bool:
-    """Whether tetrahedra often meet in odd numbers at an edge, as those of a mesher do.
-
-    Mirror images round such an edge do not close up, so no near-null vector of G can pass it.
-    """
-    count = len(topology.points)
-    is_sampled = np.zeros(count, dtype=bool)
-    is_sampled[:: count // _SAMPLED_VERTICES + 1] = True
-    is_sampled[topology.half_facet_vertices(topology.boundary_half_facets)] = False
-    vertices = topology.cells.ravel()
-
-    def sampled(places: Array) -> Array:
-        return places[is_sampled.take(vertices[places[0] : places[-1] + 1])]
-
-    cells, corners = np.divmod(np.concatenate(map_chunks(sampled, len(vertices), CHUNK_POINTS)), 4)
-    own, others = topology.cells[cells, corners, None].astype(np.int64), topology.cells[cells]
-    meeting = np.unique((own * count + others)[others != own], return_counts=True)[1]
-    return bool((meeting % 2).sum() > _ODD_SHARE * len(meeting))
-
-
 def mirror_graph(target: Constraints, constrained: Array, cell_weights: Array) -> csr_array:
     """Its Laplacian on the free nodes, scaled to match G. It takes the cells on Dirichlet data."""
     space, topology, count = target.space, target.space.topology, len(target.free)
     table = _nodes_off_facets(space.element)
     of_vertex, of_other, of_constrained = (
-        _LINEAR_SHARES if space.element.degree == 1 else _HIGHER_SHARES
+        LINEAR_SHARES if space.element.degree == 1 else HIGHER_SHARES
     )
     shares = np.where(table[0] < topology.cells.shape[1], of_vertex, of_other)
     inner = topology.find_interior_half_facets()

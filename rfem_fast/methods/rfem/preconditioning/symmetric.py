@@ -7,7 +7,7 @@ import numpy as np
 from ...._kernels import Array
 from ....solvers.load import Guess, Load
 from ....solvers.monitor import ConvergenceMonitor
-from ....solvers.recovered.flexible_cg import RecoveredSolver
+from ....solvers.recovered.flexible_cg import FlexibleCG
 from ....solvers.recovered.operator import Splitting
 from ....sparse.products import transposed
 from ...fem import multigrid
@@ -32,8 +32,8 @@ def symmetric_splitting(equations: RecoveredEquations) -> Splitting:
 
 
 def recovered_solver(
-    equations: RecoveredEquations, kind: type[RecoveredSolver] = RecoveredSolver
-) -> RecoveredSolver:
+    equations: RecoveredEquations, kind: type[FlexibleCG] = FlexibleCG
+) -> FlexibleCG:
     return kind(equations.operator, symmetric_splitting(equations), partial(multigrid, equations))
 
 

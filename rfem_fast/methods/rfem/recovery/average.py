@@ -3,6 +3,7 @@
 The plain mean is the operator of Oswald (1993).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ class Recovery(NamedTuple):
     `keeps_continuous` says that continuous functions are their own recovery. For a mean in which
     each cell has one weight, the preconditioner can exploit `cell_weights` (a single one if all
     are equal) and their `totals` at the nodes. An E that is not `is_mean` only resembles that one.
+    `local_matrices` gives those of some cells, where all nodes are free.
     """
 
     matrix: Matrix
@@ -38,6 +40,7 @@ class Recovery(NamedTuple):
     recover_transposed: LinearMap | None = None
     keeps_constants: bool = True
     is_mean: bool = True
+    local_matrices: Callable[[Array], Array] | None = None
 
 
 def mean_recovery(broken: Space, target: Constraints, weights: Array | None) -> Recovery:
@@ -47,12 +50,18 @@ def mean_recovery(broken: Space, target: Constraints, weights: Array | None) -> 
     def form() -> csr_array:
         return weighted_mean(target, broken.cell_nodes, transition, broken.size, weights)
 
-    if not continuous or (weights is not None and weights.shape[1] > 1):
-        return Recovery(Matrix(form()), continuous)
+    def local_matrices(cells: Array) -> Array:
+        own = 1.0 if weights is None else weights.take(cells, axis=0)
+        return (own / totals.take(target.cell_rows.take(cells, axis=0)))[..., None] * transition
+
     totals, factors = weight_totals(target, weights), np.ones(1) if weights is None else weights
+    if not continuous or (weights is not None and weights.shape[1] > 1):
+        return Recovery(Matrix(form()), continuous, local_matrices=local_matrices)
     parts = (target.cell_nodes, transition, factors, 1 / totals)
     matrix = Unformed((len(totals), broken.size), Scatter(*parts), form)
-    return Recovery(matrix, True, factors.ravel(), totals, Gather(*parts))
+    return Recovery(
+        matrix, True, factors.ravel(), totals, Gather(*parts), local_matrices=local_matrices
+    )
 
 
 def scaled_weights(cell_weights: Array) -> Array | None:

@@ -16,7 +16,7 @@ from ....mesh.ordering import take_rows
 from ....physics.component import Component
 from ....spaces.constraints import Constraints
 from ....spaces.element import transition_matrix
-from ....spaces.embedding import restricted, restricted_load
+from ....spaces.embedding import restricted, restricted_load, restricted_rows
 from ....spaces.polynomials import Unknowns, fine_space, fine_values
 from ....spaces.quadrature.sampling import facet_quadrature, facet_rule
 from ....spaces.space import Space
@@ -27,22 +27,27 @@ from ..recovery.average import Recovery
 from .facetwise import FacetwiseJumps
 
 
-def jump_matrix(space: Space, penalty: Penalty, interior: Array, dirichlet: Array) -> csr_array:
-    """Each facet is an element whose nodes are those of both cells' traces."""
+def jump_integrals(space: Space) -> Callable[[Array, Array], Array]:
+    """From half-facets and σ on each to their flat matrices, on both cells' traces in turn."""
     topology, trace = space.topology.with_straight_facets(), space.element.trace
-    half_facets = np.concatenate([interior, dirichlet])
-    nodes = np.full((len(half_facets), 2 * len(trace)), -1, dtype=np.int32)
-    nodes[:, : len(trace)] = space.facet_nodes(half_facets)
-    nodes[: len(interior), len(trace) :] = space.facet_nodes(take_rows(topology.partners, interior))
-
     rule = facet_rule(topology, 2 * trace.degree)
     values = trace.tabulate(facet_quadrature(topology, 2 * trace.degree)[0])[0]
     jumps = np.hstack([values, -values])
     integrand = Integrand(rule, np.einsum("qi,qj->qij", jumps, jumps)[None, :, None])
+    return lambda half_facets, sigma: integrand.weighted(rule.at(half_facets), sigma[:, None, None])
+
+
+def jump_matrix(space: Space, penalty: Penalty, interior: Array, dirichlet: Array) -> csr_array:
+    """Each facet is an element whose nodes are those of both cells' traces."""
+    width, integrals = len(space.element.trace), jump_integrals(space)
+    half_facets, partners = np.concatenate([interior, dirichlet]), space.topology.partners
+    nodes = np.full((len(half_facets), 2 * width), -1, dtype=np.int32)
+    nodes[:, :width] = space.facet_nodes(half_facets)
+    nodes[: len(interior), width:] = space.facet_nodes(take_rows(partners, interior))
 
     def local_matrices(facets: Array) -> Array:
         chosen = half_facets.take(facets)
-        return integrand.weighted(rule.at(chosen), penalty.on_facets(chosen)[:, None, None])
+        return integrals(chosen, penalty.on_facets(chosen))
 
     return assemble_matrix(nodes, nodes, local_matrices, (space.size, space.size))
 
@@ -113,6 +118,22 @@ class JumpStabilisation:
         self._pinned = self._target.fixed_places(space.cell_nodes[cells, nodes])
         weights = penalty.conductances((cells * space.topology.sides).astype(np.int32))
         return Pins(broken, cells, transition_matrix(broken.element, space.element)[nodes], weights)
+
+    def facet_loads(self) -> csr_array:
+        """A column for each Dirichlet facet: the load of the data 1 on it."""
+        loads = np.einsum("nq,qk->nk", self._weights, self._basis)[..., None]
+        columns = np.arange(len(loads), dtype=np.int32)[:, None]
+        shape = (fine_space(self._unknowns).size, len(loads))
+        matrix = assemble_matrix(self._nodes, columns, loads.__getitem__, shape)
+        return restricted_rows(self._unknowns, matrix)
+
+    def replace_jumps(self, matrix: csr_array, factors: Array) -> None:
+        """Take another S, which has σ times these `factors` on the Dirichlet facets."""
+        if self._pins is not None:
+            matrix = matrix + restricted(self._unknowns, self._pins.matrix())
+        self.operator = Matrix(matrix)
+        self._weights *= factors[:, None]
+        self.take_data()
 
     def take_data(self) -> None:
         trace, self._data = self._dirichlet.trace(self._target)
