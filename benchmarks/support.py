@@ -127,6 +127,10 @@ def best_time(function, rounds=3):
     return min(times)
 
 
+def in_turn(*runs, rounds=9):
+    return np.min([[best_time(run, 1) for run in runs] for _ in range(rounds)], axis=0)
+
+
 def run_json(command, environment=None):
     """The last line that a command prints."""
     done = subprocess.run(

@@ -1,4 +1,4 @@
-"""Convection, adaptivity and conditioning at a million cells, and MPI at four million."""
+"""Convection and adaptivity at a million cells, and MPI at four million."""
 
 import importlib.util
 import os
@@ -13,7 +13,7 @@ import rfem_fast as rf
 from examples.paper.problems import CORNER, field_a
 from tests.support import MPI_ENVIRONMENT, ROOT, TORSION, vortex
 
-from .support import best_time, run_json
+from .support import run_json
 
 PAPERS = {"(a)": field_a, "(1, 1)": (1, 1)}
 DIFFUSIONS = (1, 1e-2, 1e-4, 1e-8)
@@ -84,28 +84,6 @@ def test_adapting_to_a_million_triangles(once, publish):
         "adaptivity",
         ["Triangles", "Steps", "Seconds", "Estimate, mark, refine", "Most iterations"],
         [once(run)],
-    )
-
-
-def test_a_condition_number_at_a_million_unknowns(once, publish):
-    mesh, found = rf.unit_square(512), []
-
-    def condition():
-        found.append(rf.condition_number(rf.assemble(mesh, TORSION, rf.RFEM(0, 1))))
-
-    solve, seconds = once(
-        lambda: (
-            best_time(lambda: rf.solve(mesh, TORSION, solver="cg"), 2),
-            best_time(condition, 1),
-        )
-    )
-    # With the paper's penalty it grows like n², so a small mesh predicts it.
-    small = rf.condition_number(rf.assemble(rf.unit_square(32), TORSION, rf.RFEM(0, 1)))
-    assert found[0] == pytest.approx(small * 16**2, rel=0.01)
-    publish(
-        "conditioning",
-        ["Condition number", "Seconds", "In solves"],
-        [[f"{found[0]:.4g}", f"{seconds:.1f}", f"{seconds / solve:.1f}"]],
     )
 
 

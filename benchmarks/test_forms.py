@@ -9,7 +9,7 @@ from rfem_fast.forms.terms.stiffness import Stiffness
 from rfem_fast.mesh.mesh import domain_of
 from rfem_fast.spaces.space import ConformingSpace
 
-from .support import best_time
+from .support import in_turn
 
 CASES = {
     "`unit_square(512)`, degree 1": (lambda: rf.unit_square(512), 1),
@@ -24,10 +24,6 @@ def ramp(x):
 
 def ramp_on(mesh, degree):
     return rf.solve(mesh, rf.Problem(dirichlet=ramp), rf.FEM(degree), solver="cg").recovered
-
-
-def in_turn(*runs, rounds=9):
-    return np.min([[best_time(run, 1) for run in runs] for _ in range(rounds)], axis=0)
 
 
 def test_refilling(once, publish):

@@ -8,6 +8,7 @@ from . import systems as _systems  # noqa: F401  (It makes the equations known t
 from ._errors import ConvergenceError, MeshError
 from ._kernels import get_num_threads, set_num_threads
 from .analysis.adaptivity import adapt
+from .analysis.conditioning import ConditioningStudy, conditioning_study
 from .analysis.convergence import ConvergenceStudy, convergence_study
 from .analysis.estimator import Estimate, estimate
 from .analysis.spectrum import condition_number, extreme_eigenvalues, preconditioned_spectrum
@@ -37,6 +38,7 @@ __version__ = "0.2.0"
 __all__ = [
     "FEM",
     "RFEM",
+    "ConditioningStudy",
     "ConvergenceError",
     "ConvergenceStudy",
     "Eigenmodes",
@@ -56,6 +58,7 @@ __all__ = [
     "assemble",
     "box",
     "condition_number",
+    "conditioning_study",
     "convergence_study",
     "cooling",
     "eigenmodes",

@@ -317,3 +317,24 @@ def test_modes(capsys, tmp_path):
 def test_bad_words_for_the_further_problems(words, message, capsys):
     assert main(words.split()) == 1
     assert message in capsys.readouterr().err
+
+
+def test_a_conditioning_study(capsys, tmp_path):
+    table, picture = tmp_path / "study.csv", tmp_path / "study.png"
+    methods = ["--fem", "1", "--degrees", "0", "1", "--degrees", "1", "2", "--robust"]
+    files = ["-o", str(table), "--plot", str(picture)]
+    study = facts(capsys, "conditioning", "square:4:triangle", "--levels", "2", *methods, *files)[
+        "study"
+    ]
+    assert study["methods"] == [
+        "RFEM(0, 1, robust=True)",
+        "RFEM(1, 2, robust=True)",
+        "FEM(degree=1)",
+    ]
+    assert study["condition_numbers"][2] == pytest.approx(np.tan([np.pi / 8, np.pi / 16]) ** -2)
+    assert (len(table.read_text().splitlines()), picture.stat().st_size > 0) == (7, True)
+    assert main(["conditioning", "voronoi:9", "voronoi:36", "--velocity", "1,0"]) == 0
+    assert capsys.readouterr().out.splitlines()[-1].split()[::5] == ["36", "-"]
+    for words, message in [(["-o", "u.vtu"], "a .csv"), (["square:4", "--levels", "2"], "single")]:
+        assert main(["conditioning", "square:2", *words]) == 1
+        assert message in capsys.readouterr().err

@@ -14,6 +14,7 @@ MADE_BY_THE_LIBRARY = ("Function", "RecoveryContext", "Solution", "SolveInfo")
 def public_names():
     for name, thing in [
         *((name, getattr(rf, name)) for name in rf.__all__),
+        *((f"kernels.{name}", getattr(rf.kernels, name)) for name in rf.kernels.__all__),
         ("SolveInfo", SolveInfo),
     ]:
         yield name, thing

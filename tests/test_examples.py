@@ -104,6 +104,34 @@ def test_own_recovery(run):
     assert (float(row[4]), float(row[6])) == pytest.approx((2, 1), abs=0.1)
 
 
+def test_helmholtz(run):
+    output = run("helmholtz.py")
+    assert number_after("error:", output) < 2e-4
+    assert [number_after(word, output) for word in ("from", "to")] == pytest.approx(
+        [1, 1], abs=1e-3
+    )
+
+
+def test_wave(run):
+    output = run("wave.py")
+    assert number_after("kept:", output) == pytest.approx(1, abs=1e-6)
+    assert number_after("period:", output) < 2e-4
+
+
+def test_obstacle(run):
+    """The nodes in contact stand for half a cell beyond the circle."""
+    output = run("obstacle.py")
+    assert np.pi < number_after("contact:", output) < np.pi * (1 + 1 / 24) ** 2
+    assert number_after("error:", output) < 4e-3
+
+
+def test_two_species(run):
+    output = run("two_species.py")
+    lost = number_after("decayed:", output) + number_after("out:", output)
+    assert (number_after("converted:", output), lost) == pytest.approx((1, 1), abs=2e-6)
+    assert number_after("out:", output) > 0.01
+
+
 def test_interior_layer(run):
     output = run("interior_layer.py")
     assert re.search(r"R-FEM: from -?0.000 to 1.000", output)
@@ -137,6 +165,7 @@ def test_the_published_benchmarks(capsys):
         "docs/guide.md",
         "docs/methods.md",
         "docs/analysis.md",
+        "docs/kernels.md",
         "docs/convection.md",
         "docs/bounds.md",
         "docs/development.md",

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -13,8 +12,8 @@ import numpy as np
 from .._kernels import Array
 from ..drivers.discrete import Method, Statement
 from ..drivers.system import solve
-from ..io.writing.paths import replacing
-from ..mesh.mesh import Mesh, domain_of
+from ..mesh.mesh import Mesh
+from .tables import Columns, axes, cells_and_size, printed, rates, require_meshes, write_csv
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,10 +64,9 @@ class ConvergenceStudy:
         return self._orders(self.h1_errors)
 
     def _orders(self, errors: Array) -> Array:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.diff(np.log(errors)) / np.diff(np.log(self.sizes))
+        return rates(errors, self.sizes)
 
-    def _columns(self) -> dict[str, tuple[str, Array]]:
+    def _columns(self) -> Columns:
         return {
             "cells": ("d", self.cells),
             "unknowns": ("d", self.unknowns),
@@ -81,12 +79,7 @@ class ConvergenceStudy:
         }
 
     def __repr__(self) -> str:
-        columns = [
-            [name, *("-" if np.isnan(value) else format(value, form) for value in values)]
-            for name, (form, values) in self._columns().items()
-        ]
-        rows = ("".join(f"{entry:>11}" for entry in row) for row in zip(*columns, strict=True))
-        return "\n".join([repr(self.method), *rows])
+        return printed(repr(self.method), self._columns())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the table as CSV.
@@ -114,11 +107,7 @@ class ConvergenceStudy:
         ...     os.listdir(folder)
         ['orders.csv']
         """
-        columns = self._columns()
-        with replacing(path) as draft, draft.open("w", newline="") as file:
-            writer = csv.writer(file)
-            writer.writerow(columns)
-            writer.writerows(zip(*(values.tolist() for _, values in columns.values()), strict=True))
+        write_csv(path, [self._columns()])
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw both errors against h, with the last order of each in the legend.
@@ -143,10 +132,7 @@ class ConvergenceStudy:
         >>> len(study.plot().lines)
         2
         """
-        if ax is None:
-            from matplotlib import pyplot
-
-            ax = pyplot.subplots(layout="constrained")[1]
+        ax = axes(ax)
         for name, errors, marker in (
             ("$H^1$", self.h1_errors, "o"),
             ("$L^2$", self.l2_errors, "s"),
@@ -205,13 +191,11 @@ def convergence_study(
     >>> study.l2_orders.round(1).tolist(), study.h1_orders.round(1).tolist()
     ([2.0], [1.0])
     """
-    if not isinstance(meshes, Iterable):
-        raise ValueError(f"meshes must be a list of meshes, not {meshes!r}")
+    require_meshes(meshes)
     rows = []
     for mesh in meshes:
         solution = solve(mesh, problem, method, tol=tol)
-        function, info, cells = solution.recovered, solution.info, domain_of(mesh).cell_count
-        size = (mesh.measure / cells) ** (1 / mesh.dimension)
+        function, info, (cells, size) = solution.recovered, solution.info, cells_and_size(mesh)
         errors = (function.l2_error(exact), function.h1_error(gradient))
         rows.append((cells, info.unknowns, size, *errors, info.iterations))
     if not rows:

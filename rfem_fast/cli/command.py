@@ -12,14 +12,12 @@ from typing import Any
 
 from .._errors import ConvergenceError
 from .._kernels import get_num_threads, set_num_threads
-from ..drivers.solution import Solution
 from ..io.writing.paths import replacing, require_folder
 from ..io.writing.results import check_result_path
 from ..io.writing.series import check_series_path
-from ..mesh.mesh import Mesh
-from ..spaces.function import Function
 from .arguments import load_mesh, numbers
 from .compiling import Helper
+from .conditioning import check_table_path, run_conditioning
 from .flags import build_parser, join_expressions
 from .mechanics import run_elasticity, run_plate, run_stokes
 from .runs import run_evolve, run_modes, run_solve
@@ -38,9 +36,9 @@ RUNS = {
 
 
 def _refuse_overwriting(options: argparse.Namespace) -> None:
-    paths = (options.output or "", options.mesh)
-    if all(map(os.path.exists, paths)) and os.path.samefile(*paths):
-        raise ValueError(f"the output {options.output!r} would overwrite the mesh")
+    for mesh in (options.mesh, *getattr(options, "finer", ())):
+        if all(map(os.path.exists, paths := (options.output, mesh))) and os.path.samefile(*paths):
+            raise ValueError(f"the output {options.output!r} would overwrite the mesh")
 
 
 def _check_output(options: argparse.Namespace, *, on_mpi: bool) -> None:
@@ -48,6 +46,8 @@ def _check_output(options: argparse.Namespace, *, on_mpi: bool) -> None:
         return
     if Path(options.output).suffix.lower() == ".pvd" and options.command in ("solve", "evolve"):
         check_series_path(options.output)
+    elif options.command == "conditioning":
+        check_table_path(options.output)
     elif options.command != "info":
         check_result_path(options.output, on_mpi=on_mpi)
     _refuse_overwriting(options)
@@ -96,7 +96,7 @@ def _style(options: argparse.Namespace, dimension: int) -> dict[str, Any]:
     return {"start": start, "end": end} | {it: style[it] for it in style if it == "quantity"}
 
 
-def _draw(subject: Mesh | Function | Solution, path: str, style: dict[str, Any]) -> None:
+def _draw(subject: Any, path: str, style: dict[str, Any]) -> None:
     from matplotlib.figure import Figure
 
     _log.info("drawing")
@@ -122,11 +122,13 @@ def _run(options: argparse.Namespace, comm: Any, helper: Helper) -> str:
     mesh = load_mesh(options.mesh, options.merge_points, comm, curved=not options.straight)
     for _ in range(options.refine):
         mesh = mesh.refined()
-    subject: Mesh | Function | Solution = mesh
+    subject: Any = mesh
     facts, lines, style = dict[str, Any](), [str(mesh)], _style(options, mesh.dimension)
     if options.command in RUNS:
         subject, facts, lines = RUNS[options.command](options, mesh, helper)
         mesh = subject.mesh
+    elif options.command == "conditioning":
+        subject, facts, lines = run_conditioning(options, mesh)
     elif options.output:
         mesh.save(options.output)
     if options.plot:

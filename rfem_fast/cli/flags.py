@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NoReturn
 
 from .. import __version__
@@ -106,31 +107,49 @@ def _add_mesh_flags(command: argparse.ArgumentParser, output: str) -> None:
     add("-o", "--output", metavar="FILE", help=f"write {output}")
 
 
-def _add_problem_flags(command: argparse.ArgumentParser) -> None:
+def _add_data_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     for flag, (form, meaning) in _DATA_FLAGS.items():
         add(flag, action="append", metavar=form, help=meaning)
     add("--axisymmetric", action="store_true", help="x is the radius")
     add("--convection", choices=CONVECTIONS, help="the term for a velocity with sources or sinks")
     add("--mean", type=float, help="the mean of u on each body that nothing else holds")
-    methods = _add_method_flags(command)
-    methods("--dg", type=int, metavar="K", help="use interior penalty dG of this degree")
     add("--stabilisation", choices=STABILISATIONS, help="R-FEM's stabilisation")
     add("--load", choices=LOADS, help="with a velocity, what the source is tested with")
-    add("--mpi", action="store_true", help="share the work among MPI ranks")
+
+
+def _add_problem_flags(command: argparse.ArgumentParser) -> None:
+    _add_data_flags(command)
+    _add_method_flags(command, with_dg=True)
+    command.add_argument("--mpi", action="store_true", help="share the work among MPI ranks")
     _add_picture_flags(command)
 
 
-def _add_method_flags(command: argparse.ArgumentParser) -> Callable[..., object]:
-    """Returns what adds another method."""
-    add, methods = command.add_argument, command.add_mutually_exclusive_group().add_argument
+def _add_method_flags(
+    command: argparse.ArgumentParser, *, with_dg: bool = False, several: bool = False
+) -> None:
+    add = command.add_argument
+    methods: Callable[..., object] = partial(add, action="append")
+    if not several:
+        methods = command.add_mutually_exclusive_group().add_argument
     methods("--degrees", type=int, nargs=2, metavar=("R", "S"), help="broken and recovered degree")
     methods("--fem", type=int, metavar="S", help="use conforming elements of this degree")
+    if with_dg:
+        methods("--dg", type=int, metavar="K", help="use interior penalty dG of this degree")
     robust = "bound R-FEM's penalty by what the cells can bear, as when no method is named"
     add("--robust", action="store_const", const=True, help=robust)
     add("--recovery", choices=RECOVERIES, help="R-FEM's recovery")
     add("--penalty", type=float, help="the factor of the method's penalty")
-    return methods
+
+
+def _add_conditioning_flags(command: argparse.ArgumentParser) -> None:
+    _add_mesh_flags(command, "the table, to a .csv")
+    add = command.add_argument
+    add("finer", nargs="*", metavar="FINER", help="further meshes; by default MESH is refined")
+    add("--levels", type=int, metavar="N", help="with one MESH, the number of meshes (3)")
+    _add_data_flags(command)
+    _add_method_flags(command, with_dg=True, several=True)
+    add("--tol", type=float, default=1e-3, help="the relative accuracy of the condition numbers")
 
 
 def _add_picture_flags(command: argparse.ArgumentParser) -> None:
@@ -208,6 +227,10 @@ def build_parser() -> argparse.ArgumentParser:
     modes.add_argument("--count", type=int, default=6, metavar="N", help="how many to find")
     modes.add_argument("--mode", type=int, default=1, metavar="K", help="the one that --plot draws")
     modes.add_argument("--tol", type=float, default=1e-6, help="each mode's relative residual")
+    meaning = "tabulate condition numbers over meshes; repeat --degrees, --fem or --dg to compare"
+    _add_conditioning_flags(
+        commands.add_parser("conditioning", help=meaning, epilog=_EPILOG, allow_abbrev=False)
+    )
     for name, meaning in _MECHANICS.items():
         command = commands.add_parser(name, help=meaning, epilog=_EPILOG, allow_abbrev=False)
         _add_mechanics_flags(command, name)

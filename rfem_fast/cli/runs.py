@@ -40,7 +40,7 @@ class Report(NamedTuple):
     lines: list[str]
 
 
-def _method(options: argparse.Namespace, domain: Domain) -> Method | None:
+def chosen_method(options: argparse.Namespace, domain: Domain) -> Method | None:
     """None if no flag names one. The default depends on the problem, and keeps bounds."""
     flags = ("degrees", "fem", "dg", "recovery", "stabilisation", "load", "penalty", "robust")
     if all(getattr(options, flag) is None for flag in flags):
@@ -83,7 +83,7 @@ def _last(options: argparse.Namespace, solutions: Iterator[Solution]) -> Solutio
 
 def run_solve(options: argparse.Namespace, mesh: Mesh, helper: Helper) -> Report:
     domain = domain_of(mesh)
-    problem, method = build_problem(options, domain), _method(options, domain)
+    problem, method = build_problem(options, domain), chosen_method(options, domain)
     data = (
         "source",
         "point_source",
@@ -148,7 +148,7 @@ def run_evolve(options: argparse.Namespace, mesh: Mesh, _: Helper) -> Report:
         problem,
         0.0 if initial is None else initial,
         _times(options),
-        _method(options, domain),
+        chosen_method(options, domain),
         step=options.step,
         tol=options.tol,
         start=options.start,
@@ -169,7 +169,7 @@ def run_evolve(options: argparse.Namespace, mesh: Mesh, _: Helper) -> Report:
 def run_modes(options: argparse.Namespace, mesh: Mesh, _: Helper) -> Report:
     domain = domain_of(mesh)
     problem = build_problem(options, domain)
-    return modes_report(options, mesh, problem, _method(options, domain), options.tol)
+    return modes_report(options, mesh, problem, chosen_method(options, domain), options.tol)
 
 
 def modes_report(

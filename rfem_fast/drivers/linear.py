@@ -80,7 +80,7 @@ class LinearSolver(ABC):
         self._lock, self._user, self._has_failed = threading.Lock(), 0, False
 
     @contextlib.contextmanager
-    def _in_use(self) -> Iterator[None]:
+    def in_use(self) -> Iterator[None]:
         """The preconditioners keep work arrays, so threads take turns."""
         if self._user == threading.get_ident():
             raise ValueError(
@@ -112,10 +112,6 @@ class LinearSolver(ABC):
     def preconditioner(self) -> Any:
         raise ValueError("the preconditioner of a system with a pressure is not available alone")
 
-    def inverse(self) -> Any:
-        """The solver that has `invert`."""
-        return self.preconditioner
-
     def conforming_preconditioner(self) -> Preconditioner | None:
         """One for K alone, if R-FEM's modes are best found from the conforming ones."""
         return None
@@ -134,15 +130,9 @@ class LinearSolver(ABC):
         return self.prepared(name, quiet=quiet)
 
     def precondition(self, residual: Array) -> Array:
-        with self._in_use():
+        with self.in_use():
             self.preconditioner(residual, result := np.empty_like(residual))
         return result
-
-    def invert(self, rhs: Array, tol: float) -> Array:
-        """Solve a definite system for any right-hand side."""
-        with self._in_use():
-            monitor = ConvergenceMonitor("cg", tol, self.most_iterations, quiet=True)
-            return self.inverse().invert(rhs, monitor)
 
     def solve(
         self, load: Load, options: Options, timings: dict[str, float], guess: Guess | None = None
@@ -169,7 +159,7 @@ class LinearSolver(ABC):
             is_definite = self.equations.symmetric and not self.equations.is_saddle_point
             name = "cg" if is_definite else "gmres"
             return attempt(name if asked == "auto" else self.chosen(asked), FALLBACK.most_for_own)
-        with self._in_use():
+        with self.in_use():
             with timed(timings, "setup"):  # Once it has failed, it would do so again.
                 name = "direct" if is_free and self._has_failed else self.chosen(asked)
             if is_free and name != "direct" and self.may_fall_back:

@@ -60,7 +60,7 @@ def _refusing_right_hand_sides(
         system, given = cast(System, arguments[0]), [*arguments[1:], None][0]
         shape = (len(given),) if isinstance(given, list) else getattr(given, "shape", ())
         if shape == (system.unknowns,):
-            message = "solve takes a source first, and a right-hand side only as rhs="
+            message = "without rhs=, solve takes a source and no right-hand side"
             if system._discrete.domain.rows_of_cell_array(system.unknowns) is None:
                 raise ValueError(message)
             warn(f"{message}, so this is taken as f in each cell. Write source= if that is meant")

@@ -155,8 +155,12 @@ class BareSolver(LinearSolver):
         graph = graph if graph.nnz else equations.transport()
         return self._pieces.dimension(graph) if equations.recovers else graph_dimension(graph)
 
-    def chosen(self, name: str) -> str:
+    @property
+    def may_fall_back(self) -> bool:
         self.dimension = self._dimension
+        return super().may_fall_back
+
+    def chosen(self, name: str) -> str:
         return name.replace("auto", "cg" if self.equations.symmetric else "gmres")
 
     def _conforming(self) -> ConformingSolver:

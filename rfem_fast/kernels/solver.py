@@ -181,7 +181,7 @@ class RecoveredSolver(SolvableOperator):
         >>> matrices = system.recovery, system.stiffness, system.stabilisation
         >>> u, info = rf.kernels.RecoveredSolver(*matrices).solve(system.rhs)
         >>> round(float((system.recovery @ u).max()), 3), info.solver
-        (0.073, 'cg')
+        (0.074, 'cg')
         """
         equations, start, guess = self._equations, np.zeros(1), None
         if not (callback is None or callable(callback)):

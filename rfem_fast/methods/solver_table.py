@@ -18,7 +18,7 @@ from .rfem.preconditioning.upwind import inlet_correction, two_level, upwind_pre
 class Row(NamedTuple):
     """`auto` is the solver for solver="auto". Each builder and condition takes the equations.
 
-    Where `auto` is "cg", the preconditioner also has `solve` and `invert`. A `shortcut` solves
+    Where `auto` is "cg", the preconditioner also has `solve`. A `shortcut` solves
     in its place, for loads of the form Eᵀb only.
     """
 

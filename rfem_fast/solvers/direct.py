@@ -99,7 +99,7 @@ class DefiniteFactors:
         for shift in (0.0, *DIRECT.shifts):
             shifted = add_diagonal(matrix.copy(), shift * diagonal) if shift else matrix
             with suppress(ArithmeticError):
-                self.solve = _definite_factors(shifted, order)
+                self.solve = definite_factors(shifted, order)
                 return
         raise ConvergenceError(
             "the matrix is singular to double precision: look for extreme coefficients or cells"
@@ -115,7 +115,8 @@ class DefiniteFactors:
         return False
 
 
-def _definite_factors(matrix: csr_array, order: Array | None) -> Callable[..., Array]:
+def definite_factors(matrix: csr_array, order: Array | None) -> Callable[..., Array]:
+    """Raises `ArithmeticError` if the matrix is not definite."""
     if matrix.shape[0] and has_cholmod():
         return CholeskyFactors(matrix, order)
     return _lu_factors(matrix, symmetric=True, definite=True)

@@ -79,8 +79,16 @@ class LOBPCG:
 
 
 class LANCZOS:
-    """Block Lanczos."""
+    """Lanczos, for one extreme eigenvalue and in blocks."""
 
+    # With no preconditioner, a condition number of 10⁷ takes about so many steps.
+    most_steps = 20_000
+    # Step n solves a tridiagonal problem of size n, so beyond so many steps not every one does.
+    checked_steps = 50
+    # A residual below this share of the operator's size is rounding.
+    exact = 1e-13
+    # With this factor on the residual, the least eigenvalues of R-FEM meet their tolerance.
+    cluster_share = 0.3
     # A new direction depends on the others if less than this share of it is left.
     dependent = 1e-9
     # Beyond so many blocks, the basis is cut back to its best vectors.
@@ -155,6 +163,8 @@ class RECOVERED:
     bytes_for_directions = 2**30
     # At the reduction above, so many splits span the range of double precision.
     most_splits = 20
+    # Until an eigenvector changes by less than this share in a step, its residual gets more splits.
+    settled, first_splits = 0.1, 4
     # Most solves are nearly done by now, and never pay for kept directions.
     slow_after = 8
     # Below this share of the solution's energy, the updated residual has parted from the true one.

@@ -12,7 +12,7 @@ def main(first, count):
         for fault, own in pool.imap_unordered(attempt, range(first, first + count), 4):
             failures, excused = failures + bool(fault), excused + own
             print(fault, end="", flush=True)
-    print(f"{failures} of {count} cases failed; {excused / 4 / count:.1%} of checks were excused")
+    print(f"{failures} of {count} cases failed; {excused / 5 / count:.1%} of checks were excused")
     return bool(failures)
 
 

@@ -1,10 +1,14 @@
 """What must be true of every answer."""
 
 import warnings
+from dataclasses import replace
+from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 
 import rfem_fast as rf
+from tests.kernels.support import assert_same, from_kernels
 
 from .cases import Frame, draw
 from .models import MODELS
@@ -106,17 +110,58 @@ def the_frame_changes_nothing(model, found):
     require_close("in the other frame", other.read(solved(other)), found, same(model.case))
 
 
+def the_open_parts_agree(model, found):
+    """A user's right-hand side, stabilisation, matrices and integrand, in the changed frame."""
+    case = model.case
+    if case.driver != "solve" or case.equation == "plate":
+        return
+    other = type(model)(Frame(case, changed=True))
+    mesh, problem, accuracy = other.frame.mesh, other.problem(), same(case)
+
+    def excusing(run):
+        return solved(SimpleNamespace(case=case, run=lambda *_, **options: run(**options)))
+
+    system = excusing(lambda **_: rf.assemble(mesh, problem))
+    expected = excusing(partial(system.solve, bounds=False))
+    readings = other.read(expected)
+    # The pull of Dirichlet data is part of such a load, and the tolerance is relative to it.
+    if conditioning(case) < 1e6:
+        own = other.read(excusing(partial(system.solve, rhs=system.rhs, tol=1e-11)))
+        require_close("with rhs=", own, readings, accuracy)
+    if case.equation != "diffusion" or problem.mean is not None:
+        return
+    method, diffusion = system.method, problem.diffusion
+    own = replace(method, stabilisation=rf.RecoveryContext.jumps)
+    own = other.read(excusing(partial(rf.solve, mesh, problem, own)))
+    require_close("with its own S", own, readings, accuracy)
+    recovery, _, jumps = from_kernels(mesh, method, diffusion, list(problem.dirichlet))[0]
+    assert_same(recovery, system.recovery, 1e-9)
+    assert_same(jumps, system.stabilisation, 1e-9)
+    space = rf.kernels.Space(mesh, 1)
+    masses = rf.kernels.bilinear(lambda u, v, x: u.value * v.value, space), rf.kernels.mass(space)
+    assert_same(*(it.values for it in masses), 1e-9)
+    if conditioning(case) < 1e6:
+        solver = rf.kernels.RecoveredSolver(recovery, system.stiffness, jumps)
+        u = solver.solve(system.rhs, tol=1e-10, max_iterations=500)[0]
+        assert_same(recovery @ u, recovery @ expected.broken.values, accuracy)
+
+
 def check(case):
     """Raises at the first fault. Returns how many of its parts were excused."""
     model, excused = MODELS[case.equation](Frame(case, changed=False)), 0
     try:
         found = model.read(solution := solved(model))
     except Excused:
-        return 4
+        return 5
     for name, terms in model.balances(solution):
         miss = np.abs(np.sum(terms, axis=0)).max() / np.abs(terms).max()
         assert miss <= same(case), f"the balance of {name} is off by {miss:.2g}"
-    for part in (agrees_with_conforming_elements, solvers_agree, the_frame_changes_nothing):
+    for part in (
+        agrees_with_conforming_elements,
+        solvers_agree,
+        the_frame_changes_nothing,
+        the_open_parts_agree,
+    ):
         try:
             part(model, found)
         except Excused:

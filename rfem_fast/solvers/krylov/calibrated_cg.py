@@ -57,21 +57,21 @@ class _FlexibleGradients(_CalibratedGradients):
     _least = math.inf
 
     def _square(self, residual: Array, out: Array) -> float:
-        self._preconditioner(residual, out)
+        self.preconditioner(residual, out)
         if (square := dot(residual, out)) <= 0 and residual.any():
             raise ValueError('the preconditioner is not positive definite, as solver="cg" needs')
         return square
 
     def _turn(self, residual: Array, previous: float, curvature: float) -> float:
         square = self._square(residual, proposed := np.empty_like(residual))
-        overlap = dot(proposed, self._image) / curvature
-        add_scaled(proposed, -overlap, self._direction, out=self._direction)
+        overlap = dot(proposed, self.image) / curvature
+        add_scaled(proposed, -overlap, self.direction, out=self.direction)
         return square
 
     def _first_estimate(self, square: float) -> float:
         if square and self._least == math.inf:
-            self._operator(self._direction, self._image)
-            self._least = abs(dot(self._direction, self._image)) / square or 1.0
+            self.operator(self.direction, self.image)
+            self._least = abs(dot(self.direction, self.image)) / square or 1.0
         return square / self._least
 
     def _is_done(

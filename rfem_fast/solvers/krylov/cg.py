@@ -28,17 +28,17 @@ class ConjugateGradients:
     """Holds its work arrays, so that iterations allocate nothing."""
 
     def __init__(self, operator: Operator, preconditioner: Operator, size: int) -> None:
-        self._operator, self._preconditioner = operator, preconditioner
-        self._direction, self._image = np.empty(size), np.empty(size)
+        self.operator, self.preconditioner = operator, preconditioner
+        self.direction, self.image = np.empty(size), np.empty(size)
 
     def _square(self, residual: Array, out: Array) -> float:
-        self._preconditioner(residual, out)
+        self.preconditioner(residual, out)
         return dot(residual, out)
 
     def _turn(self, residual: Array, previous: float, curvature: float) -> float:
         """Make the next direction, and return the residual's square."""
-        square = self._square(residual, self._image)
-        add_scaled(self._image, square / previous, self._direction, out=self._direction)
+        square = self._square(residual, self.image)
+        add_scaled(self.image, square / previous, self.direction, out=self.direction)
         return square
 
     def _iterate(self, x: Array, residual: Array) -> Iterator[float | None]:
@@ -47,12 +47,12 @@ class ConjugateGradients:
         Yields in turn the residual's preconditioned square, which estimates the error's energy,
         and None after each step. Callers that test the residual itself thus skip a preconditioner.
         """
-        direction, image = self._direction, self._image
+        direction, image = self.direction, self.image
         square = self._square(residual, direction)
         self.coefficients: list[tuple[float, float]] = []  # α and β
         while True:
             yield square
-            self._operator(direction, image)
+            self.operator(direction, image)
             curvature = dot(direction, image)
             if not (curvature > 0 and square > 0):
                 return
@@ -77,7 +77,7 @@ class ConjugateGradients:
         return squares[-1] > 1e-16 ** (CG.window / CG.slow_steps) * squares[-1 - CG.window]
 
     def _strengthen(self) -> bool:
-        return getattr(self._preconditioner, "strengthen", bool)()
+        return getattr(self.preconditioner, "strengthen", bool)()
 
     def estimates(self, x: Array, residual: Array) -> Iterator[float]:
         """The error estimate before each step. A slow run strengthens its preconditioner."""

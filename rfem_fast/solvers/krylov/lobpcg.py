@@ -21,6 +21,8 @@ class Pencil(NamedTuple):
     stiffness: Callable[[Array], Array]
     mass: Callable[[Array], Array]
     preconditioner: Preconditioner
+    # From x and μ, a quicker way to precondition B x − μ A x into its last argument.
+    correct: Callable[[Array, float, Array], object] | None = None
 
 
 def _orthonormal(gram: Array) -> Array:
@@ -69,11 +71,12 @@ class _Space:
 
     def correction(self, index: int, out: Array) -> float:
         """Precondition a vector's residual. Returns the relative energy of its error."""
-        x, (stiffness, mass, preconditioner) = self.basis[index], self._pencil
+        x, (stiffness, mass, preconditioner, correct) = self.basis[index], self._pencil
         forces, inertia = stiffness(x), mass(x)
         inverse = dot(x, inertia) / (energy := dot(x, forces))
         self._drift = max(self._drift, abs(energy - self._grams[0, index, index]))
-        preconditioner(residual := add_scaled(inertia, -inverse, forces), out)
+        residual = add_scaled(inertia, -inverse, forces)
+        preconditioner(residual, out) if correct is None else correct(x, inverse, out)
         return abs(dot(residual, out)) / energy / inverse**2 if inverse else np.inf
 
 

@@ -102,10 +102,30 @@ class FlexibleCG:
         self._extend(out, smooth, self._estimate(*self._lifts.parts(residual)[:2], out, smooth))
         return out
 
-    def invert(self, rhs: Array, monitor: ConvergenceMonitor) -> Array:
-        """Solve for any right-hand side, whose solution may lie mostly in the kernel of E."""
-        none = np.zeros(self._operator.recover.shape[0])
-        return self.solve(Load(none, rhs, none, 0.0, is_joined=True), monitor)
+    def for_eigenvector(self) -> Callable[[Array, float, Array], None]:
+        """The preconditioner for x − μ A x, as x converges.
+
+        That residual comes in its two parts, and λ changes little from step to step. So one split
+        does the work of several.
+        """
+        lifts, operator = self._lifts, self._operator
+        moved, last = np.zeros(operator.recover.shape[0]), np.zeros(operator.recover.shape[1])
+
+        def correct(x: Array, inverse: float, out: Array) -> None:
+            nonlocal moved
+            overlap, last[:] = dot(x, last) / dot(x, x), x
+            nodal = -inverse * operator.stiffness.precisely(operator.recover(x))
+            broken = operator.stabilise.add_to(x, -inverse, x, np.empty_like(x))
+            lifts.move(moved := np.sign(overlap) * moved, nodal, broken)
+            # The less x has changed, the better the old λ is.
+            for _ in range(
+                1 if abs(abs(overlap) - 1) < RECOVERED.settled else RECOVERED.first_splits
+            ):
+                add_scaled(moved, 1.0, lifts.split(nodal, broken, RECOVERED.split_reduction))
+            smooth = lifts.nodal_work[2]
+            self._extend(out, smooth, self._estimate(nodal, broken, out, smooth))
+
+        return correct
 
     def _cold_start(self, load: Load, tol: float, guess: Guess | None) -> _Start:
         """The conforming solution differs from the answer only through S."""
@@ -166,6 +186,8 @@ class FlexibleCG:
         known = load.energy
         if load.is_joined:
             nodal, broken, jumps = self._lifts.parts(load.broken)
+            # The start sees only the first part, which so takes all that acts on a fit.
+            lifts.move(-lifts.fit.transposed(broken), nodal, broken)
             load = load._replace(nodal=nodal, broken=broken, energy=known + jumps)
             work, monitor.reference = (lifts.broken_work[1], lifts.nodal_work[2]), known
             if known and monitor.record(self._estimate(nodal, broken, *work)):
@@ -173,9 +195,12 @@ class FlexibleCG:
             monitor.begin_again()
         x, moved = self._start(load, monitor, guess)
         while True:
+            before = monitor.reference
             if load.is_joined and monitor.iterations:  # Most of the energy may be that of S.
                 load = load._replace(energy=known + abs(dot(x, operator.stabilise(x))))
             operator.measure(load, x, monitor)
+            if load.is_joined and monitor.reference < before / 4:  # The split had overstated it.
+                monitor.begin_again()
             nodal, broken = operator.residual_parts(load, x)
             lifts.move(moved, nodal, broken)
             if self._iterate(x, nodal, broken, moved, monitor):

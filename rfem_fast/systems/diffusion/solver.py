@@ -22,6 +22,7 @@ from ...physics.problem import Problem
 from ...solvers.krylov.cg import Preconditioner
 from ...solvers.krylov.gmres import PlainSystem, solve_to_accuracy
 from ...solvers.load import Load
+from ...solvers.monitor import ConvergenceMonitor
 from ...solvers.recovered.flexible_cg import FlexibleCG
 from ...sparse.matrix import Matrix
 from ...sparse.vectors import dot
@@ -142,4 +143,8 @@ class SerialSolver(ScalarSolver):
             return residual
         if like.monitor.solver == "direct":
             return self.prepared("direct").factors(residual)
-        return size * self.invert(residual / size, _CORRECTION_TOLERANCE)
+        monitor = ConvergenceMonitor("cg", _CORRECTION_TOLERANCE, self.most_iterations, quiet=True)
+        with self.in_use():
+            return size * self.preconditioner.solve(
+                self.equations.own_load(residual / size), monitor
+            )

@@ -51,12 +51,9 @@ class _Iteration:
     def cycles(self) -> int:
         return getattr(self._inner, "cycles", 0)
 
-    def invert(self, rhs: Array, monitor: ConvergenceMonitor) -> Array:
-        equations = self._equations
-        return calibrated_cg(equations.apply, self.preconditioner, rhs, equations.squares, monitor)
-
     def solve(self, load: Load, monitor: ConvergenceMonitor, guess: Guess | None) -> Array:
-        return self.invert(self._equations.rhs(load), monitor)
+        equations, rhs = self._equations, self._equations.rhs(load)
+        return calibrated_cg(equations.apply, self.preconditioner, rhs, equations.squares, monitor)
 
 
 class _PlateSolver(LinearSolver):
@@ -74,9 +71,6 @@ class _PlateSolver(LinearSolver):
     @property
     def preconditioner(self) -> Any:
         return self.prepared("direct").preconditioner
-
-    def inverse(self) -> Any:
-        return self.prepared("direct")
 
 
 class PlateSystem(ModalSystem, solves=Plate):
