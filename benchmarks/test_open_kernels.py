@@ -33,8 +33,6 @@ def own_term(u, v, x):
 
 
 def written(result):
-    if isinstance(result, kernels.LocalMatrices):
-        return result.values.nbytes
     if isinstance(result, tuple):
         return sum(map(written, result))
     return (
@@ -52,17 +50,17 @@ def test_each_kernel(once, publish):
     of_mesh, (x, y) = mesh.points.nbytes + linear.cell_dofs.nbytes, np.ones((2, 40_000_000))
     runs = {
         "`Space`, degree 2": lambda: kernels.Space(mesh, 2).cell_dofs,
-        "`stiffness`": lambda: kernels.stiffness(linear),
-        "`mass`": lambda: kernels.mass(linear),
+        "`stiffness`": lambda: kernels.stiffness(linear).values,
+        "`mass`": lambda: kernels.mass(linear).values,
         "`load`": lambda: kernels.load(linear, 1.0),
-        "`transition`": lambda: kernels.transition(broken, linear),
+        "`transition`": lambda: kernels.transition(broken, linear).values,
         "`penalty`": lambda: kernels.penalty(mesh, ROBUST),
-        "`jumps`": lambda: kernels.jumps(broken, sigma),
-        "`upwind`": lambda: kernels.upwind(broken, (1.0, 0.5)),
-        "`bilinear`": lambda: kernels.bilinear(own_term, linear),
+        "`jumps`": lambda: kernels.jumps(broken, sigma).values,
+        "`upwind`": lambda: kernels.upwind(broken, (1.0, 0.5)).values,
+        "`bilinear`": lambda: kernels.bilinear(own_term, linear).values,
         "`linear`": lambda: kernels.linear(lambda v, x: x[0] * v.grad[1], linear),
         "`triplets`": local.triplets,
-        "`tocsr`": local.tocsr,
+        "`tocsr`": kernels.stiffness(linear).tocsr,
     }
     read = dict.fromkeys(["`triplets`", "`tocsr`"], local.values.nbytes + local.rows.nbytes)
     sizes = [read.get(name, of_mesh) + written(run()) for name, run in runs.items()]
@@ -199,7 +197,7 @@ def test_the_solver_from_bare_matrices(once, publish):
 
     def table():
         triangles, few = unstructured(2, 1_000_000), unstructured(2, 125_000)
-        coarse = [rf.unit_square(181), few, rf.unit_cube(28), rf.read_mesh(cooler_msh(2))]
+        coarse = [rf.unit_square(181), few, rf.unit_cube(28), rf.read_mesh(cooler_msh(1.6))]
         for (name, make), small in zip(MILLION.items(), coarse, strict=True):
             yield row(name, make(), small)
         yield row("Delaunay triangles, K from scikit-fem", triangles, few, diffusion=varying)
@@ -209,7 +207,7 @@ def test_the_solver_from_bare_matrices(once, publish):
     checks = []
     header = [
         "A million cells",
-        "Iterations on an eighth of them, and on all",
+        "Iterations on a coarser mesh, and on this",
         "Seconds",
         "Over `solve`'s",
     ]

@@ -172,7 +172,8 @@ def upwind(
     [[3.0, 0.0], [-3.0, 3.0]]
     """
     own = numbering_of("broken", broken, broken=True)
-    space, topology, cells = own.fine, own.domain.topology, own.cells
+    space, topology = own.fine, own.domain.topology
+    cells = np.arange(len(topology.cells), dtype=np.int32)
     field, is_chosen = (
         own.coefficient("velocity", velocity, Kind.VECTOR),
         _is_penalised(own.domain, boundary),
@@ -185,7 +186,7 @@ def upwind(
         inside = term.rule.collect(lambda at: term.local_matrices(at, field(at)), cells)
         values[..., :size] = inside.reshape(-1, size, size)
     upwinding = Upwinding(space, own.domain, Dirichlet(topology, []), field, conservative=False)
-    columns = [own.nodes_of(cells)]
+    columns = [space.cell_nodes]
 
     def add_side(chunk: Array, half_facets: Array, first: int) -> None:
         items = chunk[is_chosen[half_facets[chunk]]]
@@ -204,4 +205,4 @@ def upwind(
         map_chunks(task, len(cells), CHUNK_POINTS // len(upwinding.rule.weights))
         beyond = topology.partners.take(half_facets)
         columns.append(space.facet_nodes(np.where(beyond < 0, half_facets, beyond)))
-    return on_nodes(values, own, columns[:1], own, columns)
+    return on_nodes(values, own, columns[:1], own, columns, own.cells)

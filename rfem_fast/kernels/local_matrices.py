@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+import threading
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import coo_array, csr_array
 
 from .._errors import real_array, require_integer
-from .._kernels import Array, read_only
+from .._kernels import Array, lazy, read_only
 from ..mesh.ordering import take_rows
+from ..sparse.csr import with_rows_in
+from ..sparse.numbering import inverse_permutation
 from ..sparse.triplets import assemble_matrix
+
+_listing = threading.Lock()
 
 
 def _checked_indices(name: str, given: ArrayLike, shape: tuple[int, int], size: int) -> Array:
@@ -24,6 +31,22 @@ def _checked_indices(name: str, given: ArrayLike, shape: tuple[int, int], size: 
             f"{name} must lie from 0 to {size - 1}, but run from {low} to {indices.max()}"
         )
     return np.array(indices, dtype=np.int32, order="C")
+
+
+class Elements(NamedTuple):
+    """Local matrices as they are summed: neighbours side by side, whatever the user's order.
+
+    If they are given, `places` says where each of the user's elements stands, and `row_order` which
+    of the `rows` each of the user's is. The `columns` are the user's.
+    """
+
+    rows: Array
+    columns: Array
+    places: Array | None = None
+    row_order: Array | None = None
+
+    def listed(self, table: Array) -> Array:
+        return table if self.places is None else take_rows(table, self.places)
 
 
 class LocalMatrices:
@@ -62,19 +85,33 @@ class LocalMatrices:
             )
         height, width = (require_integer("shape", size, 0, 2**31 - 1) for size in shape)
         count, *sides = self._values.shape
-        self._rows = _checked_indices("rows", rows, (count, sides[0]), height)
-        self._columns = _checked_indices("columns", columns, (count, sides[1]), width)
-        self._shape = (height, width)
+        self._elements = Elements(
+            _checked_indices("rows", rows, (count, sides[0]), height),
+            _checked_indices("columns", columns, (count, sides[1]), width),
+        )
+        self._shape, self._is_listed = (height, width), True
 
     @property
     def values(self) -> Array:
         """The matrices, of shape (m, a, b). They may be changed in place before they are summed."""
+        with _listing:
+            if not self._is_listed:
+                self._values, self._is_listed = self._elements.listed(self._values), True
         return self._values
 
     @values.setter
     def values(self, values: ArrayLike) -> None:
-        if values is not self._values:
+        if values is not self.values:
             self._values[...] = real_array("values", values)
+
+    @lazy
+    def _rows(self) -> Array:
+        rows, order = self._elements.listed(self._elements.rows), self._elements.row_order
+        return rows if order is None else take_rows(inverse_permutation(order), rows)
+
+    @lazy
+    def _columns(self) -> Array:
+        return self._elements.listed(self._elements.columns)
 
     @property
     def rows(self) -> Array:
@@ -108,7 +145,7 @@ class LocalMatrices:
         """
         _, height, width = self._values.shape
         columns = self._columns.repeat(height, axis=0).ravel()
-        return self._rows.repeat(width), columns, self._values.flatten()
+        return self._rows.repeat(width), columns, self.values.flatten()
 
     def tocoo(self) -> coo_array:
         """The triplets as a SciPy matrix, still unsummed.
@@ -143,17 +180,25 @@ class LocalMatrices:
         """
         if self._values.size == 0:
             return csr_array(self._shape)
-        return assemble_matrix(
-            self._rows, self._columns, lambda items: take_rows(self._values, items), self._shape
+        rows, columns, places, row_order = self._elements
+        with _listing:
+            values, is_listed = self._values, self._is_listed
+        sources = inverse_permutation(places) if is_listed and places is not None else None
+        matrix = assemble_matrix(
+            rows,
+            columns,
+            lambda items: take_rows(values, items if sources is None else sources.take(items)),
+            self._shape,
         )
+        return matrix if row_order is None else with_rows_in(row_order, matrix)
 
     def __repr__(self) -> str:
         count, height, width = self._values.shape
         return f"<{count:,} LocalMatrices of {height} × {width}, for a matrix of {self._shape}>"
 
 
-def unchecked(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> LocalMatrices:
-    """For the library's own arrays, which need neither a check nor a copy."""
+def unchecked(values: Array, elements: Elements, shape: tuple[int, int]) -> LocalMatrices:
+    """For the library's own arrays. `values` are put in the user's order only if they are read."""
     made = object.__new__(LocalMatrices)
-    made._values, made._rows, made._columns, made._shape = values, rows, columns, shape
+    made._values, made._elements, made._shape, made._is_listed = values, elements, shape, False
     return made

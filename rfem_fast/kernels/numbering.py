@@ -20,7 +20,7 @@ from ..spaces.quadrature.sampling import Rule, Samples
 from ..spaces.space import BrokenSpace, Space
 from ..sparse.blocks import multiply_blocks
 from ..sparse.numbering import inverse_permutation
-from .local_matrices import LocalMatrices, unchecked
+from .local_matrices import Elements, LocalMatrices, unchecked
 
 Boundary: TypeAlias = Where | Sequence[Where] | bool
 
@@ -65,11 +65,15 @@ class Numbering:
         """The library's number for each of the user's fine cells."""
         return self.domain.topology.internal_cells
 
+    def unknowns_at(self, nodes: Array) -> Array:
+        """Those that act on each row of nodes of `fine`, in our numbering. A row is of one cell."""
+        if self.polynomials is None:
+            return nodes
+        return self.polynomials.cell_unknowns[nodes[:, 0] // len(self.fine.element)]
+
     def dofs_at(self, nodes: Array) -> Array:
-        """Those that act on each row of nodes of `fine`. A row lies in one cell."""
-        if self.polynomials is not None:
-            nodes = self.polynomials.cell_unknowns[nodes[:, 0] // len(self.fine.element)]
-        return take_rows(self.numbers, nodes)
+        """The same in the user's."""
+        return take_rows(self.numbers, self.unknowns_at(nodes))
 
     def basis_at(self, nodes: Array) -> Array | None:
         """The values (m, nodes, dofs) of those basis functions there, or None for the identity."""
@@ -81,13 +85,14 @@ class Numbering:
         return take_rows(self.fine.cell_nodes, cells)
 
     @lazy
-    def fine_cell_dofs(self) -> Array:
-        return self.dofs_at(self.nodes_of(self.cells))
+    def cell_columns(self) -> Array:
+        """The user's numbers, on the fine cells in our order."""
+        return self.dofs_at(self.fine.cell_nodes)
 
     @lazy
     def cell_dofs(self) -> Array:
         if not self.has_polytopes:
-            return self.fine_cell_dofs
+            return take_rows(self.cell_columns, self.cells)
         return np.arange(self.size, dtype=np.int32).reshape(self.domain.cell_count, -1)
 
     def coefficient(self, name: str, value: Any, kind: Kind) -> Coefficient:
@@ -124,14 +129,14 @@ def on_nodes(
     rows: Sequence[Array],
     trial: Numbering,
     columns: Sequence[Array],
+    places: Array | None = None,
 ) -> LocalMatrices:
     """From matrices (m, a, b) on the nodes of the fine spaces, in groups that lie in one cell."""
-    dofs = (
-        np.hstack([space.dofs_at(nodes) for nodes in groups])
-        for space, groups in ((test, rows), (trial, columns))
+    tables = np.hstack([*map(test.unknowns_at, rows)]), np.hstack([*map(trial.dofs_at, columns)])
+    elements = Elements(*tables, places, test.space.user_order)
+    return unchecked(
+        _on_both(values, test, rows, trial, columns), elements, (test.size, trial.size)
     )
-    values = _on_both(values, test, rows, trial, columns)
-    return unchecked(values, next(dofs), next(dofs), (test.size, trial.size))
 
 
 def require_room_for_matrices(count: int, entries: int) -> None:
@@ -146,15 +151,17 @@ def integrated(
     half_facets: Array | None = None,
 ) -> LocalMatrices:
     """One for each cell, or for each of the `half_facets` with the functions of its cell."""
-    items = test.cells if half_facets is None else half_facets
+    count = len(test.cells if half_facets is None else half_facets)
     sides, shape = (len(test.fine.element), len(trial.fine.element)), (test.size, trial.size)
-    require_room_for_matrices(len(items), sides[0] * sides[1])
-    values = rule.collect(local_matrices, items).reshape(len(items), *sides)
+    require_room_for_matrices(count, sides[0] * sides[1])
+    values = rule.collect(local_matrices, half_facets).reshape(count, *sides)
     if half_facets is not None:
         cells = half_facets // rule.topology.sides
         return on_nodes(values, test, [test.nodes_of(cells)], trial, [trial.nodes_of(cells)])
-    if test.polynomials or trial.polynomials:
-        values = _on_both(values, test, [test.nodes_of(items)], trial, [trial.nodes_of(items)])
+    values = _on_both(values, test, [test.fine.cell_nodes], trial, [trial.fine.cell_nodes])
     if test.has_polytopes and trial.has_polytopes:
-        return unchecked(sum_by(test.domain.labels, values), test.cell_dofs, trial.cell_dofs, shape)
-    return unchecked(values, test.fine_cell_dofs, trial.fine_cell_dofs, shape)
+        values = sum_by(test.domain.labels[rule.topology.user_cells], values)
+        return unchecked(values, Elements(test.cell_dofs, trial.cell_dofs), shape)
+    rows = test.unknowns_at(test.fine.cell_nodes)
+    elements = Elements(rows, trial.cell_columns, test.cells, test.space.user_order)
+    return unchecked(values, elements, shape)

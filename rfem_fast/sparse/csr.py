@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._kernels import Array, get_num_threads, parallel_map
+from .._kernels import Array, get_num_threads, kernel, parallel_map, run_ranges
 from .._limits import require_room
 
 Csr = tuple[Array, Array, Array]
@@ -60,3 +60,23 @@ def _enlarged(array: Array, size: int) -> Array:
     larger = np.empty(size, dtype=array.dtype)
     larger[: len(array)] = array
     return larger
+
+
+@kernel
+def _copy_rows(start: int, stop: int, matrix: Csr, order: Array, out: Csr) -> None:
+    (starts, columns, entries), (new_starts, new_columns, new_entries) = matrix, out
+    for row in range(start, stop):
+        at, old = np.uint64(new_starts[row]), np.uint64(order[row])
+        for entry in range(starts[old], starts[old + np.uint64(1)]):
+            new_columns[at], new_entries[at] = columns[entry], entries[entry]
+            at += np.uint64(1)
+
+
+def with_rows_in(order: Array, matrix: csr_array) -> csr_array:
+    """`matrix[order]` for a permutation, on threads."""
+    starts = np.zeros(len(order) + 1, dtype=np.int32)
+    np.cumsum(np.diff(matrix.indptr).take(order), out=starts[1:])
+    columns, entries = np.empty(matrix.nnz, dtype=np.int32), np.empty(matrix.nnz)
+    out = (starts.view(np.uint32), columns.view(np.uint32), entries)
+    run_ranges(_copy_rows, len(order), raw_arrays(matrix), order, out, work=2 * matrix.nnz)
+    return csr_array((entries, columns, starts), shape=matrix.shape)
