@@ -24,7 +24,7 @@ from ..mesh.domain import Domain
 from ..mesh.mesh import Mesh, domain_of
 from ..methods.dg import InteriorPenalty
 from ..methods.fem import FEM
-from ..methods.rfem.method import RFEM, default_method
+from ..methods.rfem.method import RFEM, lowest_order
 from ..spaces.function import Function
 from .arguments import build_problem, coefficient, numbers, parse_bounds
 from .compiling import Helper
@@ -45,7 +45,7 @@ def chosen_method(options: argparse.Namespace, domain: Domain) -> Method | None:
     flags = ("degrees", "fem", "dg", "recovery", "stabilisation", "load", "penalty", "robust")
     if all(getattr(options, flag) is None for flag in flags):
         return None
-    return named_method(options, default_method(domain), "load")
+    return named_method(options, lowest_order(domain), "load")
 
 
 RFEM_FLAGS = ("recovery", "stabilisation", "penalty", "robust")

@@ -6,36 +6,8 @@ table) and on facets (one table for each view of a facet).
 
 import numpy as np
 
-from .._kernels import Array, inline_kernel, kernel
+from .._kernels import Array, kernel
 from ..sparse.intrinsics import scratch
-
-
-@inline_kernel
-def _edges(points: Array, cells: Array, cell: int, axis: int) -> tuple[float, float, float]:
-    """Derivatives of one coordinate on a simplex; the third is meaningless in two dimensions."""
-    origin, last = points[np.uint32(cells[cell, 0]), axis], cells.shape[1] - 1
-    return (
-        points[np.uint32(cells[cell, 1]), axis] - origin,
-        points[np.uint32(cells[cell, 2]), axis] - origin,
-        points[np.uint32(cells[cell, last]), axis] - origin,
-    )
-
-
-@inline_kernel
-def _derivatives(
-    points: Array, cells: Array, cell: int, axis: int, gradients: Array, view: int, point: int
-) -> tuple[float, float, float]:
-    """The same on a box."""
-    last = gradients.shape[3] - 1
-    first = second = third = 0.0
-    # Differences keep small cells accurate far from the origin.
-    origin = points[cells[cell, 0], axis]
-    for corner in range(1, cells.shape[1]):
-        offset = points[cells[cell, corner], axis] - origin
-        first += offset * gradients[view, point, corner, 0]
-        second += offset * gradients[view, point, corner, 1]
-        third += offset * gradients[view, point, corner, last]
-    return first, second, third
 
 
 @kernel
@@ -45,19 +17,29 @@ def jacobians(
     """Inverse Jacobians ∂ξ_a/∂x_b, of shape (n, q, d, d), and signed determinants (n, q)."""
     dimension, count = points.shape[1], gradients.shape[1]
     inverses = np.empty((len(chunk), count, dimension, dimension))
-    determinants, a, b, c = np.empty((len(chunk), count)), scratch(), scratch(), scratch()
+    determinants, x, y, z = np.empty((len(chunk), count)), scratch(), scratch(), scratch()
+    corners, last = cells.shape[1], np.uint32(dimension - 1)
     for item in range(len(chunk)):
-        cell, view = chunk[item], views[item]
+        cell, view = np.uint32(chunk[item]), np.uint32(views[item])
+        origin = np.uint32(cells[cell, 0])
+        # Differences keep small cells accurate far from the origin.
+        for corner in range(1, corners):
+            vertex = np.uint32(cells[cell, corner])
+            x[corner] = points[vertex, 0] - points[origin, 0]
+            y[corner] = points[vertex, 1] - points[origin, 1]
+            z[corner] = points[vertex, last] - points[origin, last]
         for point in range(count):
-            for row in range(3):
-                axis = min(row, dimension - 1)
-                if cells.shape[1] == dimension + 1:
-                    found = _edges(points, cells, cell, axis)
-                else:
-                    found = _derivatives(points, cells, cell, axis, gradients, view, point)
-                a[row], b[row], c[row] = found
-            xa, xb, xc, ya, yb, yc = a[0], b[0], c[0], a[1], b[1], c[1]
-            za, zb, zc = a[2], b[2], c[2]
+            xa, xb, xc, ya, yb, yc = x[1], x[2], x[corners - 1], y[1], y[2], y[corners - 1]
+            za, zb, zc = z[1], z[2], z[corners - 1]
+            if corners > dimension + 1:
+                xa = xb = xc = ya = yb = yc = za = zb = zc = 0.0
+                for corner in range(1, corners):
+                    at = np.uint32(corner)
+                    a, b = gradients[view, point, at, 0], gradients[view, point, at, 1]
+                    c = gradients[view, point, at, last]
+                    xa, xb, xc = xa + x[at] * a, xb + x[at] * b, xc + x[at] * c
+                    ya, yb, yc = ya + y[at] * a, yb + y[at] * b, yc + y[at] * c
+                    za, zb, zc = za + z[at] * a, zb + z[at] * b, zc + z[at] * c
             if dimension == 2:
                 determinant = xa * yb - xb * ya
                 scale = 1 / determinant
@@ -80,6 +62,22 @@ def jacobians(
                 inverses[item, point, 2, 2] = (xa * yb - xb * ya) * scale
             determinants[item, point] = determinant
     return inverses, determinants
+
+
+@kernel
+def are_parallelepipeds(points: Array, cells: Array, signs: Array) -> bool:
+    """Whether each row of `signs` combines the corners of every box to zero, up to rounding."""
+    for cell in range(len(cells)):
+        for axis in range(points.shape[1]):
+            origin = points[cells[cell, 0], axis]
+            for row in range(len(signs)):
+                total = size = 0.0
+                for corner in range(1, cells.shape[1]):
+                    offset = points[cells[cell, corner], axis] - origin
+                    total, size = total + signs[row, corner] * offset, max(size, abs(offset))
+                if abs(total) > 1e-12 * size:
+                    return False
+    return True
 
 
 @kernel

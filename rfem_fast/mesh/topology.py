@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -83,6 +84,17 @@ class Topology:
     def is_affine(self) -> bool:
         """Whether every cell has one Jacobian."""
         return self.cell_type.is_simplex and self.curves is None
+
+    @lazy
+    def has_uniform_jacobians(self) -> bool:
+        """Whether every cell would have one Jacobian if it were straight."""
+        if self.cell_type.is_simplex:
+            return True
+        # The terms of the map in products of two or three reference coordinates.
+        signs = 2.0 * self.cell_type.corners.T - 1
+        products = [first * second for first, second in itertools.combinations(signs, 2)]
+        rows = np.array([*products, signs.prod(axis=0)])
+        return geometry.are_parallelepipeds(self.points, self.cells, rows)
 
     def with_straight_facets(self) -> Topology:
         """For integrals alone: `volumes` and `original` stay those of the curved cells."""

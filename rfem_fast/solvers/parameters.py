@@ -170,7 +170,7 @@ class RECOVERED:
     # Below this share of the solution's energy, the updated residual has parted from the true one.
     exhausted = 1e-36
     # On fewer nodes, carrying the defect saves hundredths of a second, and has kernels to compile.
-    fewest_for_carrying = 2**14
+    fewest_for_carrying = 2**13
     # Carrying the defect takes more steps than CG, so it is left out under a tighter limit on them.
     room_for_carrying = 50
     # With more unknowns, memory counts for more than time.

@@ -1,6 +1,7 @@
 """Threaded products with a CSR matrix, which write into existing arrays."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -192,3 +193,16 @@ class Applied(Unformed):
 
     def __call__(self, x: Array, out: Array | None = None) -> Array:
         return self._function(x) if out is None else super().__call__(x, out)
+
+
+class Deferred(Matrix):
+    """One that is formed when it is first used, which may be never."""
+
+    def __init__(self, shape: tuple[int, int], form: Callable[[], csr_array]) -> None:
+        self.shape, self._form = shape, form
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("csr", "_arrays", "_rows", "_work", "_true_sums"):
+            raise AttributeError(name)
+        Matrix.__init__(self, self._form())
+        return vars(self)[name]

@@ -52,8 +52,10 @@ STABILISATIONS: dict[str, Callable[..., Stabilisation]] = {
     "energy": EnergyStabilisation,
 }
 
-# A conductor this much better than another floats in it. This share of flat cells is many.
-_FLOATING_CONTRAST, _MANY_FLAT = 1e4, 0.25
+# A conductor this much better than another floats in it. This share of the cells is many.
+_FLOATING_CONTRAST, _MANY = 1e4, 0.25
+# Neighbours that differ by this factor slow the lifts down, which on so few cells does not matter.
+_ROUGH_CONTRAST, _FEW_CELLS = 3.0, 10_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -272,22 +274,39 @@ def recovered_field(
     return RecoveredField(component, target, unknowns, recovery, stabilisation, penalty)
 
 
+def lowest_order(domain: Domain) -> RFEM:
+    """The robust pair with the fewest unknowns that converges on these cells."""
+    is_simplex = domain.topology.cell_type.is_simplex and domain.polytopes is None
+    return RFEM(0 if is_simplex else 1, 1, robust=True)
+
+
 def default_method(domain: Domain, *, with_flow: bool = False) -> RFEM:
-    is_simplex, has_polytopes = domain.topology.cell_type.is_simplex, domain.polytopes is not None
+    method, has_polytopes = lowest_order(domain), domain.polytopes is not None
+    if not (domain.topology.cell_type.is_simplex or has_polytopes):
+        # The broken space then holds the conforming one, so the solver needs no lifts.
+        method = replace(method, basis="tensor")
     if not with_flow:
-        return RFEM(0 if is_simplex and not has_polytopes else 1, 1, robust=True)
-    # Weighted by volume, the recovery has the integral of what is transported.
-    method = RFEM(1, 1, recovery="weighted", load="broken", robust=True, dirichlet="weak")
-    if has_polytopes:
         return method
-    return replace(method, stabilisation="energy", basis="total" if is_simplex else "tensor")
+    # Weighted by volume, the recovery has the integral of what is transported.
+    method = replace(method, broken_degree=1, recovery="weighted", load="broken", dirichlet="weak")
+    return method if has_polytopes else replace(method, stabilisation="energy")
+
+
+def _count_rough_cells(domain: Domain, strengths: Array) -> int:
+    """Those beside a cell that conducts far better or worse. On MPI, among this rank's."""
+    topology, own = domain.topology, slice(None) if domain.own_cells is None else domain.own_cells
+    partners, inner = topology.partners.reshape(-1, topology.sides)[own], strengths[own, None]
+    outer = np.where(partners < 0, inner, strengths.take(partners // topology.sides))
+    is_steep = np.maximum(inner, outer) > _ROUGH_CONTRAST * np.minimum(inner, outer)
+    return int((is_steep @ np.ones(topology.sides, dtype=bool)).sum())
 
 
 def default_for(problem: BoundProblem) -> RFEM:
     """The default, once the diffusion can be sampled. On MPI this is collective.
 
     On a regular mesh, the mean of constants misses a few functions wherever no Dirichlet data hold
-    a body, or a far better conductor in it. On flat cells that can spoil the whole answer.
+    a body, or a far better conductor in it. On flat cells that can spoil the whole answer. And
+    where the diffusion jumps from cell to cell, lifting constants takes many times the steps.
     """
     domain, ranks = problem.domain, problem.domain.ranks
     method = default_method(domain, with_flow=problem.velocity is not None)
@@ -299,10 +318,15 @@ def default_for(problem: BoundProblem) -> RFEM:
     with ranks.together():
         strengths = diffusion_sizes(domain, problem.diffusion)
     ends = np.array(ranks.gathered((strengths.min(initial=np.inf), strengths.max(initial=0))))
-    if is_constrained and ends[:, 1].max() < _FLOATING_CONTRAST * ends[:, 0].min():
+    least, most, linear = ends[:, 0].min(), ends[:, 1].max(), replace(method, broken_degree=1)
+    count = ranks.total(len(strengths if domain.own_cells is None else domain.own_cells))
+    if most > _ROUGH_CONTRAST * least and count > _FEW_CELLS:
+        with ranks.together():
+            rough = _count_rough_cells(domain, strengths)
+        if ranks.total(rough) > _MANY * count:
+            return linear
+    if is_constrained and most < _FLOATING_CONTRAST * least:
         return method
     with ranks.together():
         flat = count_flat_cells(domain, problem.diffusion, strengths)
-    count = len(strengths if domain.own_cells is None else domain.own_cells)
-    is_flat = ranks.total(flat) > _MANY_FLAT * ranks.total(count)
-    return replace(method, broken_degree=1) if is_flat else method
+    return linear if ranks.total(flat) > _MANY * count else method

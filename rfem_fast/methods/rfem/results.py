@@ -39,7 +39,7 @@ class RecoveredResults(Results):
         return super().functions(iterate)[0], broken
 
     def energies(self, x: Array, load: Load, owned: Owned) -> Energies:
-        if self.equations.is_like_dg:
+        if self.equations.is_like_dg or (self.equations.is_conforming and self.equations.symmetric):
             return Energies()
         equations = self.equations
         problem = self.equations.problem

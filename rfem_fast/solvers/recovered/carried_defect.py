@@ -41,6 +41,7 @@ class Pace(NamedTuple):
 # between about 0.7 and 2 on triangles, and between 0.2 and 2 on tetrahedra.
 PACES = {
     (2, 1, MIRROR_GRAPH): Pace(0.74, 0.06, 2, 0.12),
+    (2, 1, JACOBI): Pace(0.74, 0.06, 6, 0.12),
     (2, 3, MIRROR_GRAPH): Pace(0.74, 0.06, 3, 0.12),
     (3, 1, MIRROR_GRAPH): Pace(1.1, 0.25, 2, 0.3),
     (3, 1, JACOBI): Pace(1.0, 0.25, 4, 0.3),

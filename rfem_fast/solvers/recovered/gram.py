@@ -17,7 +17,8 @@ from ..parameters import LIFTS
 # shares, by degree, of a link between vertices, of any other link, and of a node in a cell with
 # Dirichlet data. They give CG its best rate on regular and irregular meshes, in 2D and in 3D.
 LINEAR_SHARES, HIGHER_SHARES = (1 / 14, 0.0, 1 / 4), (1 / 64, 1 / 16, 1 / 8)
-# Half of a mesher's edges are odd, and under a third once its mesh has been refined.
+# Half of a mesher's edges in 3D are odd, and of the vertices of a Delaunay mesh of scattered
+# points. Under a third are once a mesh has been refined, or in the front-like meshes of 2D.
 _SAMPLED_VERTICES, _ODD_SHARE = 500, 0.4
 _CHUNK = 2**15
 
@@ -55,9 +56,9 @@ def regularisation(gram: Gram, weights: Array) -> Array:
 
 
 def is_irregular(cells: Array, is_inside: Array) -> bool:
-    """Whether tetrahedra often meet in odd numbers at an edge, as those of a mesher do.
+    """Whether triangles often meet in odd numbers at a vertex, or tetrahedra at an edge.
 
-    Mirror images round such an edge do not close up, so no near-null vector of G can pass it.
+    Mirror images round such a place do not close up, so no near-null vector of G can pass it.
     `is_inside` marks the vertices off the boundary, whose cells have no corner of -1.
     """
     count, vertices = len(is_inside), cells.ravel()
@@ -70,7 +71,8 @@ def is_irregular(cells: Array, is_inside: Array) -> bool:
     def sampled(places: Array) -> Array:
         return places[is_sampled.take(vertices[places[0] : places[-1] + 1])]
 
-    owners, corners = np.divmod(np.concatenate(map_chunks(sampled, len(vertices), _CHUNK)), 4)
-    own, others = cells[owners, corners, None].astype(np.int64), cells[owners]
-    meeting = np.unique((own * count + others)[others != own], return_counts=True)[1]
+    places = np.concatenate(map_chunks(sampled, len(vertices), _CHUNK))
+    own, others = vertices[places, None].astype(np.int64), cells[places // cells.shape[1]]
+    hinges = own if cells.shape[1] == 3 else (own * count + others)[others != own]
+    meeting = np.unique(hinges, return_counts=True)[1]
     return bool((meeting % 2).sum() > _ODD_SHARE * len(meeting))

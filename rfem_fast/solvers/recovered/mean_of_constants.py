@@ -165,5 +165,5 @@ class MeanOfConstants:
             None,
             self.dimension,
             lean=lambda diagonal: SumOfSquares(self._nodes, self._ones, factors, diagonal),
-            is_irregular=self.dimension == 3 and self._is_irregular(),
+            is_irregular=self._is_irregular(),
         )

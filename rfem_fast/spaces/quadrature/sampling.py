@@ -35,8 +35,7 @@ class Rule:
         self.on_facets = on_facets
         cell_type = topology.cell_type
         self.shapes, gradients = corner_functions or cell_type.shape_functions(points)
-        # A simplex has one Jacobian.
-        self.gradients = gradients[:, :1].copy() if cell_type.is_simplex else gradients
+        self.gradients = gradients[:, :1].copy() if topology.has_uniform_jacobians else gradients
 
     @lazy
     def curved_basis(self) -> tuple[Array, Array]:

@@ -100,7 +100,7 @@ class MeanGram:
             valences=self._totals,
             interface=np.unique(interface[interface >= 0]),
             dimension=topology.dimension,
-            is_irregular=self._transition.shape == (4, 1) and self._is_irregular(),
+            is_irregular=self._transition.shape in ((3, 1), (4, 1)) and self._is_irregular(),
         )
         if self._recovery.is_mean:
             return shared(

@@ -21,7 +21,7 @@ from ....spaces.polynomials import Unknowns, fine_space, fine_values
 from ....spaces.quadrature.sampling import facet_quadrature, facet_rule
 from ....spaces.space import Space
 from ....sparse.blocks import diagonal_blocks
-from ....sparse.matrix import Matrix, Unformed
+from ....sparse.matrix import Deferred, Matrix, Unformed
 from ....sparse.triplets import assemble_matrix, assemble_vector
 from ..recovery.average import Recovery
 from .facetwise import FacetwiseJumps
@@ -96,11 +96,17 @@ class JumpStabilisation:
 
         self._form = form
         self.operator: Matrix
-        if unknowns is broken and topology.cell_type.is_simplex and pins is None:
+        if (
+            broken is unknowns
+            and broken.element is target.space.element
+            and recovery.keeps_continuous
+        ):
+            # The solution is the conforming one, so a solve has no use for S.
+            self.operator = Deferred((unknowns.size,) * 2, form)
+        elif unknowns is broken and topology.cell_type.is_simplex and pins is None:
             self.operator = _UnformedJumps(FacetwiseJumps(broken, penalty, half_facets), form)
         else:
             self.operator = Matrix(form())
-
         degree = target.space.element.degree + broken.element.degree
         self._points = facet_quadrature(topology, degree)[0]
         self._nodes = broken.facet_nodes(half_facets)
