@@ -1,37 +1,41 @@
 """Recovered finite element methods, with Numba kernels and a mesh-independent AMG-CG solver.
 
 The names in `__all__` are the public interface. Of the submodules, only `kernels` is public.
+Each is imported when it is first used, which spares a script the parts that it does not need.
 """
 
-from . import kernels
-from . import systems as _systems  # noqa: F401  (It makes the equations known to the drivers.)
-from ._errors import ConvergenceError, MeshError
-from ._kernels import get_num_threads, set_num_threads
-from .analysis.adaptivity import adapt
-from .analysis.conditioning import ConditioningStudy, conditioning_study
-from .analysis.convergence import ConvergenceStudy, convergence_study
-from .analysis.estimator import Estimate, estimate
-from .analysis.spectrum import condition_number, extreme_eigenvalues, preconditioned_spectrum
-from .drivers.eigenmodes import Eigenmodes, eigenmodes
-from .drivers.enthalpy.melting import melting
-from .drivers.solution import Solution
-from .drivers.system import System, assemble, solve
-from .drivers.time.evolve import evolve
-from .drivers.time.schedule import schedule
-from .io.reading import read_mesh
-from .io.writing.series import save_series
-from .mesh.generators.polygons import polygon_mesh
-from .mesh.generators.structured import box, l_shape, rectangle, unit_cube, unit_square
-from .mesh.generators.voronoi import voronoi_square
-from .mesh.mesh import Mesh
-from .methods.dg import InteriorPenalty
-from .methods.fem import FEM
-from .methods.rfem.context import RecoveryContext
-from .methods.rfem.method import RFEM
-from .physics.mixed.statements import Elasticity, Stokes
-from .physics.plate.statement import Plate
-from .physics.problem import Problem, cooling
-from .spaces.function import Function
+import importlib as _importlib
+import typing as _typing
+
+if _typing.TYPE_CHECKING:
+    from . import kernels
+    from ._errors import ConvergenceError, MeshError
+    from ._kernels import get_num_threads, set_num_threads
+    from .analysis.adaptivity import adapt
+    from .analysis.conditioning import ConditioningStudy, conditioning_study
+    from .analysis.convergence import ConvergenceStudy, convergence_study
+    from .analysis.estimator import Estimate, estimate
+    from .analysis.spectrum import condition_number, extreme_eigenvalues, preconditioned_spectrum
+    from .drivers.eigenmodes import Eigenmodes, eigenmodes
+    from .drivers.enthalpy.melting import melting
+    from .drivers.solution import Solution
+    from .drivers.system import System, assemble, solve
+    from .drivers.time.evolve import evolve
+    from .drivers.time.schedule import schedule
+    from .io.reading import read_mesh
+    from .io.writing.series import save_series
+    from .mesh.generators.polygons import polygon_mesh
+    from .mesh.generators.structured import box, l_shape, rectangle, unit_cube, unit_square
+    from .mesh.generators.voronoi import voronoi_square
+    from .mesh.mesh import Mesh
+    from .methods.dg import InteriorPenalty
+    from .methods.fem import FEM
+    from .methods.rfem.context import RecoveryContext
+    from .methods.rfem.method import RFEM
+    from .physics.mixed.statements import Elasticity, Stokes
+    from .physics.plate.statement import Plate
+    from .physics.problem import Problem, cooling
+    from .spaces.function import Function
 
 __version__ = "0.2.0"
 
@@ -81,3 +85,47 @@ __all__ = [
     "unit_square",
     "voronoi_square",
 ]
+
+_NAMES_BY_MODULE = {
+    "_errors": "ConvergenceError MeshError",
+    "_kernels": "get_num_threads set_num_threads",
+    "analysis.adaptivity": "adapt",
+    "analysis.conditioning": "ConditioningStudy conditioning_study",
+    "analysis.convergence": "ConvergenceStudy convergence_study",
+    "analysis.estimator": "Estimate estimate",
+    "analysis.spectrum": "condition_number extreme_eigenvalues preconditioned_spectrum",
+    "drivers.eigenmodes": "Eigenmodes eigenmodes",
+    "drivers.enthalpy.melting": "melting",
+    "drivers.solution": "Solution",
+    "drivers.system": "System assemble solve",
+    "drivers.time.evolve": "evolve",
+    "drivers.time.schedule": "schedule",
+    "io.reading": "read_mesh",
+    "io.writing.series": "save_series",
+    "mesh.generators.polygons": "polygon_mesh",
+    "mesh.generators.structured": "box l_shape rectangle unit_cube unit_square",
+    "mesh.generators.voronoi": "voronoi_square",
+    "mesh.mesh": "Mesh",
+    "methods.dg": "InteriorPenalty",
+    "methods.fem": "FEM",
+    "methods.rfem.context": "RecoveryContext",
+    "methods.rfem.method": "RFEM",
+    "physics.mixed.statements": "Elasticity Stokes",
+    "physics.plate.statement": "Plate",
+    "physics.problem": "Problem cooling",
+    "spaces.function": "Function",
+}
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name == "kernels":
+        return _importlib.import_module(f"{__name__}.kernels")
+    for module, names in _NAMES_BY_MODULE.items():
+        if name in names.split():
+            globals()[name] = getattr(_importlib.import_module(f"{__name__}.{module}"), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

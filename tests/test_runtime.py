@@ -175,5 +175,5 @@ print(*integrals)
 def test_every_public_name_is_in_the_reference():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     assert [name for name in rf.__all__ if not re.search(rf"`{name}\b", reference)] == []
-    exposed = {name for name, value in vars(rf).items() if callable(value) and name[0] != "_"}
+    exposed = {name for name in dir(rf) if name[0] != "_" and callable(getattr(rf, name))}
     assert exposed | {"kernels"} == set(rf.__all__)

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import importlib
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -34,6 +35,9 @@ _SYSTEMS: dict[type, type["DiscreteSystem"]] = {}
 
 class Statement:
     """An equation and its data as a user states them, apart from any mesh."""
+
+    # The module of `systems/` that solves it. Importing that makes its system known.
+    _solved_in = ""
 
 
 class Method:
@@ -219,6 +223,8 @@ class DiscreteSystem(ABC):
 
 def system_class(problem: object, kind: Any, driver: str) -> Any:
     """The one for a statement, which must offer the interface `kind`."""
+    if isinstance(problem, Statement) and problem._solved_in:
+        importlib.import_module(f"..systems.{problem._solved_in}", __package__)
     found = next((_SYSTEMS[it] for it in type(problem).__mro__ if it in _SYSTEMS), None)
     if found is None:
         raise ValueError(f"problem must be {kind.takes}, not {problem!r}")

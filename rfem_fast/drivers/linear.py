@@ -9,9 +9,12 @@ from time import perf_counter
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .._errors import ConvergenceError, require_choice, require_integer, require_number
 from .._kernels import Array
+from .._limits import require_room
+from ..solvers.fill import factor_bytes
 from ..solvers.krylov.cg import Preconditioner
 from ..solvers.load import Guess, Load
 from ..solvers.monitor import ConvergenceMonitor, IndefiniteError
@@ -52,6 +55,7 @@ class Solved(NamedTuple):
     x: Array
     monitor: ConvergenceMonitor
     preconditioner: str
+    fallback: str | None = None
 
 
 @contextlib.contextmanager
@@ -61,6 +65,17 @@ def timed(timings: dict[str, float], stage: str) -> Iterator[None]:
         yield
     finally:
         timings[stage] += perf_counter() - started
+
+
+def fall_back(error: ConvergenceError, matrix: csr_array, dimension: int) -> str:
+    """Log why a matrix is to be factorised, and return that reason. Refuses if it would not fit."""
+    cause = str(error).partition(". ")[0]
+    try:
+        require_room("its factorisation", indices=0, memory=factor_bytes(matrix, dimension))
+    except ValueError as refusal:
+        raise ConvergenceError(f"{error}. There is no fallback, since {refusal}") from None
+    _log.info("%s: factorising %s unknowns instead", cause, f"{matrix.shape[0]:,}")
+    return cause
 
 
 class Solver(Protocol):
@@ -77,7 +92,8 @@ class LinearSolver(ABC):
     def __init__(self, equations: Equations, dimension: int) -> None:
         self.equations, self.unknowns, self.dimension = equations, equations.size, dimension
         self.solvers: dict[str, Any] = {}
-        self._lock, self._user, self._has_failed = threading.Lock(), 0, False
+        self._lock, self._user = threading.Lock(), 0
+        self._failure: str | None = None
 
     @contextlib.contextmanager
     def in_use(self) -> Iterator[None]:
@@ -103,6 +119,9 @@ class LinearSolver(ABC):
     def factorised_size(self) -> float:
         """The number of unknowns that counts for the cost of factors."""
         return self.equations.size
+
+    def factorised_matrix(self) -> csr_array:
+        return self.equations.formed()
 
     @property
     def may_fall_back(self) -> bool:
@@ -153,7 +172,9 @@ class LinearSolver(ABC):
             with timed(timings, "solve"):
                 x = solver.solve(load, monitor, guess)
             monitor.cycles = monitor.cycles if before is None else solver.cycles - before
-            return Solved(x, monitor, str(solver))
+            return Solved(
+                x, monitor, str(solver), self._failure if is_free and name == "direct" else None
+            )
 
         if own is not None:  # It may well call ours, and an experiment wants no fallback.
             is_definite = self.equations.symmetric and not self.equations.is_saddle_point
@@ -161,12 +182,13 @@ class LinearSolver(ABC):
             return attempt(name if asked == "auto" else self.chosen(asked), FALLBACK.most_for_own)
         with self.in_use():
             with timed(timings, "setup"):  # Once it has failed, it would do so again.
-                name = "direct" if is_free and self._has_failed else self.chosen(asked)
+                name = "direct" if is_free and self._failure else self.chosen(asked)
             if is_free and name != "direct" and self.may_fall_back:
                 try:
                     return attempt(name, FALLBACK.after)
                 except ConvergenceError as error:
                     if isinstance(error, IndefiniteError):
                         raise
-                self._has_failed, name = True, "direct"
+                    self._failure = fall_back(error, self.factorised_matrix(), self.dimension)
+                name = "direct"
             return attempt(name, self.most_iterations)

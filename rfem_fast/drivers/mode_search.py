@@ -19,7 +19,7 @@ from ..solvers.monitor import ConvergenceMonitor, IndefiniteError
 from ..spaces.nodal import NodalFunction
 from ..sparse.vectors import dot
 from .discrete import DiscreteSystem
-from .linear import Options
+from .linear import Options, fall_back
 
 _MOST_ITERATIONS = 500
 # With fewer unknowns than this, or than so many for each vector, dense matrices are quicker.
@@ -86,10 +86,11 @@ class ModeSearch:
         """If the search fails on a small system, the factors of its matrix take over."""
         try:
             return self._iterate(pencil, start)
-        except ConvergenceError:
+        except ConvergenceError as error:
             if not self._system.linear.may_fall_back:
                 raise
-        return self._iterate(Pencil(*pencil[:2], DefiniteFactors(matrix())), start)
+            fall_back(error, formed := matrix(), self._system.domain.dimension)
+        return self._iterate(Pencil(*pencil[:2], DefiniteFactors(formed)), start)
 
     def _lifted(self, values: Array) -> Array:
         """A step of inverse iteration from a conforming mode, which is nearly R-FEM's own."""

@@ -38,6 +38,8 @@ class SolveInfo:
         From `evolve`, the time steps since the solution before. All counts are since then.
     bounds : pair or None
         The bounds that `recovered` keeps, with None for an open side. None if it keeps none.
+    fallback : str or None
+        If `solver="auto"` gave up iterating and factorised, how the iteration had failed.
 
     Examples
     --------
@@ -59,6 +61,7 @@ class SolveInfo:
     nonlinear_iterations: int = 0
     steps: int = 0
     bounds: tuple[float | None, float | None] | None = None
+    fallback: str | None = None
 
 
 def solve_info(
@@ -69,6 +72,7 @@ def solve_info(
     if solved is not None:
         work = {name: getattr(solved.monitor, name) for name in work}
         work["preconditioner"], residuals = solved.preconditioner, solved.monitor.residuals
+        work["fallback"] = solved.fallback
     return SolveInfo(
         residual=residuals[-1],
         residuals=tuple(residuals),
@@ -119,6 +123,7 @@ class Outcome:
         work = "".join(f"{count} {name}, " for name, count in counts.items() if count)
         low, high = ("none" if end is None else f"{end:.6g}" for end in info.bounds or (None, None))
         kept = f", within the bounds {low} and {high}" * (info.bounds is not None)
+        since = f", since {info.fallback}" * bool(info.fallback)
         return (
             f"{self.title()} {self.method!r} on {self.domain.describe()}{when}\n"
             f"  unknowns  {info.unknowns:,}\n"
@@ -127,6 +132,6 @@ class Outcome:
             f"  energy    stabilisation share {info.stabilisation_share:.2%}\n"
             f"  solver    {info.solver}, {work}{info.iterations} iterations, "
             f"residual {info.residual:.1e}\n"
-            f"            {info.preconditioner}\n"
+            f"            {info.preconditioner}{since}\n"
             f"  time      {stages}"
         )

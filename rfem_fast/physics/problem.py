@@ -120,6 +120,8 @@ class Problem(Statement):
     20.0
     """
 
+    _solved_in = "diffusion.system"
+
     diffusion: CoefficientLike = 1.0
     source: CoefficientLike = 0.0
     velocity: CoefficientLike | None = None

@@ -112,6 +112,15 @@ class DIRECT:
     leaf_cells = 4
     # Beyond this many unknowns, the formed matrix takes too long to factorise.
     most_formed = 100_000
+    # Factors that stand in for a slow preconditioner may take so many flops, which two cores do in
+    # two minutes. At twice an entry's bytes, they take half the memory.
+    most_work, bytes_an_entry = 2.5e12, 2 * 10
+    # SuperLU makes two factors. It takes about this many times CHOLMOD's time and memory.
+    lu_cost = 3
+    # A preconditioned step takes as long as this many of those flops for each entry of the matrix.
+    work_a_step = 100
+    # By dimension, the factor on the growth of the fill. Our methods have from half to twice this.
+    fill: ClassVar = {2: 0.7, 3: 0.9}
 
 
 class AMG:
@@ -170,7 +179,7 @@ class RECOVERED:
     # Below this share of the solution's energy, the updated residual has parted from the true one.
     exhausted = 1e-36
     # On fewer nodes, carrying the defect saves hundredths of a second, and has kernels to compile.
-    fewest_for_carrying = 2**13
+    fewest_for_carrying = 2**14
     # Carrying the defect takes more steps than CG, so it is left out under a tighter limit on them.
     room_for_carrying = 50
     # With more unknowns, memory counts for more than time.
@@ -239,6 +248,8 @@ class LIFTS:
     linear_row = 30
     # In 3D the work of a factorisation grows with the square of the nodes.
     largest_factorised_in_3d = 35_000
+    # A solve of the system takes at least so many lifts, over which factors can pay.
+    lifts_a_solve = 20
     # With fewer nodes, it still beats the solves on patches.
     fewest_for_patches = 5000
     # Lifting the functions at an interface costs this many times what the diagonal bound suggests.
@@ -323,12 +334,6 @@ class SADDLE:
     first_judged, slow = 20, 70
     # A slow start says little, so at most this many steps are foreseen for each one taken.
     foresight = 5
-    # K's factors may take so many flops, which two cores do in two minutes, and half the memory.
-    most_work, bytes_an_entry = 2.5e12, 2 * 10
-    # SuperLU makes two factors. It takes about this many times CHOLMOD's time and memory.
-    lu_cost = 3
-    # A step with multigrid takes as long as this many of those flops for each entry of K.
-    work_a_step = 100
     # Beside a K that is inverted only roughly, so short a step in the pressure takes the fewest
     # steps.
     damping = 0.55

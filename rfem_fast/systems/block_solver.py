@@ -1,5 +1,7 @@
 """The solvers of a block system."""
 
+from scipy.sparse import csr_array
+
 from ..drivers.linear import LinearSolver, Solver
 from ..methods.blocks import BlockEquations, RecoveredBlocks
 from ..solvers.blocks.conforming import BlockJacobi, BlockSolver
@@ -19,6 +21,9 @@ class BlockLinearSolver(LinearSolver):
 
     def factorised_size(self) -> float:
         return self.equations.space.size
+
+    def factorised_matrix(self) -> csr_array:
+        return self.equations.stiffness_matrix()
 
     def conforming(self, name: str) -> BlockSolver:
         space = self.equations.space

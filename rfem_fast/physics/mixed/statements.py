@@ -52,6 +52,8 @@ class Stokes(Statement):
     1.0
     """
 
+    _solved_in = "mixed.stokes"
+
     viscosity: CoefficientLike = 1.0
     force: Any = 0.0
     _: KW_ONLY
@@ -107,6 +109,8 @@ class Elasticity(Statement):
     >>> rf.solve(rf.unit_square(2), sheet).recovered([1.0, 1.0]).round(6).tolist()
     [0.1, -0.4]
     """
+
+    _solved_in = "mixed.elasticity"
 
     young: CoefficientLike
     poisson_ratio: CoefficientLike

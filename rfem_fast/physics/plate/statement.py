@@ -53,6 +53,8 @@ class Plate(Statement):
     0.004062
     """
 
+    _solved_in = "plate.system"
+
     rigidity: CoefficientLike = 1.0
     poisson_ratio: CoefficientLike = 0.3
     load: CoefficientLike = 0.0

@@ -9,15 +9,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._kernels import Array, lazy
-from ..._limits import MAX_INDEX, memory_limit
 from ...sparse.matrix import Matrix
 from ...sparse.products import add_diagonal, product, scale_rows
-from ..cholmod import has_cholmod
 from ..direct import DefiniteFactors
-from ..fill import cholesky_cost
+from ..fill import factor_work
 from ..krylov.cg import ConjugateGradients, Preconditioner
 from ..multigrid.cycle import Multigrid
-from ..parameters import SADDLE
+from ..parameters import DIRECT, SADDLE
 from .saddle_operator import SaddleOperator
 
 # Chebyshev's roots for the spectrum of a linear mass matrix over its diagonal, from 0.5 to 2.5.
@@ -46,15 +44,12 @@ class StiffnessInverse:
     @lazy
     def _plan(self) -> tuple[Array | None, float]:
         """The order of elimination, and its work, which is infinite if that is not allowed."""
-        order = self._elimination()
-        room = min(memory_limit() / SADDLE.bytes_an_entry, MAX_INDEX / 2)
-        cost = 1 if has_cholmod() else SADDLE.lu_cost
-        return order, cost * cholesky_cost(self._matrix, order, room / cost)[1]
+        return (order := self._elimination()), factor_work(self._matrix, order)
 
     def factorise(self, steps: float) -> bool:
         """If that takes less time than so many steps. Returns whether it has done so now."""
         order, work = self._plan
-        budget = min(steps * SADDLE.work_a_step * self._matrix.nnz, SADDLE.most_work)
+        budget = min(steps * DIRECT.work_a_step * self._matrix.nnz, DIRECT.most_work)
         if isinstance(self._inverse, DefiniteFactors) or work > budget:
             return False
         try:

@@ -42,6 +42,8 @@ class Gram(NamedTuple):
     is_irregular: bool = False
     # A row for each vertex, with the nodes inside the cells around it. Linear elements have none.
     patches: Callable[[], csr_array] | None = None
+    # An order of elimination by nested dissection.
+    elimination: Callable[[], Array] | None = None
 
 
 def plain_gram(recovery: Matrix, block_inverses: Array, dimension: int) -> Gram:

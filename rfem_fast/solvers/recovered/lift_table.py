@@ -1,6 +1,7 @@
 """The preconditioners for G, from the cheapest to the surest, and where each may serve."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -12,11 +13,12 @@ from ...sparse.maps import LinearMap
 from ...sparse.products import add_diagonal, transposed
 from ...sparse.sliced import Sliced
 from ...sparse.vectors import multiply
-from ..direct import factorise
+from ..direct import DefiniteFactors, factorise
+from ..fill import factor_work
 from ..krylov.cg import Operator
 from ..multigrid.cycle import Multigrid
 from ..multigrid.incomplete_factors import IncompleteFactors
-from ..parameters import LIFTS
+from ..parameters import DIRECT, LIFTS
 from .gram import Gram
 from .patches import PatchSolves
 
@@ -167,4 +169,13 @@ def lift_preconditioners(pieces: Gram, shift: Array, jacobi: Array) -> Iterator[
             if name == JACOBI and case.pieces.lean is not None:
                 gram = Sliced(case.matrix)  # With so many products, forming it pays.
             case.forget_matrix()
-            yield Choice(name, gram, preconditioner, patience)
+            yield (last := Choice(name, gram, preconditioner, patience))
+    if case.may_factorise or case.pieces.elimination is None:
+        return
+    # A large system in 3D is factorised only once the lifts have proved dearer than that.
+    work = factor_work(case.matrix, order := case.pieces.elimination())
+    if work <= DIRECT.most_work:
+        steps = work / (LIFTS.lifts_a_solve * DIRECT.work_a_step * case.matrix.nnz)
+        yield last._replace(patience=min(int(steps) + 1, LIFTS.most_steps - 1))
+        with suppress(MemoryError):
+            yield Choice("exact factors", last.gram, DefiniteFactors(case.matrix, order), patience)

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from ...._kernels import Array, kernel, run_ranges
+from ....solvers.dissection import dissection
 from ....solvers.recovered.gram import Gram, plain_gram
 from ....solvers.recovered.operator import Splitting
 from ....spaces.element import transition_matrix
@@ -120,7 +121,11 @@ def splitting(
         fit = CellFit(unknowns, target, fit_weights).fit()
     patches = partial(vertex_patches, target) if target.space.element.degree > 1 else None
 
+    def elimination() -> Array:
+        topology = target.space.topology
+        return dissection(topology.points[topology.cells], target.cell_rows, len(target.free))
+
     def gram_with_patches() -> Gram:
-        return make_gram()._replace(patches=patches)
+        return make_gram()._replace(patches=patches, elimination=elimination)
 
     return Splitting(Blocks(inverses), smoothing, fit, free_weights, gram_with_patches, interface)
