@@ -6,6 +6,7 @@ import pytest
 
 from tests.support import ROOT
 
+from .sizes import TINY
 from .support import CACHE
 
 _TABLES = {}
@@ -18,6 +19,11 @@ def pytest_addoption(parser):
     )
 
 
+def pytest_configure(config):
+    if TINY and config.getoption("--update-docs"):
+        raise pytest.UsageError("figures of a tiny size do not belong in the docs")
+
+
 @pytest.fixture
 def once(benchmark):
     """Run a whole experiment once under pytest-benchmark, and return its result."""
@@ -25,7 +31,9 @@ def once(benchmark):
 
 
 @pytest.fixture
-def figures(request):
+def figures(request, tmp_path):
+    if TINY:
+        return tmp_path
     folder = ROOT / "docs" / "figures" if request.config.getoption("--update-docs") else CACHE
     folder.mkdir(exist_ok=True)
     return folder
@@ -39,6 +47,8 @@ def publish(request, benchmark):
         lines = [header, ["---"] * len(header), *rows]
         table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
         _TABLES[name] = benchmark.extra_info[name] = table
+        if TINY:
+            return
         CACHE.mkdir(exist_ok=True)
         (CACHE / f"{name}.md").write_text(table + "\n", encoding="utf-8")
         if request.config.getoption("--update-docs"):

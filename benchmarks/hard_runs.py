@@ -26,7 +26,7 @@ if __name__ == "__main__":
     run = globals()[sys.argv[1]]
     run(0.02)
     started = perf_counter()
-    last, result = run(1.0)
+    last, result = run(float(sys.argv[2]))
     print(
         json.dumps(
             {"seconds": perf_counter() - started, "steps": last.info.steps, "result": result}

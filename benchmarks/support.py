@@ -15,6 +15,8 @@ import rfem_fast as rf
 from tests.support import ROOT
 from tests.support import unstructured as shaken_delaunay
 
+from .sizes import sized
+
 CACHE = ROOT / ".benchmarks"
 HEATED = {"diffusions": [1.0], "sources": [1.0], "film": 0.0, "degree": 1}
 # Aluminium and a ceramic, in watts, millimetres and kelvins, under a fan.
@@ -120,7 +122,7 @@ def unstructured(dimension, cells):
 def best_time(function, rounds=3):
     """The least of several times, which other load on the machine disturbs least."""
     times = []
-    for _ in range(rounds):
+    for _ in range(sized(rounds, 1)):
         started = perf_counter()
         function()
         times.append(perf_counter() - started)
@@ -128,7 +130,7 @@ def best_time(function, rounds=3):
 
 
 def in_turn(*runs, rounds=9):
-    return np.min([[best_time(run, 1) for run in runs] for _ in range(rounds)], axis=0)
+    return np.min([[best_time(run, 1) for run in runs] for _ in range(sized(rounds, 1))], axis=0)
 
 
 def run_json(command, environment=None):

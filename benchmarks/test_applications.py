@@ -13,6 +13,7 @@ import rfem_fast as rf
 from examples.paper.problems import CORNER, field_a
 from tests.support import MPI_ENVIRONMENT, ROOT, TORSION, vortex
 
+from .sizes import TINY, sized
 from .support import run_json
 
 PAPERS = {"(a)": field_a, "(1, 1)": (1, 1)}
@@ -38,19 +39,24 @@ def test_convection(once, publish):
                 diffusion, seconds = (min(run[1] for run in runs[turn::2]) for turn in (0, 1))
                 last = runs[-1][0]
                 assert first.solver == last.solver == "gmres"
-                assert last.iterations <= (min(60, 2 * first.iterations) if field in PAPERS else 60)
+                assert TINY or last.iterations <= (
+                    min(60, 2 * first.iterations) if field in PAPERS else 60
+                )
                 entries.append(f"{first.iterations}, {last.iterations}; {seconds / diffusion:.1f}×")
             yield [name, field, *entries]
 
     def table():
         yield from rows(
             "criss-cross",
-            rf.unit_square(64),
-            rf.unit_square(512),
+            rf.unit_square(sized(64, 8)),
+            rf.unit_square(sized(512, 16)),
             PAPERS | {"vortex": vortex},
         )
         yield from rows(
-            "cube", rf.unit_cube(14), rf.unit_cube(55), {"(1, 0.5, 0.3)": (1, 0.5, 0.3)}
+            "cube",
+            rf.unit_cube(sized(14, 4)),
+            rf.unit_cube(sized(55, 6)),
+            {"(1, 0.5, 0.3)": (1, 0.5, 0.3)},
         )
 
     publish(
@@ -67,7 +73,7 @@ def test_adapting_to_a_million_triangles(once, publish):
         for solution in rf.adapt(rf.l_shape(2), CORNER, max_cells=1_500_000, solver="cg"):
             stages.update(solution.info.timings)
             iterations.append(solution.info.iterations)
-            if solution.info.unknowns >= 1_000_000:
+            if solution.info.unknowns >= sized(1_000_000, 3000):
                 break
         total = perf_counter() - started
         assert max(iterations) <= 40
@@ -96,7 +102,9 @@ def test_mpi(once, publish):
     script = ROOT / "benchmarks" / "peers" / "run_on_ranks.py"
     runs = once(
         lambda: {
-            ranks: run_json(["mpiexec", "-n", ranks, python, script, 1024], MPI_ENVIRONMENT)
+            ranks: run_json(
+                ["mpiexec", "-n", ranks, python, script, sized(1024, 32)], MPI_ENVIRONMENT
+            )
             for ranks in (1, 2, 4)
         }
     )

@@ -10,6 +10,7 @@ from tests.mixed.support import hanging, vortex_force
 from tests.plates.support import bump_load
 from tests.support import TORSION
 
+from .sizes import TINY, sized
 from .support import in_turn, unstructured
 
 
@@ -82,7 +83,10 @@ def test_the_default_beside_fem(once, publish):
         return ours, ours / theirs, peak_of(partial(run, None))
 
     def row(name, cells, make, degree, most):
-        small, large = (measured(make, it, degree) for it in (cells // 10, cells))
+        small, large = (
+            measured(make, it, degree)
+            for it in sized((cells // 10, cells), (cells // 100, cells // 50))
+        )
         growth = large[0] / small[0], large[2] / small[2]
         if max(small[1], large[1]) > most or max(growth) > 13:
             missed.append(name)
@@ -99,11 +103,11 @@ def test_the_default_beside_fem(once, publish):
         "Memory",
     ]
     publish("cliffs", header, once(lambda: [row(name, *case) for name, case in CASES.items()]))
-    assert missed == []
+    assert TINY or missed == []
 
 
 def test_linear_cells_on_the_aquifer_of_hexahedra(once, publish):
-    run, method = aquifer("hexahedron", 108_000), rf.RFEM(1, 1, robust=True)
+    run, method = aquifer("hexahedron", sized(108_000, 500)), rf.RFEM(1, 1, robust=True)
     ours, theirs = once(lambda: in_turn(partial(run, method), partial(run, rf.FEM()), rounds=2))
     publish("aquifer", ["Seconds", "Over `FEM`"], [[f"{ours:.1f}", f"{ours / theirs:.0f}"]])
-    assert ours <= 15 * theirs
+    assert TINY or ours <= 15 * theirs

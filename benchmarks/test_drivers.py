@@ -15,10 +15,11 @@ import pytest
 import rfem_fast as rf
 from tests.support import ROOT, TORSION, with_regions
 
+from .sizes import TINY, sized
 from .support import HEATED, release, run_peer, square_file
 
 METHODS = {"default": None, "`FEM`": rf.FEM()}
-ROUNDS = 3
+ROUNDS = sized(3, 1)
 # A hundred steps take the heated square to 86% of its steady state.
 STEP, COUNTS = 1e-3, (10, 90)
 
@@ -61,8 +62,8 @@ def costs(mesh, method):
 
 def test_costs_in_steady_solves(once, publish):
     def row(name, method):
-        costs(rf.unit_square(64), method)
-        rounds = [costs(rf.unit_square(512), method) for _ in range(ROUNDS)]
+        costs(rf.unit_square(sized(64, 24)), method)
+        rounds = [costs(rf.unit_square(sized(512, 24)), method) for _ in range(ROUNDS)]
         steady, step, *others = np.min([seconds for seconds, _ in rounds], axis=0)
         counted = zip(others, rounds[0][1][2:], strict=True)
         rest = (f"{seconds / steady:.1f} ({count:.0f})" for seconds, count in counted)
@@ -78,14 +79,22 @@ def test_costs_in_steady_solves(once, publish):
 def test_hard_runs_beside_the_release(once, publish):
     def run(name, folder):
         paths = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (folder, ROOT)))}
-        command = [sys.executable, Path(__file__).with_name("hard_runs.py"), name]
+        command = [
+            sys.executable,
+            Path(__file__).with_name("hard_runs.py"),
+            name,
+            sized("1", "0.02"),
+        ]
         return json.loads(
             subprocess.run(command, env=paths, capture_output=True, check=True).stdout
         )
 
     cases = {"Infiltration": "infiltration", "A source in t": "source_in_time"}
     pairs = once(
-        lambda: [[run(name, it) for it in (release("c39538d"), ROOT)] for name in cases.values()]
+        lambda: [
+            [run(name, it) for it in (ROOT if TINY else release("c39538d"), ROOT)]
+            for name in cases.values()
+        ]
     )
     publish(
         "time-release",
@@ -102,8 +111,8 @@ def test_hard_runs_beside_the_release(once, publish):
         ],
     )
     old, new = pairs[0]
-    assert new["result"] == pytest.approx(1.74, abs=0.01)
-    assert new["seconds"] <= old["seconds"] / 5
+    assert TINY or new["result"] == pytest.approx(1.74, abs=0.01)
+    assert TINY or new["seconds"] <= old["seconds"] / 5
 
 
 def megabytes_at_each_step(is_nonlinear):
@@ -112,7 +121,7 @@ def megabytes_at_each_step(is_nonlinear):
 
     diffusion = (lambda x, u: 1 + u**2) if is_nonlinear else 1.0
     problem = rf.Problem(diffusion, lambda x, t: 30 * np.sin(20 * t) + x[0])
-    run = rf.evolve(rf.unit_square(64), problem, 0.0, np.arange(1, 1001) / 1e3, step=1e-3)
+    run = rf.evolve(rf.unit_square(sized(64, 4)), problem, 0.0, np.arange(1, 1001) / 1e3, step=1e-3)
     return np.array([resident() for _ in run])
 
 
@@ -123,7 +132,7 @@ def test_memory_over_a_thousand_steps(once, publish):
         # In a new process, since memory that this one has freed would hide a leak.
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             sizes = pool.submit(megabytes_at_each_step, is_nonlinear).result()
-        assert sizes[900:].max() <= 1.03 * sizes[100:200].max()
+        assert TINY or sizes[900:].max() <= 1.03 * sizes[100:200].max()
         return [name, *(f"{sizes[step - 1]:.0f}" for step in (100, 500, 1000))]
 
     publish(
@@ -135,7 +144,7 @@ def test_memory_over_a_thousand_steps(once, publish):
 
 def test_in_time_beside_ngsolve(once, publish):
     pytest.importorskip("ngsolve")
-    job = {"small": square_file(32), "large": square_file(512), "problem": HEATED}
+    job = {"small": square_file(32), "large": square_file(sized(512, 32)), "problem": HEATED}
     job |= {"step": STEP, "counts": COUNTS}
     names = {
         "Cholesky": "NGSolve, Cholesky",
@@ -161,7 +170,7 @@ def test_in_time_beside_ngsolve(once, publish):
 
     def row(variant, run):
         (first, total), error = run["seconds"], abs(run["integral"] / exact - 1)
-        assert error < 2e-4
+        assert error < sized(2e-4, 1e-2)
         seconds = f"{first:.1f}", f"{(total - first) / COUNTS[1]:.3f}", f"{total:.1f}"
         memory = f"{run['memory'] / 1e9:.2f}"
         return [names[variant], f"{error:.0e}", *seconds, f"{total / peer:.2f}", memory]
@@ -193,9 +202,9 @@ CONSTRAINTS = {
 
 def test_iterations_with_each_constraint(once, publish):
     meshes = {
-        "16k triangles": rf.unit_square(64),
-        "1M triangles": rf.unit_square(512),
-        "1M tetrahedra": rf.unit_cube(56),
+        "16k triangles": rf.unit_square(sized(64, 8)),
+        "1M triangles": rf.unit_square(sized(512, 12)),
+        "1M tetrahedra": rf.unit_cube(sized(56, 4)),
     }
 
     def column(mesh, method):
@@ -224,4 +233,4 @@ def test_iterations_with_each_constraint(once, publish):
         ["Constraint", *meshes, "Largest ratio"],
         [row(*entry) for entry in zip(CONSTRAINTS, counts, strict=True)],
     )
-    assert (counts <= 1.5 * counts[0]).all()
+    assert TINY or (counts <= 1.5 * counts[0]).all()

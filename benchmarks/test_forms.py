@@ -9,12 +9,13 @@ from rfem_fast.forms.terms.stiffness import Stiffness
 from rfem_fast.mesh.mesh import domain_of
 from rfem_fast.spaces.space import ConformingSpace
 
+from .sizes import sized
 from .support import in_turn
 
 CASES = {
-    "`unit_square(512)`, degree 1": (lambda: rf.unit_square(512), 1),
-    "`unit_square(256)`, degree 2": (lambda: rf.unit_square(256), 2),
-    "`unit_cube(55)`, degree 1": (lambda: rf.unit_cube(55), 1),
+    "`unit_square(512)`, degree 1": (lambda: rf.unit_square(sized(512, 8)), 1),
+    "`unit_square(256)`, degree 2": (lambda: rf.unit_square(sized(256, 8)), 2),
+    "`unit_cube(55)`, degree 1": (lambda: rf.unit_cube(sized(55, 3)), 1),
 }
 
 

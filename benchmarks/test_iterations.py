@@ -8,6 +8,7 @@ import rfem_fast as rf
 from tests.hard_cases import CASES, STRETCHED
 from tests.support import SINES, TORSION, jittered, sines, sines_gradient
 
+from .sizes import sized
 from .support import unstructured
 
 WIDTHS = {2: (1, 3, 6), 3: (1, 4, 10)}
@@ -38,7 +39,9 @@ def counts(solution):
 def test_from_a_thousand_to_a_million_unknowns(once, publish):
     def row(name, r):
         dimension, make = FAMILIES[name]
-        meshes = [make(size / WIDTHS[dimension][r]) for size in (1e3, 3e4, 1e6)]
+        meshes = [
+            make(size / WIDTHS[dimension][r]) for size in sized((1e3, 3e4, 1e6), (1e3, 2e3, 3e3))
+        ]
         solutions = [rf.solve(mesh, TORSION, rf.RFEM(r, r + 1), solver="cg") for mesh in meshes]
         assert max(solution.info.iterations for solution in solutions) <= {2: 20, 3: 35}[dimension]
         middles = meshes[1].points[meshes[1].cells].mean(axis=1)
@@ -58,6 +61,7 @@ def test_from_a_thousand_to_a_million_unknowns(once, publish):
 @pytest.mark.filterwarnings("ignore:RFEM")
 def test_the_other_degree_pairs(once, publish):
     meshes = [rf.unit_square(8), rf.unit_square(48), unstructured(2, 10_000), rf.unit_cube(6)]
+    meshes = sized(meshes, [rf.unit_square(3)] * 3 + [rf.unit_cube(2)])
     pairs = [(r, s) for s in range(1, 5) for r in range(s + 1) if r != s - 1 or s == 4]
     rows = once(
         lambda: [
@@ -123,10 +127,11 @@ COMBINATIONS = [
     ("tetrahedra", rf.RFEM(0, 1, robust=True), 1, "the default"),
     ("tetrahedra", rf.RFEM(1, 2), 4, "smooth solutions"),
     ("tetrahedra", rf.RFEM(1, 1, recovery="crouzeix-raviart"), 4, "a non-conforming result"),
-    ("quadrilaterals", rf.RFEM(1, 1, robust=True), 3, "the default"),
+    ("quadrilaterals", rf.RFEM(1, 1, robust=True), 3, "fewer unknowns"),
     ("quadrilaterals", rf.RFEM(2, 2), 6, "smooth solutions"),
-    ("quadrilaterals", rf.RFEM(1, 1, basis="tensor"), 4, "equals `FEM` without a velocity"),
-    ("hexahedra", rf.RFEM(1, 1, robust=True), 4, "the default"),
+    ("quadrilaterals", rf.RFEM(1, 1, basis="tensor", robust=True), 4, "the default; equals `FEM`"),
+    ("hexahedra", rf.RFEM(1, 1, robust=True), 4, "fewer unknowns"),
+    ("hexahedra", rf.RFEM(1, 1, basis="tensor", robust=True), 8, "the default; equals `FEM`"),
     ("Voronoi polygons", rf.RFEM(1, 1, robust=True), 3, "the default"),
     ("Voronoi polygons", rf.RFEM(2, 2), 6, "smooth solutions"),
     ("Voronoi polygons", rf.InteriorPenalty(1), 3, "the comparison"),
@@ -137,7 +142,7 @@ COMBINATIONS = [
 
 def test_every_combination_at_200_000_unknowns(once, publish):
     def row(cells, method, width, use):
-        meshes = [CELLS[cells](size / width) for size in (2e4, 2e5)]
+        meshes = [CELLS[cells](size / width) for size in sized((2e4, 2e5), (500, 2000))]
         solver = "cg" if getattr(method, "theta", 1) == 1 else "gmres"
         solutions = [rf.solve(mesh, SINES, method, solver=solver) for mesh in meshes]
         step = np.log(len(meshes[1].cells) / len(meshes[0].cells)) / meshes[0].dimension
@@ -167,16 +172,16 @@ def test_boxes_polygons_and_dg_up_to_a_million_unknowns(once, publish):
     def row(cells, method, width):
         found = [
             rf.solve(CELLS[cells](size / width), TORSION, method, solver="cg").info.iterations
-            for size in (1e4, 1e6)
+            for size in sized((1e4, 1e6), (500, 1000))
         ]
         assert found[1] <= 1.5 * found[0]
-        return [cells, "dG" if method else "R-FEM 1→1", *found]
+        return [cells, "dG" if method is dg else "R-FEM 1→1", *found]
 
-    dg = rf.InteriorPenalty()
+    dg, linear = rf.InteriorPenalty(), rf.RFEM(1, 1, robust=True)
     cases = [
-        ("quadrilaterals", None, 3),
-        ("hexahedra", None, 4),
-        ("Voronoi polygons", None, 3),
+        ("quadrilaterals", linear, 3),
+        ("hexahedra", linear, 4),
+        ("Voronoi polygons", linear, 3),
         ("triangles", dg, 3),
         ("tetrahedra", dg, 4),
         ("quadrilaterals", dg, 4),
@@ -206,7 +211,11 @@ def test_stretched_cells_and_strong_tensors(once, publish):
         return [name, f"{len(coarse.cells):,}", *entries]
 
     header = ["Mesh", "Cells", "`FEM(1)`", "Default"]
-    publish("stretched", header, once(lambda: [row(name) for name in STRETCHED]))
+    publish(
+        "stretched",
+        header,
+        once(lambda: [row(name) for name in sized(STRETCHED, [*STRETCHED][:1])]),
+    )
 
 
 @pytest.mark.filterwarnings("ignore:the stabilisation")

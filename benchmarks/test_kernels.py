@@ -11,13 +11,14 @@ from rfem_fast.sparse.products import product
 from rfem_fast.sparse.vectors import dot
 from tests.support import SINES, TORSION, sines_gradient
 
+from .sizes import sized
 from .support import arrays_of, best_time
 
 
 def test_assembly_on_two_threads(once, publish):
     def row(name, mesh, method):
         times, default = {1: [], 2: []}, rf.get_num_threads()
-        for threads in (1, 2) * 25:
+        for threads in (1, 2) * sized(25, 1):
             rf.set_num_threads(threads)
             times[threads].append(best_time(lambda: rf.assemble(mesh, TORSION, method), 1))
         rf.set_num_threads(default)
@@ -25,7 +26,10 @@ def test_assembly_on_two_threads(once, publish):
         paired = np.median(np.divide(*times.values()))
         return [name, repr(method), f"{one:.3f}", f"{two:.3f}", f"{one / two:.2f}", f"{paired:.2f}"]
 
-    meshes = {"`unit_square(512)`": rf.unit_square(512), "`unit_cube(64)`": rf.unit_cube(64)}
+    meshes = {
+        "`unit_square(512)`": rf.unit_square(sized(512, 8)),
+        "`unit_cube(64)`": rf.unit_cube(sized(64, 3)),
+    }
     rows = once(
         lambda: [row(*item, method) for item in meshes.items() for method in (rf.FEM(), rf.RFEM())]
     )
@@ -62,9 +66,9 @@ def operator_bytes(equations):
 
 def test_bandwidth(once, publish):
     """The mesh is large enough that nothing stays in the cache."""
-    equations = rf.assemble(rf.unit_square(1024), TORSION)._equations
+    equations = rf.assemble(rf.unit_square(sized(1024, 32)), TORSION)._equations
     multigrid = fem.multigrid(equations).multigrid
-    x, y = np.ones((2, 40_000_000))
+    x, y = np.ones((2, sized(40_000_000, 1000)))
     broken, image = np.random.default_rng(0).random((2, equations.size))
     nodal, out, forces = np.ones((3, len(equations.constraints.free)))
     operator = partial(apply_operator, equations.operator, broken, out, forces, image)
@@ -88,7 +92,7 @@ def test_bandwidth(once, publish):
 
 
 def test_sparse_products_beside_scipy(once, publish):
-    equations = rf.assemble(rf.unit_square(512), TORSION)._equations
+    equations = rf.assemble(rf.unit_square(sized(512, 8)), TORSION)._equations
     left, right = equations.form.matrix, equations.recovery()
     assert abs(product(left, right) - left @ right).max() < 1e-12
     ours, theirs = once(
@@ -119,7 +123,7 @@ def test_time_against_error(once, figures):
             }
             for name, method in methods.items():
                 seconds, errors = np.transpose(
-                    [point(n // degree, method) for n in (32, 64, 128, 256)]
+                    [point(n // degree, method) for n in sized((32, 64, 128, 256), (6, 12))]
                 )
                 assert (np.diff(errors) < 0).all()
                 ax.loglog(seconds, errors, "o-", label=name)

@@ -9,6 +9,7 @@ import pytest
 import rfem_fast as rf
 from tests.support import TORSION
 
+from .sizes import TINY, sized
 from .support import CACHE, run_json
 
 # The suffix, and the options of Gmsh that go with it.
@@ -73,17 +74,18 @@ def test_reading_in_proportion(once, publish):
         for name, (tiny, *paths) in zip(names, files, strict=True):
             runs = np.array([run_json([sys.executable, "-c", READ, tiny, it]) for it in paths])
             cells, seconds, memory = runs.T
-            assert cells == pytest.approx([3e5, 3e6], rel=0.05)
-            assert (memory / cells)[1] < 1.5 * (memory / cells)[0]
+            assert TINY or cells == pytest.approx([3e5, 3e6], rel=0.05)
+            assert TINY or (memory / cells)[1] < 1.5 * (memory / cells)[0]
             by_cell = (1e6 * seconds / cells, ".1f"), (memory / cells, ".0f")
             pairs = (", ".join(format(it, form) for it in each) for each, form in by_cell)
             yield [name, f"{paths[1].stat().st_size / cells[1]:.0f}", *pairs]
 
     def table():
+        kinds = dict([*KINDS.items()][: sized(None, 2)])
         binary = [KINDS["Gmsh 2.2, binary"]]
-        yield from rows(KINDS, (37, 79), KINDS.values())
-        yield from rows(["Gmsh, prisms"], (53, 114), binary, prisms=True)
-        yield from rows(["Gmsh, second order"], (37, 79), binary, order=2)
+        yield from rows(kinds, sized((37, 79), (4, 5)), kinds.values())
+        yield from rows(["Gmsh, prisms"], sized((53, 114), (4, 5)), binary, prisms=True)
+        yield from rows(["Gmsh, second order"], sized((37, 79), (4, 5)), binary, order=2)
 
     header = ["Format", "Bytes a cell in the file", "µs a cell", "Peak bytes a cell"]
     publish("reading", header, once(lambda: list(table())))
@@ -124,14 +126,19 @@ def test_curved_cells_beside_ngsolve(once, publish, tmp_path):
     def row(name, dimension, sizes):
         coarse, fine = np.array([measured(dimension, size) for size in sizes])
         orders = dimension * np.log(coarse[1:] / fine[1:]) / np.log(fine[0] / coarse[0])
-        assert orders.min() > 2.8
+        assert TINY or orders.min() > 2.8
         assert fine[2] == pytest.approx(fine[1], rel=0.01)
         entries = (
             f"{error:.3e} ({order:.2f})" for error, order in zip(fine[1:], orders, strict=True)
         )
         return [name, f"{coarse[0]:,.0f}; {fine[0]:,.0f}", *entries]
 
-    rows = once(lambda: [row("Disc", 2, (0.1, 0.025)), row("Ball", 3, (0.2, 0.08))])
+    rows = once(
+        lambda: [
+            row("Disc", 2, sized((0.1, 0.025), (0.2, 0.1))),
+            row("Ball", 3, sized((0.2, 0.08), (0.3, 0.2))),
+        ]
+    )
     publish("curved", ["Domain", "Cells", "NGSolve", "`FEM(2)`", "`RFEM(1, 2)`"], rows)
 
 
@@ -148,5 +155,5 @@ def test_the_cost_of_a_curved_boundary(once, publish, tmp_path):
         straight, curved = min(times[::2]), min(times[1::2])
         return [name, repr(meshes[1])[9:-1], f"{curved / straight:.2f}"]
 
-    rows = once(lambda: [row("Disc", 2, 8), row("Ball", 3, 5)])
+    rows = once(lambda: [row("Disc", 2, sized(8, 2)), row("Ball", 3, sized(5, 1))])
     publish("curved-cost", ["Domain", "Cells", "Time over that on the corners"], rows)

@@ -9,6 +9,7 @@ import rfem_fast as rf
 from tests.mixed.support import CONSERVING, LINEAR_CELLS, channel_flow, hanging, pores, vortex_force
 from tests.support import ROOT, unstructured
 
+from .sizes import TINY, sized
 from .support import CACHE, run_json
 
 SCRIPT = Path(__file__).parent / "peers" / "run_solids.py"
@@ -38,7 +39,11 @@ def measured(name, size):
 def test_a_bracket_beside_ngsolve(once, publish):
     pytest.importorskip("ngsolve")
     theirs = [f"NGSolve, {it}" for it in ("with PyAMG", "with CHOLMOD", "two levels", "BDDC")]
-    runs = once(lambda: {name: measured(name, 0.85) for name in ("`FEM(2)`", "Default", *theirs)})
+    runs = once(
+        lambda: {
+            name: measured(name, sized(0.85, 6.0)) for name in ("`FEM(2)`", "Default", *theirs)
+        }
+    )
     conforming, default, *peers = runs.values()
     rows = [
         [
@@ -54,26 +59,26 @@ def test_a_bracket_beside_ngsolve(once, publish):
     ]
     header = ["Solver", "Iterations", "True error", "Time", "Over `FEM(2)`'s", "Memory", "Tip, mm"]
     publish("bracket", header, rows)
-    assert conforming["unknowns"] > 0.98e6
+    assert TINY or conforming["unknowns"] > 0.98e6
     for peer in peers:
-        assert default["tip"] == pytest.approx(peer["tip"], rel=5e-4)
-        assert conforming["error"] <= peer["error"]
-        assert conforming["seconds"] <= peer["seconds"]
-    assert default["seconds"] <= 3 * conforming["seconds"]
+        assert TINY or default["tip"] == pytest.approx(peer["tip"], rel=5e-4)
+        assert TINY or conforming["error"] <= peer["error"]
+        assert TINY or conforming["seconds"] <= peer["seconds"]
+    assert TINY or default["seconds"] <= 3 * conforming["seconds"]
     assert default["memory"] < 12e9
 
 
 def test_the_iterations(once, publish):
     """With 10,000 and a million nodal values, or for Crouzeix–Raviart in 3D so many unknowns."""
-    squares = [unstructured(35), unstructured(350)]
-    cubes = [rf.unit_cube(7), rf.unit_cube(34)]
+    squares = [unstructured(n) for n in sized((35, 350), (6, 8))]
+    cubes = [rf.unit_cube(n) for n in sized((7, 34), (3, 3))]
     cases = {
         "Default, 2D": (squares, None),
         "Robust 1→2, 2D": (squares, LINEAR_CELLS),
         "Crouzeix–Raviart, 2D": (squares, CONSERVING),
         "Default, 3D": (cubes, None),
         "Robust 1→2, 3D": (cubes, LINEAR_CELLS),
-        "Crouzeix–Raviart, 3D": ([rf.unit_cube(5), rf.unit_cube(24)], CONSERVING),
+        "Crouzeix–Raviart, 3D": ([rf.unit_cube(n) for n in sized((5, 24), (3, 3))], CONSERVING),
     }
 
     def counts(meshes, method, ratio):
@@ -89,8 +94,8 @@ def test_the_iterations(once, publish):
     rows = [[name, *(f"{small}, {large}" for small, large in row)] for name, row in found.items()]
     publish("mixed-iterations", ["Method", "ν = 0.3", "ν = 0.499999", "Stokes"], rows)
     for row in found.values():
-        assert all(large <= min(1.5 * small, 149) for small, large in row)
-        assert all(rubber <= 2 * usual for usual, rubber in zip(*row[:2], strict=True))
+        assert TINY or all(large <= min(1.5 * small, 149) for small, large in row)
+        assert TINY or all(rubber <= 2 * usual for usual, rubber in zip(*row[:2], strict=True))
 
 
 def test_narrow_and_thin_shapes(once, publish):
@@ -98,11 +103,23 @@ def test_narrow_and_thin_shapes(once, publish):
     pushed = rf.Stokes(velocity={"solid": 0.0}, traction={"left": (1.0, 0.0)})
     squeezed = rf.Elasticity(1.0, 0.49999, displacement={"bottom": 0.0, "top": (0.0, -0.01)})
     cases = {
-        "A channel of 1000:1": (rf.rectangle((1000, 1), (8000, 8), "triangle"), channel_flow(2)),
-        "A square duct of 100:1": (rf.box((100, 1, 1), (500, 5, 5)), channel_flow(3)),
-        "The pores between 900 grains": (pores(330, 30), pushed),
-        "Bonded rubber, 100:1": (rf.rectangle((100, 1), (2400, 24), "triangle"), squeezed),
-        "A sheet of 1000:1, one cell thick": (rf.box((1, 0.001, 1), (100, 1, 100)), hanging(3)),
+        "A channel of 1000:1": (
+            rf.rectangle((1000, 1), sized((8000, 8), (500, 2)), "triangle"),
+            channel_flow(2),
+        ),
+        "A square duct of 100:1": (
+            rf.box((100, 1, 1), sized((500, 5, 5), (50, 2, 2))),
+            channel_flow(3),
+        ),
+        "The pores between 900 grains": (pores(*sized((330, 30), (33, 3))), pushed),
+        "Bonded rubber, 100:1": (
+            rf.rectangle((100, 1), sized((2400, 24), (200, 2)), "triangle"),
+            squeezed,
+        ),
+        "A sheet of 1000:1, one cell thick": (
+            rf.box((1, 0.001, 1), sized((100, 1, 100), (8, 1, 8))),
+            hanging(3),
+        ),
     }
 
     def row(name, mesh, problem):

@@ -11,20 +11,21 @@ from rfem_fast.sparse import vectors
 from tests.kernels.support import ROBUST, assert_same, from_kernels
 from tests.support import TORSION
 
+from .sizes import TINY, sized
 from .support import cooler_msh, in_turn, unstructured
 
 MILLION = {
-    "Criss-cross triangles": lambda: rf.unit_square(512),
-    "Delaunay triangles": lambda: unstructured(2, 1_000_000),
-    "Regular tetrahedra": lambda: rf.unit_cube(55),
-    "Gmsh's tetrahedra": lambda: rf.read_mesh(cooler_msh()),
+    "Criss-cross triangles": lambda: rf.unit_square(sized(512, 32)),
+    "Delaunay triangles": lambda: unstructured(2, sized(1_000_000, 2000)),
+    "Regular tetrahedra": lambda: rf.unit_cube(sized(55, 6)),
+    "Gmsh's tetrahedra": lambda: rf.read_mesh(cooler_msh(sized(1, 6))),
 }
 BESIDE_PEERS = {
-    "A million triangles, degree 1": (lambda: unstructured(2, 1_000_000), "TriP1"),
-    "250,000 triangles, degree 2": (lambda: unstructured(2, 250_000), "TriP2"),
-    "100,000 triangles, degree 3": (lambda: unstructured(2, 100_000), "TriP3"),
-    "A million tetrahedra, degree 1": (lambda: rf.read_mesh(cooler_msh()), "TetP1"),
-    "150,000 tetrahedra, degree 2": (lambda: rf.read_mesh(cooler_msh(2)), "TetP2"),
+    "A million triangles, degree 1": (lambda: unstructured(2, sized(1_000_000, 2000)), "TriP1"),
+    "250,000 triangles, degree 2": (lambda: unstructured(2, sized(250_000, 500)), "TriP2"),
+    "100,000 triangles, degree 3": (lambda: unstructured(2, sized(100_000, 500)), "TriP3"),
+    "A million tetrahedra, degree 1": (lambda: rf.read_mesh(cooler_msh(sized(1, 6))), "TetP1"),
+    "150,000 tetrahedra, degree 2": (lambda: rf.read_mesh(cooler_msh(sized(2, 6))), "TetP2"),
 }
 
 
@@ -44,10 +45,13 @@ def written(result):
 
 def test_each_kernel(once, publish):
     """The bytes are those that a kernel cannot avoid: its input, read once, and its result."""
-    mesh = rf.unit_square(512)
+    mesh = rf.unit_square(sized(512, 32))
     linear, broken = kernels.Space(mesh, 1), kernels.Space(mesh, 1, broken=True)
     sigma, local = kernels.penalty(mesh, ROBUST), kernels.stiffness(linear)
-    of_mesh, (x, y) = mesh.points.nbytes + linear.cell_dofs.nbytes, np.ones((2, 40_000_000))
+    of_mesh, (x, y) = (
+        mesh.points.nbytes + linear.cell_dofs.nbytes,
+        np.ones((2, sized(40_000_000, 1000))),
+    )
     runs = {
         "`Space`, degree 2": lambda: kernels.Space(mesh, 2).cell_dofs,
         "`stiffness`": lambda: kernels.stiffness(linear).values,
@@ -137,7 +141,7 @@ def test_stiffness_and_mass_beside_the_peers(once, publish):
         ["Mesh", "Stiffness", "Over the peers'", "Mass", "Over the peers'"],
         rows,
     )
-    assert max(ratios) <= 1 / 3
+    assert TINY or max(ratios) <= 1 / 3
 
 
 @pytest.mark.filterwarnings("ignore:Writing .u.value")
@@ -162,7 +166,7 @@ def test_an_own_form_beside_scikit_fem(once, publish):
     ratios = []
     rows = once(lambda: [row(name, *case) for name, case in BESIDE_PEERS.items()])
     publish("own-form", ["Mesh", "Seconds", "Over scikit-fem's"], rows)
-    assert max(ratios) <= 1 / 5
+    assert TINY or max(ratios) <= 1 / 5
 
 
 def varying(x):
@@ -196,8 +200,16 @@ def test_the_solver_from_bare_matrices(once, publish):
         return [name, f"{first}, {info.iterations}", f"{ours:.2f}", f"{ours / theirs:.1f}"]
 
     def table():
-        triangles, few = unstructured(2, 1_000_000), unstructured(2, 125_000)
-        coarse = [rf.unit_square(181), few, rf.unit_cube(28), rf.read_mesh(cooler_msh(1.6))]
+        triangles, few = (
+            unstructured(2, sized(1_000_000, 2000)),
+            unstructured(2, sized(125_000, 500)),
+        )
+        coarse = [
+            rf.unit_square(sized(181, 8)),
+            few,
+            rf.unit_cube(sized(28, 4)),
+            rf.read_mesh(cooler_msh(sized(1.6, 6))),
+        ]
         for (name, make), small in zip(MILLION.items(), coarse, strict=True):
             yield row(name, make(), small)
         yield row("Delaunay triangles, K from scikit-fem", triangles, few, diffusion=varying)
@@ -212,7 +224,7 @@ def test_the_solver_from_bare_matrices(once, publish):
         "Over `solve`'s",
     ]
     publish("bare-matrices", header, once(lambda: list(table())))
-    assert all(checks)
+    assert TINY or all(checks)
 
 
 def test_a_condition_number_at_a_million_unknowns(once, publish):
@@ -225,12 +237,14 @@ def test_a_condition_number_at_a_million_unknowns(once, publish):
             ),
             rounds=2,
         )
-        assert found[0] == pytest.approx(expected, rel=tol)
+        assert TINY or found[0] == pytest.approx(expected, rel=tol)
         return [f"{tol:g}", f"{found[0]:.4g}", f"{seconds:.1f}", f"{seconds / solve:.1f}"]
 
     # With the paper's penalty it grows like n², so a small mesh predicts it.
-    small = rf.condition_number(rf.assemble(rf.unit_square(128), TORSION, rf.RFEM()), tol=1e-4)
-    mesh, expected = rf.unit_square(512), 16 * small
+    small = rf.condition_number(
+        rf.assemble(rf.unit_square(sized(128, 8)), TORSION, rf.RFEM()), tol=1e-4
+    )
+    mesh, expected = rf.unit_square(sized(512, 32)), 16 * small
     rows = once(lambda: [row(1e-2), row(1e-3)])
     publish("conditioning", ["`tol`", "Condition number", "Seconds", "In solves"], rows)
-    assert float(rows[0][-1]) <= 8
+    assert TINY or float(rows[0][-1]) <= 8

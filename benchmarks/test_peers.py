@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from tests.support import MPI_ENVIRONMENT
 
+from .sizes import TINY, sized
 from .support import (
     COOLED,
     HEATED,
@@ -27,7 +28,7 @@ from .support import (
 
 DEBIAN_PYTHON = "/usr/bin/python3"
 STAGES = ("mesh", "assembly", "solve")
-ROUNDS, TOLERANCE = 3, 1e-8
+ROUNDS, TOLERANCE = sized(3, 1), 1e-8
 FEM, RFEM = "our FEM", "our R-FEM"
 # A small mesh to warm up on, the mesh, and the problem.
 WORKLOADS = {
@@ -38,6 +39,8 @@ WORKLOADS = {
     "E": lambda: (cooler_file(6), cooler_file(), COOLED),
     "F": lambda: (wall_layers_file(64), wall_layers_file(707), HEATED),
 }
+if TINY:
+    WORKLOADS = {"A": lambda: (square_file(8), square_file(48), HEATED)}
 # Each peer's script, and the workloads on which each of its solvers has a chance to be its best.
 PEERS = {
     "NGSolve": ("ngsolve", {"Cholesky": "ABCF", "AMG CG": "ABDEF", "Jacobi CG": "DE"}),
@@ -147,7 +150,7 @@ def details(name, result):
 def draw(races, path):
     figure = Figure(figsize=(10, 4.6), layout="constrained")
     panels, names = figure.subplots(2, 3, sharey=True).ravel(), [FEM, RFEM, *PEERS]
-    for ax, (workload, results) in zip(panels, races.items(), strict=True):
+    for ax, (workload, results) in zip(panels, races.items(), strict=not TINY):
         shown = [name for name in names if name in results]
         left = np.zeros(len(shown))
         for stage in STAGES:

@@ -10,6 +10,7 @@ import pytest
 import rfem_fast as rf
 from tests.support import ROOT, TORSION
 
+from .sizes import TINY, sized
 from .support import (
     COOLED,
     HEATED,
@@ -25,7 +26,7 @@ from .support import (
 
 
 def test_beside_pyamg_on_the_formed_matrix(once, publish):
-    points, cells = arrays_of(rf.unit_square(256))
+    points, cells = arrays_of(rf.unit_square(sized(256, 16)))
     system, found = rf.assemble(rf.Mesh(points, cells), TORSION), {}
     matrix, residuals = system.matrix(), []
 
@@ -56,19 +57,19 @@ def test_up_to_33_million_triangles(once, publish):
             "square": (square_file, 4 * n**2, 0.0351442537),
             "cube": (cube_file, 6 * n**3, 0.0201685),
         }[name]
-        small = make(128 if name == "square" else 32)
+        small = make(sized(128 if name == "square" else 32, 8))
         job = {"small": small, "large": make(n), "problem": HEATED, "variant": "default"}
         job["tolerance"] = 1e-8
-        run_peer(
-            "rfem_fast", job | {"large": square_file(512) if name == "square" else cube_file(64)}
-        )
+        run_peer("rfem_fast", job | {"large": make(sized(512 if name == "square" else 64, 8))})
         result = run_peer("rfem_fast", job)  # With all kernels compiled, which takes memory too.
-        assert result["work"] == pytest.approx(torsion, rel=1e-3)
+        assert result["work"] == pytest.approx(torsion, rel=sized(1e-3, 0.05))
         seconds, memory = sum(result["stages"].values()), result["memory"]
         figures = (seconds, 1e6 * seconds / cells, memory / 1e9, memory / 1e3 / cells)
         return [f"`unit_{name}({n})`", f"{cells / 1e6:.2f}M", *(f"{x:.2f}" for x in figures)]
 
-    runs = (("square", 1024), ("square", 2880), ("cube", 119))
+    runs = sized(
+        (("square", 1024), ("square", 2880), ("cube", 119)), (("square", 32), ("cube", 16))
+    )
     header = ["Mesh", "Cells", "Seconds", "µs a cell", "Peak GB", "GB a million cells"]
     publish("scaling", header, rows := once(lambda: [row(*run) for run in runs]))
     assert float(rows[1][-2]) < 0.5 * 4 * 2880**2 / 1e6
@@ -76,14 +77,14 @@ def test_up_to_33_million_triangles(once, publish):
 
 def test_eight_times_the_unknowns(once, publish):
     def row(name, method, make, sizes):
-        meshes, times = [make(size) for size in sizes], []
+        meshes, times = [make(sized(size, 2 + size // 12)) for size in sizes], []
         solve = partial(rf.solve, problem=TORSION, method=method, solver="cg")
         small = solve(meshes[0])
         for _ in range(2):
             times.append([best_time(partial(solve, mesh), 1) for mesh in meshes])
         first, second = np.min(times, axis=0)
         growth = len(meshes[1].cells) / len(meshes[0].cells)
-        assert growth == pytest.approx(8, rel=0.03)
+        assert TINY or growth == pytest.approx(8, rel=0.03)
         label = f"{method.broken_degree}→{method.recovered_degree}"
         label += ", Clément" * (method.recovery == "clement")
         figures = (f"{first:.2f}", f"{second:.1f}", f"{second / first:.1f}")
@@ -116,21 +117,23 @@ def test_reading_and_writing_beside_solving(once, publish, tmp_path):
         return reading, best_time(lambda: kept[1].save(tmp_path / "u.vtu"), 1), solving
 
     stages(cooler_msh(6))
-    read, write, solve = once(lambda: min((stages(cooler_msh()) for _ in range(3)), key=sum))
-    assert len(rf.read_mesh(tmp_path / "u.vtu").cells) > 900_000
+    read, write, solve = once(
+        lambda: min((stages(cooler_msh(sized(1, 6))) for _ in range(3)), key=sum)
+    )
+    assert len(rf.read_mesh(tmp_path / "u.vtu").cells) > sized(900_000, 5000)
     row = [f"{figure:.2f}" for figure in (read, write, solve, (read + write) / solve)]
     publish("files", ["Read", "Write", "Solve", "(Read + write) / solve"], [row])
 
 
 def test_start_up(once, publish, tmp_path):
-    runs = [partial(readme_command, ROOT, tmp_path / cache) for cache in "ab"]
+    runs = [partial(readme_command, ROOT, tmp_path / cache) for cache in sized("ab", "a")]
     cold, warm = once(lambda: (min(best_time(run, 1) for run in runs), best_time(runs[0])))
     assert b"compiling" not in runs[0]()
     publish("start-up", ["Cache", "Seconds"], [["empty", f"{cold:.1f}"], ["warm", f"{warm:.1f}"]])
 
 
 def test_point_values(once, publish):
-    function = rf.solve(rf.unit_square(256), TORSION, rf.FEM(2)).recovered
+    function = rf.solve(rf.unit_square(sized(256, 8)), TORSION, rf.FEM(2)).recovered
 
     def row(count):
         x = np.random.default_rng(0).random((2, count))
@@ -142,5 +145,7 @@ def test_point_values(once, publish):
         assert values.mean() == pytest.approx(function.integral(), rel=0.01)
         return [f"{count:,}", f"{1e6 * seconds / count:.2f}", f"{peak / count:.0f}"]
 
-    rows = once(lambda: [row(count) for count in (250_000, 1_000_000, 4_000_000)])
+    rows = once(
+        lambda: [row(count) for count in sized((250_000, 1_000_000, 4_000_000), (250_000,))]
+    )
     publish("point-values", ["Points", "µs a point", "Peak bytes a point"], rows)

@@ -7,28 +7,33 @@ from matplotlib.figure import Figure
 import rfem_fast as rf
 from tests.support import FAMILIES, ROOT, sines, sines_gradient, unstructured
 
+from .sizes import TINY, sized
 from .support import mesh_file, run_peer
 
-DIFFUSIONS = (1, 1e-2, 1e-4, 1e-8)
+DIFFUSIONS = sized((1, 1e-2, 1e-4, 1e-8), (1e-4,))
 MESHES = ("triangles", "quadrilaterals", "tetrahedra", "hexahedra")
 
 
 def solved(**job):
-    return run_peer("beside_dg", job, environment={"PYTHONPATH": str(ROOT)})
+    return run_peer("beside_dg", job | {"tiny": TINY}, environment={"PYTHONPATH": str(ROOT)})
 
 
 def beside_dg(mesh, diffusion):
     """The better of two rounds, taken in turn: the ratios of time and memory, and our run."""
     runs = [
         solved(mesh=mesh, diffusion=diffusion, flow="open", method=method)
-        for method in ("default", "dG") * 2
+        for method in ("default", "dG") * sized(2, 1)
     ]
     ours, theirs = (min(runs[turn::2], key=lambda run: run["seconds"]) for turn in (0, 1))
     return ours["seconds"] / theirs["seconds"], ours["memory"] / theirs["memory"], ours
 
 
 def test_the_cost_beside_dg(once, publish):
-    found = once(lambda: {mesh: [beside_dg(mesh, it) for it in DIFFUSIONS] for mesh in MESHES})
+    found = once(
+        lambda: {
+            mesh: [beside_dg(mesh, it) for it in DIFFUSIONS] for mesh in sized(MESHES, MESHES[::3])
+        }
+    )
     shares = {
         mesh: max(run["limiter"] / run["seconds"] for *_, run in row) for mesh, row in found.items()
     }
@@ -41,8 +46,8 @@ def test_the_cost_beside_dg(once, publish):
         for mesh, row in found.items()
     ]
     publish("transport-cost", ["Cells", *(f"ε = {it:g}" for it in DIFFUSIONS), "Limiter"], rows)
-    assert max(max(ratios) for row in found.values() for *ratios, _ in row) <= 1.5
-    assert max(shares.values()) <= 0.1
+    assert TINY or max(max(ratios) for row in found.values() for *ratios, _ in row) <= 1.5
+    assert TINY or max(shares.values()) <= 0.1
 
 
 def test_the_cost_on_polygons(once, publish):
@@ -59,7 +64,7 @@ def test_closed_vortices(once, publish):
         )
         return [mesh.capitalize(), *(f"{it['seconds']:.0f} s ({it['iterations']})" for it in runs)]
 
-    rows = once(lambda: [row(mesh) for mesh in ("triangles", "quadrilaterals", "tetrahedra")])
+    rows = once(lambda: [row(mesh) for mesh in MESHES[: sized(3, 1)]])
     publish("transport-vortex", ["Cells", "ε = 0.0001", "ε = 1e-06"], rows)
 
 
@@ -84,13 +89,13 @@ IN_TIME = {
 
 def best_runs(case, variants):
     """Those that no other beats in both time and error, from the quickest on."""
-    dimension, sizes, _ = RACES[case]
+    dimension, sizes = RACES[case][0], sized(RACES[case][1], (6,))
     paths = [
         mesh_file(f"delaunay-{dimension}d-{n}", lambda n=n: unstructured(n, dimension))
         for n in sizes
     ]
     runs, best = [], []
-    for variant, steps in variants:
+    for variant, steps in sized(variants, variants[-1:]):
         pairs = [(path, steps * n) for path, n in zip(paths, sizes, strict=True)]
         runs += run_peer(
             "transport", {"case": case, "variant": variant, "runs": pairs, "seconds": 2}
@@ -175,7 +180,7 @@ def test_the_error_beside_dg(once, publish):
         return fine / theirs, np.log2(coarse / fine)
 
     def table(family):
-        meshes = [FAMILIES[family](n) for n in (sizes[family] // 2, sizes[family])]
+        meshes = [FAMILIES[family](n) for n in sized((sizes[family] // 2, sizes[family]), (3, 4))]
         return np.array(
             [[measured(meshes, it, is_plane) for is_plane in (False, True)] for it in diffusions]
         )
@@ -191,5 +196,5 @@ def test_the_error_beside_dg(once, publish):
         for family, results in found.items()
     ]
     publish("transport-error", ["Cells", *(f"ε = {it:g}" for it in diffusions), "Order"], rows)
-    assert min(results[..., 1].min() for results in found.values()) > 1.8
-    assert max(results[..., 0].max() for results in found.values()) <= 1.5
+    assert TINY or min(results[..., 1].min() for results in found.values()) > 1.8
+    assert TINY or max(results[..., 0].max() for results in found.values()) <= 1.5

@@ -56,6 +56,7 @@ def test_flags_state_the_same_problem_as_python(capsys):
         ("square:4", "RFEM(0, 1, robust=True)"),
         ("cube:2:hexahedron", "RFEM(1, 1, basis='tensor', robust=True)"),
         ("square:4 --degrees 1 2", "RFEM(1, 2)"),
+        ("square:4:quad --robust", "RFEM(1, 1, robust=True)"),
         ("square:4 --degrees 1 2 --robust", "RFEM(1, 2, robust=True)"),
         ("square:4 --penalty 2 --robust", "RFEM(0, 1, penalty=2.0, robust=True)"),
         ("voronoi:9 --recovery clement --penalty 2", "RFEM(1, 1, recovery='clement', penalty=2.0)"),

@@ -123,7 +123,9 @@ print({seen.data["dispatcher"].py_func.__module__ for _, seen in recorder.buffer
 def test_the_library_prints_nothing_and_loads_no_more_than_it_needs():
     code = (
         "import sys, rfem_fast as rf; rf.solve(rf.unit_square(16), rf.Problem(source=1));"
-        "assert not {'matplotlib', 'meshio', 'mpi4py', 'petsc4py'} & set(sys.modules)"
+        "assert not {'matplotlib', 'meshio', 'mpi4py', 'petsc4py'} & set(sys.modules);"
+        "assert not {'rfem_fast.systems.plate', 'rfem_fast.kernels'} & set(sys.modules);"
+        "assert set(rf.__all__) <= set(dir(rf)); [getattr(rf, name) for name in rf.__all__]"
     )
     done = run_python(code)
     assert done.stdout == done.stderr == ""

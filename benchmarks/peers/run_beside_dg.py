@@ -42,6 +42,7 @@ def timed_limiter(seconds, kept=Bounding.kept):
 
 job = json.loads(sys.argv[1])
 make, large, small = MESHES[job["mesh"]]
+large, small = (6, 4) if job["tiny"] else (large, small)
 method, limiting = rf.InteriorPenalty(1) if job["method"] == "dG" else None, [0.0]
 Bounding.kept = timed_limiter(limiting)
 rf.solve(make(small), problem(job | {"flow": "open"}), method, solver="gmres")

@@ -87,9 +87,10 @@ class System(SolvableOperator):
         The coefficients and the boundary conditions.
     method : RFEM, FEM or InteriorPenalty, optional
         By default `RFEM(0, 1, robust=True)` on triangles and tetrahedra, and on other cells
-        `RFEM(1, 1, robust=True)`. The latter also serves on flat simplices with no Dirichlet data
-        or a high contrast, and in a second-order form with any velocity. A plate takes
-        `RFEM(2, 3, robust=True)`, and `Stokes` or an elastic body `RFEM(2, 2, robust=True)`.
+        `RFEM(1, 1, robust=True)`, with `basis="tensor"` on boxes. The latter also serves in rough
+        media, on flat simplices with no Dirichlet data or a high contrast, and in a second-order
+        form with any velocity. A plate takes `RFEM(2, 3, robust=True)`, and `Stokes` or an elastic
+        body `RFEM(2, 2, robust=True)`.
 
     Raises
     ------
@@ -306,9 +307,10 @@ def assemble(
         The coefficients and the boundary conditions.
     method : RFEM, FEM or InteriorPenalty, optional
         By default `RFEM(0, 1, robust=True)` on triangles and tetrahedra, and on other cells
-        `RFEM(1, 1, robust=True)`. The latter also serves on flat simplices with no Dirichlet data
-        or a high contrast, and in a second-order form with any velocity. A plate takes
-        `RFEM(2, 3, robust=True)`, and `Stokes` or an elastic body `RFEM(2, 2, robust=True)`.
+        `RFEM(1, 1, robust=True)`, with `basis="tensor"` on boxes. The latter also serves in rough
+        media, on flat simplices with no Dirichlet data or a high contrast, and in a second-order
+        form with any velocity. A plate takes `RFEM(2, 3, robust=True)`, and `Stokes` or an elastic
+        body `RFEM(2, 2, robust=True)`.
     comm : mpi4py communicator, optional
         Deals the first rank's mesh out to these ranks. A mesh that was made with one needs none.
 
@@ -355,9 +357,10 @@ def solve(
         The coefficients and the boundary conditions.
     method : RFEM, FEM or InteriorPenalty, optional
         By default `RFEM(0, 1, robust=True)` on triangles and tetrahedra, and on other cells
-        `RFEM(1, 1, robust=True)`. The latter also serves on flat simplices with no Dirichlet data
-        or a high contrast, and in a second-order form with any velocity. A plate takes
-        `RFEM(2, 3, robust=True)`, and `Stokes` or an elastic body `RFEM(2, 2, robust=True)`.
+        `RFEM(1, 1, robust=True)`, with `basis="tensor"` on boxes. The latter also serves in rough
+        media, on flat simplices with no Dirichlet data or a high contrast, and in a second-order
+        form with any velocity. A plate takes `RFEM(2, 3, robust=True)`, and `Stokes` or an elastic
+        body `RFEM(2, 2, robust=True)`.
     solver : {"auto", "cg", "gmres", "direct"}
         "auto" takes CG, or GMRES if the system is not symmetric, and factorises a small system on
         which that fails. For a plate it is "direct".

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import rfem_fast as rf
+from rfem_fast.mesh.mesh import domain_of
 from tests.support import TORSION, centres, rotation, unstructured
 
 SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]
@@ -159,3 +160,17 @@ def test_size_limits_come_before_the_allocation(monkeypatch):
 def test_meshes_pickle():
     mesh = pickle.loads(pickle.dumps(rf.unit_cube(2)))
     assert rf.solve(mesh, TORSION, rf.FEM(3)).flux() == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("bend", [0.0, 1e-7, 0.3])
+@pytest.mark.parametrize("axes", [(0, 1), (0, 2), (1, 2), (0, 1, 2)])
+def test_only_parallelepipeds_are_integrated_with_one_jacobian(axes, bend):
+    cube, shear = rf.unit_cube(2, "hexahedron"), np.array([[1, 0.2, 0.3], [0, 1, 0.4], [0.1, 0, 1]])
+    points = cube.points @ shear
+    points[:, 0] += bend * cube.points[:, axes].prod(axis=1)
+    mesh = rf.Mesh(points, cube.cells)
+    assert domain_of(mesh).topology.has_uniform_jacobians == (bend == 0)
+    # The energy of u = x is the volume, which the matrix determinant lemma gives.
+    growth = bend * 0.5 ** (len(axes) - 1) * np.linalg.inv(shear)[0, axes].sum()
+    stiffness, x = rf.kernels.stiffness(rf.kernels.Space(mesh, 1)).tocsr(), points[:, 0]
+    assert x @ stiffness @ x == pytest.approx(np.linalg.det(shear) * (1 + growth), rel=1e-12)

@@ -170,12 +170,27 @@ def test_a_mesh_with_no_free_vertex(family, method):
 
 
 @pytest.mark.falls_back
-def test_auto_factorises_where_gmres_fails(monkeypatch):
+def test_auto_factorises_where_gmres_fails(monkeypatch, caplog):
     monkeypatch.setattr("rfem_fast.solvers.parameters.FALLBACK.after", 50)
     case = FAMILIES["unstructured"](48), rf.Problem(1e-8, 1.0, vortex), rf.InteriorPenalty(2)
     with pytest.raises(rf.ConvergenceError, match="gmres"):
         rf.solve(*case, max_iterations=50)
-    assert rf.solve(*case).info.solver == "direct"
+    with caplog.at_level("INFO", "rfem_fast"):
+        found = rf.solve(*case)
+    assert found.info.solver == "direct"
+    assert "gmres" in found.info.fallback
+    assert f"{found.info.fallback}: factorising" in caplog.text
+    assert found.info.fallback in str(found)
+    assert rf.solve(*case, solver="direct").info.fallback is None
+
+
+@pytest.mark.falls_back
+def test_auto_does_not_factorise_what_would_not_fit(monkeypatch):
+    monkeypatch.setattr("rfem_fast.solvers.parameters.FALLBACK.after", 2)
+    system = rf.assemble(rf.unit_square(48), rf.Problem(1e-8, 1.0, vortex), rf.InteriorPenalty())
+    monkeypatch.setenv("RFEM_FAST_MEMORY_GB", "0.02")
+    with pytest.raises(rf.ConvergenceError, match=r"no fallback.* GB of memory"):
+        system.solve()
 
 
 def test_conforming_elements_warn_when_they_oscillate():

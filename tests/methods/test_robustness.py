@@ -236,3 +236,30 @@ def test_the_default_on_a_flat_regular_mesh_that_only_films_hold():
     found = rf.solve(mesh, rf.Problem(dirichlet={}, robin=films))
     assert found.flux("right") == pytest.approx(20 * 0.3 / 32, rel=1e-5)
     assert rf.solve(mesh, rf.Problem(dirichlet=ACROSS)).method == rf.RFEM(0, 1, robust=True)
+
+
+@pytest.mark.parametrize("cell", ["quad", "hexahedron"])
+def test_the_default_on_an_aquifer_of_boxes_is_the_conforming_solution(cell):
+    sizes, counts = ((1000, 20), (24, 12)) if cell == "quad" else ((1000, 1000, 20), (10, 10, 5))
+    mesh = (rf.rectangle if cell == "quad" else rf.box)(sizes, counts, cell)
+    diffusion = np.exp(np.random.default_rng(0).normal(0, 2, len(mesh.cells)))
+    problem = rf.Problem(diffusion, dirichlet=ACROSS)
+    found = rf.solve(mesh, problem, solver="cg", tol=1e-11)
+    expected = rf.solve(mesh, problem, rf.FEM(), solver="direct")
+    assert found.method == rf.RFEM(1, 1, basis="tensor", robust=True)
+    assert found.recovered.values == pytest.approx(expected.recovered.values, abs=1e-8)
+    system = rf.assemble(mesh, problem)
+    residual = system.rhs - system.operator @ found.broken.values
+    assert np.linalg.norm(residual) < 1e-7 * np.linalg.norm(system.rhs)
+
+
+@pytest.mark.parametrize(
+    ("n", "is_rough", "degree"), [(52, True, 1), (48, True, 0), (52, False, 0)]
+)
+def test_the_default_takes_linear_cells_in_large_rough_media(n, is_rough, degree):
+    mesh = rf.unit_square(n)
+    exponents = np.random.default_rng(0).normal(0, 2, len(mesh.cells))
+    problem = rf.Problem(np.exp(exponents if is_rough else 6 * centres(mesh)[:, 0]), 1.0)
+    found, expected = (rf.solve(mesh, problem, method, solver="cg") for method in (None, rf.FEM()))
+    assert found.method == rf.RFEM(degree, 1, robust=True)
+    assert found.recovered.integral() == pytest.approx(expected.recovered.integral(), rel=0.003)

@@ -4,9 +4,10 @@ from itertools import product
 
 import numpy as np
 import pytest
+from scipy.spatial import Delaunay
 
 import rfem_fast as rf
-from rfem_fast.solvers.parameters import DEFECT, RECOVERED
+from rfem_fast.solvers.parameters import DEFECT, LIFTS, RECOVERED
 from rfem_fast.solvers.recovered import carried_defect
 from tests.hard_cases import stretched
 from tests.support import TORSION, centres, jittered, unstructured
@@ -119,3 +120,23 @@ def test_the_work_for_clements_recovery_is_level(move):
     assert energy_error(systems[0], small, systems[0].solve(solver="direct")) < 2e-8
     assert large.info.preconditioner.endswith("mirror graph")
     assert large.info.cycles <= 1.6 * small.info.cycles
+
+
+def test_lifts_on_scattered_triangles_need_no_mirror_graph():
+    points = np.random.default_rng(0).random((9000, 2))
+    meshes = {"Jacobi": rf.Mesh(points, Delaunay(points).simplices), "graph": rf.unit_square(66)}
+    for name, mesh in meshes.items():
+        system = rf.assemble(mesh, TORSION)
+        found = system.solve(solver="cg")
+        assert found.info.preconditioner.endswith(name)
+        assert energy_error(system, found, system.solve(solver="direct")) < 2e-8
+
+
+@pytest.mark.falls_back
+def test_slow_lifts_in_3d_give_way_to_factors(monkeypatch):
+    monkeypatch.setattr(LIFTS, "largest_factorised_in_3d", 0)
+    mesh, problem = log_normal(rf.box((1000, 1000, 20), (20, 20, 10), "hexahedron"))
+    system = rf.assemble(mesh, problem, rf.RFEM(1, 1, robust=True))
+    found = system.solve(solver="cg")
+    assert found.info.preconditioner.endswith("exact factors")
+    assert energy_error(system, found, system.solve(solver="direct")) < 2e-8
