@@ -160,10 +160,9 @@ class PetscSolver(ScalarSolver):
         def energy(values: Any) -> float:
             sizes = values.copy()
             sizes.array[:] = load.sizes(values.array_r)
-            floor = monitor.floor(sizes.dot(sizes * diagonal))
-            return max(
-                values.dot(conforming.stiffness * values) + 2 * values.dot(coupling) + offset, floor
-            )
+            whole = values.dot(conforming.stiffness * values) + 2 * values.dot(coupling) + offset
+            weakest = diagonal.min()[1] * max(values.max()[1], -values.min()[1], 0) ** 2
+            return monitor.clipped(whole, weakest, sizes.dot(sizes * diagonal))
 
         first = (
             monitor

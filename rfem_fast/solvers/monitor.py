@@ -56,12 +56,22 @@ class ConvergenceMonitor:
     def measure(self, stiffness: Matrix, load: Load, values: Array, squares: float = 0.0) -> None:
         """Take the energy of these free values as the reference.
 
-        It has a floor, for solutions so nearly constant that rounding would outweigh it.
         `squares` is the diagonal-weighted sum of squares of any further unknowns.
         """
         energy = dot(values, stiffness.precisely(values)) + 2 * dot(values, load.coupling)
         squares += weighted_square(load.sizes(values), stiffness.diagonal)
-        self.reference = max(energy + load.energy, self.floor(squares))
+        largest = max(values.max(initial=0), -values.min(initial=0))
+        weakest = largest and stiffness.diagonal.min() * largest**2
+        self.reference = self.clipped(energy + load.energy, weakest, squares)
+
+    def clipped(self, energy: float, weakest: float, squares: float) -> float:
+        """The reference for a solution whose largest value, on the least diagonal, has `weakest`.
+
+        It has a ceiling, since the energy says little about values in a very poor conductor. And
+        it has a floor, for solutions so nearly constant that rounding would outweigh it.
+        """
+        ceiling = STOPPING.over_weakest * weakest if weakest > 0 else math.inf
+        return max(min(energy, ceiling), self.floor(squares))
 
     def floor(self, squares: float) -> float:
         """The reference under which rounding of values with these squares meets the tolerance."""

@@ -30,6 +30,9 @@ class STOPPING:
     diverged = 1e6
     # The residual is measured against at most this many times what neighbouring unknowns exchange.
     exchanges = 100.0
+    # The energy counts as at most this many times what the largest value would have at the
+    # weakest degree of freedom. So with the default tolerance that one too gets about four digits.
+    over_weakest = 1e8
     # Once the level is taken out, the solution is sought to well below that level's own rounding.
     level_share = 1e-4
 

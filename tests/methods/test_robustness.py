@@ -263,3 +263,13 @@ def test_the_default_takes_linear_cells_in_large_rough_media(n, is_rough, degree
     found, expected = (rf.solve(mesh, problem, method, solver="cg") for method in (None, rf.FEM()))
     assert found.method == rf.RFEM(degree, 1, robust=True)
     assert found.recovered.integral() == pytest.approx(expected.recovered.integral(), rel=0.003)
+
+
+@pytest.mark.parametrize("method", [None, rf.FEM()], ids=str)
+@pytest.mark.parametrize("cell", ["quad", "triangle"])
+def test_a_conductor_between_insulators_and_films(cell, method):
+    """The films hold all but 1e-11 of the energy. By symmetry the conductor is at one half."""
+    mesh, films = rf.unit_square(32, cell), {"left": (1.0, 0.0), "right": (9.0, 9.0)}
+    diffusion = np.where(np.abs(centres(mesh)[:, 0] - 0.5) > 0.25, 1e-11, 1.0)
+    found = rf.solve(mesh, rf.Problem(diffusion, dirichlet={}, robin=films), method, solver="cg")
+    assert found.recovered([0.5, 0.5]) == pytest.approx(0.5, abs=1e-4)

@@ -206,6 +206,16 @@ def newtons_method_takes_few_passes():
         assert found.info.nonlinear_iterations <= 12
 
 
+def a_conductor_between_insulators_and_films():
+    films = {"left": (1.0, 0.0), "right": (9.0, 9.0)}
+    problem = rf.Problem(
+        lambda x: np.where(abs(x[0] - 0.5) > 0.25, 1e-10, 1.0), robin=films, dirichlet={}
+    )
+    for method in (None, rf.FEM()):
+        found = rf.solve(rf.unit_square(16, comm=world), problem, method)
+        assert abs(found.recovered.mean() - 0.5) < 1e-3
+
+
 def curved_cells_match():
     path = world.bcast(ball_file(folder, 2, 2) if world.rank == 0 else None)
     compare(lambda **on: rf.read_mesh(path, **on).refined(), TORSION, [None, rf.RFEM(1, 2)])
