@@ -339,6 +339,7 @@ else:
 if world.size == 2:
     steps_keep_the_energy()
     newtons_method_takes_few_passes()
+    a_conductor_between_insulators_and_films()
 bounds_match()
 the_rest_is_refused()
 some_ranks_have_no_cells()
