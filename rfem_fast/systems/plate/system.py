@@ -133,8 +133,9 @@ class PlateSystem(ModalSystem, solves=Plate):
             reactions = settle(x, step.source.nodal)
             deflection, jumps = self.mode(x), equations.stabilisation_energy(x)
             functions = deflection, equations.broken(x) or deflection
-        is_noise = self.own_rhs is not None or jumps <= ROUNDING**2 * equations.squares(x)
-        info = self.info(step, 0.0 if is_noise else jumps / dot(x, equations.rhs(step.load)))
+        work = dot(x, equations.rhs(step.load)) if self.own_rhs is None else 0.0
+        is_noise = work <= 0 or jumps <= ROUNDING**2 * equations.squares(x)
+        info = self.info(step, 0.0 if is_noise else jumps / work)
         return PlateOutcome(self, functions, reactions, info)
 
     def rhs(self, shown: PlateEquations) -> Array:
