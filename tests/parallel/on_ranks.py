@@ -209,11 +209,11 @@ def newtons_method_takes_few_passes():
 def a_conductor_between_insulators_and_films():
     films = {"left": (1.0, 0.0), "right": (9.0, 9.0)}
     problem = rf.Problem(
-        lambda x: np.where(abs(x[0] - 0.5) > 0.25, 1e-10, 1.0), robin=films, dirichlet={}
+        lambda x: np.where(abs(x[0] - 0.5) > 0.25, 1e-9, 1.0), robin=films, dirichlet={}
     )
     for method in (None, rf.FEM()):
-        found = rf.solve(rf.unit_square(16, comm=world), problem, method)
-        assert abs(found.recovered.mean() - 0.5) < 1e-3
+        found = rf.solve(rf.unit_square(128, comm=world), problem, method)
+        assert abs(found.recovered.mean() - 0.5) < 1e-4
 
 
 def curved_cells_match():
