@@ -30,7 +30,7 @@ def _amg(matrix: Any, prefix: str, dimension: int) -> Any:
             "pc_hypre_boomeramg_relax_type_all": "l1scaled-SOR/Jacobi"
             if dimension == 2
             else "Chebyshev",
-            # A mere sweep there would hide the level of a floating conductor from the stopping test.
+            # A mere sweep there would hide a floating conductor from the stopping test.
             "pc_hypre_boomeramg_relax_type_coarse": "Gaussian-elimination",
             "pc_hypre_boomeramg_no_CF": "true",
         }
