@@ -55,8 +55,6 @@ def write_csv(path: str | os.PathLike[str], tables: list[Columns]) -> None:
 
 
 def axes(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
+    from ..plots.picture import new_axes
 
-    return pyplot.subplots(layout="constrained")[1]
+    return new_axes(None) if ax is None else ax
