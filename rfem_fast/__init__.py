@@ -15,6 +15,7 @@ if _typing.TYPE_CHECKING:
     from .analysis.conditioning import ConditioningStudy, conditioning_study
     from .analysis.convergence import ConvergenceStudy, convergence_study
     from .analysis.estimator import Estimate, estimate
+    from .analysis.guarantees import ErrorBound, error_bound, interval
     from .analysis.spectrum import condition_number, extreme_eigenvalues, preconditioned_spectrum
     from .drivers.eigenmodes import Eigenmodes, eigenmodes
     from .drivers.enthalpy.melting import melting
@@ -47,6 +48,7 @@ __all__ = [
     "ConvergenceStudy",
     "Eigenmodes",
     "Elasticity",
+    "ErrorBound",
     "Estimate",
     "Function",
     "InteriorPenalty",
@@ -66,10 +68,12 @@ __all__ = [
     "convergence_study",
     "cooling",
     "eigenmodes",
+    "error_bound",
     "estimate",
     "evolve",
     "extreme_eigenvalues",
     "get_num_threads",
+    "interval",
     "kernels",
     "l_shape",
     "melting",
@@ -93,6 +97,7 @@ _NAMES_BY_MODULE = {
     "analysis.conditioning": "ConditioningStudy conditioning_study",
     "analysis.convergence": "ConvergenceStudy convergence_study",
     "analysis.estimator": "Estimate estimate",
+    "analysis.guarantees": "ErrorBound error_bound interval",
     "analysis.spectrum": "condition_number extreme_eigenvalues preconditioned_spectrum",
     "drivers.eigenmodes": "Eigenmodes eigenmodes",
     "drivers.enthalpy.melting": "melting",

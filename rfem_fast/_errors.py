@@ -53,6 +53,10 @@ class NotApplicableError(ValueError, AttributeError):
     """Something that belongs to another kind of problem. `hasattr` sees it as absent."""
 
 
+class NoGuaranteeError(ValueError):
+    """One quantity has no guaranteed interval, although others of its problem may."""
+
+
 _said: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("said", default=None)
 
 

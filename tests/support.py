@@ -10,6 +10,10 @@ from scipy.spatial import Delaunay, KDTree
 from scipy.stats import special_ortho_group
 
 import rfem_fast as rf
+from rfem_fast.forms.coefficients import apply_diffusion
+from rfem_fast.physics.diffusion import BoundProblem
+from rfem_fast.spaces.function import nodal_of
+from rfem_fast.spaces.quadrature.sampling import composite_rule
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -209,3 +213,35 @@ THREE_METHODS = [
     pytest.param(method, id=name)
     for name, method in {"default": None, "FEM": rf.FEM(), "dG": rf.InteriorPenalty()}.items()
 ]
+
+
+def energy_error(solution, u, gradient):
+    """That of a `Problem`, by a rule on pieces of the cells. It shares nothing with the bounds."""
+    problem, function = BoundProblem(solution.mesh, solution.problem), nodal_of(solution.recovered)
+    topology = problem.topology
+
+    def integral(density, half_facets=None):
+        on_facets = half_facets is not None
+        count = len(half_facets if on_facets else topology.cells)
+        parts = int(min(2000 / count, 100) ** (1 / (topology.dimension - on_facets))) or 1
+        rule = composite_rule(topology, 10, parts, on_facets=on_facets)
+        found = function.on(rule)
+
+        def integrate(at):
+            x, shape = at.coordinates().reshape(topology.dimension, -1), at.weights().shape
+            errors = u(x).reshape(shape) - found.values(at)
+            slopes = np.transpose(gradient(x)).reshape(*shape, -1) - found.gradients(at)
+            return (density(at, errors, slopes) * at.weights()).sum()
+
+        return sum(rule.map(integrate, half_facets))
+
+    def in_cells(at, errors, slopes):
+        work = (apply_diffusion(problem.diffusion(at), slopes) * slopes).sum(axis=2)
+        return work + problem.reaction(at)[..., 0] * errors**2
+
+    films = (
+        integral(lambda at, errors, _, a=it.transfer: a(at)[..., 0] * errors**2, it.half_facets)
+        for it in problem.natural
+        if it.transfer is not None
+    )
+    return np.sqrt(integral(in_cells) + sum(films))

@@ -2,9 +2,10 @@
 
 import dataclasses
 import logging
-from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,9 +23,11 @@ from ..drivers.discrete import DiscreteSystem, Method, Statement, discrete_syste
 from ..drivers.linear import Options
 from ..drivers.outcome import Outcome
 from ..drivers.solution import Solution
+from ..drivers.solution.holder import outcome_of
 from ..drivers.steady import solve_steady
 from ..mesh.domain import Domain
 from ..mesh.mesh import Mesh, domain_of
+from ..mesh.regions import Where
 from ..mesh.topology import CHUNK_POINTS, Topology
 from ..solvers.load import Guess
 from ..spaces.constraints import Constraints
@@ -32,6 +35,7 @@ from ..spaces.function import nodal_of
 from ..spaces.nodal import NodalFunction
 from ..spaces.quadrature.sampling import cell_rule
 from .estimator import estimate
+from .guarantees import bound_from, certificate_of, checked_goal
 
 _log = logging.getLogger("rfem_fast")
 
@@ -47,10 +51,12 @@ _TIE = 1e-6
 class AdaptiveSystem(DiscreteSystem):
     """What the adaptive driver sees of a system, whose outcomes have `squared_indicators`."""
 
-    takes = "a Problem"
+    def require_estimable(self) -> None:
+        """Refuse, before the first solve, what the estimator does not cover."""
 
-    @abstractmethod
-    def require_estimable(self) -> None: ...
+    def require_goal(self, kind: str, where: Where) -> None:
+        """Likewise for a goal, which needs outcomes that have a `certificate`."""
+        raise ValueError(f"a goal applies to a Problem, not to {type(self.statement).__name__}")
 
     def guess_space(self) -> Constraints | None:
         """That in which the solver can use the solution from a coarser mesh."""
@@ -99,8 +105,33 @@ def _is_at_precision(topology: Topology, cells: Array) -> bool:
     return bool((topology.diameters[cells] < least).any())
 
 
+class _Error(NamedTuple):
+    """At or below `noise`, the solver's own error or rounding rules the indicators."""
+
+    total: float
+    indicators: Array
+    noise: float
+    interval: tuple[float, float] | None = None
+
+
+def _in_energy(solution: Solution, solver_tol: float) -> _Error:
+    found = estimate(solution)
+    return _Error(found.total, found.indicators, 10 * solver_tol * outcome_of(solution).energy_norm)
+
+
+def _of_goal(goal: tuple[str, Where], solution: Solution, solver_tol: float) -> _Error:
+    certificate, outcome = certificate_of(solution, "a goal"), outcome_of(solution)
+    low, high, squares, rounding = certificate.enclose(*goal)
+    total, noise = (high - low) / 2, 2 * rounding
+    if bound_from(certificate).total <= 2 * solver_tol * outcome.energy_norm:
+        noise = total
+    indicators = np.sqrt(squares)[outcome.domain.topology.internal_cells]
+    return _Error(total, indicators, noise, (low, high))
+
+
 def _steps(
     steady: AdaptiveSystem,
+    measure: Callable[[Solution, float], _Error],
     tol: float,
     max_cells: int,
     marking: str,
@@ -114,17 +145,18 @@ def _steps(
     while True:
         del steady  # Its matrices are large, and the next ones larger.
         mesh, solution, started = outcome.mesh, Solution(outcome), perf_counter()
-        found = estimate(solution)
+        found = measure(solution, options.tol)
         timings = outcome.info.timings | {"refine": refining, "estimate": perf_counter() - started}
-        outcome.info = dataclasses.replace(outcome.info, timings=timings, estimate=found.total)
+        outcome.info = dataclasses.replace(
+            outcome.info, timings=timings, estimate=found.total, interval=found.interval
+        )
         _log.info("%s: estimated error %.3g", outcome.domain.describe(), found.total)
         yield solution
 
         started, topology = perf_counter(), outcome.domain.topology
-        missed = f"the estimate {found.total:.3g} is above tol = {tol:g}"
-        # Past the solver's own error, the indicators are noise.
-        noise = 10 * options.tol * outcome.energy_norm
-        if found.total <= max(tol, noise):
+        name = "estimate" if found.interval is None else "interval's half-width"
+        missed = f"the {name} {found.total:.3g} is above tol = {tol:g}"
+        if found.total <= max(tol, found.noise):
             if found.total > tol > 0:
                 warn(f"adaptation stopped at the solver's accuracy: {missed}")
             break
@@ -169,6 +201,7 @@ def adapt(
     solver: str = "auto",
     solver_tol: float = 1e-8,
     bounds: Bounds = "auto",
+    goal: Mapping[str, Where] | None = None,
 ) -> Iterator[Solution]:
     """Solve, estimate the error, refine where it is large, and repeat.
 
@@ -178,12 +211,13 @@ def adapt(
     ----------
     mesh : Mesh
         The first mesh, of triangles or tetrahedra.
-    problem : Problem
+    problem : Problem, Plate, Stokes or Elasticity
         The coefficients and the boundary conditions.
     method : RFEM or FEM, optional
         By default as for `solve`.
     tol : float
-        The estimate to reach, in the unit of the energy norm.
+        The estimate to reach, in the unit of the energy norm. With a goal, the half-width of its
+        interval.
     max_cells : int
         No mesh gets more cells. It warns if it misses a `tol` because of that.
     marking : {"maximum", "bulk"}
@@ -196,16 +230,19 @@ def adapt(
         The `tol` of each solve.
     bounds : "auto", bool or (low, high)
         As for `solve`.
+    goal : {"flux": where} or {"mean": where}, optional
+        Refines for that quantity of a `Problem`, until its guaranteed `interval` is narrow enough.
 
     Yields
     ------
     Solution
-        One for each mesh. Its `info.estimate` is its estimated error.
+        One for each mesh. Its `info.estimate` is its estimated error, and with a goal
+        `info.interval` holds the exact value.
 
     Raises
     ------
     ValueError
-        If `estimate` does not cover the problem, or an argument is out of range.
+        If `estimate` or `interval` does not cover the problem, or an argument is out of range.
     ConvergenceError
         If a solve misses `solver_tol`.
 
@@ -222,15 +259,22 @@ def adapt(
     require_choice("marking", marking, MARKINGS)
     if require_number("theta", theta, positive=True) > 1:
         raise ValueError(f"theta must lie in (0, 1], not {theta!r}")
-    options = Options(solver, solver_tol).checked()
+    options, aim = (
+        Options(solver, solver_tol).checked(),
+        None if goal is None else checked_goal(goal),
+    )
     if isinstance(mesh, Mesh):
         domain_of(mesh).require_whole("adaptation")
     with warning_once(said := set[str]()):
         steady = discrete_system(mesh, problem, method, bounds, AdaptiveSystem, "adapt")
     steady.said = said
-    steady.require_estimable()
+    if aim is None:
+        steady.require_estimable()
+    else:
+        steady.require_goal(*aim)
     if not steady.domain.topology.cell_type.is_simplex:
         raise MeshError(f"adaptation needs triangles or tetrahedra, not {steady.domain.describe()}")
     if not steady.needs_iteration:
         steady.update()  # Bad data show now, and not at the first step.
-    return _steps(steady, tol, max_cells, marking, theta, options, bounds)
+    measure = _in_energy if aim is None else partial(_of_goal, aim)
+    return _steps(steady, measure, tol, max_cells, marking, theta, options, bounds)

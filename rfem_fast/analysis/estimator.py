@@ -22,7 +22,7 @@ class Estimate:
         Their Euclidean norm.
     residual, stabilisation, oscillation : float
         The totals of the three parts: what the equation leaves, the jumps of u_h, and the variation
-        of A and of the Dirichlet data that the mesh misses.
+        of the flux and of the Dirichlet data that the mesh misses.
 
     Examples
     --------
@@ -48,13 +48,15 @@ class Estimate:
 def estimate(solution: Solution) -> Estimate:
     """Error indicators whose norm bounds the error of `solution.recovered` in the energy norm.
 
-    The bound holds up to a constant, typically about 1/5, that depends on the cells' shapes. With
-    a velocity the norm has the diffusion A + |w| h, and no bound is proved.
+    The bound holds up to an unknown constant, typically about 1/5, that depends on the cells'
+    shapes; `error_bound` has none. With a velocity the norm has the diffusion A + |w| h, and no
+    bound is proved. For `Stokes` and `Elasticity` the norm includes the pressure.
 
     Parameters
     ----------
     solution : Solution
-        From `FEM`, or from `RFEM` with a mean or Scott–Zhang's recovery.
+        Of any steady equation. For a `Problem`, from `FEM`, or from `RFEM` with a mean or
+        Scott–Zhang's recovery.
 
     Returns
     -------
@@ -64,8 +66,8 @@ def estimate(solution: Solution) -> Estimate:
     Raises
     ------
     ValueError
-        For other methods, with data at points or periodic sides, in time, on polytopes
-        and on MPI.
+        In time and on MPI; and for a `Problem` with other methods, data at points, periodic
+        sides or polytopes.
 
     Examples
     --------

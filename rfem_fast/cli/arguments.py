@@ -105,6 +105,13 @@ def _where(text: str, regions: Collection[Label], dimension: int) -> Where:
     return predicate
 
 
+def parse_goal(text: str, domain: Domain) -> dict[str, Where]:
+    kind, _, name = text.partition("=")
+    if (kind := kind.strip()) not in ("flux", "mean") or not name.strip():
+        raise ValueError(f"--goal needs flux=NAME or mean=NAME, not {text!r}")
+    return {kind: _where(name, [*domain.boundaries, *domain.subdomains], domain.dimension)}
+
+
 def _entries(
     flag: str,
     texts: list[str] | None,

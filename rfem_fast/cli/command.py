@@ -44,7 +44,8 @@ def _refuse_overwriting(options: argparse.Namespace) -> None:
 def _check_output(options: argparse.Namespace, *, on_mpi: bool) -> None:
     if not options.output:
         return
-    if Path(options.output).suffix.lower() == ".pvd" and options.command in ("solve", "evolve"):
+    has_series = options.command in ("solve", "evolve") or options.adapt is not None
+    if Path(options.output).suffix.lower() == ".pvd" and has_series:
         check_series_path(options.output)
     elif options.command == "conditioning":
         check_table_path(options.output)
@@ -71,8 +72,8 @@ def _prepare_ranks(options: argparse.Namespace, comm: Any) -> None:
     neighbours = comm.Split_type(MPI.COMM_TYPE_SHARED).size
     set_num_threads(max(min(get_num_threads(), (os.cpu_count() or 1) // neighbours), 1))
     with together(comm):
-        if options.plot or options.adapt is not None:
-            raise ValueError("--plot and --adapt are not supported with --mpi")
+        if options.plot or options.adapt is not None or options.certify:
+            raise ValueError("--plot, --adapt and --certify are not supported with --mpi")
         _check_output(options, on_mpi=True)
 
 

@@ -161,9 +161,15 @@ def _add_picture_flags(command: argparse.ArgumentParser) -> None:
     add("--profile", metavar="X,Y:X,Y", help="in its place, draw u along this line")
 
 
+def _add_adaptive_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--adapt", type=float, metavar="TOL", help="refine to this estimated error")
+    add("--max-cells", type=int, default=1_000_000, help="the limit for --adapt")
+
+
 def _add_mechanics_flags(command: argparse.ArgumentParser, name: str) -> None:
     data = {"plate": _PLATE_FLAGS, "stokes": _STOKES_FLAGS, "elasticity": _ELASTICITY_FLAGS}[name]
-    _add_mesh_flags(command, "the solution or the modes, such as to a .vtu")
+    _add_mesh_flags(command, "the solution or the modes to a .vtu, or those of --adapt to a .pvd")
     add = command.add_argument
     for flag, (form, meaning) in data.items():
         is_needed = name == "elasticity" and flag in ("--young", "--poisson-ratio")
@@ -178,6 +184,7 @@ def _add_mechanics_flags(command: argparse.ArgumentParser, name: str) -> None:
         "--solver", choices=("auto", "direct", "cg" if name == "plate" else "gmres"), default="auto"
     )
     add("--tol", type=float, help="the solver's relative tolerance; 1e-8, or 1e-6 for modes")
+    _add_adaptive_flags(command)
     add("--mpi", action="store_true", help=argparse.SUPPRESS)
     shown = QUANTITIES if name == "plate" else [*quantities(3), "streamlines", "deformed"]
     add("--quantity", choices=shown, metavar="NAME", help=f"what --plot draws: {', '.join(shown)}")
@@ -203,7 +210,7 @@ def _add_time_flags(command: argparse.ArgumentParser) -> None:
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="rfem-fast", description="Recovered finite element methods.")
     parser.add_argument("--version", action="version", version=f"rfem-fast {__version__}")
-    parser.set_defaults(adapt=None, profile=None, dg=None, stabilisation=None)
+    parser.set_defaults(adapt=None, certify=False, profile=None, dg=None, stabilisation=None)
     commands = parser.add_subparsers(dest="command", required=True)
     info = commands.add_parser("info", help="describe a mesh", allow_abbrev=False)
     _add_mesh_flags(info, "the mesh, as .vtu or .msh")
@@ -220,8 +227,17 @@ def build_parser() -> argparse.ArgumentParser:
         command.add_argument("--initial", action="append", metavar="[NAME=]EXPR", help=initial)
         command.add_argument("--bounds", default="auto", metavar="LOW,HIGH", help=_BOUNDS)
         command.add_argument("--solver", choices=SOLVERS, default="auto")
-    solve.add_argument("--adapt", type=float, metavar="TOL", help="refine to this estimated error")
-    solve.add_argument("--max-cells", type=int, default=1_000_000, help="the limit for --adapt")
+    _add_adaptive_flags(solve)
+    solve.add_argument(
+        "--goal",
+        metavar="flux=NAME|mean=NAME",
+        help="make --adapt narrow the guaranteed interval of this quantity, to the half-width TOL",
+    )
+    solve.add_argument(
+        "--certify",
+        action="store_true",
+        help="give a guaranteed bound on the error, and an interval for each flux and mean",
+    )
     solve.add_argument("--tol", type=float, default=1e-8, help="relative error in the energy norm")
     _add_time_flags(evolve)
     modes.add_argument("--count", type=int, default=6, metavar="N", help="how many to find")

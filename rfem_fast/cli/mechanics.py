@@ -19,8 +19,8 @@ from ..systems.mixed.outcome import MixedOutcome
 from ..systems.plate.choice import DEFAULT as PLATE_METHOD
 from .arguments import coefficient, on_regions, point_strengths, supports, vectors
 from .compiling import Helper
-from .runs import RFEM_FLAGS, Report, modes_report, named_method
-from .summary import solution_facts
+from .runs import RFEM_FLAGS, Report, adapted, modes_report, named_method, save
+from .summary import add_estimate, solution_facts
 from .terminal import say
 
 
@@ -44,8 +44,8 @@ def _plate(options: argparse.Namespace, domain: Domain) -> Plate:
 def _vibrations(
     options: argparse.Namespace, mesh: Mesh, problem: Plate | Elasticity, method: Method
 ) -> Report:
-    if options.quantity or options.solver != "auto":
-        raise ValueError("--quantity and --solver do not apply to --modes")
+    if options.quantity or options.solver != "auto" or options.adapt is not None:
+        raise ValueError("--quantity, --solver and --adapt do not apply to --modes")
     report = modes_report(
         options, mesh, problem, method, 1e-6 if options.tol is None else options.tol
     )
@@ -70,9 +70,11 @@ def _run(
     if not isinstance(problem, Stokes) and options.count is not None:
         return _vibrations(options, mesh, problem, method)
     tol = 1e-8 if options.tol is None else options.tol
-    solution = solve(mesh, problem, method, solver=options.solver, tol=tol)
-    if options.output:
-        solution.save(options.output)
+    if options.adapt is None:
+        solution = solve(mesh, problem, method, solver=options.solver, tol=tol)
+    else:
+        solution = adapted(options, mesh, problem, method, solver_tol=tol)
+    save(options, solution)
     regions = regions or {str(it): it for it in preferred_labels(domain_of(mesh).outer_labels())}
     forces = {text: np.asarray(solution.reaction(where)) for text, where in regions.items()}
     total, facts, lines = np.asarray(solution.reaction()), solution_facts(solution), [str(solution)]
@@ -83,6 +85,7 @@ def _run(
         for name in ("pressure", "von_mises"):
             facts[name] = least, greatest = outcome.quantity(name).span()
             lines.append(f"  {name:10}{least:.6g} to {greatest:.6g}")
+    add_estimate(solution, facts, lines)
     return Report(solution, facts | {"total_reaction": total.tolist()}, lines)
 
 

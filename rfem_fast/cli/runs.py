@@ -25,8 +25,9 @@ from ..mesh.mesh import Mesh, domain_of
 from ..methods.dg import InteriorPenalty
 from ..methods.fem import FEM
 from ..methods.rfem.method import RFEM, lowest_order
+from ..physics.diffusion import BoundProblem
 from ..spaces.function import Function
-from .arguments import build_problem, coefficient, numbers, parse_bounds
+from .arguments import build_problem, coefficient, numbers, parse_bounds, parse_goal
 from .compiling import Helper
 from .summary import summarise
 from .terminal import say
@@ -68,17 +69,29 @@ def named_method(options: argparse.Namespace, default: RFEM, *more: str) -> Meth
     return FEM(options.fem) if options.dg is None else InteriorPenalty(options.dg, **given)
 
 
-def _report(options: argparse.Namespace, solution: Solution) -> Report:
+def save(options: argparse.Namespace, solution: Solution) -> None:
     if options.output and Path(options.output).suffix.lower() != ".pvd":
         _log.info("writing")
         solution.save(options.output)
-    return Report(solution.recovered, *summarise(solution, with_flow=bool(options.velocity)))
+
+
+def _report(options: argparse.Namespace, solution: Solution) -> Report:
+    save(options, solution)
+    summary = summarise(solution, with_flow=bool(options.velocity), certify=options.certify)
+    return Report(solution.recovered, *summary)
 
 
 def _last(options: argparse.Namespace, solutions: Iterator[Solution]) -> Solution:
     if options.output and Path(options.output).suffix.lower() == ".pvd":
         return save_series(options.output, solutions)
     return deque(solutions, maxlen=1).pop()
+
+
+def adapted(
+    options: argparse.Namespace, mesh: Mesh, problem: Statement, method: Method | None, **more: Any
+) -> Solution:
+    aims = {"tol": options.adapt, "max_cells": options.max_cells, "solver": options.solver}
+    return _last(options, adapt(mesh, problem, method, **aims, **more))
 
 
 def run_solve(options: argparse.Namespace, mesh: Mesh, helper: Helper) -> Report:
@@ -97,7 +110,13 @@ def run_solve(options: argparse.Namespace, mesh: Mesh, helper: Helper) -> Report
     if no_data := options.mean is None and not any(getattr(options, flag) for flag in data):
         problem = dataclasses.replace(problem, source=1.0)
     bounds = parse_bounds(options.bounds)
+    if options.certify:  # Fail before the solve, not after it.
+        from ..systems.diffusion.certification.certificate import require_certifiable
+
+        require_certifiable(BoundProblem(mesh, problem))
     if options.adapt is None:
+        if options.goal is not None:
+            raise ValueError("--goal needs --adapt TOL, the half-width that its interval may have")
         limits, initial = Options(options.solver, options.tol).checked(), None
         if (system := discrete_system(mesh, problem, method, bounds)).needs_iteration:
             initial = coefficient(options, "initial", domain)
@@ -106,15 +125,14 @@ def run_solve(options: argparse.Namespace, mesh: Mesh, helper: Helper) -> Report
             helper.wait()
         outcome = solve_steady(system, limits, initial)
         del system  # Writing needs its memory.
-        solutions = iter([presented(outcome)])
+        solution = _last(options, iter([presented(outcome)]))
     elif options.initial:
         raise ValueError("--initial does not apply to --adapt")
     else:
-        aims = {"tol": options.adapt, "max_cells": options.max_cells, "bounds": bounds}
-        solutions = adapt(
-            mesh, problem, method, **aims, solver=options.solver, solver_tol=options.tol
+        goal = None if options.goal is None else parse_goal(options.goal, domain)
+        solution = adapted(
+            options, mesh, problem, method, solver_tol=options.tol, bounds=bounds, goal=goal
         )
-    solution = _last(options, solutions)
     if no_data:
         say("no source or boundary data given: solved for f = 1 with u = 0 on the boundary")
     return _report(options, solution)

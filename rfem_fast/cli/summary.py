@@ -1,11 +1,14 @@
 """What the command says of a mesh and a solution, as JSON and as lines of text."""
 
+import decimal
 import itertools
 from typing import Any
 
 import numpy as np
 
+from .._errors import NoGuaranteeError
 from .._kernels import Array
+from ..analysis.guarantees import bound_from, certificate_of
 from ..drivers.solution import Solution
 from ..drivers.solution.holder import outcome_of, outcome_with
 from ..mesh.domain import Domain
@@ -66,7 +69,56 @@ def solution_facts(solution: Solution) -> dict[str, Any]:
     }
 
 
-def summarise(solution: Solution, *, with_flow: bool) -> tuple[dict[str, Any], list[str]]:
+def add_estimate(solution: Solution, facts: dict[str, Any], lines: list[str]) -> None:
+    """What `adapt` has found."""
+    if (info := solution.info).interval is not None:
+        facts["goal_interval"] = info.interval
+        lines.append(f"  goal      {_outward(*info.interval)}")
+    if info.estimate is not None:
+        facts["estimate"] = info.estimate
+        lines.append(f"  estimate  {info.estimate:.3g}")
+
+
+def _rounded(value: float, digits: int, way: str) -> str:
+    return f"{float(decimal.Context(digits, way).create_decimal_from_float(value)):.{digits}g}"
+
+
+def _outward(low: float, high: float) -> str:
+    """Rounded so that it still holds the exact value."""
+    return f"{_rounded(low, 8, decimal.ROUND_FLOOR)} to {_rounded(high, 8, decimal.ROUND_CEILING)}"
+
+
+class _Guarantees:
+    """The intervals of a solution, by kind and label. Where there is none, it has the reason."""
+
+    def __init__(self, solution: Solution, **labels: list[Label]) -> None:
+        certificate = certificate_of(solution, "--certify")
+        self.bound = bound_from(certificate).total
+
+        def enclosed(kind: str, label: Label) -> tuple[float, float] | str:
+            try:
+                return certificate.enclose(kind, label)[:2]
+            except NoGuaranteeError as error:
+                return str(error)
+
+        self._found = {kind: {it: enclosed(kind, it) for it in own} for kind, own in labels.items()}
+
+    def words(self, kind: str, label: Label) -> str:
+        found = self._found[kind][label]
+        return f"; {found}" if isinstance(found, str) else f"; exactly within {_outward(*found)}"
+
+    def facts(self) -> dict[str, Any]:
+        return {"error_bound": self.bound} | {
+            f"{kind}_intervals": {
+                str(label): None if isinstance(it, str) else it for label, it in own.items()
+            }
+            for kind, own in self._found.items()
+        }
+
+
+def summarise(
+    solution: Solution, *, with_flow: bool, certify: bool
+) -> tuple[dict[str, Any], list[str]]:
     outcome, info = outcome_with("flux", solution, "this summary"), solution.info
     domain = outcome.domain
     inside = outcome.answer.conditions.inside
@@ -89,15 +141,22 @@ def summarise(solution: Solution, *, with_flow: bool) -> tuple[dict[str, Any], l
         lines.append(f"  {kind:10}{label!r}: {tables['conditions'][label]}")
     if rest := _conditions(outcome, None, unnamed):
         lines.append(f"  boundary  {'the rest' if shown else 'all'}: {rest}")
-    for name, title in (("fluxes", "flux"), ("advected", "advected")):
-        lines += [
-            f"  {title:10}{key!r}: {tables[name][key]:.8g}" for key in shown if name in tables
-        ]
     means = {label: solution.recovered.mean(label) for label in _filled_subdomains(domain)}
+    sure = _Guarantees(solution, flux=labels, mean=list(means)) if certify else None
+    for title, values, keys in (
+        ("flux", tables["fluxes"], shown),
+        ("advected", tables.get("advected", {}), shown * with_flow),
+        ("mean", means, preferred_labels(means)),
+    ):
+        lines += [
+            f"  {title:10}{key!r}: {values[key]:.8g}{sure.words(title, key) if sure else ''}"
+            for key in keys
+        ]
     facts |= {"means": {str(label): mean for label, mean in means.items()}}
     facts |= {"nonlinear_iterations": info.nonlinear_iterations, "bounds": info.bounds}
-    lines += [f"  mean      {label!r}: {means[label]:.8g}" for label in preferred_labels(means)]
-    if info.estimate is not None:
-        facts["estimate"] = info.estimate
-        lines.append(f"  estimate  {info.estimate:.3g}")
+    if sure is not None:
+        facts |= sure.facts()
+        bound = _rounded(sure.bound, 3, decimal.ROUND_CEILING)
+        lines.append(f"  error     at most {bound} in the energy norm")
+    add_estimate(solution, facts, lines)
     return facts, lines

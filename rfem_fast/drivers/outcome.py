@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import NotApplicableError
 from .._kernels import Array
 from ..spaces.nodal import NodalFunction
 from .linear import Solved
@@ -29,7 +30,8 @@ class SolveInfo:
     timings : dict
         The seconds taken by "assembly", "setup" and "solve".
     estimate : float or None
-        The estimated discretisation error, if the solution came from `adapt`.
+        The estimated discretisation error, if the solution came from `adapt`. With a goal, it is
+        the half-width of the interval.
     stabilisation_share : float
         The share of the solution's energy that R-FEM's S holds, in place of the material.
     nonlinear_iterations : int
@@ -40,6 +42,8 @@ class SolveInfo:
         The bounds that `recovered` keeps, with None for an open side. None if it keeps none.
     fallback : str or None
         If `solver="auto"` gave up iterating and factorised, how the iteration had failed.
+    interval : pair or None
+        From `adapt` with a goal, the guaranteed interval around it.
 
     Examples
     --------
@@ -62,6 +66,7 @@ class SolveInfo:
     steps: int = 0
     bounds: tuple[float | None, float | None] | None = None
     fallback: str | None = None
+    interval: tuple[float, float] | None = None
 
 
 def solve_info(
@@ -96,8 +101,13 @@ class Outcome:
         self.method, self.time = system.method, system.state.time
         self.functions, self.info = functions, info
         self.doubt: str | None = system.share_warning(info.stabilisation_share)
+        self._has_own_rhs = system.own_rhs is not None
         # Ranks must measure together, and any one of them may print alone.
         self._overview = self._measured() if self.domain.is_partition else None
+
+    def require_source(self, what: str) -> None:
+        if self._has_own_rhs:
+            raise NotApplicableError(f"{what} needs each cell's source, which rhs= does not give")
 
     def overview(self) -> tuple[float, float, float]:
         """The least and the greatest value of the solution, or of its length, and the integral."""

@@ -1,6 +1,7 @@
 """Which condition holds where: on the boundary, on facets inside, at points and in subdomains."""
 
 from collections.abc import Mapping
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,15 @@ from ..forms.dirichlet import Condition, Dirichlet, InteriorCondition
 from ..forms.state import State
 from ..mesh.domain import Domain
 from ..mesh.periodic import Link, matched
-from ..mesh.regions import ELSEWHERE, Label, describe_labels, describe_where, look_up
+from ..mesh.regions import (
+    ELSEWHERE,
+    Label,
+    Where,
+    checked_label,
+    describe_labels,
+    describe_where,
+    look_up,
+)
 from ..mesh.topology import Seam, Topology
 
 # On an axisymmetric mesh, a radius below this share of the largest counts as zero.
@@ -25,6 +34,15 @@ class Stated(NamedTuple):
     descriptions: list[str]
     of_outlet: Array
     inside: dict[Label, Array]
+
+    def outlets(self, domain: Domain, where: Where | None) -> Array | slice:
+        """This process's on a boundary, or in a Dirichlet region, or with None everywhere."""
+        if where is None:
+            return domain.own_facets() if domain.is_partition else slice(None)
+        if isinstance(where, str | Integral) and where in self.inside:
+            return self.inside[checked_label(where)]
+        with domain.selecting():
+            return np.intersect1d(domain.own_facets(), domain.select_boundary(where))
 
 
 def warn_of_unstated_sides() -> None:

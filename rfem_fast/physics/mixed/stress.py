@@ -29,3 +29,10 @@ class Stress:
         strains = slopes + slopes.swapaxes(2, 3)
         tensors[..., :dimension, :dimension] += material.shear(at)[..., None] * strains
         return tensors
+
+    def swelling(self, at: Samples) -> Array:
+        """div u + p / λ₁, which the equation of the pressure asks to vanish: shape (n, q)."""
+        slopes = (it.on(at.rule).gradients(at)[..., i] for i, it in enumerate(self._field.parts))
+        return sum(
+            slopes, self._material.compliance(at)[..., 0] * self._pressure.on(at.rule).values(at)
+        )

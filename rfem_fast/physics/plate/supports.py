@@ -23,10 +23,11 @@ _ON_A_LINE = 1e-4
 
 
 class Region(NamedTuple):
-    """Half-facets, with both of those of an interior facet, and single vertices."""
+    """Half-facets, with both of those of an interior facet, single vertices, and whole cells."""
 
     half_facets: Array = _NONE
     vertices: Array = _NONE
+    cells: Array = _NONE
 
 
 def _is_point(where: Any) -> bool:
@@ -60,7 +61,7 @@ def region(domain: Domain, where: Any) -> Region:
     topology = domain.topology
     if _is_point(where):
         return Region(vertices=_vertex_at(domain, where))
-    kind = kind_of_region(domain, where)
+    kind, cells = kind_of_region(domain, where), _NONE
     if kind == "point set":
         return Region(vertices=domain.vertices_of(look_up(domain.point_sets, where, kind)))
     if kind == "subdomain":
@@ -69,7 +70,7 @@ def region(domain: Domain, where: Any) -> Region:
     else:
         half_facets = domain.own_half_facets(where)
     beyond = topology.partners[half_facets]
-    return Region(np.union1d(half_facets, beyond[beyond >= 0]).astype(np.int32))
+    return Region(np.union1d(half_facets, beyond[beyond >= 0]).astype(np.int32), cells=cells)
 
 
 class Supports:
@@ -79,11 +80,13 @@ class Supports:
         self._topology = topology = domain.topology
         self.of_half_facet = np.full(len(topology.partners), FREE, dtype=np.int8)
         self.of_vertex = np.full(len(topology.points), FREE, dtype=np.int8)
+        self.cells = _NONE  # Those of subdomains that are held.
         if plate.clamped is None and plate.supported is None:
             self.of_half_facet[topology.boundary_half_facets] = CLAMPED
         for kind, stated in ((SUPPORTED, plate.supported), (CLAMPED, plate.clamped)):
             for where in listed(stated):
-                half_facets, vertices = region(domain, where)
+                half_facets, vertices, cells = region(domain, where)
+                self.cells = np.union1d(self.cells, cells)
                 self.of_half_facet[half_facets], self.of_vertex[vertices] = kind, kind
                 if kind == CLAMPED and len(vertices):
                     warn(

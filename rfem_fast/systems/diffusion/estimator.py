@@ -52,8 +52,7 @@ def squared_indicators(problem: BoundProblem, method: Method, answer: Answer) ->
         local = terms.volume_terms if method.stabilisation == "volume" else terms.jump_terms
         fading = (penalty.sizes / penalty.length) ** (penalty.power + 1)
         stabilisation = fading * local(answer.broken)
-    oscillation = terms.oscillation + terms.dirichlet_misfits()
-    parts = [residual, stabilisation, oscillation]
+    parts = [residual, stabilisation, terms.oscillation()]
     for part in parts:
         part[problem.dirichlet.whole_cells] = 0
     return parts

@@ -1,16 +1,14 @@
 """The result of a scalar solve as the library sees it."""
 
 import math
-from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._errors import NotApplicableError
 from ..._kernels import Array
 from ...drivers.outcome import Outcome, SolveInfo
 from ...forms.state import OnOwnCells, State
-from ...mesh.regions import Where, checked_label, describe_where
+from ...mesh.regions import Where, describe_where
 from ...methods.results import Answer
 from ...methods.rfem.method import default_method
 from ...physics.diffusion import BoundProblem
@@ -20,29 +18,21 @@ from ...spaces.quadrature.sampling import centre_rule
 from ...spaces.vector_field import VectorField
 from .estimator import squared_indicators
 
+if TYPE_CHECKING:
+    from .certification.certificate import Certificate
+
 
 class DiffusionOutcome(Outcome):
     def __init__(self, system: Any, answer: Answer, flux_field: FluxField, info: SolveInfo) -> None:
         super().__init__(system, answer[:2], info)
         self.answer, self.flux_field = answer, flux_field
         self._has_named_method = system.named_method is not None
-        self._has_own_rhs = system.own_rhs is not None
-
-    def _require_source(self, what: str) -> None:
-        if self._has_own_rhs:
-            raise NotApplicableError(f"{what} needs each cell's source, which rhs= does not give")
 
     def title(self) -> str:
         return "Solution of"
 
     def _outlets(self, where: Where | None) -> Array | slice:
-        domain, inside = self.domain, self.answer.conditions.inside
-        if where is None:
-            return domain.own_facets() if domain.is_partition else slice(None)
-        if isinstance(where, str | Integral) and where in inside:
-            return inside[checked_label(where)]
-        with domain.selecting():
-            return np.intersect1d(domain.own_facets(), domain.select_boundary(where))
+        return self.answer.conditions.outlets(self.domain, where)
 
     def through(self, where: Where | None, amounts: Array) -> float:
         """The sum, over a boundary or a Dirichlet region, of an amount for each outlet."""
@@ -62,7 +52,7 @@ class DiffusionOutcome(Outcome):
     def flux_between(self, first: Where, second: Where) -> float:
         domain, topology = self.domain, self.domain.topology
         domain.require_whole("flux_between")
-        self._require_source("flux_between")
+        self.require_source("flux_between")
         masks = np.zeros((2, len(topology.cells)), dtype=bool)
         for mask, where in zip(masks, (first, second), strict=True):
             mask[topology.internal_cells[domain.select_cells(where)]] = True
@@ -75,15 +65,21 @@ class DiffusionOutcome(Outcome):
 
     def flow(self) -> VectorField:
         self.domain.require_whole("solution.flow")
-        self._require_source("solution.flow")
+        self.require_source("solution.flow")
         return VectorField(self.domain, self.flux_field.outflows, self.problem.axisymmetric)
 
     def squared_indicators(self) -> list[Array]:
-        self._require_source("estimate")
+        self.require_source("estimate")
         problem = BoundProblem(
             self.mesh, self.problem, State(solution=OnOwnCells(self.functions[0]))
         )
         return squared_indicators(problem, self.method, self.answer)
+
+    def certificate(self) -> "Certificate":
+        from .certification.certificate import Certificate
+
+        self.require_source("a bound")
+        return Certificate(BoundProblem(self.mesh, self.problem), self.functions[0])
 
     def arrays(self, *, with_tensors: bool) -> tuple[dict[str, NodalFunction], dict[str, Array]]:
         (recovered, broken), topology = self.functions, self.domain.topology

@@ -20,6 +20,7 @@ from ...drivers.vectors import Iterate
 from ...forms.form import Form
 from ...forms.penalty import diffusion_sizes
 from ...forms.terms.mass import Mass
+from ...mesh.regions import Where
 from ...methods.energy import Energies
 from ...methods.equations import ScalarEquations
 from ...methods.method import discretise
@@ -113,6 +114,17 @@ class DiffusionSystem(ScalarSystem, ModalSystem, AdaptiveSystem, solves=Problem)
 
     def require_estimable(self) -> None:
         require_estimable(self.problem, self.method)
+
+    def require_goal(self, kind: str, where: Where) -> None:
+        from .certification.certificate import require_certifiable
+
+        require_certifiable(problem := self.problem)
+        if problem.topology.seams:
+            raise ValueError("local refinement would not keep periodic sides alike")
+        if kind == "flux":
+            problem.stated.outlets(self.domain, where)
+        else:
+            self.domain.select_cells(where)
 
     def guess_space(self) -> Constraints | None:
         """GMRES has no use for values at the nodes."""

@@ -10,7 +10,9 @@ from ..._errors import require_choice
 from ..._kernels import Array, lazy
 from ...drivers.outcome import Outcome, SolveInfo
 from ...forms.penalty import diffusion_sizes
+from ...forms.state import State
 from ...physics.conservation import conserved_outflows
+from ...physics.mixed.body import BoundBody
 from ...physics.mixed.reactions import Reactions
 from ...physics.mixed.stress import Stress, von_mises
 from ...spaces.evaluation import at_points
@@ -19,6 +21,7 @@ from ...spaces.quadrature.sampling import Rule
 from ...spaces.space import BrokenSpace
 from ...spaces.vector_field import VectorField
 from ...spaces.vectors.function import VectorFunction
+from .estimator import squared_indicators
 from .pressure import linear_pressures
 
 
@@ -53,6 +56,12 @@ class MixedOutcome(Outcome):
             table.ravel()
         )
         self.pressure = NodalFunction(body.domain, mixed.space, factors * mixed.values)
+
+    def squared_indicators(self) -> list[Array]:
+        self.require_source("estimate")
+        return squared_indicators(
+            BoundBody(self.mesh, self.problem, State()), self._field, self.stress
+        )
 
     def stress_at(self, x: ArrayLike) -> Array:
         """Shape (3, 3, ...)."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._errors import warn, warning_once
 from ..._kernels import Array, lazy
+from ...analysis.adaptivity import AdaptiveSystem
 from ...drivers.discrete import Rate, Step
 from ...drivers.linear import LinearSolver, timed
 from ...drivers.outcome import Outcome, SolveInfo
@@ -51,7 +52,7 @@ _LEAKY = 1e-2
 _OUT_OF_REACH = 2e-2
 
 
-class MixedSystem(BlockSystem):
+class MixedSystem(BlockSystem, AdaptiveSystem):
     """It is solved for u less the rigid motion that best fits its first data, and never changes."""
 
     field_name: str
@@ -224,7 +225,7 @@ class MixedSystem(BlockSystem):
         with timed(self.timings, "solve"), warning_once(set() if rate is None else self.said):
             x = self._balanced(step) if self.own_rhs is None else step.x
             reactions = equations.reactions(self.values(x), loads)
-            values, jumps = self.iterate(replace(step, x=x)).nodal, 0.0
+            values, energy, jumps = self.iterate(replace(step, x=x)).nodal, 0.0, 0.0
             if self.own_rhs is None:  # All of these judge the solution by the problem's loads.
                 energy, jumps = (
                     self._energy(values, loads + reactions),
@@ -233,7 +234,9 @@ class MixedSystem(BlockSystem):
                 self.warn_if_out_of_reach(step)
                 self.warn_of_leak(x, step.load.nodal, energy)
         info = self.info(step, jumps / energy if jumps > 0 else 0.0, **counts)
-        return self._outcome(values, info, x, self.space.of("u", reactions))
+        outcome = self._outcome(values, info, x, self.space.of("u", reactions))
+        outcome.energy_norm = energy**0.5
+        return outcome
 
     def outcome_of_start(self, iterate: Iterate) -> Outcome:
         return self._outcome(iterate.nodal, self.info(None), iterate.unknowns, None)

@@ -11,6 +11,7 @@ from ...physics.plate.moments import COMPONENTS, Moments
 from ...physics.plate.reactions import Reactions
 from ...spaces.hct.function import CloughTocherFunction
 from ...spaces.nodal import NodalFunction
+from .estimator import squared_indicators
 
 QUANTITIES = ("deflection", *COMPONENTS, "reaction")
 
@@ -27,10 +28,14 @@ class PlateOutcome(Outcome):
     ) -> None:
         super().__init__(system, functions, info)
         self.moments = Moments(functions[0], system.plate.rigidity, system.plate.poisson_ratio)
-        self.reactions = reactions
+        self.reactions, self._shapes = reactions, system.plate.shapes
 
     def title(self) -> str:
         return "Deflection by"
+
+    def squared_indicators(self) -> list[Array]:
+        self.require_source("estimate")
+        return squared_indicators(self.domain, self.problem, self._shapes, self.moments)
 
     def quantity(self, name: str) -> NodalFunction:
         """What a picture shows."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._errors import ConvergenceError, warn
 from ..._kernels import Array
+from ...analysis.adaptivity import AdaptiveSystem
 from ...drivers.discrete import Past, Rate, Step
 from ...drivers.linear import LinearSolver, Options, timed
 from ...drivers.mode_search import ModalSystem
@@ -73,7 +74,7 @@ class _PlateSolver(LinearSolver):
         return self.prepared("direct").preconditioner
 
 
-class PlateSystem(ModalSystem, solves=Plate):
+class PlateSystem(ModalSystem, AdaptiveSystem, solves=Plate):
     equations: PlateEquations
 
     def bind(self) -> None:
@@ -136,7 +137,9 @@ class PlateSystem(ModalSystem, solves=Plate):
         work = dot(x, equations.rhs(step.load)) if self.own_rhs is None else 0.0
         is_noise = work <= 0 or jumps <= ROUNDING**2 * equations.squares(x)
         info = self.info(step, 0.0 if is_noise else jumps / work)
-        return PlateOutcome(self, functions, reactions, info)
+        outcome = PlateOutcome(self, functions, reactions, info)
+        outcome.energy_norm = max(work, 0.0) ** 0.5
+        return outcome
 
     def rhs(self, shown: PlateEquations) -> Array:
         return shown.recover_transposed(self.source.nodal[self.plate.free])

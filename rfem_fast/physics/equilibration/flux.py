@@ -1,0 +1,323 @@
+"""The equilibrated flux q, and the bound of Prager and Synge (1947) that it gives.
+
+The traces of −A∇w are averaged on each facet. A linear function φ takes up what w leaves of the
+Galerkin equations, by S or by a loose tolerance. Patches then balance the cells, a spanning tree
+carries off the last remainder, and CG shortens the distance from −A∇w. The tree alone makes the
+balance exact; all else makes the bound sharp.
+"""
+
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..._kernels import Array, lazy, map_chunks, run_ranges, side_by_side, vector_kernel
+from ...solvers.krylov.cg import ConjugateGradients
+from ...solvers.multigrid.cycle import Multigrid
+from ...solvers.parameters import CG
+from ...spaces.quadrature.sampling import Samples
+from ...sparse.matrix import Matrix
+from ...sparse.numbering import numbered
+from ...sparse.products import add_diagonal
+from ...sparse.triplets import assemble_matrix, assemble_vector
+from .medium import Medium, inverted
+from .minimisation import Minimiser
+from .network import Network
+from .patches import Patches
+from .residual import CHUNK_CELLS, Residual, times_tensors
+
+# The tree's flows may cost this share of the energy in the jumps of the flux.
+_TREE_SHARE = 1e-2
+
+
+@vector_kernel
+def _average(
+    start: int,
+    stop: int,
+    partners: Array,
+    conductances: Array,
+    traces: Array,
+    targets: Array,
+    shifts: Array,
+    jumps: Array,
+) -> None:
+    """From each trace to the mean of both, whose moment of order 0 is first moved by `shifts`."""
+    for own in range(start, stop):
+        other = partners[own]
+        if other < 0:
+            for mode in range(traces.shape[1]):
+                jumps[own, mode] = targets[own, mode] - traces[own, mode]
+            continue
+        # The poorer conductor has the more telling gradient.
+        scale = 1 / (conductances[own] + conductances[other])
+        share, rest = scale * conductances[own], scale * conductances[other]
+        for mode in range(traces.shape[1]):
+            jumps[own, mode] = -share * (traces[own, mode] + traces[other, mode])
+        if len(shifts):
+            jumps[own, 0] += rest * shifts[own] - share * shifts[other]
+
+
+@vector_kernel
+def _share_out(
+    start: int,
+    stop: int,
+    in_cells: Array,
+    jumps: Array,
+    views: Array,
+    hats: Array,
+    facet_hats: Array,
+    loads: Array,
+) -> None:
+    """The residual's moments against each corner's hat function. `facet_hats` goes by view."""
+    sides = views.shape[1]
+    for cell in range(start, stop):
+        for corner in range(sides):
+            total = 0.0
+            for mode in range(np.uint64(hats.shape[1])):
+                total += hats[corner, mode] * in_cells[cell, mode]
+            for side in range(sides):
+                view = np.uint32(views[cell, side])
+                for mode in range(np.uint64(jumps.shape[1])):
+                    total -= facet_hats[view, corner, mode] * jumps[cell * sides + side, mode]
+            loads[cell, corner] = total
+
+
+@vector_kernel
+def _extend(
+    start: int,
+    stop: int,
+    jumps: Array,
+    defects: Array,
+    views: Array,
+    extensions: Array,
+    sources: Array,
+    fields: Array,
+) -> None:
+    sides = views.shape[1]
+    for cell in range(start, stop):
+        for entry in range(np.uint64(fields.shape[1])):
+            fields[cell, entry] = 0.0
+        for mode in range(len(sources)):
+            for entry in range(np.uint64(fields.shape[1])):
+                fields[cell, entry] += defects[cell, mode + 1] * sources[mode, entry]
+        for side in range(sides):
+            view = np.uint32(views[cell, side])
+            for mode in range(np.uint64(jumps.shape[1])):
+                jump = jumps[cell * sides + side, mode]
+                for entry in range(np.uint64(extensions.shape[2])):
+                    fields[cell, entry] += jump * extensions[view, mode, entry]
+
+
+@vector_kernel
+def _products(
+    start: int, stop: int, metrics: Array, first: Array, second: Array, out: Array
+) -> None:
+    dimension = metrics.shape[1]
+    for cell in range(start, stop):
+        total = 0.0
+        for entry in range(0, first.shape[1], dimension):
+            x, y = second[cell, entry], second[cell, entry + 1]
+            z = second[cell, entry + dimension - 1]
+            for row in range(dimension):
+                image = metrics[cell, row, 0] * x + metrics[cell, row, 1] * y
+                if dimension == 3:
+                    image += metrics[cell, row, 2] * z
+                total += first[cell, entry + row] * image
+        out[cell] = total
+
+
+class Flux:
+    """What is left of the equation once q is taken off, for a v that vanishes at Dirichlet data.
+
+    That is (ρ, ∇v) + (p, v) in the cells, (r, v) on Robin facets, and the residual's oscillation.
+    `fields` holds q − σ, which is about −ρ; `absorbed` the moments of p, and `films` those of r.
+    """
+
+    def __init__(self, residual: Residual, fields: Array, absorbed: Array | None, films: Array):
+        self.residual, self.fields, self.absorbed, self.films = residual, fields, absorbed, films
+
+    def products(self, other: "Flux", *, roughly: bool = False) -> Array:
+        """For each cell, the inner product with the weights A⁻¹, 1/c and 1/a.
+
+        `roughly` takes the mean of A on each cell.
+        """
+        medium = self.residual.medium
+        arguments = medium.metrics, self.fields, other.fields, (total := np.empty(len(self.fields)))
+        run_ranges(_products, len(total), *arguments, work=3 * self.fields.size)
+
+        def sampled(at: Samples) -> Array:
+            tensors = medium.tensors_at(at)
+            first = self.residual.distance(at, tensors, self.fields[at.cells])
+            second = first
+            if other is not self:
+                second = other.residual.distance(at, tensors, other.fields[at.cells])
+            images = times_tensors(inverted(tensors), second)
+            return np.einsum("nqa,nqa,q->n", first, images, at.rule.weights)
+
+        if not roughly:
+            total[medium.uneven] = medium.rule.collect(sampled, medium.uneven)
+        if self.absorbed is not None and other.absorbed is not None:
+            least = np.where(medium.reactions[0] > 0, medium.reactions[0], np.inf)
+            total += np.einsum("nk,nk->n", self.absorbed, other.absorbed) / least
+        half_facets, factors, _ = medium.outlets
+        on_films = (self.films * other.films).sum(axis=1) / factors
+        np.add.at(total, half_facets // medium.topology.sides, on_films)
+        total[medium.held] = 0
+        return total
+
+    @lazy
+    def squares(self) -> Array:
+        return np.abs(self.products(self))
+
+    @lazy
+    def oscillation(self) -> Array:
+        medium = self.residual.medium
+        oscillation = self.residual.oscillation + medium.rounding * np.sqrt(self.squares)
+        oscillation[medium.held] = 0
+        return oscillation
+
+    @lazy
+    def indicators(self) -> Array:
+        """Their norm bounds the residual against every v of unit energy."""
+        return np.sqrt(self.squares) + self.oscillation
+
+    def outflows(self, half_facets: Array) -> Array:
+        """The moments of q·n."""
+        medium = self.residual.medium
+        tables = medium.element.traces[medium.topology.views[half_facets]]
+        own = np.einsum("nme,ne->nm", tables, self.fields[half_facets // medium.topology.sides])
+        return self.residual.traces[half_facets] + own
+
+
+class Equilibrator:
+    """Holds all that depends on the coefficients alone, so that a dual problem shares it."""
+
+    def __init__(self, medium: Medium) -> None:
+        self.medium, element = medium, medium.element
+        self._minimiser, (self.network, self._patches) = side_by_side(
+            lambda: Minimiser(medium), lambda: (it := Network(medium), Patches(medium, it))
+        )
+        self._is_free = ~self._patches.is_fixed
+        self._film_vertices = medium.facet_vertices(medium.outlets.half_facets)
+        self._facet_hats = np.zeros(
+            (len(element.traces), len(element.hats), element.traces.shape[1])
+        )
+        self._facet_hats[np.arange(len(element.traces))[:, None], element.view_corners] = (
+            element.facet_hats
+        )
+        self._has_reaction = bool(medium.reactions[0].any())
+
+    @lazy
+    def _linear_solver(self) -> ConjugateGradients:
+        """For the hat functions of the free vertices."""
+        medium, element = self.medium, self.medium.element
+        rows, count = numbered(self._is_free), int(self._is_free.sum())
+        table = np.einsum("ia,jb->abij", element.slopes, element.slopes)
+        table, mass = table.reshape(-1, len(element.hats) ** 2), element.hats @ element.hats.T
+
+        def in_cells(cells: Array) -> Array:
+            matrices = medium.tensors.take(cells, axis=0).reshape(len(cells), -1) @ table
+            if self._has_reaction:
+                matrices += medium.reactions[0].take(cells)[:, None] * mass.ravel()
+            return matrices
+
+        def assembled(vertices: Array, local_matrices: Any) -> csr_array:
+            return assemble_matrix(
+                nodes := rows.take(vertices), nodes, local_matrices, (count,) * 2
+            )
+
+        matrix = assembled(medium.cell_vertices, in_cells)
+        if len(factors := medium.outlets.least):
+            film = element.facet_hats @ element.facet_hats.T
+            matrix += assembled(self._film_vertices, lambda it: factors[it, None, None] * film)
+        if len(anchors := rows[medium.cell_vertices[self.network.roots, 0]]):
+            is_anchor = np.isin(np.arange(count), anchors)
+            matrix = add_diagonal(matrix, is_anchor * matrix.diagonal())
+        return ConjugateGradients(Matrix(matrix), Multigrid(matrix), count)
+
+    def _jumps(self, residual: Residual, shifts: Array) -> Array:
+        medium, jumps = self.medium, np.empty_like(residual.traces)
+        links = medium.topology.partners, medium.conductances.ravel()
+        arguments = *links, residual.traces, residual.targets, shifts, jumps
+        run_ranges(_average, len(jumps), *arguments, work=4 * jumps.size)
+        fixed = medium.dirichlet_half_facets
+        jumps[fixed] = 0
+        jumps[fixed, 0] = shifts[fixed] if len(shifts) else 0
+        return jumps
+
+    def _loads(self, in_cells: Array, jumps: Array) -> Array:
+        medium, loads = self.medium, np.empty(self.medium.views.shape)
+        arguments = in_cells, jumps, medium.views, medium.element.hats, self._facet_hats, loads
+        run_ranges(_share_out, len(loads), *arguments, work=4 * jumps.size)
+        return loads
+
+    def _correction(self, residual: Residual, jumps: Array, loads: Array) -> Array | None:
+        """φ at the vertices, or None if w leaves so little that the tree can take it."""
+        medium, is_free = self.medium, self._is_free
+        misses = assemble_vector(medium.cell_vertices, loads, len(is_free))[is_free]
+        hosts = self._patches.hosts[is_free]
+        energy = np.einsum("nm,nm,n->", jumps, jumps, 1 / medium.conductances.ravel())
+        allowed = _TREE_SHARE * (energy + residual.oscillation @ residual.oscillation)
+
+        def is_done() -> bool:
+            return self.network.cost(np.bincount(hosts, misses, len(loads))) <= allowed
+
+        if not len(misses) or is_done():
+            return None
+        correction, free = np.zeros(len(is_free)), np.zeros(len(misses))
+        for _ in islice(self._linear_solver.steps(free, misses), CG.most_unchecked_steps):
+            if is_done():
+                break
+        correction[is_free] = free
+        return correction
+
+    def _start(self, residual: Residual) -> tuple[Array, Array, Array | None, Array]:
+        """With φ: the jumps, the loads of the patches, and the moments of p and of r."""
+        medium, element, in_cells = self.medium, self.medium.element, residual.in_cells
+        jumps, (outlets, factors, _) = self._jumps(residual, np.empty(0)), medium.outlets
+        loads = self._loads(in_cells, jumps)
+        absorbed = np.zeros(in_cells.shape) if self._has_reaction else None
+        if (correction := self._correction(residual, jumps, loads)) is None:
+            return jumps, loads, absorbed, np.zeros((len(outlets), jumps.shape[1]))
+        forces = loads
+
+        def take(cells: Array) -> None:
+            span = slice(cells[0], cells[-1] + 1)
+            values = correction.take(medium.cell_vertices[span])
+            gradients = (values[:, 1:] - values[:, :1])[:, None]
+            fluxes = times_tensors(medium.tensors[span, None], gradients)[:, 0]
+            forces[span] = fluxes @ element.slopes.T
+            if absorbed is not None:
+                absorbed[span] = medium.reactions[0, span, None] * (values @ element.hats)
+
+        map_chunks(take, len(loads), 4 * CHUNK_CELLS)
+        jumps = self._jumps(residual, medium.topology.dimension * forces.ravel())
+        films = factors[:, None] * (correction[self._film_vertices] @ element.facet_hats)
+        jumps[outlets] += films
+        loads = self._loads(in_cells if absorbed is None else in_cells - absorbed, jumps)
+        return jumps, np.subtract(loads, forces, out=loads), absorbed, films
+
+    def __call__(self, residual: Residual) -> Flux:
+        medium, element = self.medium, self.medium.element
+        jumps, loads, absorbed, films = self._start(residual)
+        defects = residual.in_cells if absorbed is None else residual.in_cells - absorbed
+        means = jumps[:, 0].reshape(loads.shape)
+        imbalances = defects[:, 0] - np.einsum("ns->n", means)
+        flows = self._patches.flows(loads, imbalances)
+        self.network.carry_off(imbalances, flows)
+        means += flows[:, :-1]
+        films[:, 0] += flows[np.divmod(medium.outlets.half_facets, loads.shape[1])]
+        if absorbed is not None:
+            # Where the reaction is strong, it is cheaper to leave it the higher moments too.
+            strengths = medium.reactions[0, :, None] * (medium.poincare[:, None] / 2) ** 2
+            defects /= 1 + strengths
+            absorbed[:, 1:] += strengths * defects[:, 1:]
+            absorbed[:, 0] += flows[:, -1]
+        fields = np.empty((len(loads), element.size))
+        arguments = jumps, defects, medium.views, element.extensions, element.sources, fields
+        run_ranges(_extend, len(fields), *arguments, work=jumps.size * element.width)
+        flux = Flux(residual, fields, absorbed, films)
+        rough = np.sqrt(np.abs(flux.products(flux, roughly=True))) + residual.oscillation
+        self._minimiser.improve(fields, films, rough @ rough)
+        return flux
