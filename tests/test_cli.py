@@ -137,6 +137,44 @@ def test_a_conservative_flow_with_a_given_supply(capsys):
     assert found["conditions"]["left"] == "total flux, g = 3"
 
 
+def test_certify_gives_an_interval_or_its_reason_beside_each_flux_and_mean(capsys):
+    wall = ["solve", "square:8", "--source", "1", "--dirichlet", "left=0", "--certify"]
+    found = facts(capsys, *wall, "--dirichlet", "right=0")
+    assert found["flux_intervals"].keys() == found["fluxes"].keys()
+    assert found["flux_intervals"]["left"][0] <= -0.5 <= found["flux_intervals"]["left"][1]
+    assert 0 < found["error_bound"] < 0.04
+    assert facts(capsys, *wall, "--dirichlet", "top=0")["flux_intervals"]["left"] is None
+    assert main([*wall, "--dirichlet", "top=0"]) == 0
+    text = capsys.readouterr().out
+    assert "touches another Dirichlet part" in text
+    assert "'right': 0; exactly within 0 to 0" in text
+    found = facts(capsys, "solve", PLATE, "--dirichlet", "3", "--certify")
+    assert found["mean_intervals"]["steel"] == pytest.approx([3, 3])
+    assert main([*wall, "--velocity", "1,0"]) == 1
+    assert "no bound is guaranteed with a velocity" in capsys.readouterr().err
+
+
+def test_adaptation_for_a_goal_and_for_other_equations(capsys, tmp_path):
+    wall = ["solve", "square:2", "--source", "1", "--dirichlet", "left=0"]
+    low, high = facts(capsys, *wall, "--goal", "mean=x<0.5", "--adapt", "1e-4")["goal_interval"]
+    assert high - 2e-4 <= low <= 5 / 24 <= high
+    for arguments, message in (
+        (["--goal", "flux=left"], "needs --adapt"),
+        (
+            ["--goal", "left", "--adapt", "1"],
+            "flux=NAME or mean=NAME",
+        ),
+    ):
+        assert main([*wall, *arguments]) == 1
+        assert message in capsys.readouterr().err
+    series = tmp_path / "plate.pvd"
+    found = facts(capsys, "plate", "lshape:2", "--adapt", "0.03", "-o", str(series))
+    assert found["estimate"] <= 0.03
+    assert series.read_text().count("<DataSet") > 2
+    found = facts(capsys, "stokes", "lshape:2", "--force", "y,-x", "--adapt", "0.1")
+    assert found["estimate"] <= 0.1
+
+
 def test_adaptation_keeps_the_regions_of_flags(capsys):
     arguments = [
         "--diffusion",

@@ -37,6 +37,14 @@ def test_insulated_pipe(run):
     )
 
 
+def test_thermal_bridge(run):
+    """ISO 10211 gives 9.5 ± 0.1 W/m."""
+    output = run("thermal_bridge.py")
+    width = number_after("give or take", output)
+    assert abs(number_after("heat flow:", output) - 9.5) + width <= 0.1
+    assert 0 < width <= 0.02
+
+
 def test_heat_sink(run):
     """The metal is nearly isothermal, so the film's resistance is nearly all there is."""
     output = run("heat_sink.py")
@@ -165,6 +173,7 @@ def test_the_published_benchmarks(capsys):
         "docs/guide.md",
         "docs/methods.md",
         "docs/analysis.md",
+        "docs/guarantees.md",
         "docs/kernels.md",
         "docs/convection.md",
         "docs/bounds.md",

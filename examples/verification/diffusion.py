@@ -74,7 +74,7 @@ def iso_case_2(method, fineness):
         yield Result(f"u{point}", value, 0.1, solution.recovered(np.divide(point, 1000)), cells)
 
 
-def _in_bar(x):
+def in_bar(x):
     return (np.abs(x[0] - 0.5) < 0.05) & (np.abs(x[1] - 0.5) < 0.025)
 
 
@@ -83,7 +83,7 @@ def outside(x):
 
 
 BRIDGE = rf.Problem(
-    lambda x: np.where(_in_bar(x), 50.0, 0.1),
+    lambda x: np.where(in_bar(x), 50.0, 0.1),
     dirichlet={},
     robin={outside: (10.0, 0.0), lambda x: x[2] > 0.2 - 1e-9: (10.0, 10.0)},
 )
@@ -96,7 +96,7 @@ def iso_case_4(method, fineness):
         return 0.5 + np.concatenate([-distances[::-1], middle, distances])
 
     axes = [across(0.05), across(0.025), lines([0, 0.2, 0.6], [10 * fineness, 6 * fineness])]
-    mesh = grid(axes, "tetra", keep=lambda x: (x[2] < 0.2) | _in_bar(x))
+    mesh = grid(axes, "tetra", keep=lambda x: (x[2] < 0.2) | in_bar(x))
     solution, cells = rf.solve(mesh, BRIDGE, method), len(mesh.cells)
     warmest = solution.recovered.values[outside(solution.recovered.nodes.T)].max()
     yield Result("Heat flow, W", "0.540", 0.0054, -solution.flux(outside), cells)

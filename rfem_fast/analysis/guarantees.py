@@ -100,8 +100,8 @@ def error_bound(solution: Solution) -> ErrorBound:
     --------
     >>> import rfem_fast as rf
     >>> solution = rf.solve(rf.unit_square(16), rf.Problem(source=1.0))
-    >>> round(rf.error_bound(solution).total, 2)
-    0.02
+    >>> round(rf.error_bound(solution).total, 3)
+    0.013
     """
     return bound_from(certificate_of(solution, "error_bound"))
 

@@ -10,7 +10,7 @@ import numpy as np
 import rfem_fast as rf
 from tests.kernels.support import assert_same, from_kernels
 
-from .cases import Frame, draw
+from .cases import SIMPLICES, Frame, draw
 from .models import MODELS
 
 # Of a reading's scale: between two solves of one discrete problem, and beside conforming elements.
@@ -19,6 +19,8 @@ SAME, NEAR = 1e-4, 1e-2
 COARSER = 0.15
 # The default tolerance, which is raised only if rounding exceeds it and an error asks for that.
 TOL = 1e-8
+# Those of `check`: the first solve, and each comparison.
+PARTS = 6
 
 
 class Excused(Exception):
@@ -146,13 +148,33 @@ def the_open_parts_agree(model, found):
         assert_same(recovery @ u, recovery @ expected.broken.values, accuracy)
 
 
+def the_intervals_overlap(model, found):
+    """Those of two methods in two frames, which all hold one exact value."""
+    case = model.case
+    if case.equation != "diffusion" or case.driver not in ("solve", "adapt"):
+        return
+    if case.family not in SIMPLICES:
+        return
+    other, rows = type(model)(Frame(case, changed=True), np.abs(found["u"]).max()), []
+    for own, method in ((model, None), (other, rf.FEM(2))):
+        solution, frame = solved(own, method), own.frame
+        flux, mean = (rf.interval(solution, **it) for it in ({"flux": "left"}, {"mean": "other"}))
+        rows.append([np.divide(flux, frame.force), np.divide(mean, frame.amount) - own.offset])
+    lows, highs = np.transpose(rows, (2, 0, 1))
+    # A change of frame rounds the mesh and the data, which changes the exact values too.
+    rounding = 1e-15 * (1 + case.offset) * (1 + case.shift) * conditioning(case)
+    sizes = np.abs(found.get("fluxes", 1.0)).max(), np.abs(found["u"]).max()
+    gaps = lows.max(axis=0) - highs.min(axis=0)
+    assert (gaps <= rounding * np.array(sizes)).all(), f"the intervals lie apart: {rows}"
+
+
 def check(case):
     """Raises at the first fault. Returns how many of its parts were excused."""
     model, excused = MODELS[case.equation](Frame(case, changed=False)), 0
     try:
         found = model.read(solution := solved(model))
     except Excused:
-        return 5
+        return PARTS
     for name, terms in model.balances(solution):
         miss = np.abs(np.sum(terms, axis=0)).max() / np.abs(terms).max()
         assert miss <= same(case), f"the balance of {name} is off by {miss:.2g}"
@@ -161,6 +183,7 @@ def check(case):
         solvers_agree,
         the_frame_changes_nothing,
         the_open_parts_agree,
+        the_intervals_overlap,
     ):
         try:
             part(model, found)

@@ -253,3 +253,12 @@ def check_known(case):
         noise = 1e-14 * max(case.stretch) * size  # The coordinates are rounded.
         assert low - noise <= value <= high + noise, f"{goal} is {value}, not in {low} to {high}"
     return bound.total / error if error else 1.0
+
+
+def attempt_known(seed):
+    """The fault with its script, or nothing; and whether the solve itself failed."""
+    try:
+        return "", bool(np.isnan(check_known(case := draw_known(seed))))
+    except Exception as error:
+        script = f"from tests.crosscheck.known import Known, check_known\n\ncheck_known({case!r})"
+        return f"# {type(error).__name__}: {error}\n{script}\n\n", False

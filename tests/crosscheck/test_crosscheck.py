@@ -4,11 +4,14 @@ from dataclasses import replace
 
 import pytest
 
+from rfem_fast.physics.equilibration.network import Network
+from rfem_fast.physics.equilibration.patches import Patches
 from tests.support import ROOT
 
 from . import models
 from .cases import draw
 from .checks import attempt, conditioning, script
+from .known import attempt_known
 
 pytestmark = pytest.mark.falls_back
 # Each of these has shown a fault of its own kind.
@@ -33,3 +36,18 @@ def test_a_fault_is_found_and_its_script_runs(monkeypatch):
     cases = (it for it in map(draw, range(999)) if conditioning(it) < 1e6)
     seed = next(it.seed for it in cases if (it.conditions, it.driver, it.dimension) == wanted)
     assert "the balance of forces is off" in attempt(seed)[0]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("first", [0, 20])
+def test_bounds_and_intervals_hold_known_answers(first):
+    faults, unsolved = zip(*map(attempt_known, range(first, first + 20)), strict=True)
+    assert not any(faults), "".join(faults)
+    assert not any(unsolved)
+
+
+@pytest.mark.long
+def test_a_flux_out_of_balance_is_found(monkeypatch):
+    monkeypatch.setattr(Patches, "flows", lambda self, *arrays: 0 * self._links)
+    monkeypatch.setattr(Network, "carry_off", lambda *_: None)
+    assert any(attempt_known(seed)[0] for seed in range(20))

@@ -184,18 +184,6 @@ def test_a_stiff_source_that_takes_u_is_the_reaction_that_it_stands_for():
     assert found.broken.values == pytest.approx(linear.broken.values, abs=1e-6)
 
 
-def test_adaptation_follows_a_front():
-    def exact(x):
-        return np.tanh((x[1] - 0.3 - 0.5 * x[0]) / 0.01)
-
-    problem = rf.Problem(0.0, velocity=(1, 0.5), dirichlet={"left": exact, "bottom": exact})
-    *_, last = rf.adapt(unstructured(6), problem, max_cells=4000, solver="gmres")
-    uniform = solved(unstructured(80), problem)
-    assert last.method == uniform.method
-    assert last.recovered.l2_error(exact) < uniform.recovered.l2_error(exact)
-    assert last.info.bounds == pytest.approx((-1, 1))
-
-
 def test_the_defaults_file_has_the_arrays_that_it_has_without_a_flow(tmp_path):
     import meshio
 

@@ -295,6 +295,7 @@ def errors_reach_every_rank():
         lambda: system.stiffness,
         lambda: rf.condition_number(system),
         lambda: rf.estimate(solution),
+        lambda: rf.error_bound(solution),
         lambda: rf.adapt(mesh, TORSION),
         solution.plot,
     ):

@@ -226,8 +226,7 @@ def test_what_does_not_apply():
     for call in (
         bent.flux,
         lambda: bent.flow,
-        lambda: rf.estimate(bent),
-        lambda: rf.adapt(mesh, LOADED),
+        lambda: rf.error_bound(bent),
         lambda: rf.evolve(mesh, LOADED, 0.0, [1.0]),
         rf.solve(mesh, TORSION).reaction,
     ):

@@ -7,7 +7,7 @@ balance exact; all else makes the bound sharp.
 """
 
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -190,6 +190,19 @@ class Flux:
         return self.residual.traces[half_facets] + own
 
 
+class _Start(NamedTuple):
+    """A flux with no jumps, by its `jumps` from σ, and with its p and r as in `Flux`.
+
+    `loads` has each corner's share of the imbalance. Their sum at a vertex is `owed` to its films.
+    """
+
+    jumps: Array
+    loads: Array
+    owed: Array
+    absorbed: Array | None
+    films: Array
+
+
 class Equilibrator:
     """Holds all that depends on the coefficients alone, so that a dual problem shares it."""
 
@@ -272,15 +285,34 @@ class Equilibrator:
         correction[is_free] = free
         return correction
 
-    def _start(self, residual: Residual) -> tuple[Array, Array, Array | None, Array]:
-        """With φ: the jumps, the loads of the patches, and the moments of p and of r."""
+    def _start(self, residual: Residual) -> _Start:
         medium, element, in_cells = self.medium, self.medium.element, residual.in_cells
         jumps, (outlets, factors, _) = self._jumps(residual, np.empty(0)), medium.outlets
         loads = self._loads(in_cells, jumps)
         absorbed = np.zeros(in_cells.shape) if self._has_reaction else None
-        if (correction := self._correction(residual, jumps, loads)) is None:
-            return jumps, loads, absorbed, np.zeros((len(outlets), jumps.shape[1]))
-        forces = loads
+        films, forces = np.zeros((len(outlets), jumps.shape[1])), None
+        if (correction := self._correction(residual, jumps, loads)) is not None:
+            forces = self._forces(correction, absorbed)
+            jumps = self._jumps(residual, medium.topology.dimension * forces.ravel())
+            films = factors[:, None] * (correction[self._film_vertices] @ element.facet_hats)
+            jumps[outlets] += films
+        # Under a strong film the gradient tells the flux better than aw − g does.
+        shares = factors / (factors + medium.conductances.ravel()[outlets])
+        released = shares[:, None] * jumps[outlets]
+        jumps[outlets] -= released
+        if forces is not None or len(outlets):
+            loads = self._loads(in_cells if absorbed is None else in_cells - absorbed, jumps)
+        if forces is not None:
+            loads -= forces
+        owed = assemble_vector(
+            self._film_vertices, released @ element.facet_hats.T, len(self._is_free)
+        )
+        return _Start(jumps, loads, owed, absorbed, films - released)
+
+    def _forces(self, correction: Array, absorbed: Array | None) -> Array:
+        """∫ A∇φ·∇ψ for the hat function ψ of each corner. Also writes the moments of cφ."""
+        medium, element = self.medium, self.medium.element
+        forces = np.empty(medium.views.shape)
 
         def take(cells: Array) -> None:
             span = slice(cells[0], cells[-1] + 1)
@@ -291,20 +323,16 @@ class Equilibrator:
             if absorbed is not None:
                 absorbed[span] = medium.reactions[0, span, None] * (values @ element.hats)
 
-        map_chunks(take, len(loads), 4 * CHUNK_CELLS)
-        jumps = self._jumps(residual, medium.topology.dimension * forces.ravel())
-        films = factors[:, None] * (correction[self._film_vertices] @ element.facet_hats)
-        jumps[outlets] += films
-        loads = self._loads(in_cells if absorbed is None else in_cells - absorbed, jumps)
-        return jumps, np.subtract(loads, forces, out=loads), absorbed, films
+        map_chunks(take, len(forces), 4 * CHUNK_CELLS)
+        return forces
 
     def __call__(self, residual: Residual) -> Flux:
         medium, element = self.medium, self.medium.element
-        jumps, loads, absorbed, films = self._start(residual)
+        jumps, loads, owed, absorbed, films = self._start(residual)
         defects = residual.in_cells if absorbed is None else residual.in_cells - absorbed
         means = jumps[:, 0].reshape(loads.shape)
         imbalances = defects[:, 0] - np.einsum("ns->n", means)
-        flows = self._patches.flows(loads, imbalances)
+        flows = self._patches.flows(loads, owed, imbalances)
         self.network.carry_off(imbalances, flows)
         means += flows[:, :-1]
         films[:, 0] += flows[np.divmod(medium.outlets.half_facets, loads.shape[1])]

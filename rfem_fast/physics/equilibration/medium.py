@@ -144,6 +144,10 @@ class Films(NamedTuple):
     least: Array
     greatest: Array
 
+    def least_on(self, half_facets: Array) -> Array:
+        order = np.argsort(self.half_facets)
+        return self.least[order[np.searchsorted(self.half_facets, half_facets, sorter=order)]]
+
 
 class Medium:
     """For each cell it has these.

@@ -15,6 +15,7 @@ from ..._kernels import Array, kernel, parallel_map, run_ranges, vector_kernel
 from ...mesh.matching import first_half_facets
 from ...mesh.ordering import number_by_first_use
 from ...solvers.krylov.cg import ConjugateGradients
+from ...sparse.intrinsics import scratch
 from ...sparse.vectors import multiply
 from .element import FluxElement
 from .medium import Medium
@@ -32,7 +33,7 @@ Cells = tuple[Array, Array, Array, tuple[int, ...], tuple[int, ...]]
 @vector_kernel
 def _apply(chosen: Array, cells: Cells, tables: Array, x: Array, out: Array) -> None:
     dofs, kinds, metrics, entries, axes = cells
-    field, image = np.empty(len(entries)), np.empty(len(entries))
+    field, image = scratch(), scratch()
     for signed in chosen:
         cell = np.uint32(signed)
         kind = np.uint32(kinds[cell])
@@ -60,7 +61,7 @@ def _gradient(
     chosen: Array, cells: Cells, tables: Array, signs: Array, fields: Array, out: Array
 ) -> None:
     dofs, kinds, metrics, entries, axes = cells
-    image = np.empty(len(entries))
+    image = scratch()
     for signed in chosen:
         cell = np.uint32(signed)
         for mode in range(len(entries) // len(axes)):
@@ -81,11 +82,16 @@ def _update(
     start: int, stop: int, cells: Cells, tables: Array, signs: Array, x: Array, fields: Array
 ) -> None:
     dofs, kinds, _, entries, _ = cells
+    field = scratch()
     for cell in range(np.uint64(start), np.uint64(stop)):
+        for entry in range(len(entries)):
+            field[entry] = 0.0
         for dof in range(np.uint64(dofs.shape[1])):
-            value = signs[cell] * x[np.uint32(dofs[cell, dof])]
+            value = x[np.uint32(dofs[cell, dof])]
             for entry in range(len(entries)):
-                fields[cell, entry] += value * tables[np.uint32(kinds[cell]), dof, entry]
+                field[entry] += value * tables[np.uint32(kinds[cell]), dof, entry]
+        for entry in range(len(entries)):
+            fields[cell, entry] += signs[cell] * field[entry]
 
 
 @vector_kernel

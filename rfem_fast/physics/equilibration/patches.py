@@ -56,6 +56,7 @@ def _solve_patches(
     links: Array,
     hosts: Array,
     is_fixed: Array,
+    owed: Array,
     values: Array,
 ) -> None:
     """`values` has the load of each corner of each cell, and gets its potential.
@@ -93,7 +94,7 @@ def _solve_patches(
             total += values[member]
             host = row if cell == hosts[vertex] else host
         if not is_fixed[vertex]:
-            loads[host] -= total
+            loads[host] -= total - owed[vertex]
         for row in range(size - 1, -1, -1):
             own, pivot = matrix[row], grounds[row]
             for column in range(row):
@@ -160,14 +161,15 @@ class Patches:
         self.is_fixed = np.zeros(count, dtype=bool)
         self.is_fixed[medium.facet_vertices(medium.dirichlet_half_facets)] = True
 
-    def flows(self, loads: Array, imbalances: Array) -> Array:
+    def flows(self, loads: Array, owed: Array, imbalances: Array) -> Array:
         """The outward flows for `loads` (cells, corners), in the shape of the network's links.
 
-        Overwrites the loads, and takes the flows off each cell's imbalance.
+        A free patch sends what is `owed` to the ground. Overwrites the loads,
+        and takes the flows off each cell's imbalance.
         """
         values, flows = loads.reshape(-1), np.empty_like(self._links)
-        arguments = self._patches, self._across, self._links, self.hosts, self.is_fixed, values
-        run_ranges(_solve_patches, len(self.hosts), *arguments, work=50 * len(values))
+        arguments = self._patches, self._across, self._links, self.hosts, self.is_fixed, owed
+        run_ranges(_solve_patches, len(self.hosts), *arguments, values, work=50 * len(values))
         solved = self._across, self._links, values, imbalances, flows
         run_ranges(_sum_flows, len(flows), *solved, work=8 * len(values))
         return flows

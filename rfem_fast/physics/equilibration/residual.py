@@ -1,6 +1,6 @@
 """What a continuous function w leaves of the equation, as moments on cells and facets."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -68,6 +68,12 @@ def facet_points(rule: Rule) -> Array:
     """A facet rule's points on the reference facet."""
     cell_type = rule.topology.cell_type
     return cell_type.heights(rule.points[0])[:, cell_type.facet_views[0, 0, 1:]]
+
+
+def on_facets(function: NodalFunction, rule: Rule) -> Callable[[Samples], Array]:
+    """Its values, from the facet's own element, which needs one table for all views."""
+    basis = function.space.element.trace.values(facet_points(rule)).T
+    return lambda at: function.values[function.space.facet_nodes(at.items)] @ basis
 
 
 def _project(densities: Array, modes: Array, weights: Array) -> Array:
@@ -163,16 +169,23 @@ class Residual:
     def _take_condition(self, condition: Condition) -> None:
         medium, (_, half_facets, data, transfer, _) = self.medium, condition
         rule = medium.rule_for(half_facets, data, transfer)
-        modes, solution = medium.element.facet_modes(facet_points(rule)), self.function.on(rule)
+        modes, solution = (
+            medium.element.facet_modes(facet_points(rule)),
+            on_facets(self.function, rule),
+        )
 
         def project(at: Samples) -> Array:
             densities = -data(at)[..., 0]
             if transfer is not None:
-                densities = densities + transfer(at)[..., 0] * solution.values(at)
+                densities = densities + transfer(at)[..., 0] * solution(at)
             return _project(densities * measures(at), modes, rule.weights)
 
         rows = rule.collect(project, half_facets)
         self.targets[half_facets] = rows[:, :-1]
         # The trace inequality: mean_F v² ≤ mean_T v² + (2/d) h ‖v‖ ‖∇v‖, and then Poincaré's.
-        factor = np.sqrt(1 + 2 * np.pi / medium.topology.dimension)
-        self.oscillation += factor * medium.poincare * medium.by_cell(half_facets, rows[:, -1])
+        cells = half_facets // medium.topology.sides
+        constants = np.sqrt(1 + 2 * np.pi / medium.topology.dimension) * medium.poincare[cells]
+        if transfer is not None:
+            with np.errstate(divide="ignore"):
+                constants = np.minimum(constants, medium.films.least_on(half_facets) ** -0.5)
+        np.add.at(self.oscillation, cells, constants * rows[:, -1])

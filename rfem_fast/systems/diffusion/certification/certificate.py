@@ -24,7 +24,7 @@ from ....physics.conditions import ON_AXIS
 from ....physics.diffusion import BoundProblem, Loads
 from ....physics.equilibration.flux import Equilibrator, Flux
 from ....physics.equilibration.medium import Medium, measures
-from ....physics.equilibration.residual import Data, Residual, reference_gradients
+from ....physics.equilibration.residual import Data, Residual, on_facets, reference_gradients
 from ....spaces.evaluation import push_forward
 from ....spaces.nodal import NodalFunction
 from ....spaces.quadrature.sampling import Samples
@@ -174,21 +174,23 @@ class Certificate:
             terms = source(at)[..., 0] * adjoint, density(at)[..., 0] * primal, -work
             return _with_sizes(at, *terms, -reaction(at)[..., 0] * primal * adjoint)
 
-        def on_facets(condition: Condition) -> Array:
+        def natural(condition: Condition) -> Array:
             _, half_facets, data, factor, _ = condition
             rule = medium.rule_for(half_facets, data, factor, refinement=refinement)
             (is_chosen := np.zeros(len(problem.topology.partners)))[half_facets] = goal.chosen[
                 condition.facets
             ]
 
+            primal, adjoint = on_facets(w, rule), on_facets(z, rule)
+
             def integrate(at: Samples) -> Array:
-                weights = z.on(rule).values(at) + is_chosen[at.items, None]
-                loss = 0.0 if factor is None else factor(at)[..., 0] * w.on(rule).values(at)
+                weights = adjoint(at) + is_chosen[at.items, None]
+                loss = 0.0 if factor is None else factor(at)[..., 0] * primal(at)
                 return _with_sizes(at, data(at)[..., 0] * weights, -loss * weights)
 
             return rule.collect(integrate, half_facets)
 
-        rows = [rule.collect(in_cells), *map(on_facets, problem.natural)]
+        rows = [rule.collect(in_cells), *map(natural, problem.natural)]
         half_facets = [np.empty(0, dtype=np.int32), *(it.half_facets for it in problem.natural)]
         if self._lifting.is_needed:
             outflows = dual.outflows(problem.dirichlet.half_facets)
