@@ -73,23 +73,31 @@ def test_thermal_bridges_beside_uniform_refinement(once, publish):
     def row(name):
         make, problem, where, value, allowed = ISO_10211[name]
         adapted, uniform = certified(name), make()
-        while not TINY and np.ptp(rf.interval(rf.solve(uniform, problem), flux=where)) > abs(
+        while (width := np.ptp(rf.interval(rf.solve(uniform, problem), flux=where))) > abs(
             value / 100
         ):
+            if len(uniform.cells) > sized(10**6, 0):
+                break
             uniform = uniform.refined()
         low, high = sorted(np.abs(adapted.info.interval))
         cells = len(adapted.mesh.cells), len(uniform.cells)
         assert TINY or 3 * cells[0] <= cells[1]
         published = f"{abs(value):g} ± {allowed:g}"
-        return [name, published, f"{low:.4f} to {high:.4f}", *(f"{it:,}" for it in cells)]
+        return [
+            name,
+            published,
+            f"{low:.4f} to {high:.4f}",
+            f"{cells[0]:,}",
+            f"±{abs(width / 2 / value):.2%} on {cells[1]:,}",
+        ]
 
-    header = ["ISO 10211", "The standard", "Our interval", "Cells", "Cells if refined uniformly"]
+    header = ["ISO 10211", "The standard", "Our interval", "Cells", "Refined uniformly"]
     publish("bridges", header, once(lambda: list(map(row, list(ISO_10211)[: sized(None, 1)]))))
 
 
 def test_the_orders_on_singular_problems(once, publish):
     def row(name):
-        adapted, uniform, ratios = orders(name, sized(6000, 200))
+        adapted, uniform, ratios = orders(name, sized(3000, 200))
         assert TINY or adapted > 0.9
         return [
             name,

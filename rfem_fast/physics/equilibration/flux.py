@@ -17,6 +17,7 @@ from ...solvers.krylov.cg import ConjugateGradients
 from ...solvers.multigrid.cycle import Multigrid
 from ...solvers.parameters import CG
 from ...spaces.quadrature.sampling import Samples
+from ...sparse.intrinsics import scratch
 from ...sparse.matrix import Matrix
 from ...sparse.numbering import numbered
 from ...sparse.products import add_diagonal
@@ -90,31 +91,33 @@ def _extend(
     jumps: Array,
     defects: Array,
     views: Array,
-    extensions: Array,
-    sources: Array,
+    tables: tuple[Array, Array, tuple[int, ...]],
     fields: Array,
 ) -> None:
-    sides = views.shape[1]
+    """The length of the tuple in `tables` tells the compiler that of a field."""
+    extensions, sources, entries = tables
+    sides, field = views.shape[1], scratch()
     for cell in range(start, stop):
-        for entry in range(np.uint64(fields.shape[1])):
-            fields[cell, entry] = 0.0
+        for entry in range(len(entries)):
+            field[entry] = 0.0
         for mode in range(len(sources)):
-            for entry in range(np.uint64(fields.shape[1])):
-                fields[cell, entry] += defects[cell, mode + 1] * sources[mode, entry]
+            for entry in range(len(entries)):
+                field[entry] += defects[cell, mode + 1] * sources[mode, entry]
         for side in range(sides):
             view = np.uint32(views[cell, side])
             for mode in range(np.uint64(jumps.shape[1])):
                 jump = jumps[cell * sides + side, mode]
-                for entry in range(np.uint64(extensions.shape[2])):
-                    fields[cell, entry] += jump * extensions[view, mode, entry]
+                for entry in range(len(entries)):
+                    field[entry] += jump * extensions[view, mode, entry]
+        for entry in range(len(entries)):
+            fields[cell, entry] = field[entry]
 
 
 @vector_kernel
-def _products(
-    start: int, stop: int, metrics: Array, first: Array, second: Array, out: Array
-) -> None:
+def _products(metrics: Array, first: Array, second: Array) -> Array:
+    out = np.empty(len(metrics))
     dimension = metrics.shape[1]
-    for cell in range(start, stop):
+    for cell in range(len(out)):
         total = 0.0
         for entry in range(0, first.shape[1], dimension):
             x, y = second[cell, entry], second[cell, entry + 1]
@@ -125,17 +128,35 @@ def _products(
                     image += metrics[cell, row, 2] * z
                 total += first[cell, entry + row] * image
         out[cell] = total
+    return out
 
 
 class Flux:
     """What is left of the equation once q is taken off, for a v that vanishes at Dirichlet data.
 
     That is (ρ, ∇v) + (p, v) in the cells, (r, v) on Robin facets, and the residual's oscillation.
-    `fields` holds q − σ, which is about −ρ; `absorbed` the moments of p, and `films` those of r.
+    q − σ is about −ρ. `fields` holds its part of degree s, and the rest follows from `defects`, the
+    moments of its divergence. `absorbed` has the moments of p, and `films` those of r.
     """
 
-    def __init__(self, residual: Residual, fields: Array, absorbed: Array | None, films: Array):
-        self.residual, self.fields, self.absorbed, self.films = residual, fields, absorbed, films
+    def __init__(
+        self,
+        residual: Residual,
+        fields: Array,
+        defects: Array,
+        absorbed: Array | None,
+        films: Array,
+    ) -> None:
+        self.residual, self.fields, self.films = residual, fields, films
+        self.defects, self.absorbed = defects, absorbed
+
+    def tails(self, cells: Array | slice) -> Array:
+        """The part of degree s + 1."""
+        element = self.residual.medium.element
+        return self.defects[cells, 1:] @ element.sources[:, element.width :]
+
+    def whole(self, cells: Array) -> Array:
+        return np.hstack([self.fields[cells], self.tails(cells)])
 
     def products(self, other: "Flux", *, roughly: bool = False) -> Array:
         """For each cell, the inner product with the weights A⁻¹, 1/c and 1/a.
@@ -143,15 +164,23 @@ class Flux:
         `roughly` takes the mean of A on each cell.
         """
         medium = self.residual.medium
-        arguments = medium.metrics, self.fields, other.fields, (total := np.empty(len(self.fields)))
-        run_ranges(_products, len(total), *arguments, work=3 * self.fields.size)
+
+        def by_modes(cells: Array) -> Array:
+            span = slice(cells[0], cells[-1] + 1)
+            low = _products(medium.metrics[span], self.fields[span], other.fields[span])
+            if not (tails := self.tails(span)).any():
+                return low
+            others = tails if other is self else other.tails(span)
+            return low + _products(medium.metrics[span], tails, others)
+
+        total = np.concatenate(map_chunks(by_modes, len(self.fields), 2 * CHUNK_CELLS))
 
         def sampled(at: Samples) -> Array:
             tensors = medium.tensors_at(at)
-            first = self.residual.distance(at, tensors, self.fields[at.cells])
+            first = self.residual.distance(at, tensors, self.whole(at.cells))
             second = first
             if other is not self:
-                second = other.residual.distance(at, tensors, other.fields[at.cells])
+                second = other.residual.distance(at, tensors, other.whole(at.cells))
             images = times_tensors(inverted(tensors), second)
             return np.einsum("nqa,nqa,q->n", first, images, at.rule.weights)
 
@@ -186,7 +215,7 @@ class Flux:
         """The moments of q·n."""
         medium = self.residual.medium
         tables = medium.element.traces[medium.topology.views[half_facets]]
-        own = np.einsum("nme,ne->nm", tables, self.fields[half_facets // medium.topology.sides])
+        own = np.einsum("nme,ne->nm", tables, self.whole(half_facets // medium.topology.sides))
         return self.residual.traces[half_facets] + own
 
 
@@ -326,7 +355,7 @@ class Equilibrator:
         map_chunks(take, len(forces), 4 * CHUNK_CELLS)
         return forces
 
-    def __call__(self, residual: Residual) -> Flux:
+    def _balanced(self, residual: Residual) -> Flux:
         medium, element = self.medium, self.medium.element
         jumps, loads, owed, absorbed, films = self._start(residual)
         defects = residual.in_cells if absorbed is None else residual.in_cells - absorbed
@@ -342,10 +371,14 @@ class Equilibrator:
             defects /= 1 + strengths
             absorbed[:, 1:] += strengths * defects[:, 1:]
             absorbed[:, 0] += flows[:, -1]
-        fields = np.empty((len(loads), element.size))
-        arguments = jumps, defects, medium.views, element.extensions, element.sources, fields
+        fields = np.empty((len(loads), element.width))
+        tables = element.extensions, element.sources, (0,) * element.width
+        arguments = jumps, defects, medium.views, tables, fields
         run_ranges(_extend, len(fields), *arguments, work=jumps.size * element.width)
-        flux = Flux(residual, fields, absorbed, films)
+        return Flux(residual, fields, defects, absorbed, films)
+
+    def __call__(self, residual: Residual) -> Flux:
+        flux = self._balanced(residual)
         rough = np.sqrt(np.abs(flux.products(flux, roughly=True))) + residual.oscillation
-        self._minimiser.improve(fields, films, rough @ rough)
+        self._minimiser.improve(flux.fields, flux.films, rough**2)
         return flux

@@ -39,6 +39,12 @@ def measures(at: Samples) -> Array:
     return at.scales() * (cell_type.side if at.rule.on_facets else cell_type).measure
 
 
+def integrals(at: Samples, values: Array) -> Array:
+    """Of values (n, q), where either may be 1, by one of these rules."""
+    values = values * measures(at)
+    return values[:, 0] if values.shape[1] == 1 else values @ at.rule.weights
+
+
 def _with_corners(rule: Rule) -> Rule:
     """They have no weight."""
     cell_type = rule.topology.cell_type
@@ -158,6 +164,7 @@ class Medium:
     - `poincare`: P in ‖v − mean v‖ ≤ P ‖v‖_A, from the diameter in the metric A⁻¹ over π (Payne
       and Weinberger, 1960).
     - `conductances`: from its centre to each side.
+    - `aspects`: about its aspect ratio in the metric A⁻¹.
     - `rounding`: the share of its flux that rounding may have changed.
     """
 
@@ -172,6 +179,7 @@ class Medium:
         self.conductances = np.empty((count, topology.sides))
         outputs = self.poincare, self.rounding, self.conductances
         run_ranges(_measure_cells, count, self.tensors, self.metrics, *outputs, work=50 * count)
+        self.aspects = np.sqrt(self.rounding) / topology.dimension
         self.rounding *= _ROUNDING * degree**2
         if len(flat := np.flatnonzero(~(self.rounding < 0.1))):
             raise ValueError(
@@ -192,16 +200,23 @@ class Medium:
         none = np.empty(0, dtype=np.int32), np.empty(0), np.empty(0)
         self.films = Films._make(map(np.concatenate, zip(none, *parts, strict=True)))
 
+    def is_sampled(self, *fields: Coefficient | None) -> bool:
+        """Whether no rule is exact for them."""
+        return self.topology.curves is not None or any(it and it.varies for it in fields)
+
     def rule_for(
-        self, half_facets: Array | None, *fields: Coefficient | None, refinement: int = 0
+        self, half_facets: Array | None, *fields: Coefficient | None, rough: bool = False
     ) -> Rule:
-        """For products of the `fields` with polynomials of degree 2s, on cells or these facets."""
+        """For products of the `fields` with polynomials of degree 2s, on cells or these facets.
+
+        If they vary it has two degrees more, unless it is `rough`.
+        """
         topology, degree = self.topology, 2 * self.element.degree
-        if topology.curves is None and not any(it and it.varies for it in fields):
+        if not self.is_sampled(*fields):
             return _rule(topology, degree, half_facets is not None, 0)
         count = max(len(topology.cells if half_facets is None else half_facets), 1)
         points = min(POINTS / count, _MOST_POINTS)
-        return _rule(topology, degree + 2 + refinement, half_facets is not None, points)
+        return _rule(topology, degree + 2 * (not rough), half_facets is not None, points)
 
     def tensors_at(self, at: Samples) -> Array:
         diffusion = np.ascontiguousarray(self.problem.diffusion(at))
@@ -222,7 +237,7 @@ class Medium:
             tensors = _pull_back(inverses, volumes, diffusion)
             return np.einsum("nqab,q->nab", tensors, at.rule.weights)
 
-        is_sampled = self.problem.diffusion.varies or topology.curves is not None
+        is_sampled = self.is_sampled(self.problem.diffusion)
         self.tensors = (self.rule if is_sampled else cell_rule(topology, 0)).collect(mean)
         self.metrics = inverted(self.tensors)
         self.uneven = np.flatnonzero(is_uneven).astype(np.int32)

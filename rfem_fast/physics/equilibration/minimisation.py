@@ -16,12 +16,14 @@ from ...mesh.matching import first_half_facets
 from ...mesh.ordering import number_by_first_use
 from ...solvers.krylov.cg import ConjugateGradients
 from ...sparse.intrinsics import scratch
-from ...sparse.vectors import multiply
+from ...sparse.vectors import dot, multiply
 from .element import FluxElement
 from .medium import Medium
 
 # CG ends when the latter half of its steps has gained less than this share of what is left.
-_GAIN, _MOST_STEPS = 0.1, 4000
+_GAIN, _MOST_STEPS = 0.2, 4000
+# It takes at least half as many steps as the cells' aspect ratio, or as this.
+_FLATTEST = 200
 # The cells are cut into at most so many runs, of at least this length, which threads take in turn.
 _RUNS, _RUN_LENGTH = 8, 8192
 
@@ -252,24 +254,22 @@ class Minimiser:
         on_films = self._film_weights * (self._films @ x[self._film_dofs])
         out[self._film_dofs] += on_films @ self._films
 
-    def improve(self, fields: Array, films: Array, square: float) -> None:
-        """Change q − σ in the cells and the misses on Robin facets, whose bound has this square."""
+    def improve(self, fields: Array, films: Array, squares: Array) -> None:
+        """Change q − σ in the cells and the misses on Robin facets, which have these `squares`."""
         signs, x = self._medium.topology.orientations, np.zeros(self._size)
         rhs = self._summed(
             _gradient, np.empty(self._size), self._cells, self._tables, signs, fields
         )
         rhs[self._film_dofs] -= (self._film_weights * films.ravel()) @ self._films
         cg = ConjugateGradients(self._operator, partial(multiply, self._scaling), self._size)
-        gains, previous = [0.0], 0.0
-        for step, estimate in enumerate(itertools.islice(cg.estimates(x, rhs), _MOST_STEPS)):
-            if step:
-                gains.append(gains[-1] + cg.coefficients[-1][0] * previous)
-                if gains[-1] - gains[step // 2] <= _GAIN * (square - gains[-1]) or (
-                    gains[-1] >= square
-                ):
-                    break
-            previous = estimate
-        self.steps = len(gains) - 1
+        gains, square = [0.0], float(squares.sum())
+        # On flat cells the first steps gain little, and say nothing of the later ones.
+        aspect = dot(squares, self._medium.aspects) / square if square else 0.0
+        for step, _ in enumerate(itertools.islice(cg.steps(x, rhs), _MOST_STEPS), 1):
+            gains.append(gains[-1] + cg.gain)
+            has_settled = gains[-1] - gains[step // 2] <= _GAIN * (square - gains[-1])
+            if gains[-1] >= square or (has_settled and step >= min(aspect, _FLATTEST) / 2):
+                break
         arguments = self._cells, self._tables, signs, x, fields
         run_ranges(_update, len(fields), *arguments, work=self._tables[0].size * len(fields))
         films += (self._films @ x[self._film_dofs]).reshape(films.shape)

@@ -6,8 +6,8 @@ from ..._kernels import Array, inline_kernel, kernel, run_ranges
 from ...sparse.vectors import weighted_square
 from .medium import Medium
 
-# The tree treats links within this factor as equal, which keeps it shallow. It tells apart so many.
-_BAND, _BANDS = 16.0, 64
+# The tree treats links within a factor of 16 as equal, which keeps it shallow.
+_BAND_BITS, _BANDS = 4, 64
 
 
 @kernel
@@ -17,6 +17,13 @@ def _join(start: int, stop: int, conductances: Array, partners: Array, links: Ar
         for side in range(sides):
             own, partner = conductances[cell * sides + side], partners[cell * sides + side]
             links[cell, side] = 1 / (1 / own + 1 / conductances[partner]) if partner >= 0 else 0.0
+
+
+@kernel
+def _classify(start: int, stop: int, bits: Array, top: int, bands: Array) -> None:
+    for link in range(np.uint64(start), np.uint64(stop)):
+        exponent = bits[link] >> 52
+        bands[link] = max(_BANDS - 1 - (top - exponent) // _BAND_BITS, 0) if exponent > 0 else -1
 
 
 @inline_kernel
@@ -131,9 +138,8 @@ class Network:
         links[np.divmod(films, sides)] = 1 / (1 / own[films] + 1 / factors)
         links[np.divmod(fixed, sides)] = own[fixed]
         # The exponent of a float is its logarithm, near enough.
-        exponents = (links.ravel().view(np.int64) >> 52).astype(np.int16)
-        depths = (exponents.max() - exponents) // int(np.log2(_BAND))
-        bands = np.where(exponents > 0, np.maximum(_BANDS - 1 - depths, 0), -1).astype(np.int8)
+        bits, bands = links.ravel().view(np.int64), np.empty(links.size, dtype=np.int8)
+        run_ranges(_classify, links.size, bits, int(bits.max() >> 52), bands, work=links.size)
         self._order, self._exits = np.empty(count, dtype=np.int32), np.empty(count, dtype=np.int8)
         _grow(bands, self._partners, self._order, self._exits)
         self._parents, self._resistances = np.empty(count, dtype=np.int32), np.empty(count)

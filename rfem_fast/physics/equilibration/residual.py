@@ -87,7 +87,7 @@ def _project(densities: Array, modes: Array, weights: Array) -> Array:
 class Residual:
     """With σ the projection of −Â∇̂w onto degree s, it has:
 
-    - `in_cells` (cells, modes): the moments of f − cw − ∇·σ.
+    - `loads` (cells, modes): the moments of f − cw; and `in_cells`, those of f − cw − ∇·σ.
     - `traces` (half-facets, modes): those of σ·n.
     - `targets`, likewise: those of the outflow aw − g that the conditions ask for, or else zero.
     - `oscillation` (cells,): a bound on what all these leave out, against a v of unit energy.
@@ -96,7 +96,9 @@ class Residual:
     def __init__(self, medium: Medium, function: NodalFunction, data: Data) -> None:
         self.medium, self.function, self.data = medium, function, data
         element, topology = medium.element, medium.topology
-        self.in_cells, self.oscillation = self._sources()
+        self.loads, self.oscillation = self._sources()
+        self._has_divergence = element.degree > 1 or len(medium.uneven) > 0
+        self.in_cells = self.loads.copy() if self._has_divergence else self.loads
         self.traces = np.empty((len(topology.partners), element.traces.shape[1]))
         self.targets = np.zeros(self.traces.shape)
         points, weights = mean_rule(topology.cell_type, 2 * element.degree)
@@ -161,7 +163,7 @@ class Residual:
         norms = np.sqrt(np.abs(np.einsum("nka,nka->n", fluxes, gradients)))
         self.oscillation[cells] += medium.rounding[cells] * norms
         fields = fluxes.reshape(len(cells), -1)
-        if element.degree > 1 or len(medium.uneven):
+        if self._has_divergence:
             self.in_cells[cells] -= fields @ element.divergence[:, : element.width].T
         traces = self.traces.reshape(*medium.views.shape, -1)
         _take_traces(fields, cells, medium.views, element.traces, traces)

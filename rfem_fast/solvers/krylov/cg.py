@@ -58,6 +58,7 @@ class ConjugateGradients:
                 return
             add_scaled(x, square / curvature, direction)
             add_scaled(residual, -square / curvature, image)
+            self.gain = square * (square / curvature)  # By how much the error's energy has fallen.
             yield None
             previous, square = square, self._turn(residual, square, curvature)
             self.coefficients.append((previous / curvature, square / previous))

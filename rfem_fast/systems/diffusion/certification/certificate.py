@@ -13,8 +13,6 @@ import numpy as np
 from ...._kernels import Array, lazy
 from ....drivers.linear import Options
 from ....drivers.vectors import LoadVector
-from ....forms.coefficients import apply_diffusion
-from ....forms.dirichlet import Condition
 from ....forms.formulas import Formula
 from ....forms.terms.load import load_vector
 from ....mesh.regions import Where
@@ -22,23 +20,18 @@ from ....methods.equations import ScalarEquations
 from ....physics.bodies import Floating
 from ....physics.conditions import ON_AXIS
 from ....physics.diffusion import BoundProblem, Loads
-from ....physics.equilibration.flux import Equilibrator, Flux
-from ....physics.equilibration.medium import Medium, measures
-from ....physics.equilibration.residual import Data, Residual, on_facets, reference_gradients
-from ....spaces.evaluation import push_forward
+from ....physics.equilibration.flux import Equilibrator
+from ....physics.equilibration.medium import Medium, integrals
+from ....physics.equilibration.residual import Data, Residual
 from ....spaces.nodal import NodalFunction
-from ....spaces.quadrature.sampling import Samples
 from ....spaces.space import ConformingSpace
 from ..solver import SerialSolver
 from .goals import Goal, flux_goal, mean_goal
 from .lifting import Lifting
+from .value import ROUNDING, Value
 
 # The dual solution need not be exact: its error widens the interval, and no more.
 _DUAL = Options("auto", 1e-6, quiet=True)
-# A sum may be off by this share of the sizes of its terms.
-_ROUNDING = 64 * float(np.finfo(float).eps)
-# Integrals of data that vary are taken twice, with rules that differ by this degree.
-_FINER = 2
 
 
 class Enclosure(NamedTuple):
@@ -97,12 +90,13 @@ class Certificate:
                 f"{problem.topology.describe_cells(loose)}"
             )
         self._flux = self._equilibrate(self._residual())
+        del self._flux.residual.traces  # They are large, and only a dual flux is asked for its own.
 
     @lazy
     def volumes(self) -> Array:
         weight = self._problem.weighted(self._problem.field("one", 1.0))
         rule = self.medium.rule_for(None, weight)
-        return rule.collect(lambda at: _integral(at, weight(at)[..., 0]))
+        return rule.collect(lambda at: integrals(at, weight(at)[..., 0]))
 
     def _residual(self) -> Residual:
         """As in the solver, a slight imbalance of a floating body's loads is spread over it."""
@@ -152,66 +146,6 @@ class Certificate:
         solved = solver.solve(solver.equations.load(LoadVector(loads)), _DUAL, timings)
         return problem.function(space, constraints.expand(solved.x))
 
-    def _terms(self, goal: Goal, dual: Flux, refinement: int) -> tuple[Array, Array]:
-        """Parts of ℓ(z) + J(w) − a(w, z) + ∫ (q*·n)(g − w): their cells, values and sizes."""
-        problem, medium, w, z = self._problem, self.medium, self._function, dual.residual.function
-        source, reaction, density = (
-            self._flux.residual.data.source,
-            problem.reaction,
-            goal.data.source,
-        )
-        fields = source, reaction, density, problem.diffusion
-        rule = medium.rule_for(None, *fields, refinement=refinement)
-        slopes, (of_w, of_z) = w.space.element.tabulate(rule.points[0])[1], (w.on(rule), z.on(rule))
-
-        def in_cells(at: Samples) -> Array:
-            first, second = (
-                push_forward(reference_gradients(it, at.cells, slopes), at.jacobians()[0])
-                for it in (w, z)
-            )
-            work = np.einsum("nqa,nqa->nq", apply_diffusion(problem.diffusion(at), first), second)
-            primal, adjoint = of_w.values(at), of_z.values(at)
-            terms = source(at)[..., 0] * adjoint, density(at)[..., 0] * primal, -work
-            return _with_sizes(at, *terms, -reaction(at)[..., 0] * primal * adjoint)
-
-        def natural(condition: Condition) -> Array:
-            _, half_facets, data, factor, _ = condition
-            rule = medium.rule_for(half_facets, data, factor, refinement=refinement)
-            (is_chosen := np.zeros(len(problem.topology.partners)))[half_facets] = goal.chosen[
-                condition.facets
-            ]
-
-            primal, adjoint = on_facets(w, rule), on_facets(z, rule)
-
-            def integrate(at: Samples) -> Array:
-                weights = adjoint(at) + is_chosen[at.items, None]
-                loss = 0.0 if factor is None else factor(at)[..., 0] * primal(at)
-                return _with_sizes(at, data(at)[..., 0] * weights, -loss * weights)
-
-            return rule.collect(integrate, half_facets)
-
-        rows = [rule.collect(in_cells), *map(natural, problem.natural)]
-        half_facets = [np.empty(0, dtype=np.int32), *(it.half_facets for it in problem.natural)]
-        if self._lifting.is_needed:
-            outflows = dual.outflows(problem.dirichlet.half_facets)
-            products = (outflows * self._lifting.moments(refinement)).sum(axis=1)
-            rows.append(np.column_stack([products, np.abs(products)]))
-            half_facets.append(problem.dirichlet.half_facets)
-        beside = np.concatenate(half_facets) // problem.topology.sides
-        return np.append(np.arange(len(self.bodies)), beside), np.vstack(rows)
-
-    def _value(self, goal: Goal, dual: Flux) -> tuple[float, Array, float]:
-        """And how far quadrature in each cell, and rounding, may have moved it."""
-        cells, terms = self._terms(goal, dual, 0)
-        doubts: Array = np.zeros(len(self.bodies))
-        if self._problem.topology.curves or any(
-            it and it.varies for it, *_ in self._problem.data()
-        ):
-            coarser, (_, terms) = terms, self._terms(goal, dual, _FINER)
-            doubts = np.bincount(cells, np.abs(terms[:, 0] - coarser[:, 0]))
-        sizes = terms[:, 1].sum() + abs(goal.offset)
-        return float(terms[:, 0].sum() + goal.offset), doubts, float(_ROUNDING * sizes)
-
     def enclose(self, kind: str, where: Where) -> Enclosure:
         """The exact "flux" or "mean" there."""
         primal, problem = self._flux, self._problem
@@ -221,7 +155,8 @@ class Certificate:
             cells = problem.topology.internal_cells[problem.domain.select_cells(where)]
             goal = mean_goal(self.medium, cells, self.volumes, self.bodies)
         dual = self._equilibrate(Residual(self.medium, self._dual(goal), goal.data))
-        value, squares, rounding = self._value(goal, dual)
+        known = Value(primal.residual, dual, goal, self._lifting)
+        value, squares, rounding = known.total, known.quadrature, known.rounding
         own, other = (math.sqrt(it.indicators @ it.indicators) for it in (primal, dual))
         misfit = math.sqrt(self._lifting_squares.sum())
         below = above = misfit * other + float(squares.sum())
@@ -237,16 +172,5 @@ class Certificate:
                 for it in (-products, products)
             )
             below, above = below + difference, above + total
-            rounding += _ROUNDING * own * other
+            rounding += ROUNDING * own * other
         return Enclosure(value - below - rounding, value + above + rounding, squares, rounding)
-
-
-def _integral(at: Samples, values: Array) -> Array:
-    values = values * measures(at)
-    return values[:, 0] if values.shape[1] == 1 else values @ at.rule.weights
-
-
-def _with_sizes(at: Samples, *terms: Array) -> Array:
-    """The integrals of their sum, and of the sum of their sizes."""
-    sums = sum(terms[1:], terms[0]), sum(map(np.abs, terms[1:]), np.abs(terms[0]))
-    return np.column_stack([_integral(at, it) for it in sums])

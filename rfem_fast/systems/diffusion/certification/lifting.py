@@ -24,7 +24,7 @@ from ....spaces.constraints import periodic_classes
 from ....spaces.element import Element, inner_lattice, transition_matrix
 from ....spaces.lattice import lattice_cells
 from ....spaces.nodal import NodalFunction
-from ....spaces.quadrature.sampling import facet_rule_at
+from ....spaces.quadrature.sampling import Rule, facet_rule_at
 from ....spaces.space import ConformingSpace
 from ....spaces.transfer import linear_injection
 from ....sparse.matrix import Matrix
@@ -92,12 +92,10 @@ class Lifting:
         basis, first = self._function.space.element.trace.values(points), self._traces[:, :1]
         return (data - first) - (self._traces - first) @ basis.T
 
-    def moments(self, refinement: int) -> Array:
-        """Those of g − w against the facet modes, by a rule of so many degrees more."""
-        medium, data = self._medium, (it.data for it in self._dirichlet.conditions)
-        rule = medium.rule_for(self._half_facets, *data, refinement=refinement)
+    def moments(self, rule: Rule) -> Array:
+        """Those of g − w against the facet modes."""
         points = facet_points(rule)
-        tests = medium.element.facet_modes(points) * rule.weights[:, None]
+        tests = self._medium.element.facet_modes(points) * rule.weights[:, None]
         return self._misfits(self._dirichlet.data(rule), points) @ tests
 
     @lazy
