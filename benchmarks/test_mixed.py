@@ -68,6 +68,19 @@ def test_a_bracket_beside_ngsolve(once, publish):
     assert default["memory"] < 12e9
 
 
+def test_modes_beside_ngsolve(once, publish):
+    pytest.importorskip("ngsolve")
+    names = ["Default", "NGSolve, in blocks of three", "NGSolve, by component"]
+    script, environment = SCRIPT.with_name("run_modes.py"), {"PYTHONPATH": str(ROOT)}
+    ours, *peers = runs = once(
+        lambda: [run_json([sys.executable, script, it, sized(10, 4)], environment) for it in names]
+    )
+    publish("solid-modes", names, [[f"{it['seconds']:.1f} s" for it in runs]])
+    for peer in peers:
+        assert ours["values"] == pytest.approx(peer["values"], rel=sized(5e-3, 2e-2))
+        assert TINY or ours["seconds"] <= peer["seconds"]
+
+
 def test_the_iterations(once, publish):
     """With 10,000 and a million nodal values, or for Crouzeix–Raviart in 3D so many unknowns."""
     squares = [unstructured(n) for n in sized((35, 350), (6, 8))]

@@ -46,14 +46,14 @@ def ours(mesh, method=None):
     return solve, facts
 
 
-def _ngsolve_mesh(mesh):
+def ngsolve_mesh(mesh, boundaries):
     import ngsolve as ng
     from netgen import meshing
 
     made = meshing.Mesh(dim=3)
     made.AddPoints(np.array(mesh.points))
     made.AddElements(3, made.AddRegion("all", 3), mesh.cells.astype(np.int32))
-    for name in ("bolts", "tip"):
+    for name in boundaries:
         facets = mesh.facets[mesh.boundaries[name]].astype(np.int32)
         made.AddElements(2, made.AddRegion(name, 2), facets)
     return ng.Mesh(made)
@@ -121,7 +121,7 @@ def ngsolve(mesh, precondition, by_component=False):
     """Quadratic displacements alone, which is the cheaper form at this Poisson ratio."""
     import ngsolve as ng
 
-    theirs = _ngsolve_mesh(mesh)
+    theirs = ngsolve_mesh(mesh, ["bolts", "tip"])
 
     def solve():
         with ng.TaskManager():

@@ -1,5 +1,6 @@
 """The search for the least eigenvalues of A x = λ B x, whatever the physics. B may be singular."""
 
+import logging
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -11,17 +12,26 @@ from scipy.sparse import csr_array
 from .._errors import ConvergenceError, warn
 from .._kernels import Array
 from .._limits import require_room
+from ..solvers.blocks.condensed import Condensed
 from ..solvers.direct import DefiniteFactors
 from ..solvers.krylov.block_lanczos import block_lanczos
 from ..solvers.krylov.lobpcg import Pencil, lobpcg
 from ..solvers.load import Guess
 from ..solvers.monitor import ConvergenceMonitor, IndefiniteError
 from ..spaces.nodal import NodalFunction
+from ..sparse.matrix import Matrix
 from ..sparse.vectors import dot
 from .discrete import DiscreteSystem
 from .linear import Options, fall_back
 
+_log = logging.getLogger("rfem_fast")
+
 _MOST_ITERATIONS = 500
+# A solid's definite form is searched for at most so many steps. Inverse iteration may then move a
+# mode by so many times the tolerance.
+_MOST_CONDENSED, _CONFIRMED = 120, 10
+# A thin solid is factorised instead, if that takes less time than so many steps.
+_CHEAP_FACTORS = 25
 # With fewer unknowns than this, or than so many for each vector, dense matrices are quicker.
 _FEW_UNKNOWNS, _FEW_A_VECTOR = 200, 6
 # An eigenvalue this many times the least belongs to unknowns with no mass, and is infinite.
@@ -46,6 +56,10 @@ class ModalSystem(DiscreteSystem):
 
     @abstractmethod
     def mode(self, x: Array) -> NodalFunction: ...
+
+    def condensed(self) -> Condensed | None:
+        """A saddle point's definite form, if it has one that its preconditioner suits."""
+        return None
 
     def check_modes(self, values: Array, vectors: Array, inertia: Array, options: Options) -> None:
         """Warn of what spoils them, beside S. Each solves the system whose load is its inertia."""
@@ -75,9 +89,9 @@ class ModeSearch:
             raise ValueError(f"count = {self._count}, but only {finite} nodes have {noun}")
         require_room("so many modes", indices=0, memory=64 * self._width * size)
 
-    def _iterate(self, pencil: Pencil, start: Array) -> Array:
+    def _iterate(self, pencil: Pencil, start: Array, most: int = _MOST_ITERATIONS) -> Array:
         """Random rows are added to those of `start`."""
-        monitor = _EigenvalueMonitor("eigenvalue", self._tol, _MOST_ITERATIONS)
+        monitor = _EigenvalueMonitor("eigenvalue", self._tol, most)
         vectors = lobpcg(pencil, start, self._width, self._count, monitor)
         self.iterations += monitor.iterations
         return vectors
@@ -132,10 +146,37 @@ class ModeSearch:
         self.iterations += monitor.iterations
         return inverses, vectors[:, self._nodes :]
 
+    def _of_condensed(self) -> Array | None:
+        """None if it does not apply, or if a step of inverse iteration does not confirm a mode."""
+        if self._nodes <= _FEW_UNKNOWNS + _FEW_A_VECTOR * self._width:
+            return None
+        self._require_room(self._nodes)
+        if (condensed := self._system.condensed()) is None:
+            return None
+        if self._options.solver == "direct" and condensed.inverse.costs_less_than(_CHEAP_FACTORS):
+            return None
+        size, mass = condensed.size, self._mass
+        pencil = Pencil(condensed.apply, Matrix(mass.csr[:size, :size]), condensed)
+        try:
+            rows = self._iterate(pencil, np.empty((0, size)), _MOST_CONDENSED)[: self._count]
+            starts = [np.append(row, condensed.pressure(row)) for row in rows]
+            modes = np.array([self._lifted(it) for it in starts])
+        except (ConvergenceError, np.linalg.LinAlgError) as error:
+            _log.info("%s: changing to block Lanczos", str(error).partition(". ")[0])
+            return None
+        changes = [
+            dot(it, mass(it)) / dot(x, mass(x)) for it, x in zip(modes - starts, modes, strict=True)
+        ]
+        return modes if max(changes) <= (_CONFIRMED * self._tol) ** 2 else None
+
     def _search(self) -> tuple[Array, Array]:
-        if self._equations.is_saddle_point:
+        if not self._equations.is_saddle_point:
+            vectors = self._of_definite()[: self._count]
+        elif (found := self._of_condensed()) is None:
             return self._of_saddle_point()
-        vectors, stiffness = self._of_definite()[: self._count], self._equations.apply_precisely
+        else:
+            vectors = found
+        stiffness = self._equations.apply_precisely
         return np.array([dot(x, self._inertia(x)) / dot(x, stiffness(x)) for x in vectors]), vectors
 
     def run(self) -> tuple[Array, Array]:

@@ -329,6 +329,9 @@ class SADDLE:
 
     # So much of the Schur complement joins C in the factors, which then need no pivoting.
     regularisation = 1e-9
+    # Modes are sought with the pressure eliminated if C is at least this share of the Schur
+    # complement. C is then inverted to this accuracy, and a slow search has so many steps ahead.
+    condensable, condensed_accuracy, steps_of_modes = 0.03, 1e-12, 2000
     # The forces that move the body may be this many times smaller than the load before they count.
     balanced = 100.0
     # A sum of C's entries below this share of its diagonal's is zero.

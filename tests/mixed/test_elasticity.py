@@ -8,6 +8,7 @@ from scipy.sparse.linalg import spsolve
 from skfem.models.elasticity import lame_parameters, linear_elasticity
 
 import rfem_fast as rf
+from rfem_fast.drivers import mode_search
 from tests.meshes import ball_file
 from tests.plates.support import everywhere, moved
 from tests.support import DATA, centres, jittered, rotation, unstructured
@@ -223,6 +224,18 @@ def test_a_free_bar_rings_like_a_beam():
     beam = 4.73004**4 * 2e11 * 0.02**2 / 12 / 7800
     assert values / beam == pytest.approx([0] * 6 + [1] * 2, abs=0.01)
     assert values[:6].max() < 1e-5 * values[6]
+
+
+@pytest.mark.parametrize("body", [hanging(3), STEEL], ids=["held", "free"])
+def test_a_bulky_solid_has_the_same_modes_with_its_pressure_eliminated(body, monkeypatch):
+    mesh = rf.unit_cube(3)
+    monkeypatch.setattr(mode_search, "_CHEAP_FACTORS", 0)
+    with monkeypatch.context() as failing:  # Block Lanczos takes over.
+        failing.setattr(mode_search, "_MOST_CONDENSED", 2)
+        expected = rf.eigenmodes(mesh, body, 8).values
+    monkeypatch.delattr(mode_search, "block_lanczos")
+    found = rf.eigenmodes(mesh, body, 8).values
+    assert found == pytest.approx(expected, abs=1e-8 * expected.max())
 
 
 def test_a_free_sheet():

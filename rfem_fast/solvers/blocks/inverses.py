@@ -46,14 +46,16 @@ class StiffnessInverse:
         """The order of elimination, and its work, which is infinite if that is not allowed."""
         return (order := self._elimination()), factor_work(self._matrix, order)
 
+    def costs_less_than(self, steps: float) -> bool:
+        """Whether factors would take less time than so many steps."""
+        return self._plan[1] <= min(steps * DIRECT.work_a_step * self._matrix.nnz, DIRECT.most_work)
+
     def factorise(self, steps: float) -> bool:
         """If that takes less time than so many steps. Returns whether it has done so now."""
-        order, work = self._plan
-        budget = min(steps * DIRECT.work_a_step * self._matrix.nnz, DIRECT.most_work)
-        if isinstance(self._inverse, DefiniteFactors) or work > budget:
+        if isinstance(self._inverse, DefiniteFactors) or not self.costs_less_than(steps):
             return False
         try:
-            self._inverse = DefiniteFactors(self._matrix, order)
+            self._inverse = DefiniteFactors(self._matrix, self._plan[0])
         except MemoryError:  # SuperLU takes its own order, and counts its bytes in 32 bits.
             self._plan = None, np.inf
             return False

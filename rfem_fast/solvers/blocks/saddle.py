@@ -7,6 +7,7 @@ from ...sparse.vectors import dot
 from ..direct import quasi_definite_factors
 from ..monitor import ConvergenceMonitor
 from ..parameters import SADDLE
+from .condensed import Condensed
 from .conforming import BlockSolver
 from .inverses import SchurInverse, StiffnessInverse
 from .saddle_operator import SaddleOperator
@@ -38,6 +39,10 @@ class SaddleSolver(BlockSolver):
         if self._stiffness_inverse is None:
             return "LU factors"
         return f"{self._stiffness_inverse}, and {self._schur_inverse}"
+
+    def condensed(self) -> Condensed:
+        assert self._stiffness_inverse is not None
+        return Condensed(self.operator, self._stiffness_inverse)
 
     def escalate(self, step: int, won: float, monitor: ConvergenceMonitor) -> bool:
         """Factorise K if that takes less time than the steps ahead."""

@@ -38,7 +38,7 @@ class SaddleOperator(Unformed):
 
     def __init__(self, saddle: Saddle) -> None:
         self.saddle, self.split = saddle, saddle.stiffness.shape[0]
-        self.stiffness, self._divergence, self._compliance = map(Matrix, saddle[:3])
+        self.stiffness, self.divergence, self._compliance = map(Matrix, saddle[:3])
         self.gradient = Matrix(transposed(saddle.divergence))
         self.diagonal = np.append(saddle.stiffness.diagonal(), saddle.schur.diagonal())
         super().__init__((len(self.diagonal),) * 2, self.stiffness, saddle.formed)
@@ -47,6 +47,6 @@ class SaddleOperator(Unformed):
         first, second = slice(self.split), slice(self.split, None)
         self.stiffness.add_to(base[first], factor, x[first], out[first])
         self.gradient.add_to(out[first], factor, x[second], out[first])
-        self._divergence.add_to(base[second], factor, x[first], out[second])
+        self.divergence.add_to(base[second], factor, x[first], out[second])
         self._compliance.add_to(out[second], -factor, x[second], out[second])
         return out

@@ -12,6 +12,7 @@ from ...drivers.mode_search import ModalSystem
 from ...drivers.transient import TransientSystem
 from ...drivers.vectors import LoadVector
 from ...physics.mixed.statements import Elasticity
+from ...solvers.blocks.condensed import Condensed, is_condensable
 from ...spaces.nodal import NodalFunction
 from ...sparse.vectors import dot
 from .choice import is_conforming
@@ -39,6 +40,11 @@ class ElasticSystem(MixedSystem, ModalSystem, solves=Elasticity):
 
     def nullspace_shift(self) -> float:
         return self.body.low_eigenvalue() if self.freedom else 0.0
+
+    def condensed(self) -> Condensed | None:
+        if is_conforming(self.method) and is_condensable(self.operator):
+            return self.linear.prepared("gmres").condensed()
+        return None
 
     def mode(self, x: Array) -> NodalFunction:
         return self.function(self.field.scalar, self.space.of("u", self.values(x)))
