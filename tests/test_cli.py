@@ -147,7 +147,7 @@ def test_certify_gives_an_interval_or_its_reason_beside_each_flux_and_mean(capsy
     assert main([*wall, "--dirichlet", "top=0"]) == 0
     text = capsys.readouterr().out
     assert "touches another Dirichlet part" in text
-    assert "'right': 0; exactly within 0 to 0" in text
+    assert "'right': 0; the exact one is 0 to 0" in text
     found = facts(capsys, "solve", PLATE, "--dirichlet", "3", "--certify")
     assert found["mean_intervals"]["steel"] == pytest.approx([3, 3])
     assert main([*wall, "--velocity", "1,0"]) == 1

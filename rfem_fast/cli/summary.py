@@ -105,7 +105,7 @@ class _Guarantees:
 
     def words(self, kind: str, label: Label) -> str:
         found = self._found[kind][label]
-        return f"; {found}" if isinstance(found, str) else f"; exactly within {_outward(*found)}"
+        return f"; {found}" if isinstance(found, str) else f"; the exact one is {_outward(*found)}"
 
     def facts(self) -> dict[str, Any]:
         return {"error_bound": self.bound} | {

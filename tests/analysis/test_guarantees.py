@@ -20,6 +20,7 @@ def holds(solution, value, **goal):
     """The half-width."""
     low, high = rf.interval(solution, **goal)
     assert low <= value <= high
+    assert type(low) is type(high) is float
     return (high - low) / 2
 
 
@@ -34,7 +35,7 @@ def test_a_linear_flux_is_found_and_its_error_is_all_the_bound_has(mesh):
     solution = rf.solve(mesh, WALL)
     found = rf.error_bound(solution)
     error = solution.recovered.h1_error(lambda x: [0.5 - x[0], *0 * x[1:]])
-    assert error <= found.total <= 1.03 * error
+    assert error <= found.total <= 1.1 * error
     assert found.total == pytest.approx(np.linalg.norm(found.indicators))
     assert found.flux == pytest.approx(found.total)
     assert max(found.oscillation, found.dirichlet) < 1e-12
@@ -129,6 +130,22 @@ def test_a_fan_of_more_cells_than_a_patch_takes():
     mesh = rf.Mesh(points, np.column_stack([0 * rim, rim, np.roll(rim, 1)]))
     solution = rf.solve(mesh, rf.Problem(source=4.0, dirichlet=lambda x: 1 - (x**2).sum(axis=0)))
     assert 1 <= rf.error_bound(solution).total / solution.recovered.h1_error(lambda x: -2 * x) < 2
+
+
+@pytest.mark.parametrize("mesh", [rf.unit_square(1, "triangle"), rf.unit_cube(3)], ids=["2D", "3D"])
+def test_sources_that_the_mesh_does_not_follow(mesh):
+    def peak(x):
+        return np.exp(-(((x[0] - 0.37) / 0.02) ** 2))
+
+    for source, moment in ((lambda x: x[0] < 0.37, 0.37**2 / 2), (peak, 0.0074 * np.pi**0.5)):
+        problem = rf.Problem(source=source, dirichlet=WALL.dirichlet)
+        assert holds(rf.solve(mesh, problem, rf.FEM(3)), -moment, flux="right") < 0.2 * moment
+
+
+def test_a_material_that_the_mesh_does_not_follow_gets_a_warning():
+    problem = rf.Problem(lambda x: np.where(x[0] < 0.37, 1, 1e6), dirichlet={"left": 0, "right": 1})
+    with pytest.warns(UserWarning, match="diffusion jumps or is too steep for quadrature"):
+        rf.error_bound(rf.solve(rf.unit_square(64), problem, rf.FEM()))
 
 
 def test_threads_change_nothing():

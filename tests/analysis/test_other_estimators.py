@@ -87,6 +87,11 @@ def test_a_plate_in_pure_twist_has_no_estimated_error():
     assert rf.estimate(solution).total < 1e-8
 
 
+def test_a_rigid_motion_is_not_refined():
+    shifted = rf.Elasticity(1.0, 0.3, displacement=(1.0, 2.0))
+    assert len(list(rf.adapt(rf.unit_square(2), shifted))) == 1
+
+
 def test_held_subdomains_have_no_error():
     mesh = with_regions(rf.unit_square(4))
     solid = rf.Elasticity(1.0, 0.3, (0, 1), displacement={"core": 0.0})

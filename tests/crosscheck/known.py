@@ -249,7 +249,9 @@ def check_known(case):
     error, bound = energy_error(solution, exact.given(exact.u), gradient), rf.error_bound(solution)
     assert bound.total >= (1 - 1e-9) * error, f"the bound {bound} is below the error {error:.6g}"
     for goal, value, size in exact.quantities():
-        low, high = rf.interval(solution, **goal)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "the interval holds, but is wide")
+            low, high = rf.interval(solution, **goal)
         noise = 1e-14 * max(case.stretch) * size  # The coordinates are rounded.
         assert low - noise <= value <= high + noise, f"{goal} is {value}, not in {low} to {high}"
     return bound.total / error if error else 1.0

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._errors import warn
 from ..._kernels import Array, kernel, lazy, run_ranges
 from ...forms.coefficients import Coefficient
 from ...mesh.topology import Topology
@@ -18,6 +19,8 @@ POINTS, _MOST_POINTS = 2**18, 2**12
 _INSET = 1e-3
 # Rounding may change a flux by this share, times the condition number of its cell's tensor.
 _ROUNDING = 1e-14
+# A that strays from its mean by the first factor gets a warning, if two rules differ by the second.
+_STEEP, _UNSETTLED = 1.5, 0.02
 
 
 def _rule(topology: Topology, degree: int, on_facets: bool, wanted: float) -> Rule:
@@ -191,6 +194,7 @@ class Medium:
             spreads = _with_corners(self.rule).collect(self._spreads, self.uneven)
             self.poincare[self.uneven] *= np.sqrt(spreads[:, 0])
             self.ceilings[self.uneven] = spreads[:, 1]
+            self._warn_of_jumps(self.uneven[spreads.max(axis=1) > _STEEP])
         self.reactions = self._extremes(problem.reaction, None)
         parts = [
             (it.half_facets, *self._extremes(it.transfer, it.half_facets))
@@ -248,6 +252,22 @@ class Medium:
         below = inverted(tensors) @ self.tensors[at.cells, None]
         above = tensors @ self.metrics[at.cells, None]
         return np.column_stack([_greatest_eigenvalue(below), _greatest_eigenvalue(above)])
+
+    def _warn_of_jumps(self, cells: Array) -> None:
+        """Where A jumps inside a cell, two rules disagree about its mean and its harmonic mean."""
+
+        def means(at: Samples) -> Array:
+            traces = np.einsum("nqaa->nq", self.tensors_at(at))
+            return np.column_stack([traces @ at.rule.weights, 1 / traces @ at.rule.weights])
+
+        rough = self.rule_for(None, self.problem.diffusion, rough=True)
+        ratios = rough.collect(means, cells) / self.rule.collect(means, cells)
+        if len(cells := cells[(np.abs(ratios - 1) > _UNSETTLED).reshape(-1, 2).any(axis=1)]):
+            warn(
+                "the diffusion jumps or is too steep for quadrature inside "
+                f"{self.topology.describe_cells(cells)}. Bounds and intervals hold for it as it "
+                "was sampled, and may miss the true solution. Let the mesh follow the materials"
+            )
 
     def _extremes(self, field: Coefficient, half_facets: Array | None) -> Array:
         """Shape (2, n)."""

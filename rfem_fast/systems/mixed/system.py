@@ -235,7 +235,10 @@ class MixedSystem(BlockSystem, AdaptiveSystem):
                 self.warn_of_leak(x, step.load.nodal, energy)
         info = self.info(step, jumps / energy if jumps > 0 else 0.0, **counts)
         outcome = self._outcome(values, info, x, self.space.of("u", reactions))
-        outcome.energy_norm = energy**0.5
+        # A rigid motion's own rounding limits what the solution can show.
+        stiffness = self.operator.diagonal[self.space.free_spans["u"]].sum()
+        squares = stiffness * np.abs(outcome.functions[0].values).max() ** 2
+        outcome.energy_norm = (energy + step.solved.monitor.floor(squares)) ** 0.5
         return outcome
 
     def outcome_of_start(self, iterate: Iterate) -> Outcome:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._errors import ConvergenceError, warn
 from ...._kernels import Array, lazy
 from ....drivers.linear import Options
 from ....drivers.vectors import LoadVector
@@ -75,7 +76,6 @@ class Certificate:
             )
         self._problem, self._function = problem, function
         self.medium = Medium(problem, function.degree)
-        self._lifting = Lifting(self.medium, function)
         self._equilibrate = Equilibrator(self.medium)
         roots = self._equilibrate.network.roots
         # The bodies that have a given mean, from 1, with 0 for all that are held.
@@ -91,6 +91,8 @@ class Certificate:
             )
         self._flux = self._equilibrate(self._residual())
         del self._flux.residual.traces  # They are large, and only a dual flux is asked for its own.
+        errors = self._flux.indicators / np.sqrt(self.medium.conductances[:, 0])
+        self._lifting = Lifting(self.medium, function, errors.max())
 
     @lazy
     def volumes(self) -> Array:
@@ -143,8 +145,12 @@ class Certificate:
         loads = load_vector(space, goal.data.source)
         loads += Loads(goal.data.source, list(goal.data.natural), None).beside_source(space)
         timings = {"setup": 0.0, "solve": 0.0}
-        solved = solver.solve(solver.equations.load(LoadVector(loads)), _DUAL, timings)
-        return problem.function(space, constraints.expand(solved.x))
+        try:
+            free = solver.solve(solver.equations.load(LoadVector(loads)), _DUAL, timings).x
+        except ConvergenceError as error:
+            warn(f"the interval holds, but is wide, since its dual problem has failed: {error}")
+            free = np.zeros(len(constraints.free))
+        return problem.function(space, constraints.expand(free))
 
     def enclose(self, kind: str, where: Where) -> Enclosure:
         """The exact "flux" or "mean" there."""

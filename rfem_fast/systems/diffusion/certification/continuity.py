@@ -51,18 +51,18 @@ def _require_no_step(
 
 
 def require_continuous(
-    medium: Medium, points: Array, pieces: Array, data: Array, solution: Array
+    medium: Medium, points: Array, pieces: Array, data: Array, span: tuple[float, float]
 ) -> None:
     """`data` are the values at the `points` of a lattice on each Dirichlet facet.
 
-    The values of the `solution` tell what is small: sin πx is not quite zero at x = 1.
+    The `span` of the solution tells what is small: sin πx is not quite zero at x = 1.
     """
     if not data.size:
         return
     topology, start = medium.topology, 0
     # The rounding of the coordinates moves the data too.
     blur = np.abs(topology.points).max() / medium.problem.scales.extent
-    extremes = np.array([data.min(), data.max(), solution.min(), solution.max()])
+    extremes = np.array([data.min(), data.max(), *span])
     noise = _ROUNDING * (np.abs(extremes).max() + blur * np.ptp(extremes))
     _require_agreement(medium, points, data, noise)
     pairs = pieces[:, topology.cell_type.side.edges].reshape(-1, 2)

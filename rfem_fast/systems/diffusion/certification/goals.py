@@ -82,5 +82,5 @@ def mean_goal(medium: Medium, cells: Array, volumes: Array, bodies: Array) -> Go
     density -= (shares / np.maximum(np.bincount(bodies, volumes), 1e-300))[bodies]
     source = problem.weighted(problem.field("f", density[topology.internal_cells]))
     nothing = np.zeros(problem.dirichlet.outlet_count, dtype=bool)
-    offset = shares.sum() * (problem.statement.mean or 0.0)
+    offset = float(shares.sum() * (problem.statement.mean or 0.0))
     return Goal(Data(source, _without_data(problem)), nothing, offset)

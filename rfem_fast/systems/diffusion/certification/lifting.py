@@ -70,7 +70,9 @@ def _edge_blends(face: CellType, parts: int) -> tuple[Array, Array]:
 
 
 class Lifting:
-    def __init__(self, medium: Medium, function: NodalFunction) -> None:
+    """`error` is about the greatest in the values of w."""
+
+    def __init__(self, medium: Medium, function: NodalFunction, error: float) -> None:
         self._medium, self._function, topology = medium, function, medium.topology
         self._dirichlet = dirichlet = medium.problem.dirichlet
         self._half_facets, shape = dirichlet.half_facets, topology.cell_type.side
@@ -80,7 +82,8 @@ class Lifting:
             self._parts = max(min(wanted, _MOST_PARTS[shape.dimension]), 2 * function.degree + 4)
         self._points, pieces = _lattice(shape, self._parts)
         self._data = dirichlet.data(facet_rule_at(topology, self._points, self._points[:, 0]))
-        require_continuous(medium, self._points, pieces, self._data, function.values)
+        span = function.values.min() - error, function.values.max() + error
+        require_continuous(medium, self._points, pieces, self._data, span)
         self._traces = function.values[function.space.facet_nodes(self._half_facets)]
 
     @property

@@ -23,6 +23,8 @@ from .lifting import Lifting
 
 # A sum may be off by this share of the sizes of its terms.
 ROUNDING = 64 * float(np.finfo(float).eps)
+# At a jump or a peak the finer rule is no better than the other, and both may err the same way.
+_SAFETY = 4
 
 
 def _with_sizes(at: Samples, first: Array, second: Array) -> Array:
@@ -64,7 +66,7 @@ class Value:
         if medium.is_sampled(*fields):
             rough = values
             values = finer() if finer else term(medium.rule_for(half_facets, *fields))[:, 0]
-            gaps = np.abs(values - rough)
+            gaps = _SAFETY * np.abs(values - rough)
             self.quadrature += gaps if half_facets is None else medium.by_cell(half_facets, gaps)
         self.total += float(values.sum())
         self.rounding += ROUNDING * float(sizes.sum())
