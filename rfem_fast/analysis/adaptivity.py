@@ -145,7 +145,8 @@ def _steps(
     while True:
         del steady  # Its matrices are large, and the next ones larger.
         mesh, solution, started = outcome.mesh, Solution(outcome), perf_counter()
-        found = measure(solution, options.tol)
+        with warning_once(said):
+            found = measure(solution, options.tol)
         timings = outcome.info.timings | {"refine": refining, "estimate": perf_counter() - started}
         outcome.info = dataclasses.replace(
             outcome.info, timings=timings, estimate=found.total, interval=found.interval
@@ -259,10 +260,8 @@ def adapt(
     require_choice("marking", marking, MARKINGS)
     if require_number("theta", theta, positive=True) > 1:
         raise ValueError(f"theta must lie in (0, 1], not {theta!r}")
-    options, aim = (
-        Options(solver, solver_tol).checked(),
-        None if goal is None else checked_goal(goal),
-    )
+    options = Options(solver, solver_tol).checked()
+    aim = None if goal is None else checked_goal(goal)
     if isinstance(mesh, Mesh):
         domain_of(mesh).require_whole("adaptation")
     with warning_once(said := set[str]()):

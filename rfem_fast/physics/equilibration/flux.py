@@ -39,7 +39,6 @@ def _average(
     partners: Array,
     conductances: Array,
     traces: Array,
-    targets: Array,
     shifts: Array,
     jumps: Array,
 ) -> None:
@@ -48,7 +47,7 @@ def _average(
         other = partners[own]
         if other < 0:
             for mode in range(traces.shape[1]):
-                jumps[own, mode] = targets[own, mode] - traces[own, mode]
+                jumps[own, mode] = -traces[own, mode]
             continue
         # The poorer conductor has the more telling gradient.
         scale = 1 / (conductances[own] + conductances[other])
@@ -242,12 +241,9 @@ class Equilibrator:
         )
         self._is_free = ~self._patches.is_fixed
         self._film_vertices = medium.facet_vertices(medium.outlets.half_facets)
-        self._facet_hats = np.zeros(
-            (len(element.traces), len(element.hats), element.traces.shape[1])
-        )
-        self._facet_hats[np.arange(len(element.traces))[:, None], element.view_corners] = (
-            element.facet_hats
-        )
+        views, modes, _ = element.traces.shape
+        self._facet_hats = np.zeros((views, len(element.hats), modes))
+        self._facet_hats[np.arange(views)[:, None], element.view_corners] = element.facet_hats
         self._has_reaction = bool(medium.reactions[0].any())
 
     @lazy
@@ -265,9 +261,8 @@ class Equilibrator:
             return matrices
 
         def assembled(vertices: Array, local_matrices: Any) -> csr_array:
-            return assemble_matrix(
-                nodes := rows.take(vertices), nodes, local_matrices, (count,) * 2
-            )
+            nodes = rows.take(vertices)
+            return assemble_matrix(nodes, nodes, local_matrices, (count, count))
 
         matrix = assembled(medium.cell_vertices, in_cells)
         if len(factors := medium.outlets.least):
@@ -278,18 +273,21 @@ class Equilibrator:
             matrix = add_diagonal(matrix, is_anchor * matrix.diagonal())
         return ConjugateGradients(Matrix(matrix), Multigrid(matrix), count)
 
-    def _jumps(self, residual: Residual, shifts: Array) -> Array:
-        medium, jumps = self.medium, np.empty_like(residual.traces)
+    def _jumps(self, residual: Residual, shifts: Array, jumps: Array) -> Array:
+        medium = self.medium
         links = medium.topology.partners, medium.conductances.ravel()
-        arguments = *links, residual.traces, residual.targets, shifts, jumps
-        run_ranges(_average, len(jumps), *arguments, work=4 * jumps.size)
+        run_ranges(
+            _average, len(jumps), *links, residual.traces, shifts, jumps, work=4 * jumps.size
+        )
+        for half_facets, targets in residual.targets:
+            jumps[half_facets] += targets
         fixed = medium.dirichlet_half_facets
         jumps[fixed] = 0
         jumps[fixed, 0] = shifts[fixed] if len(shifts) else 0
         return jumps
 
-    def _loads(self, in_cells: Array, jumps: Array) -> Array:
-        medium, loads = self.medium, np.empty(self.medium.views.shape)
+    def _loads(self, in_cells: Array, jumps: Array, loads: Array) -> Array:
+        medium = self.medium
         arguments = in_cells, jumps, medium.views, medium.element.hats, self._facet_hats, loads
         run_ranges(_share_out, len(loads), *arguments, work=4 * jumps.size)
         return loads
@@ -316,13 +314,14 @@ class Equilibrator:
 
     def _start(self, residual: Residual) -> _Start:
         medium, element, in_cells = self.medium, self.medium.element, residual.in_cells
-        jumps, (outlets, factors, _) = self._jumps(residual, np.empty(0)), medium.outlets
-        loads = self._loads(in_cells, jumps)
+        outlets, factors, _ = medium.outlets
+        jumps = self._jumps(residual, np.empty(0), np.empty_like(residual.traces))
+        loads = self._loads(in_cells, jumps, np.empty(medium.views.shape))
         absorbed = np.zeros(in_cells.shape) if self._has_reaction else None
         films, forces = np.zeros((len(outlets), jumps.shape[1])), None
         if (correction := self._correction(residual, jumps, loads)) is not None:
             forces = self._forces(correction, absorbed)
-            jumps = self._jumps(residual, medium.topology.dimension * forces.ravel())
+            self._jumps(residual, medium.topology.dimension * forces.ravel(), jumps)
             films = factors[:, None] * (correction[self._film_vertices] @ element.facet_hats)
             jumps[outlets] += films
         # Under a strong film the gradient tells the flux better than aw − g does.
@@ -330,7 +329,7 @@ class Equilibrator:
         released = shares[:, None] * jumps[outlets]
         jumps[outlets] -= released
         if forces is not None or len(outlets):
-            loads = self._loads(in_cells if absorbed is None else in_cells - absorbed, jumps)
+            self._loads(in_cells if absorbed is None else in_cells - absorbed, jumps, loads)
         if forces is not None:
             loads -= forces
         owed = assemble_vector(
@@ -371,7 +370,8 @@ class Equilibrator:
             defects /= 1 + strengths
             absorbed[:, 1:] += strengths * defects[:, 1:]
             absorbed[:, 0] += flows[:, -1]
-        fields = np.empty((len(loads), element.width))
+        del loads, flows
+        fields = np.empty((len(means), element.width))
         tables = element.extensions, element.sources, (0,) * element.width
         arguments = jumps, defects, medium.views, tables, fields
         run_ranges(_extend, len(fields), *arguments, work=jumps.size * element.width)

@@ -89,7 +89,7 @@ class Residual:
 
     - `loads` (cells, modes): the moments of f − cw; and `in_cells`, those of f − cw − ∇·σ.
     - `traces` (half-facets, modes): those of σ·n.
-    - `targets`, likewise: those of the outflow aw − g that the conditions ask for, or else zero.
+    - `targets`: for each condition, its half-facets and the moments of its outflow aw − g.
     - `oscillation` (cells,): a bound on what all these leave out, against a v of unit energy.
     """
 
@@ -100,7 +100,6 @@ class Residual:
         self._has_divergence = element.degree > 1 or len(medium.uneven) > 0
         self.in_cells = self.loads.copy() if self._has_divergence else self.loads
         self.traces = np.empty((len(topology.partners), element.traces.shape[1]))
-        self.targets = np.zeros(self.traces.shape)
         points, weights = mean_rule(topology.cell_type, 2 * element.degree)
         tests = element.modes(points)[:, : element.low].T * weights
         slopes = np.einsum("kq,qna->kna", tests, function.space.element.tabulate(points)[1])
@@ -125,9 +124,7 @@ class Residual:
         first = np.abs(function.values.take(function.space.cell_nodes[:, 0]))
         bits = 4 * element.degree**2 * np.finfo(float).eps
         self.oscillation += bits * first * np.sqrt(medium.conductances[:, 0])
-        for condition in data.natural:
-            self._take_condition(condition)
-        self.targets[medium.dirichlet_half_facets] = 0
+        self.targets = [(it.half_facets, self._take_condition(it)) for it in data.natural]
 
     def _sources(self) -> tuple[Array, Array]:
         medium, source, reaction = self.medium, self.data.source, self.medium.problem.reaction
@@ -168,7 +165,7 @@ class Residual:
         traces = self.traces.reshape(*medium.views.shape, -1)
         _take_traces(fields, cells, medium.views, element.traces, traces)
 
-    def _take_condition(self, condition: Condition) -> None:
+    def _take_condition(self, condition: Condition) -> Array:
         medium, (_, half_facets, data, transfer, _) = self.medium, condition
         rule = medium.rule_for(half_facets, data, transfer)
         modes, solution = (
@@ -183,7 +180,6 @@ class Residual:
             return _project(densities * measures(at), modes, rule.weights)
 
         rows = rule.collect(project, half_facets)
-        self.targets[half_facets] = rows[:, :-1]
         # The trace inequality: mean_F v² ≤ mean_T v² + (2/d) h ‖v‖ ‖∇v‖, and then Poincaré's.
         cells = half_facets // medium.topology.sides
         constants = np.sqrt(1 + 2 * np.pi / medium.topology.dimension) * medium.poincare[cells]
@@ -191,3 +187,4 @@ class Residual:
             with np.errstate(divide="ignore"):
                 constants = np.minimum(constants, medium.films.least_on(half_facets) ** -0.5)
         np.add.at(self.oscillation, cells, constants * rows[:, -1])
+        return rows[:, :-1]

@@ -21,10 +21,8 @@ def _along(
 ) -> Array:
     """The three parts for one component, which has facets and Dirichlet data of its own."""
     topology, dirichlet = body.components[axis].topology, body.components[axis].dirichlet
-    weights, interior = (
-        Weights(topology, topology.diameters, strengths),
-        topology.interior_half_facets,
-    )
+    weights = Weights(topology, topology.diameters, strengths)
+    interior = topology.interior_half_facets
     is_polynomial = topology.is_affine and not body.material.shear.varies
     row = ProjectedFlux(
         topology,
@@ -38,9 +36,8 @@ def _along(
 
     free, tractions = dirichlet.other_half_facets(), []
     for facets, field in body.tractions:
-        (is_loaded := np.zeros(len(topology.partners), dtype=bool))[
-            topology.boundary_half_facets[facets]
-        ] = True
+        is_loaded = np.zeros(len(topology.partners), dtype=bool)
+        is_loaded[topology.boundary_half_facets[facets]] = True
         tractions.append((is_loaded, field))
     varying = next((field for _, field in tractions if field.varies), None)
     outward = row.outward(rule := searching_rule(topology, part.degree, varying, free))
@@ -64,10 +61,8 @@ def _along(
 
 def squared_indicators(body: BoundBody, field: VectorFunction, stress: Stress) -> list[Array]:
     """By cell: those of the residual, of the jumps of a nonconforming field, and of the data."""
-    strengths, topology = (
-        2 * diffusion_sizes(body.domain, body.material.shear),
-        body.domain.topology,
-    )
+    topology = body.domain.topology
+    strengths = 2 * diffusion_sizes(body.domain, body.material.shear)
     parts = np.sum([_along(body, stress, *it, strengths) for it in enumerate(field.parts)], axis=0)
     swelling = cell_rule(topology, 4).collect(lambda at: squares(at, stress.swelling(at)))
     swelling[np.concatenate([it.dirichlet.whole_cells for it in body.components])] = 0

@@ -106,8 +106,12 @@ class Certificate:
         residual = Residual(medium, self._function, Data(problem.source, problem.natural))
         if self._floating is None:
             return residual
-        entering = (residual.traces[:, 0] - residual.targets[:, 0]).reshape(medium.views.shape)
-        net = np.bincount(self.bodies, residual.in_cells[:, 0] + entering.sum(axis=1))
+        net = residual.in_cells[:, 0] + residual.traces[:, 0].reshape(medium.views.shape).sum(
+            axis=1
+        )
+        for half_facets, targets in residual.targets:
+            net -= medium.by_cell(half_facets, targets[:, 0])
+        net = np.bincount(self.bodies, net)
         net[0] = 0
         rates = (net / np.maximum(np.bincount(self.bodies, self.volumes), 1e-300))[self.bodies]
         excess = problem.weighted(problem.field("f", rates[problem.topology.internal_cells]))

@@ -26,11 +26,8 @@ class Goal(NamedTuple):
 
     def dirichlet_values(self, problem: BoundProblem, constraints: Constraints) -> Array:
         """−1 at the fixed nodes of the chosen outlets, and 0 at the others."""
-        space, dirichlet, values = (
-            constraints.space,
-            problem.dirichlet,
-            np.zeros(constraints.space.size),
-        )
+        space, dirichlet = constraints.space, problem.dirichlet
+        values = np.zeros(space.size)
         is_chosen = self.chosen[dirichlet.outlets]
         count = len(dirichlet.facets)
         values[space.facet_nodes(dirichlet.half_facets[is_chosen[:count]])] = -1
