@@ -33,29 +33,20 @@ _TREE_SHARE = 1e-2
 
 
 @vector_kernel
-def _average(
-    start: int,
-    stop: int,
-    partners: Array,
-    conductances: Array,
-    traces: Array,
-    shifts: Array,
-    jumps: Array,
-) -> None:
-    """From each trace to the mean of both, whose moment of order 0 is first moved by `shifts`."""
+def _average(start: int, stop: int, partners: Array, conductances: Array, traces: Array) -> None:
+    """Turn each trace into its jump to the mean of both, or on the boundary to zero."""
     for own in range(start, stop):
         other = partners[own]
         if other < 0:
             for mode in range(traces.shape[1]):
-                jumps[own, mode] = -traces[own, mode]
-            continue
-        # The poorer conductor has the more telling gradient.
-        scale = 1 / (conductances[own] + conductances[other])
-        share, rest = scale * conductances[own], scale * conductances[other]
-        for mode in range(traces.shape[1]):
-            jumps[own, mode] = -share * (traces[own, mode] + traces[other, mode])
-        if len(shifts):
-            jumps[own, 0] += rest * shifts[own] - share * shifts[other]
+                traces[own, mode] = -traces[own, mode]
+        elif other > own:
+            # The poorer conductor has the more telling gradient.
+            scale = 1 / (conductances[own] + conductances[other])
+            for mode in range(traces.shape[1]):
+                total = -scale * (traces[own, mode] + traces[other, mode])
+                traces[own, mode] = total * conductances[own]
+                traces[other, mode] = total * conductances[other]
 
 
 @vector_kernel
@@ -210,12 +201,13 @@ class Flux:
         """Their norm bounds the residual against every v of unit energy."""
         return np.sqrt(self.squares) + self.oscillation
 
-    def outflows(self, half_facets: Array) -> Array:
-        """The moments of q·n."""
+    def outflows(self) -> Array:
+        """The moments of q·n on the Dirichlet facets."""
         medium = self.residual.medium
+        half_facets = medium.problem.dirichlet.half_facets
         tables = medium.element.traces[medium.topology.views[half_facets]]
         own = np.einsum("nme,ne->nm", tables, self.whole(half_facets // medium.topology.sides))
-        return self.residual.traces[half_facets] + own
+        return self.residual.dirichlet_traces + own
 
 
 class _Start(NamedTuple):
@@ -273,18 +265,13 @@ class Equilibrator:
             matrix = add_diagonal(matrix, is_anchor * matrix.diagonal())
         return ConjugateGradients(Matrix(matrix), Multigrid(matrix), count)
 
-    def _jumps(self, residual: Residual, shifts: Array, jumps: Array) -> Array:
+    def _jumps(self, traces: Array) -> Array:
+        """In their place. On Dirichlet facets the flux is free, and so they stay."""
         medium = self.medium
         links = medium.topology.partners, medium.conductances.ravel()
-        run_ranges(
-            _average, len(jumps), *links, residual.traces, shifts, jumps, work=4 * jumps.size
-        )
-        for half_facets, targets in residual.targets:
-            jumps[half_facets] += targets
-        fixed = medium.dirichlet_half_facets
-        jumps[fixed] = 0
-        jumps[fixed, 0] = shifts[fixed] if len(shifts) else 0
-        return jumps
+        run_ranges(_average, len(traces), *links, traces, work=4 * traces.size)
+        traces[medium.dirichlet_half_facets] = 0
+        return traces
 
     def _loads(self, in_cells: Array, jumps: Array, loads: Array) -> Array:
         medium = self.medium
@@ -315,13 +302,17 @@ class Equilibrator:
     def _start(self, residual: Residual) -> _Start:
         medium, element, in_cells = self.medium, self.medium.element, residual.in_cells
         outlets, factors, _ = medium.outlets
-        jumps = self._jumps(residual, np.empty(0), np.empty_like(residual.traces))
+        jumps = self._jumps(vars(residual).pop("traces"))
+        for half_facets, targets in residual.targets:
+            jumps[half_facets] += targets
+        jumps[medium.dirichlet_half_facets] = 0
         loads = self._loads(in_cells, jumps, np.empty(medium.views.shape))
         absorbed = np.zeros(in_cells.shape) if self._has_reaction else None
         films, forces = np.zeros((len(outlets), jumps.shape[1])), None
         if (correction := self._correction(residual, jumps, loads)) is not None:
             forces = self._forces(correction, absorbed)
-            self._jumps(residual, medium.topology.dimension * forces.ravel(), jumps)
+            traces = medium.topology.dimension * forces.reshape(-1, 1)
+            jumps[:, :1] += traces + self._jumps(traces.copy())
             films = factors[:, None] * (correction[self._film_vertices] @ element.facet_hats)
             jumps[outlets] += films
         # Under a strong film the gradient tells the flux better than aw − g does.
@@ -371,13 +362,16 @@ class Equilibrator:
             absorbed[:, 1:] += strengths * defects[:, 1:]
             absorbed[:, 0] += flows[:, -1]
         del loads, flows
-        fields = np.empty((len(means), element.width))
+        shape = len(means), element.width
+        # At degree 1 a field is as long as its cell's jumps, and takes their place.
+        fields = jumps.reshape(shape) if element.degree == 1 else np.empty(shape)
         tables = element.extensions, element.sources, (0,) * element.width
         arguments = jumps, defects, medium.views, tables, fields
         run_ranges(_extend, len(fields), *arguments, work=jumps.size * element.width)
         return Flux(residual, fields, defects, absorbed, films)
 
     def __call__(self, residual: Residual) -> Flux:
+        """Takes the residual's `traces`, which are large, for its own work."""
         flux = self._balanced(residual)
         rough = np.sqrt(np.abs(flux.products(flux, roughly=True))) + residual.oscillation
         self._minimiser.improve(flux.fields, flux.films, rough**2)

@@ -88,7 +88,7 @@ class Residual:
     """With σ the projection of −Â∇̂w onto degree s, it has:
 
     - `loads` (cells, modes): the moments of f − cw; and `in_cells`, those of f − cw − ∇·σ.
-    - `traces` (half-facets, modes): those of σ·n.
+    - `traces` (half-facets, modes): those of σ·n; and apart, the `dirichlet_traces`.
     - `targets`: for each condition, its half-facets and the moments of its outflow aw − g.
     - `oscillation` (cells,): a bound on what all these leave out, against a v of unit energy.
     """
@@ -120,6 +120,7 @@ class Residual:
 
         map_chunks(take_even, len(is_even), CHUNK_CELLS)
         medium.rule.map(take_uneven, medium.uneven)
+        self.dirichlet_traces = self.traces[medium.problem.dirichlet.half_facets]
         # A nodal value is no truer than its last bit.
         first = np.abs(function.values.take(function.space.cell_nodes[:, 0]))
         bits = 4 * element.degree**2 * np.finfo(float).eps

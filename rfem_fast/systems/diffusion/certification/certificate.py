@@ -6,12 +6,13 @@ both sides, by the bounds for the sum and the difference (Prudhomme and Oden, 19
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ...._errors import ConvergenceError, warn
-from ...._kernels import Array, lazy
+from ...._kernels import Array, lazy, side_by_side
 from ....drivers.linear import Options
 from ....drivers.vectors import LoadVector
 from ....forms.formulas import Formula
@@ -76,7 +77,11 @@ class Certificate:
             )
         self._problem, self._function = problem, function
         self.medium = Medium(problem, function.degree)
-        self._equilibrate = Equilibrator(self.medium)
+        data = Data(problem.source, problem.natural)
+        # The first has serial stretches, which the second fills.
+        self._equilibrate, residual = side_by_side(
+            partial(Equilibrator, self.medium), partial(Residual, self.medium, function, data)
+        )
         roots = self._equilibrate.network.roots
         # The bodies that have a given mean, from 1, with 0 for all that are held.
         self.bodies = np.zeros(len(problem.topology.cells), dtype=np.int32)
@@ -89,8 +94,7 @@ class Certificate:
                 "if that vanishes somewhere on each of its cells or facets. Refine the mesh at "
                 f"{problem.topology.describe_cells(loose)}"
             )
-        self._flux = self._equilibrate(self._residual())
-        del self._flux.residual.traces  # They are large, and only a dual flux is asked for its own.
+        self._flux = self._equilibrate(residual if floating is None else self._spread(residual))
         errors = self._flux.indicators / np.sqrt(self.medium.conductances[:, 0])
         self._lifting = Lifting(self.medium, function, errors.max())
 
@@ -100,12 +104,9 @@ class Certificate:
         rule = self.medium.rule_for(None, weight)
         return rule.collect(lambda at: integrals(at, weight(at)[..., 0]))
 
-    def _residual(self) -> Residual:
+    def _spread(self, residual: Residual) -> Residual:
         """As in the solver, a slight imbalance of a floating body's loads is spread over it."""
         problem, medium = self._problem, self.medium
-        residual = Residual(medium, self._function, Data(problem.source, problem.natural))
-        if self._floating is None:
-            return residual
         net = residual.in_cells[:, 0] + residual.traces[:, 0].reshape(medium.views.shape).sum(
             axis=1
         )

@@ -117,6 +117,6 @@ class Value:
         return rule.collect(integrate, half_facets)
 
     def _dirichlet(self, rule: Rule) -> Array:
-        outflows = self._dual.outflows(self._medium.problem.dirichlet.half_facets)
+        outflows = self._dual.outflows()
         products = (outflows * self._lifting.moments(rule)).sum(axis=1)
         return np.column_stack([products, np.abs(products)])
