@@ -39,7 +39,7 @@ def test_a_fault_is_found_and_its_script_runs(monkeypatch):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seeds", [range(15), [*range(15, 25), 261, 311]], ids=["a", "b"])
+@pytest.mark.parametrize("seeds", [range(15), [*range(15, 25), 261, 311, 1299]], ids=["a", "b"])
 def test_bounds_and_intervals_hold_known_answers(seeds):
     faults, unsolved = zip(*map(attempt_known, seeds), strict=True)
     assert not any(faults), "".join(faults)

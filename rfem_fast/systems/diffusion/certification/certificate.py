@@ -155,7 +155,14 @@ class Certificate:
         except ConvergenceError as error:
             warn(f"the interval holds, but is wide, since its dual problem has failed: {error}")
             free = np.zeros(len(constraints.free))
-        return problem.function(space, constraints.expand(free))
+        values = constraints.expand(free)
+        if (floating := self._floating) is not None:
+            # With the mean zero, it does not feel the rounding of the imbalance that was spread.
+            bodies = floating.of_items(space.cell_nodes, space.size)
+            weights = load_vector(space, problem.weighted(problem.field("one", 1.0)))
+            means = floating.totals(bodies, weights * values) / floating.totals(bodies, weights)
+            values -= np.append(means, 0)[bodies]
+        return problem.function(space, values)
 
     def enclose(self, kind: str, where: Where) -> Enclosure:
         """The exact "flux" or "mean" there."""
