@@ -28,6 +28,11 @@ class Condition(NamedTuple):
     transfer: Coefficient | None = None
     is_total: bool = False
 
+    @property
+    def is_inside(self) -> bool:
+        """Whether it is a source on interior facets. Each of their half-facets has half of it."""
+        return len(self.facets) == 0
+
 
 class InteriorCondition(NamedTuple):
     """Data at one corner of each of some cells or, with no `corners`, throughout those cells.

@@ -19,6 +19,8 @@ from .coefficients import Coefficient
 class Term(ABC):
     """Local matrices on all cells, or on some boundary `half_facets`, with one coefficient."""
 
+    vanishes_on_constants = False
+
     def __init__(self, coefficient: Coefficient, half_facets: Array | None = None) -> None:
         self.coefficient, self.half_facets = coefficient, half_facets
 
@@ -32,8 +34,6 @@ class Term(ABC):
 
 class Integral(Term):
     """A term that one quadrature rule integrates."""
-
-    vanishes_on_constants = False
 
     def __init__(
         self, rule: Rule, coefficient: Coefficient, half_facets: Array | None = None

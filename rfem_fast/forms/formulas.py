@@ -60,6 +60,21 @@ class Axisymmetric(Formula):
         return True
 
 
+class Scaled(Formula):
+    """A field on facets, times one factor or one for each half-facet."""
+
+    def __init__(self, field: Coefficient, factors: Array | float) -> None:
+        super().__init__(field, field, vanishes=lambda: field.is_zero)
+        self._field, self._factors = field, np.asarray(factors)
+
+    def at(self, state: State) -> Coefficient:
+        return Scaled(self._field.at(state), self._factors)
+
+    def __call__(self, samples: Samples, perturbed: bool = False) -> Array:
+        factors = self._factors[samples.items, None, None] if self._factors.ndim else self._factors
+        return factors * self._field(samples, perturbed)
+
+
 class Recorded(Formula):
     """A scalar field that notes the extremes of all its samples, which spares sampling it twice."""
 

@@ -1,6 +1,7 @@
 """A form under constraints: its matrix on the free nodes, and what the fixed ones do to it."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -12,7 +13,7 @@ from ..spaces.constraints import Constraints
 from ..spaces.quadrature.sampling import Samples
 from ..sparse.numbering import inverse_permutation
 from ..sparse.triplets import assemble_vector
-from .form import Form, Integral
+from .form import Form, Integral, Term
 
 
 class ReducedForm:
@@ -22,7 +23,7 @@ class ReducedForm:
     to the load, and later gives their fluxes.
     """
 
-    def __init__(self, constraints: Constraints, terms: Sequence[Integral]) -> None:
+    def __init__(self, constraints: Constraints, terms: Sequence[Term]) -> None:
         self.constraints, self.space, self._terms = constraints, constraints.space, terms
         # That form's table has a row for each cell, so it is kept only by those who refill.
         self._fixed: Form | None = None
@@ -64,7 +65,7 @@ class ReducedForm:
                 nodes, term.rule.collect(row_sums, term.half_facets), self.space.size
             )
 
-        parts = (forces(term) for term in self._terms if not term.vanishes_on_constants)
+        parts = (forces(cast(Integral, it)) for it in self._terms if not it.vanishes_on_constants)
         return sum(parts, np.zeros(self.space.size))
 
     def row_sums(self) -> Array:

@@ -58,14 +58,16 @@ def _without_repeats(blocks: list[Block], points: int) -> tuple[list[Block], Lis
     return unique, Listings(np.concatenate(elements), cells, numbers)
 
 
-def _polytopes(points: Array, blocks: list[Block], faces: list[Faces]) -> tuple[Domain, Listings]:
+def _polytopes(
+    points: Array, blocks: list[Block], faces: list[Faces], parts: bool
+) -> tuple[Domain, Listings]:
     blocks, listings = _without_repeats(blocks, len(points))
     owners = np.concatenate([block.numbers.repeat(block.nodes.shape[1]) for block in blocks])
     order = np.argsort(owners, kind="stable")
     vertices = np.concatenate([block.nodes.ravel() for block in blocks])[order]
     starts = np.append(0, np.cumsum(np.bincount(owners)))
     if SHAPES[blocks[0].shape][0] == 2:
-        return from_outlines(points, starts, vertices), listings
+        return from_outlines(points, starts, vertices, parts=parts), listings
     shaped = [part for it in blocks if it.shape != "polyhedron" for part in faces_of(*it[:3])]
     loose = [
         Faces(corners[kept], np.searchsorted(listings.firsts, owners[kept]))
@@ -73,7 +75,7 @@ def _polytopes(points: Array, blocks: list[Block], faces: list[Faces]) -> tuple[
         if (kept := np.isin(owners, listings.firsts)).any()
     ]
     corners = VertexLists(starts, vertices.astype(np.int32))
-    return from_solids(points, corners, shaped, loose), listings
+    return from_solids(points, corners, shaped, loose, parts=parts), listings
 
 
 def _corners(block: Block) -> Block:
@@ -87,7 +89,7 @@ def _needs_polytopes(blocks: list[Block]) -> bool:
     return not (shapes <= {"triangle", "quad"} or shapes == {"tetra"})
 
 
-def build_mesh(contents: Contents, merge_points: bool, curved: bool) -> Mesh:
+def build_mesh(contents: Contents, merge_points: bool, curved: bool, parts: bool) -> Mesh:
     points, whole = contents.points, _cell_blocks(contents)
     blocks = list(map(_corners, whole))
     is_used = np.zeros(len(points), dtype=bool)
@@ -97,8 +99,9 @@ def build_mesh(contents: Contents, merge_points: bool, curved: bool) -> Mesh:
     target = np.arange(len(points))
     if merge_points:
         target = merged(points, blocks)
-    elif len(contents.pieces) > 1:
+    elif len(contents.pieces) > 1 and not parts:
         target = joined_pieces(points, contents.pieces)
+    parts = parts or contents.has_parts
     used = np.flatnonzero(np.bincount(target[is_used]))
     new_point = inverse_permutation(used, len(points))[target]
     whole = [part for block in whole for part in uncollapsed(block, target)]
@@ -106,14 +109,14 @@ def build_mesh(contents: Contents, merge_points: bool, curved: bool) -> Mesh:
 
     if _needs_polytopes(blocks):
         faces = [part._replace(corners=new_point[part.corners]) for part in contents.faces]
-        domain, listings = _polytopes(points[used], blocks, faces)
+        domain, listings = _polytopes(points[used], blocks, faces, parts)
         warn_if_higher(whole if curved else [])
     else:
         shape, nodes, numbers, _ = of_one_shape(points[used], blocks)
         kept, cell_of_listing = without_repeats(nodes, len(used))
         cells = Block(shape, nodes.take(kept, axis=0), numbers[kept])
         node_offsets = node_offsets_of(points, whole, cells, new_point) if curved else None
-        domain = checked_domain(points[used], cells.nodes, shape, node_offsets)
+        domain = checked_domain(points[used], cells.nodes, shape, node_offsets, parts=parts)
         listings = Listings(numbers, cell_of_listing, cells.numbers)
     name_regions(domain, contents, listings, new_point)
     if sum(map(len, contents.polytopes)) == contents.count:

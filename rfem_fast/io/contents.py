@@ -68,6 +68,8 @@ class Contents:
     skins: dict[Label, list[Array]] = field(default_factory=dict)
     pieces: list[int] = field(default_factory=list)
     count: int = 0
+    # Whether the file says that its bodies may touch.
+    has_parts: bool = False
     _room: Array = field(default_factory=lambda: np.empty((0, 3)))
 
     def add_points(self, points: Array) -> int:

@@ -38,6 +38,7 @@ def read_mesh(
     *,
     comm: Any = None,
     curved: bool = True,
+    parts: bool = False,
 ) -> Mesh:
     """Read a mesh file, which may be gzipped.
 
@@ -54,6 +55,8 @@ def read_mesh(
         The first rank reads the file, and deals the mesh out to these ranks.
     curved : bool
         Whether high-order cells keep their shape. `points` and `cells` stay their corners.
+    parts : bool
+        Lets bodies touch without sharing nodes. Only `contact` and `bonded` then join them.
 
     Returns
     -------
@@ -77,11 +80,11 @@ def read_mesh(
     if comm is not None:
         from ..parallel.mesh import distribute
 
-        return distribute(lambda: read_mesh(path, merge_points, curved=curved), comm)
+        return distribute(lambda: read_mesh(path, merge_points, curved=curved, parts=parts), comm)
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must be a string or a Path, not {path!r}")
     try:
-        return build_mesh(_contents(Path(path), curved), merge_points, curved)
+        return build_mesh(_contents(Path(path), curved), merge_points, curved, parts)
     except (MeshError, OSError) as error:
         reason = error.strerror if isinstance(error, OSError) else error
         raise MeshError(f"cannot read {os.fspath(path)!r}: {reason}") from error.__cause__

@@ -18,6 +18,8 @@ def domain_of_arrays(
     cells: Array,
     node_offsets: NodeOffsets | None = None,
     names: Array | None = None,
+    *,
+    parts: bool = False,
 ) -> Domain:
     """For the results of `checked_arrays`. The checks call the cells by their `names`."""
     cell_type, plane = CELL_TYPES[shape], None
@@ -29,9 +31,11 @@ def domain_of_arrays(
     curves = node_offsets and Curves.of(cell_type, points, cells, node_offsets)
     topology = Topology(cell_type, points, cells, curves, names)
     check_no_folds(topology)
-    check_boundary(topology)
+    check_boundary(topology, parts=parts)
     topology.cell_names = None
-    return Domain(topology, points, cells, plane)
+    domain = Domain(topology, points, cells, plane)
+    domain.has_parts = parts
+    return domain
 
 
 def checked_domain(
@@ -40,5 +44,9 @@ def checked_domain(
     cell_type: str | None = None,
     node_offsets: NodeOffsets | None = None,
     names: Array | None = None,
+    *,
+    parts: bool = False,
 ) -> Domain:
-    return domain_of_arrays(*checked_arrays(points, cells, cell_type), node_offsets, names)
+    return domain_of_arrays(
+        *checked_arrays(points, cells, cell_type), node_offsets, names, parts=parts
+    )

@@ -40,6 +40,8 @@ class Domain:
     marks: Array | None = None
     ancestry: tuple[tuple[int, Array], ...] = ()
 
+    # Whether bodies may touch without sharing nodes.
+    has_parts = False
     ranks, is_partition = Ranks(), False
     # Among the topology's cells; None stands for all.
     own_cells: Array | None = None
@@ -130,7 +132,7 @@ class Domain:
         found = iter(regions.inherited_facets(groups, self.topology, finer, topology))
         domain.boundaries = {label: next(found) for label in self.boundaries}
         domain.links = [Link(next(found), next(found), link.turn) for link in self.links]
-        domain.point_sets = self.point_sets
+        domain.point_sets, domain.has_parts = self.point_sets, self.has_parts
         domain.subdomains = {
             label: regions.inherited(cells, len(self.cells), finer.parents)
             for label, cells in self.subdomains.items()
@@ -278,8 +280,8 @@ class Domain:
             place = self.points[self.facets[inside[0]]].mean(axis=0)
             raise ValueError(
                 f"{where!r} has {len(inside)} interior facets, one at {describe_point(place)}: "
-                "of the conditions, only Dirichlet data can stand on an interface, and what "
-                "crosses one without them is given by flux_between"
+                "of the conditions, only Dirichlet data and a neumann source can stand on an "
+                "interface, and what crosses one is given by flux_between"
             )
 
     def outer_facets(self) -> Array:

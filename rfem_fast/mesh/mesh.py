@@ -43,6 +43,8 @@ class Mesh:
         Needed only as "quad", for quadrilaterals whose points have three coordinates.
     point_sets : dict, optional
         Maps a name or an integer tag to a predicate on the points, to point indices or to a mask.
+    parts : bool
+        Lets bodies touch without sharing nodes. Only `contact` and `bonded` then join them.
 
     Raises
     ------
@@ -69,8 +71,9 @@ class Mesh:
         subdomains: Mapping[Any, Any] | None = None,
         cell_type: str | None = None,
         point_sets: Mapping[Any, Any] | None = None,
+        parts: bool = False,
     ) -> None:
-        self._domain = domain_of_any_cells(points, cells, cell_type)
+        self._domain = domain_of_any_cells(points, cells, cell_type, parts=parts)
         if self._domain.fine is not self._domain:
             self._fine = mesh_of(self._domain.fine)
         self._domain.name_regions(boundaries, subdomains, point_sets)

@@ -33,6 +33,12 @@ def checked_label(label: object) -> Label:
     raise MeshError(f"a region is named by a string or an integer, not by {label!r}")
 
 
+def are_pairs(pairs: Any) -> bool:
+    return isinstance(pairs, tuple | list) and all(
+        isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs
+    )
+
+
 def describe_where(where: object) -> str:
     if callable(where):
         return f"the predicate {getattr(where, '__name__', type(where).__name__)}"

@@ -45,6 +45,8 @@ class Topology:
     # Once it is rewired: the mesh's own topology, and the periodic pairs.
     _original: Topology | None = None
     seams: tuple[Seam, ...] = ()
+    # Once it is parted: the half-facets whose cells no longer share their nodes.
+    partings: Array = np.empty(0, dtype=np.int32)
 
     def __init__(
         self,
@@ -120,6 +122,21 @@ class Topology:
         other.partners[cuts] = -1
         other.boundary_half_facets = np.append(self.boundary_half_facets, cuts).astype(np.int32)
         return other
+
+    def parted(self, partings: Array, cells: Array, copied: Array) -> Topology:
+        """A copy of a rewired one, whose `cells` have further vertices at those `copied`."""
+        other, first = copy.copy(self), self.user_points.max() + 1
+        other.partings, other.cells = partings, cells
+        other.points = np.vstack([self.points, self.points[copied]])
+        other.user_points = np.append(self.user_points, first + np.arange(len(copied)))
+        return other
+
+    def node_partners(self) -> Array:
+        """Like `partners`, for the facets on which cells share their nodes."""
+        partners = self.original.partners
+        if len(self.partings):
+            (partners := partners.copy())[self.partings] = -1
+        return partners
 
     def seam_half_facets(self) -> Array:
         """Both sides of each periodic pair, of shape (2, n)."""

@@ -82,7 +82,11 @@ class InteriorPenalty(ScalarMethod):
         return "The dG penalty is too small: raise it, or leave it to the default"
 
     def _discretise(self, problem: BoundProblem) -> Discretisation:
-        domain = problem.domain
+        domain, sides = problem.domain, problem.topology.partings // problem.topology.sides
+        if np.isin(sides, problem.dirichlet.whole_cells).any():
+            raise ValueError(
+                f"{self!r} cannot hold a subdomain that has a contact: use RFEM or FEM"
+            )
         require_room_for_system(self, problem.topology, self.degree, self.degree, coupled=True)
         unknowns: Unknowns = BrokenSpace(problem.topology, self.degree)
         if domain.polytopes is not None:
@@ -181,6 +185,7 @@ class _DiscontinuousResults(Results):
         fluxes[problem.dirichlet.outlets] = equations.facet_terms.dirichlet_fluxes(values, level)
         function = problem.function(equations.unknowns, x + level)
         answer = Answer(function, function, fluxes, np.zeros_like(fluxes), problem.stated)
+        answer = answer.with_contacts(problem, equations.form.space, values)
         if problem.velocity is not None:
             answer = answer.with_flow(problem, problem.velocity)
         return answer._replace(

@@ -8,10 +8,13 @@ from .._kernels import Array
 from ..drivers.vectors import Iterate, LoadVector, Owned
 from ..forms.coefficients import Coefficient
 from ..physics.conditions import Stated
+from ..physics.contact.conductances import Crossings
 from ..physics.diffusion import BoundProblem
 from ..physics.fluxes import boundary_fluxes, carried
 from ..solvers.load import Load
 from ..spaces.nodal import NodalFunction
+from ..spaces.space import Space
+from ..sparse.numbering import inverse_permutation
 from .energy import Energies
 from .equations import ScalarEquations
 
@@ -24,6 +27,19 @@ class Answer(NamedTuple):
     fluxes: Array
     advected: Array
     conditions: Stated
+    crossings: Crossings = Crossings()
+
+    def with_contacts(self, problem: BoundProblem, space: Space, values: Array) -> "Answer":
+        """With what crosses them, which counts in the fluxes of both their sides."""
+        if not problem.contacts:
+            return self
+        crossings = problem.contacts.crossings(space, problem.diffusion, values)
+        topology, amounts = problem.topology, crossings.amounts
+        outlets = inverse_permutation(topology.boundary_half_facets, len(topology.partners))
+        entering = np.bincount(
+            outlets[crossings.half_facets.ravel()], np.append(-amounts, amounts), len(self.fluxes)
+        )
+        return self._replace(fluxes=self.fluxes + entering, crossings=crossings)
 
     def with_flow(
         self, problem: BoundProblem, velocity: Coefficient, *, anchored: bool = False
@@ -52,7 +68,8 @@ class Results:
         values = form.constraints.expand(x, level)
         residuals = form.fixed_rows @ values - source.nodal[form.constraints.fixed]
         fluxes = boundary_fluxes(problem, form.constraints, values, level, residuals)
-        return Answer(function, function, fluxes, np.zeros_like(fluxes), problem.stated)
+        answer = Answer(function, function, fluxes, np.zeros_like(fluxes), problem.stated)
+        return answer.with_contacts(problem, form.space, values)
 
     def functions(self, iterate: Iterate) -> tuple[NodalFunction, NodalFunction]:
         """The recovered and the broken one."""
@@ -71,6 +88,7 @@ class Results:
         problem = self.whole_problem
         fluxes = boundary_fluxes(problem, self.equations.constraints, iterate.nodal, 0.0, None)
         answer = Answer(*self.functions(iterate), fluxes, np.zeros_like(fluxes), problem.stated)
+        answer = answer.with_contacts(problem, self.equations.form.space, iterate.nodal)
         return answer if problem.velocity is None else answer.with_flow(problem, problem.velocity)
 
     def energies(self, x: Array, load: Load, owned: Owned) -> Energies:

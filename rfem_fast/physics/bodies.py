@@ -8,6 +8,7 @@ from ..forms.formulas import Formula
 from ..forms.penalty import diffusion_sizes
 from ..spaces.quadrature.sampling import cell_rule, facet_rule
 from ..sparse.components import paired_components
+from .contact.interfaces import joined
 from .diffusion import BoundProblem
 from .flow import crossing_flows
 
@@ -16,6 +17,7 @@ def _own_bodies(problem: BoundProblem) -> tuple[Array, Array]:
     """The connected body of each cell, and whether each body's solution is held in place."""
     topology = problem.topology
     body_of_cell = paired_components(len(topology.cells), topology.partners)
+    body_of_cell = joined(body_of_cell, problem.contacts.links())
     constrained = np.zeros(body_of_cell.max() + 1, dtype=bool)
     constrained[body_of_cell[problem.dirichlet.cells]] = True
 

@@ -10,8 +10,10 @@ from .._errors import describe_point, warn
 from .._kernels import Array
 from ..forms.coefficients import Coefficient, Kind
 from ..forms.dirichlet import Condition, Dirichlet, InteriorCondition
+from ..forms.formulas import Scaled
 from ..forms.state import State
 from ..mesh.domain import Domain
+from ..mesh.interfaces.parting import parted_cells
 from ..mesh.periodic import Link, matched
 from ..mesh.regions import (
     ELSEWHERE,
@@ -23,6 +25,7 @@ from ..mesh.regions import (
     look_up,
 )
 from ..mesh.topology import Seam, Topology
+from .contact.interfaces import Interfaces
 
 # On an axisymmetric mesh, a radius below this share of the largest counts as zero.
 ON_AXIS = 1e-12
@@ -43,6 +46,22 @@ class Stated(NamedTuple):
             return self.inside[checked_label(where)]
         with domain.selecting():
             return np.intersect1d(domain.own_facets(), domain.select_boundary(where))
+
+
+def require_radii(domain: Domain) -> None:
+    points = domain.topology.points
+    if points.shape[1] != 2:
+        raise ValueError("an axisymmetric problem needs a 2D mesh of the half plane x ≥ 0")
+    if points[:, 0].min() < -ON_AXIS * np.abs(points[:, 0]).max():
+        raise ValueError(
+            "in an axisymmetric problem x is the radius, which must not be negative, but the "
+            f"mesh has a point at {describe_point(points[points[:, 0].argmin()])}"
+        )
+
+
+def is_on_axis(domain: Domain) -> Array:
+    """A mask of the boundary facets."""
+    return domain.boundary_midpoints[:, 0] <= ON_AXIS * domain.topology.points[:, 0].max()
 
 
 def warn_of_unstated_sides() -> None:
@@ -78,7 +97,8 @@ class Conditions:
     """Those of one scalar unknown, with the `topology` in which they cut and join the facets.
 
     `tables` are dicts {where: data}, named as in a `Problem`. `with_edges`, a point set also holds
-    the edges between its points, for a quadratic space.
+    the edges between its points, for a quadratic space. The mesh is parted at those `interfaces`
+    that lie inside it, and data on fluxes act on what the others leave of the boundary.
     """
 
     def __init__(
@@ -89,11 +109,14 @@ class Conditions:
         periodic: Any = None,
         axisymmetric: bool = False,
         with_edges: bool = False,
+        interfaces: Interfaces | None = None,
         **tables: Mapping[Any, Any] | None,
     ) -> None:
         self._domain = domain
         self._state = state
         self._with_edges = with_edges
+        self._interfaces = interfaces = interfaces or Interfaces(domain, (), "", [])
+        self._sources: list[Condition] = []
         own = domain.topology
         # For each condition in turn: its name, and in words. The first is that of no condition.
         self._names, self._descriptions = [""], ["insulated"]
@@ -108,8 +131,21 @@ class Conditions:
         for kind, where, data in sorted(entries, key=lambda entry: entry[1] is ELSEWHERE):
             self._add(kind, where, data, axisymmetric)
         cuts, of_cut = self._claimed_cuts()
+        cuts, of_facet = (
+            np.append(cuts, partings := interfaces.cuts),
+            np.append(self._of_facet, of_cut),
+        )
         self.topology: Topology = own.rewired(seams, cuts) if seams or len(cuts) else own
-        self._gather(np.append(self._of_facet, of_cut))
+        if len(partings):
+            self.topology = self.topology.parted(partings, *parted_cells(own, partings))
+        if interfaces.all:
+            of_facet, shares = np.pad(of_facet, (0, len(partings))), self._shares(self.topology)
+            of_facet[(shares == 1) | ((shares > 0) & (of_facet == 0))] = self._new("", "contact")
+        self._gather(of_facet)
+
+    def _shares(self, topology: Topology) -> Array:
+        """Those of its boundary facets that interfaces cover."""
+        return self._interfaces.shares(topology.boundary_half_facets)
 
     def _new(self, name: str, description: str) -> int:
         self._names.append(name)
@@ -130,6 +166,14 @@ class Conditions:
             self._claim(self._of_facet, facets, index, "facet", places)
         self._of_facet[facets] = index
 
+    def _refuse_contact(self, half_facets: Array, name: str) -> None:
+        if len(taken := half_facets[self._interfaces.shares(half_facets) > 0]):
+            (place,) = self._domain.topology.half_facet_midpoints(taken[:1])
+            raise ValueError(
+                f"two conditions on one facet: {name} and the interface with another part "
+                f"overlap, as at {describe_point(place)}"
+            )
+
     def _join(self, periodic: Any) -> list[Seam]:
         domain = self._domain
         if not periodic:
@@ -149,6 +193,7 @@ class Conditions:
             )
         for names, link in links:
             for side in link[:2]:
+                self._refuse_contact(domain.half_facets_of(side), f"the periodic sides {names}")
                 self._claim_facets(side, self._new(f"the periodic sides {names}", "periodic"))
         return [matched(domain.topology, link, names) for names, link in links]
 
@@ -178,17 +223,43 @@ class Conditions:
         if where is ELSEWHERE:
             facets = domain.outer_facets()[self._of_facet[domain.outer_facets()] == 0]
             if axisymmetric:  # The axis is no boundary of the body.
-                radii = domain.boundary_midpoints[facets, 0]
-                facets = facets[radii > ON_AXIS * domain.topology.points[:, 0].max()]
-            self._claim_facets(facets, index)
-        elif kind != "dirichlet" or not self._add_inside(where, index, field):
-            self._claim_facets(domain.select_boundary(where), index)
+                facets = facets[~is_on_axis(domain)[facets]]
+            if kind == "dirichlet":
+                facets = facets[self._shares(domain.topology)[facets] == 0]
+        elif kind == "dirichlet":
+            if self._add_inside(where, index, field):
+                return
+            self._refuse_contact(
+                domain.half_facets_of(facets := domain.select_boundary(where)), name
+            )
+        else:
+            facets = self._outer_part(where, field) if kind == "neumann" else None
+            facets = domain.select_boundary(where) if facets is None else facets
+            self._interfaces.require_exposed(name, domain.half_facets_of(facets))
+        self._claim_facets(facets, index)
+
+    def _inner_facets(self, where: Any) -> tuple[Array, Array] | None:
+        """If a named boundary has some: its outer facets, and both half-facets of the others."""
+        domain, topology = self._domain, self._domain.topology
+        if callable(where) or domain.is_partition:
+            return None
+        facets = look_up(domain.boundaries, where, "boundary")
+        if (is_outer := facets < len(topology.boundary_half_facets)).all():
+            return None
+        half_facets = domain.half_facets_of(facets[~is_outer])
+        return facets[is_outer], np.append(half_facets, topology.partners[half_facets])
+
+    def _outer_part(self, where: Any, field: Coefficient) -> Array | None:
+        """Note the source on the interior facets of a boundary, and return its others."""
+        if (found := self._inner_facets(where)) is None:
+            return None
+        self._sources.append(Condition(found[0][:0], found[1], Scaled(field, 0.5)))
+        return found[0]
 
     def _add_inside(self, where: Any, index: int, field: Coefficient) -> bool:
         """Returns whether `where` lies inside the mesh, at least in part."""
         domain, topology = self._domain, self._domain.topology
-        kind, outer = kind_of_region(domain, where), len(topology.boundary_half_facets)
-        if kind != "boundary":
+        if (kind := kind_of_region(domain, where)) != "boundary":
             domain.require_whole(f"Dirichlet data on a {kind}")
         if kind == "subdomain":
             cells = topology.internal_cells[domain.select_cells(where)]
@@ -206,16 +277,14 @@ class Conditions:
                 cells = np.append(cells, owners).astype(np.int32)
                 corners = np.append(corners, topology.cells.shape[1] + edges)
             self._inner.append((index, InteriorCondition(cells, corners, field)))
-        elif (
-            callable(where)
-            or domain.is_partition
-            or (facets := look_up(domain.boundaries, where, kind)).max() < outer
-        ):
+        elif (found := self._inner_facets(where)) is None:
             return False
         else:
-            self._claim_facets(facets[facets < outer], index)
-            half_facets = domain.half_facets_of(facets[facets >= outer])
-            self._cuts.append((index, np.append(half_facets, topology.partners[half_facets])))
+            self._refuse_contact(
+                np.append(domain.half_facets_of(found[0]), found[1]), self._names[index]
+            )
+            self._claim_facets(found[0], index)
+            self._cuts.append((index, found[1]))
         self._inside[where] = index
         return True
 
@@ -250,15 +319,18 @@ class Conditions:
         of_half_facet = np.where(
             own > 0, own, np.where(of_half_facet > 0, of_half_facet, own[topology.partners])
         )
+        of_half_facet[self._interfaces.cuts] = 0
         cuts = np.flatnonzero((of_half_facet > 0) & (topology.partners >= 0))
         return cuts, of_half_facet[cuts]
 
     def _gather(self, of_facet: Array) -> None:
         constrained: list[Condition] = []
-        self.natural: list[Condition] = []
-        for index, data in self._data.items():
+        self.natural, exposed = self._sources, self._interfaces.exposed
+        for index, (field, transfer, is_total) in self._data.items():
             if len(facets := np.flatnonzero(of_facet == index).astype(np.int32)):
-                condition = Condition(facets, self.topology.boundary_half_facets[facets], *data)
+                own = self.topology.boundary_half_facets[facets]
+                data = exposed(field, own), transfer and exposed(transfer, own), is_total
+                condition = Condition(facets, own, *data)
                 (constrained if index in self._constrained else self.natural).append(condition)
         self.dirichlet = Dirichlet(self.topology, constrained, [part for _, part in self._inner])
         rows = (np.full(len(part.cells), index) for index, part in self._inner)

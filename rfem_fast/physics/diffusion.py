@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import describe_point, warn
+from .._errors import warn
 from .._kernels import Array, lazy
 from ..forms import formulas
 from ..forms.coefficients import Coefficient, CoefficientLike, Datum, Kind
 from ..forms.dirichlet import Condition, Dirichlet
-from ..forms.form import Integral
+from ..forms.form import Term
 from ..forms.reduced import ReducedForm
 from ..forms.state import State
 from ..forms.terms.load import load_vector
@@ -25,7 +25,8 @@ from ..spaces.nodal import NodalFunction
 from ..spaces.polynomials import Unknowns
 from ..spaces.space import Space
 from .component import Component
-from .conditions import ON_AXIS, Conditions, warn_of_unstated_sides
+from .conditions import Conditions, require_radii, warn_of_unstated_sides
+from .contact.conductances import Contacts
 from .divergence import Divergence, Sources, find_sources
 from .point_sources import PointSources
 from .problem import Problem, Unstated
@@ -89,8 +90,11 @@ class BoundProblem(Component):
         self.statement, self.state = problem, state or State()
         self.own_domain = domain = domain_of(mesh)
         with domain.selecting():
-            self._require_radii()
+            if problem.axisymmetric:
+                require_radii(domain)
             self.given = given = self._coefficients()
+            on_ring = problem.axisymmetric
+            self.contacts = Contacts(domain, problem.contact or {}, self.state, on_ring=on_ring)
             conditions = self._conditions()
         super().__init__(mesh, self.weighted(given.diffusion), conditions)
         self.point_sources = None
@@ -128,6 +132,7 @@ class BoundProblem(Component):
             self.state,
             periodic=problem.periodic,
             axisymmetric=problem.axisymmetric,
+            interfaces=self.contacts.interfaces,
             neumann=problem.neumann,
             robin=problem.robin,
             total_flux=problem.total_flux,
@@ -136,6 +141,9 @@ class BoundProblem(Component):
 
     def data(self) -> list[Datum]:
         data = [*map(self.on_cells, self.given), *self.condition_data()]
+        data += [
+            self.on_facets(h, it.overlap.half_facets.ravel()) for it, h in self.contacts.pairs()
+        ]
         if wells := self.point_sources:
             data += [Datum(field, wells.places.rule, items) for field, items in wells.parts()]
         return data
@@ -144,18 +152,6 @@ class BoundProblem(Component):
         is_recorded = source.varies and "u" not in source.needs
         self.recorded_source = formulas.Recorded(source) if is_recorded else None
         self.source = self.weighted(self.recorded_source or source)
-
-    def _require_radii(self) -> None:
-        if not self.statement.axisymmetric:
-            return
-        points = self.own_domain.topology.points
-        if points.shape[1] != 2:
-            raise ValueError("an axisymmetric problem needs a 2D mesh of the half plane x ≥ 0")
-        if points[:, 0].min() < -ON_AXIS * np.abs(points[:, 0]).max():
-            raise ValueError(
-                "in an axisymmetric problem x is the radius, which must not be negative, but the "
-                f"mesh has a point at {describe_point(points[points[:, 0].argmin()])}"
-            )
 
     def field(self, name: str, value: CoefficientLike, kind: Kind = Kind.SCALAR) -> Coefficient:
         if isinstance(value, Coefficient):
@@ -220,7 +216,7 @@ class BoundProblem(Component):
     def _find_needs(self) -> Needs:
         matrix = [self.diffusion, self.given.reaction, self.slope, self.point_slope, self.velocity]
         groups: list[list[Any]] = [
-            matrix + [it.transfer for it in self.natural],
+            [*matrix, self.contacts, *(it.transfer for it in self.natural)],
             [self.loads],
             [self.dirichlet],
         ]
@@ -229,14 +225,15 @@ class BoundProblem(Component):
         by_group = zip(*self.domain.ranks.gathered(own), strict=True)
         return Needs(*(frozenset[str]().union(*sets) for sets in by_group))
 
-    def terms(self, space: Space, *, with_reaction: bool = True) -> list[Integral]:
+    def terms(self, space: Space, *, with_reaction: bool = True) -> list[Term]:
         """The symmetric terms. Each method adds the velocity in its own way."""
-        terms: list[Integral] = [Stiffness(space, self.diffusion)]
+        terms: list[Term] = [Stiffness(space, self.diffusion)]
         if with_reaction and not self.reaction.is_zero:
             terms.append(Mass(space, self.reaction))
         for condition in self.natural:
             if condition.transfer is not None:
                 terms.append(Mass(space, condition.transfer, condition.half_facets))
+        terms += self.contacts.terms(space, self.diffusion)
         if self.point_slope is not None and self.point_sources and len(self.point_sources.places):
             terms.append(PointMass(space, self.point_sources.places, self.point_slope))
         if self.springs is not None and len(self.springs[0]):

@@ -16,6 +16,8 @@ from .diffusion import BoundProblem
 
 # A flow whose normal part is below this share of its speed runs along the boundary.
 _ALONG = 1e-9
+# With more than this share of the greatest speed, it crosses a contact.
+_ACROSS = 1e-2
 
 
 def speeds(problem: BoundProblem, velocity: Coefficient) -> Array:
@@ -94,12 +96,26 @@ def warn_of_divergence(problem: BoundProblem) -> None:
         )
 
 
+def _refuse_flow_across_contacts(problem: BoundProblem, velocity: Coefficient) -> None:
+    """A computed flow passes a wall by a little, so only a clear crossing counts."""
+    half_facets = np.flatnonzero(problem.contacts.interfaces.covered).astype(np.int32)
+    flows = np.abs(crossing_flows(problem, velocity, half_facets).mean(axis=1))
+    if flows.max() > _ACROSS * speeds(problem, velocity).max():
+        (place,) = problem.topology.half_facet_midpoints(half_facets[flows.argmax(), None])
+        raise ValueError(
+            f"the velocity crosses a contact at {describe_point(place)}, but only conduction can. "
+            "Mesh the fluid as one part"
+        )
+
+
 def convection_matrix(problem: BoundProblem, velocity: Coefficient, space: Space) -> csr_array:
     """The convection term within the cells and on the boundary, with no upwinding.
 
     Where the total flux is given, the conservative form has no boundary term. The two forms
     differ by ∫ (w·n) u v there, as on the rest of the boundary.
     """
+    if problem.contacts:
+        _refuse_flow_across_contacts(problem, velocity)
     terms: list[Term] = []
     if space.element.degree > 0:
         terms.append(Convection(space, velocity, conservative=problem.is_conservative))

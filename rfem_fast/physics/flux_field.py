@@ -14,6 +14,7 @@ from ..forms.terms.convection import normal_flows
 from ..spaces.nodal import NodalFunction
 from ..spaces.quadrature.sampling import Samples, cell_rule, facet_rule
 from .conservation import carry_away
+from .contact.conductances import Crossings
 from .diffusion import BoundProblem, Coefficients
 from .fluxes import normal_flux
 
@@ -33,12 +34,16 @@ class FluxField:
         functions: tuple[NodalFunction, NodalFunction],
         leaving: Array,
         rate: NodalFunction | Array | None,
+        crossings: Crossings,
     ) -> None:
         (self._recovered, self._broken), self._leaving, self._rate = functions, leaving, rate
         self.topology, self._on_ring = problem.topology, problem.statement.axisymmetric
         self._form = problem.statement.convection or "advective"
         state = State(problem.state.time, OnOwnCells(self._recovered))
         self._given = Coefficients._make(field and field.at(state) for field in problem.given)
+        self._crossings = crossings
+        inside = (it for it in problem.given_natural if it.is_inside)
+        self._sheets = [(it.half_facets, it.data.at(state)) for it in inside]
         self._inner_cells = problem.dirichlet.inner_cells
         self._constrained = problem.dirichlet.whole_cells
         self._wells = (np.empty(0, dtype=np.int32), np.empty(0))
@@ -58,7 +63,7 @@ class FluxField:
     @lazy
     def _partners(self) -> Array:
         """Held cells are joined to their neighbours again, and are fed what holds them."""
-        cut, whole = self.topology.partners, self.topology.original.partners
+        cut, whole = self.topology.partners, self.topology.node_partners()
         return np.where(
             (cut < 0) & (self._is_constrained | self._is_constrained[whole]), whole, cut
         )
@@ -86,6 +91,16 @@ class FluxField:
     def _half_facets(self) -> Array:
         return np.arange(len(self.topology.partners), dtype=np.int32)
 
+    @lazy
+    def _sheet_sources(self) -> Array:
+        """Those on interior facets, by the half-facet whose cell each half of them counts for."""
+        rule = facet_rule(self.topology, 2 * self._recovered.degree + 2)
+        amounts = np.zeros(len(self.topology.partners))
+        for half_facets, field in self._sheets:
+            weights = rule.collect(Samples.weights, half_facets)
+            amounts[half_facets] += (self._weighted(field).on(rule, half_facets) * weights).sum(1)
+        return amounts
+
     def _one_sided(self) -> tuple[Array, Array]:
         """For each half-facet, its own cell's −∫ A∇u·n, and the conductance from its centre."""
         topology, diffusion = self.topology, self._weighted(self._given.diffusion)
@@ -99,7 +114,7 @@ class FluxField:
             return np.column_stack([fluxes, across / topology.volumes[at.cells]])
 
         fluxes, conductances = rule.collect(integrate, self._half_facets()).T
-        return fluxes, conductances
+        return fluxes + self._sheet_sources, conductances
 
     def _supplies(self) -> Array:
         """What must leave each cell in all."""
@@ -125,6 +140,7 @@ class FluxField:
         gains = self._carried[0].reshape(len(means), -1).sum(axis=1)
         limits = {"conservative": (0.0, 0.0), "diluting": (-np.inf, 0.0)}
         supplies = supplies + means * np.clip(gains, *limits.get(self._form, (-np.inf, np.inf)))
+        supplies += self._sheet_sources.reshape(len(means), -1).sum(axis=1)
         np.add.at(supplies, *self._wells)
         half_facets = topology.boundary_half_facets
         np.add.at(supplies, self._inner_cells, -self._leaving[len(half_facets) :])
@@ -165,9 +181,8 @@ class FluxField:
         return fluxes
 
     def entering(self, first: Array, second: Array) -> float:
-        """What enters the cells of one mask from those of another."""
-        topology = self.topology
-        beyond = np.maximum(topology.partners, topology.original.partners)
-        half_facets = np.flatnonzero(first.repeat(topology.sides) & (beyond >= 0))
-        half_facets = half_facets[second[beyond[half_facets] // topology.sides]]
-        return float(0.0 - self.outflows[half_facets].sum())
+        """What enters the half-facets of one mask from those of another."""
+        beyond = np.maximum(self.topology.partners, self.topology.node_partners())
+        half_facets = np.flatnonzero(first & (beyond >= 0) & second[beyond])
+        across = self._crossings.entering(first, second)
+        return float(across - self.outflows[half_facets].sum()) if len(half_facets) else across

@@ -38,7 +38,7 @@ def natural_fluxes(problem: BoundProblem, space: Space, values: Array) -> Array:
 
         return rule.collect(integrate, condition.half_facets)
 
-    for condition in problem.natural:
+    for condition in (it for it in problem.natural if not it.is_inside):
         fluxes[condition.facets] += through(condition)
     return fluxes
 
@@ -54,7 +54,7 @@ def film_energies(problem: BoundProblem, space: Space, values: Array) -> Array:
         return (density * samples.weights()).sum(axis=1)
 
     for facets, half_facets, _, transfer, _ in problem.natural:
-        if transfer is not None:
+        if transfer is not None and len(facets):
             energies[facets] += rule.collect(partial(integrate, transfer), half_facets)
     return energies
 

@@ -10,19 +10,13 @@ import numpy as np
 from .._errors import require_choice, require_number
 from ..drivers.discrete import Statement
 from ..forms.coefficients import CoefficientLike, Product
-from ..mesh.regions import describe_where
+from ..mesh.regions import are_pairs, describe_where
 
 CONVECTIONS = ("advective", "conservative", "diluting")
 
 
 class Unstated(float):
     """The default of `dirichlet`: a zero that the user did not write."""
-
-
-def _are_pairs(pairs: Any) -> bool:
-    return isinstance(pairs, tuple | list) and all(
-        isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs
-    )
 
 
 def cooling(
@@ -80,7 +74,8 @@ class Problem(Statement):
         the sides that they leave are held at 0, with a warning. A key may also name interior
         facets, a point set or a subdomain.
     neumann : dict {where: g}, optional
-        A∇u·n = g, the flux that enters, in W/m².
+        A∇u·n = g, the flux that enters, in W/m². On interior facets g is a source, such as a
+        heating foil.
     robin : dict {where: (a, g)}, optional
         A∇u·n + au = g. `cooling` gives the pair for a film towards a fluid.
     capacity : coefficient
@@ -105,6 +100,9 @@ class Problem(Statement):
     total_flux : dict {where: g}, optional
         (A∇u − wu)·n = g, what enters by diffusion and with the flow together, in W/m². With g = 0
         it is a closed wall.
+    contact : dict {(a, b): h}, optional
+        A conductance in W/(m² K) between two subdomains, or two boundaries that face each other.
+        u may jump there, and h times the jump crosses. `np.inf` bonds them.
 
     Raises
     ------
@@ -136,6 +134,7 @@ class Problem(Statement):
     point_sources: Mapping[Any, Any] | None = None
     convection: str | None = None
     total_flux: Mapping[Any, CoefficientLike] | None = None
+    contact: Mapping[tuple[Any, Any], CoefficientLike] | None = None
 
     def __post_init__(self) -> None:
         if self.convection is not None:
@@ -145,7 +144,7 @@ class Problem(Statement):
         if self.mean is not None:
             require_number("mean", self.mean)
         if not (
-            self.periodic is None or isinstance(self.periodic, bool) or _are_pairs(self.periodic)
+            self.periodic is None or isinstance(self.periodic, bool) or are_pairs(self.periodic)
         ):
             raise ValueError(
                 'periodic must be True, False or a list of pairs, such as [("left", "right")], '
@@ -156,11 +155,14 @@ class Problem(Statement):
             "total_flux": "{where: g}",
             "robin": "{where: (a, g)}",
             "point_sources": "{point: strength}",
+            "contact": "{(a, b): h}",
         }
         for name, form in forms.items():
             conditions = getattr(self, name)
             if conditions is not None and not isinstance(conditions, Mapping):
                 raise ValueError(f"{name} must be a dict {form}, not {conditions!r}")
+        if not are_pairs([*(self.contact or ())]):
+            raise ValueError(f"contact must be a dict {{(a, b): h}}, not {self.contact!r}")
         for where, pair in (self.robin or {}).items():
             if not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise ValueError(

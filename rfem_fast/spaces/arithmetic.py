@@ -89,7 +89,10 @@ def summed(first: NodalFunction, second: NodalFunction) -> NodalFunction:
     if isinstance(first, CloughTocherFunction) or isinstance(second, CloughTocherFunction):
         raise ValueError("a plate's deflection can only be added to another, or to a number")
     first.domain.require_whole("a sum of functions of different spaces")
-    is_continuous = all(isinstance(it.space, ConformingSpace) for it in (first, second))
+    is_continuous = all(
+        isinstance(it, ConformingSpace) and len(it.topology.partings) == 0
+        for it in (first.space, second.space)
+    )
     kind = ConformingSpace if is_continuous else BrokenSpace
     space = kind(first.domain.topology, max(first.degree, second.degree))
     values = first.values_in(space) + second.values_in(space)

@@ -73,7 +73,8 @@ class NodalFunction:
     @property
     def layout(self) -> tuple[object, ...]:
         """On one mesh, functions that agree in this have `coefficients` in the same basis."""
-        return type(self), type(self._listed_space), self._listed_space.element.degree
+        space, partings = self._listed_space, self.space.topology.partings.tobytes()
+        return type(self), type(space), space.element.degree, partings
 
     @property
     def coefficients(self) -> Array:

@@ -52,12 +52,13 @@ class Fluxes(Holder):
         Parameters
         ----------
         a, b : name, tag or predicate
-            The subdomain that it enters, and the one that it comes from.
+            The subdomain that it enters, and the one that it comes from. The two boundaries of a
+            `contact` serve too.
 
         Returns
         -------
         float
-            In the unit of `flux`; zero if they share no facet.
+            In the unit of `flux`; zero if they have neither a facet nor a contact in common.
 
         Raises
         ------

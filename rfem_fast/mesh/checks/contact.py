@@ -4,12 +4,15 @@ import numpy as np
 
 from ..._errors import MeshError, describe_point, describe_some, warn
 from ..._kernels import Array, kernel, run_ranges
+from ...sparse.components import paired_components
 from ...sparse.numbering import inverse_permutation
 from ..location import REACH, Locator
 from ..topology import Topology
 
 # A slit that widens by less than this for each step along it may be narrowing to a cusp.
 _SLIGHT_TAPER = 0.3
+# Two polygons on one curve reach into each other's cells, but by less than this share of them.
+_SHALLOW = 0.2
 
 
 @kernel
@@ -103,10 +106,30 @@ def _in_cusps(topology: Topology, vertices: Array, cells: Array, local: Array) -
     return np.isin(np.arange(len(vertices)), breadth_first_order(graph, size - 1)[0])
 
 
-def check_boundary(topology: Topology) -> None:
+def _refuse_buried_parts(topology: Topology, vertices: Array, body_of_vertex: Array) -> None:
+    """Raise if a boundary vertex, or the centre of a cell there, lies deep in another body."""
+    corners = topology.cells[np.unique(topology.boundary_half_facets // topology.sides)]
+    owners = np.append(vertices, corners[:, 0]).astype(np.int32)
+    x = np.vstack([topology.points[vertices], topology.points[corners].mean(axis=1)])
+    cells, local = Locator(topology.cell_type, topology.points, topology.cells).nearest(x, owners)
+    exposed = topology.partners.reshape(-1, topology.sides)[cells] < 0
+    depths = np.where(exposed, topology.cell_type.heights(local), np.inf).min(axis=1)
+    # A cell with no exposed facet may still reach the surface along an edge.
+    inner = topology.cell_type.shape_functions(local)[0] * ~np.isin(topology.cells[cells], vertices)
+    depths = np.where(exposed.any(axis=1), depths, inner.sum(axis=1))
+    is_foreign = (cells >= 0) & (body_of_vertex[topology.cells[cells, 0]] != body_of_vertex[owners])
+    if (buried := is_foreign & (depths > _SHALLOW)).any():
+        raise MeshError(
+            f"parts overlap: the point {describe_point(x[buried.argmax()])} of one lies inside "
+            f"another, in {topology.describe_cells(cells[buried][:1])}"
+        )
+
+
+def check_boundary(topology: Topology, *, parts: bool) -> None:
     """A boundary vertex that touches a foreign cell marks an overlap, a hanging node or a crack.
 
-    Each would otherwise pass for boundary, and take the boundary condition.
+    Each would otherwise pass for boundary, and take the boundary condition. With `parts`,
+    separate bodies may touch.
     """
     vertices = np.unique(topology.half_facet_vertices(topology.boundary_half_facets))
     cells, local = Locator(topology.cell_type, topology.points, topology.cells).nearest(
@@ -116,6 +139,17 @@ def check_boundary(topology: Topology) -> None:
     # Files round their coordinates, so a small gap across a boundary facet counts as contact.
     exposed = topology.partners.reshape(-1, topology.sides)[cells] < 0
     touching = (cells >= 0) & (heights > np.where(exposed, -REACH, -1e-9)).all(axis=1)
+    advice = ""
+    if parts or touching.any():
+        body_of_cell = paired_components(len(topology.cells), topology.partners)
+        body_of_vertex = np.empty(len(topology.points), dtype=np.int32)
+        body_of_vertex[topology.cells] = body_of_cell[:, None]
+        is_foreign = body_of_cell[cells] != body_of_vertex[vertices]
+        if parts:
+            _refuse_buried_parts(topology, vertices, body_of_vertex)
+            touching &= ~is_foreign
+        elif (touching & is_foreign).any():
+            advice = ". For an assembly whose parts only touch, pass parts=True (--parts)"
     if (near := touching & exposed.any(axis=1)).any():
         touching[near] = ~_in_cusps(topology, vertices[near], cells[near], local[near])
     walls_met = (heights < REACH).sum(axis=1)
@@ -135,16 +169,17 @@ def check_boundary(topology: Topology) -> None:
     if hanging.any() and not overlapping.any():
         raise MeshError(
             "the mesh has hanging nodes, which lie on a facet of a cell without being its "
-            f"corners: {describe(hanging)}"
+            f"corners: {describe(hanging)}{advice}"
         )
     if (touching & ~doubled).any():
         raise MeshError(
             f"cells overlap: boundary points lie in other cells: {describe(touching & ~doubled)}"
+            + advice
         )
     if doubled.any():
         _refuse_coincident_bodies(topology, np.unique(cells[doubled]))
         warn(
             f"the mesh has duplicate points, so the facets around them count as boundary: "
             f"{describe(doubled)}. Unless that is an intended crack, read the mesh with "
-            "merge_points=True (--merge-points)"
+            f"merge_points=True (--merge-points){advice}"
         )

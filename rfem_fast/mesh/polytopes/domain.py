@@ -30,7 +30,7 @@ class PolytopicDomain(Domain):
     ) -> None:
         super().__init__(fine.topology, fine.points, fine.cells, fine.plane)
         self.boundaries, self.subdomains = fine.boundaries, fine.subdomains
-        self.point_sets, self.links = fine.point_sets, fine.links
+        self.point_sets, self.links, self.has_parts = fine.point_sets, fine.links, fine.has_parts
         self._fine, self._labels, self.outlines = fine, labels, outlines
         self._count, self._own_points = int(labels.max()) + 1, points
         self.polytopes = Polytopes(fine.topology, labels, self._count)

@@ -79,7 +79,7 @@ class CutDomain(PolytopicDomain):
 
 
 def from_solids(
-    points: Array, corners: VertexLists, shaped: list[Faces], loose: list[Faces]
+    points: Array, corners: VertexLists, shaped: list[Faces], loose: list[Faces], *, parts: bool
 ) -> Domain:
     """`shaped` are the faces from `faces_of`, and `loose` those that may turn either way."""
     points, _ = checked_tables(points, corners.vertices[:, None], corners.sizes)
@@ -100,7 +100,7 @@ def from_solids(
     all_points, cells, labels = tetrahedra(cutter.points, skin, is_oriented)
     require_some(labels := labels.astype(np.int32), 1)
     try:
-        fine = checked_domain(all_points, cells, names=labels)
+        fine = checked_domain(all_points, cells, names=labels, parts=parts)
     except MeshError as error:
         if "tangled" not in str(error) and "zero volume" not in str(error):
             raise
@@ -124,20 +124,24 @@ def has_collapsed(shape: str, cells: Array) -> bool:
     )
 
 
-def _from_collapsed_quads(points: Array, cells: Array) -> Domain:
+def _from_collapsed_quads(points: Array, cells: Array, parts: bool) -> Domain:
     kept = cells != np.roll(cells, 1, axis=1)
     if (sizes := kept.sum(axis=1)).min() < 3:
         raise MeshError(f"cell {sizes.argmin()} has collapsed to zero volume")
     if sizes.max() == 3:
-        return checked_domain(points, cells[kept].reshape(-1, 3))
-    return from_outlines(points, np.append(0, np.cumsum(sizes)), cells[kept])
+        return checked_domain(points, cells[kept].reshape(-1, 3), parts=parts)
+    return from_outlines(points, np.append(0, np.cumsum(sizes)), cells[kept], parts=parts)
 
 
-def domain_of_any_cells(points: ArrayLike, cells: ArrayLike, name: str | None) -> Domain:
+def domain_of_any_cells(
+    points: ArrayLike, cells: ArrayLike, name: str | None, *, parts: bool
+) -> Domain:
     shape, points, cells = checked_arrays(points, cells, name)
     if shape not in SOLID_CORNERS and not has_collapsed(shape, cells):
-        return domain_of_arrays(shape, points, cells)
+        return domain_of_arrays(shape, points, cells, parts=parts)
     if shape == "quad":
-        return _from_collapsed_quads(points, cells)
+        return _from_collapsed_quads(points, cells, parts)
     corners = VertexLists(np.arange(len(cells) + 1) * cells.shape[1], cells.ravel())
-    return from_solids(points, corners, faces_of(shape, cells, np.arange(len(cells))), [])
+    return from_solids(
+        points, corners, faces_of(shape, cells, np.arange(len(cells))), [], parts=parts
+    )

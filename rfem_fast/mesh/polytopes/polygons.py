@@ -108,7 +108,9 @@ def _triangulate(
     return used, count, -1
 
 
-def from_outlines(points: ArrayLike, starts: Array, vertices: Array) -> PolytopicDomain:
+def from_outlines(
+    points: ArrayLike, starts: Array, vertices: Array, *, parts: bool = False
+) -> PolytopicDomain:
     if len(starts) < 2:
         raise MeshError("the mesh has no polygons")
     if (sizes := np.diff(starts)).min() < 3:
@@ -126,6 +128,6 @@ def from_outlines(points: ArrayLike, starts: Array, vertices: Array) -> Polytopi
             f"polygon {bad} at {place} is not simple: it crosses itself, repeats a point or has "
             "zero area"
         )
-    fine = checked_domain(all_points[:used], triangles[:count])
+    fine = checked_domain(all_points[:used], triangles[:count], parts=parts)
     fine.plane = plane
     return PolytopicDomain(fine, labels[:count], VertexLists(starts, vertices), len(points))

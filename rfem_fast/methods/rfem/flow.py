@@ -122,10 +122,13 @@ class UpwindEquations(RecoveredEquations):
 
     def refill(self, changed: set[str]) -> None:
         problem = self.problem
-        in_stiffness = [problem.diffusion, *(it.transfer for it in problem.natural if it.transfer)]
+        in_stiffness: list[Any] = [
+            problem.diffusion,
+            *(it.transfer for it in problem.natural if it.transfer),
+        ]
         in_stiffness += [self.velocity] * (self.weak is not None)
         in_stiffness += [problem.point_slope] if problem.point_slope else []
-        if any(changed & field.needs for field in in_stiffness):
+        if any(changed & it.needs for it in (*in_stiffness, problem.contacts)):
             if self.weak is not None:
                 self.weak.term.take_coefficients()
             super().refill(changed)

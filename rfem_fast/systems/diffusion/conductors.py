@@ -54,7 +54,7 @@ def _contacts(system: Assembly) -> tuple[Array, Array, Array]:
             (sizes / topology.diameters**2)[dirichlet.cells],
         )
     ]
-    for film in (it for it in problem.natural if it.transfer is not None and len(it.half_facets)):
+    for film in (it for it in problem.natural if it.transfer is not None and len(it.facets)):
         ambients, conductances = rule.collect(partial(_film, film), film.half_facets).T
         parts.append((film.facets, ambients, conductances))
     outlets, levels, conductances = map(np.concatenate, zip(*parts, strict=True))

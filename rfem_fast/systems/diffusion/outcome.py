@@ -31,12 +31,10 @@ class DiffusionOutcome(Outcome):
     def title(self) -> str:
         return "Solution of"
 
-    def _outlets(self, where: Where | None) -> Array | slice:
-        return self.answer.conditions.outlets(self.domain, where)
-
     def through(self, where: Where | None, amounts: Array) -> float:
         """The sum, over a boundary or a Dirichlet region, of an amount for each outlet."""
-        return self.domain.ranks.total(math.fsum(amounts[self._outlets(where)]))
+        outlets = self.answer.conditions.outlets(self.domain, where)
+        return self.domain.ranks.total(math.fsum(amounts[outlets]))
 
     def flux(self, where: Where | None) -> float:
         topology, fluxes = self.flux_field.topology, self.answer.fluxes
@@ -45,7 +43,7 @@ class DiffusionOutcome(Outcome):
             is_joined[: len(topology.boundary_half_facets)] = (
                 topology.partners[topology.boundary_half_facets] >= 0
             )
-            if is_joined[self._outlets(where)].any():
+            if is_joined[self.answer.conditions.outlets(self.domain, where)].any():
                 fluxes = fluxes + self.flux_field.through_seams()
         return self.through(where, fluxes)
 
@@ -53,15 +51,20 @@ class DiffusionOutcome(Outcome):
         domain, topology = self.domain, self.domain.topology
         domain.require_whole("flux_between")
         self.require_source("flux_between")
-        masks = np.zeros((2, len(topology.cells)), dtype=bool)
+        masks = np.zeros((2, len(topology.cells), topology.sides), dtype=bool)
+        has_contacts = len(self.answer.crossings.amounts) > 0
         for mask, where in zip(masks, (first, second), strict=True):
-            mask[topology.internal_cells[domain.select_cells(where)]] = True
-        if len(shared := np.flatnonzero(masks.all(axis=0))):
+            is_side = isinstance(where, str | int) and where not in domain.subdomains
+            if has_contacts and is_side and where in domain.boundaries:
+                mask.ravel()[domain.half_facets_of(domain.select_boundary(where))] = True
+            else:
+                mask[topology.internal_cells[domain.select_cells(where)]] = True
+        if len(shared := np.flatnonzero((masks[0] & masks[1]).any(axis=1))):
             raise ValueError(
                 f"no flux passes between {describe_where(first)} and {describe_where(second)}, "
                 f"since they overlap, in {topology.describe_cells(shared)}"
             )
-        return self.flux_field.entering(*masks)
+        return self.flux_field.entering(*masks.reshape(2, -1))
 
     def flow(self) -> VectorField:
         self.domain.require_whole("solution.flow")

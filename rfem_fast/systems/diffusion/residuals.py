@@ -87,12 +87,56 @@ class ResidualTerms:
         """Flux jumps, shared by two cells; and what is left of Neumann and Robin conditions."""
         topology, problem = self._topology, self._problem
         interior = topology.interior_half_facets
-        total = self._weights.of_fluxes(interior, self._flux.jumps(interior))
-        named = np.concatenate(
-            [problem.dirichlet.half_facets, *(part.half_facets for part in problem.natural)]
-        )
-        total += self._misfits(np.setdiff1d(topology.boundary_half_facets, named), None)
-        return sum((self._misfits(part.half_facets, part) for part in problem.natural), total)
+        sources = [it for it in problem.natural if it.is_inside]
+        outer = [it for it in problem.natural if not it.is_inside]
+        total = self._jumps_less(interior, sources) + self._contact_misfits()
+
+        def exposed(half_facets: Array) -> Array:
+            return half_facets[problem.contacts.interfaces.shares(half_facets) == 0]
+
+        named = np.concatenate([problem.dirichlet.half_facets, *(it.half_facets for it in outer)])
+        total += self._misfits(exposed(np.setdiff1d(topology.boundary_half_facets, named)), None)
+        return sum((self._misfits(exposed(part.half_facets), part) for part in outer), total)
+
+    def _source_density(self, sources: list[Condition], at: Samples) -> Array:
+        """On half-facets, their halves of the sources on interior facets."""
+        density = np.zeros((len(at), len(at.rule.weights)))
+        for part in sources:
+            if (own := np.isin(at.items, part.half_facets)).any():
+                density[own] += part.data(at.rule.at(at.items[own]))[..., 0]
+        return density
+
+    def _jumps_less(self, interior: Array, sources: list[Condition]) -> Array:
+        jumps, partners = self._flux.jumps(interior), self._topology.partners
+        outward = self._flux.outward(rule := facet_rule(self._topology, 2 * self._function.degree))
+
+        def integrate(at: Samples) -> Array:
+            sides = at, rule.at(partners[at.items])
+            return squares(
+                at, np.add(*(outward(it) - self._source_density(sources, it) for it in sides))
+            )
+
+        if sources:
+            is_fed = np.isin(interior, np.concatenate([it.half_facets for it in sources]))
+            jumps[is_fed] = rule.collect(integrate, interior[is_fed])
+        return self._weights.of_fluxes(interior, jumps)
+
+    def _contact_misfits(self) -> Array:
+        """Between what crosses a contact and each side's own flux."""
+        problem, space = self._problem, self._function.space
+        total, rule = np.zeros(len(self._topology.cells)), facet_rule(self._topology, 0)
+        sources = [it for it in problem.natural if it.is_inside]
+        for term in problem.contacts.terms(space, problem.diffusion):
+            crossing, *own = np.moveaxis(term.fluxes(space, self._function.values), 2, 0)
+            for sign, flux, half_facets in zip(
+                (1, -1), own, term.interface.half_facets, strict=True
+            ):
+                fed = self._source_density(sources, rule.at(half_facets)).mean(
+                    axis=1, keepdims=True
+                )
+                misfits = ((crossing - flux - sign * fed) ** 2 * term.interface.weights).sum(axis=1)
+                total += self._weights.of_fluxes(half_facets, misfits)
+        return total
 
     def jump_terms(self, broken: NodalFunction) -> Array:
         """The cells' shares of ∫ σ [u_h]², with E(u_h) standing for g on Dirichlet facets."""

@@ -36,7 +36,8 @@ def _net_supply(problem: BoundProblem, see: Callable[[float], None], level: floa
         pair = problem.given.source, problem.given.reaction
         total = sum(cell_rule(topology, 2).map(lambda at: supplied(*pair, at), domain.own_cells))
         for part in problem.given_natural:
-            half_facets = part.half_facets[np.isin(part.facets, domain.own_facets())]
+            own = slice(None) if part.is_inside else np.isin(part.facets, domain.own_facets())
+            half_facets = part.half_facets[own]
             film = partial(supplied, part.data, part.transfer)
             total += sum(facet_rule(topology, 2).map(film, half_facets))
         if (sources := problem.point_sources) and len(sources.places):

@@ -56,7 +56,8 @@ class DiffusionSystem(ScalarSystem, ModalSystem, AdaptiveSystem, solves=Problem)
             # With a velocity, what is stored is the broken solution.
             change = self.assembly.results.functions(rate.of_u)[self.problem.velocity is not None]
         with self.ranks.together():
-            field = FluxField(self.problem, answer[:2], answer.advected - answer.fluxes, change)
+            leaving = answer.advected - answer.fluxes
+            field = FluxField(self.problem, answer[:2], leaving, change, answer.crossings)
         return DiffusionOutcome(self, answer, field, info)
 
     def outcome_of_start(self, iterate: Iterate) -> Outcome:

@@ -58,6 +58,8 @@ def require_certifiable(problem: BoundProblem) -> None:
         refuse("for data that take u, since the equation is then not linear. Use estimate")
     if problem.point_sources or any(part.corners is not None for part in inner):
         refuse("for point sources or Dirichlet data at points: the solution has no finite energy")
+    if problem.contacts or any(part.is_inside for part in problem.natural):
+        refuse("with a contact, or a source on interior facets. Use estimate")
     if any(part.data.varies for part in inner):
         refuse("for Dirichlet data that vary within a subdomain")
     radii = topology.points[:, 0]

@@ -1,0 +1,1 @@
+"""Assemblies: the sides that meet, and the heat that crosses them."""
