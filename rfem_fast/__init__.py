@@ -33,7 +33,7 @@ if _typing.TYPE_CHECKING:
     from .methods.fem import FEM
     from .methods.rfem.context import RecoveryContext
     from .methods.rfem.method import RFEM
-    from .physics.mixed.statements import Elasticity, Stokes
+    from .physics.mixed.statements import Elasticity, NavierStokes, Stokes
     from .physics.plate.statement import Plate
     from .physics.problem import Problem, cooling
     from .spaces.function import Function
@@ -54,6 +54,7 @@ __all__ = [
     "InteriorPenalty",
     "Mesh",
     "MeshError",
+    "NavierStokes",
     "Plate",
     "Problem",
     "RecoveryContext",
@@ -115,7 +116,7 @@ _NAMES_BY_MODULE = {
     "methods.fem": "FEM",
     "methods.rfem.context": "RecoveryContext",
     "methods.rfem.method": "RFEM",
-    "physics.mixed.statements": "Elasticity Stokes",
+    "physics.mixed.statements": "Elasticity NavierStokes Stokes",
     "physics.plate.statement": "Plate",
     "physics.problem": "Problem cooling",
     "spaces.function": "Function",

@@ -43,22 +43,28 @@ class BlockEquations(Equations):
         """Where each component stands among the unknowns."""
         return [places for name in self.space.fields for places in self.space.places(name)]
 
+    def values(self, free: Array) -> Array:
+        """Of all degrees of freedom."""
+        return self.space.projected(self.space.expanded(free))
+
     def take_data(self) -> None:
         for field, _ in self.fields:
             field.stabilisation.take_data()
 
     def load(self, vector: Array) -> Load:
         space, data = self.space, self.space.data[self.space.fixed]
-        load = self.homogeneous_load((vector - data @ self.form.fixed_columns)[space.is_free])
+        felt = space.projected(vector, transposed=True)
+        load = self.homogeneous_load((felt - data @ self.form.fixed_columns)[space.is_free])
         for field, span in self.fields:
             load.broken[span] = field.stabilisation.load
         sizes = partial(self.force_sizes, vector, None) if data.any() else None
         return load._replace(force_sizes=sizes)
 
     def reactions(self, values: Array, vector: Array) -> Array:
-        """The forces at the fixed degrees of freedom, with zeros for the others."""
-        forces = np.zeros_like(vector)
-        forces[self.space.fixed] = self.form.fixed_rows @ values - vector[self.space.fixed]
+        """The forces at the fixed degrees of freedom and on walls, with zeros for the others."""
+        forces, space, form = np.zeros_like(vector), self.space, self.form
+        for dofs, rows in ((space.fixed, form.fixed_rows), (space.sliding, form.wall_rows)):
+            forces[dofs] = rows @ values - vector[dofs]
         return forces
 
     @lazy
@@ -71,7 +77,7 @@ class BlockEquations(Equations):
         self, vector: Array, inertia: Callable[[Array], Array] | None, free: Array
     ) -> tuple[float, float]:
         """Those of the loads and reactions. In a short step, most of them only face the inertia."""
-        forces = vector + self.reactions(values := self.space.expanded(free), vector)
+        forces = vector + self.reactions(values := self.values(free), vector)
         forces = forces if inertia is None else forces - inertia(values)
         return weighted_square(forces, self._inverse_diagonal), abs(dot(values, forces))
 

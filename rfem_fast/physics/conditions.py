@@ -108,6 +108,7 @@ class Conditions:
         *,
         periodic: Any = None,
         axisymmetric: bool = False,
+        zero_on_axis: bool = False,
         with_edges: bool = False,
         interfaces: Interfaces | None = None,
         **tables: Mapping[Any, Any] | None,
@@ -130,6 +131,8 @@ class Conditions:
         entries = [(kind, *it) for kind, table in tables.items() for it in (table or {}).items()]
         for kind, where, data in sorted(entries, key=lambda entry: entry[1] is ELSEWHERE):
             self._add(kind, where, data, axisymmetric)
+        if zero_on_axis and (is_bare := is_on_axis(domain) & (self._of_facet == 0)).any():
+            self._add("dirichlet", lambda _: is_bare, 0.0, axisymmetric)
         cuts, of_cut = self._claimed_cuts()
         cuts, of_facet = (
             np.append(cuts, partings := interfaces.cuts),

@@ -38,8 +38,8 @@ def carry_away(
     return weights * (potentials[links[:, 0]] - potentials[links[:, 1]])
 
 
-def conserved_outflows(velocity: VectorFunction) -> Array:
-    """What a velocity with no divergence carries through each half-facet."""
+def conserved_outflows(velocity: VectorFunction, walls: Array) -> Array:
+    """What a velocity with no divergence carries through each half-facet but the `walls`."""
     topology = velocity.domain.topology
     is_linear = velocity.degree == 1  # Such a one balances on the straight cells.
     rule = facet_rule(topology.with_straight_facets() if is_linear else topology, velocity.degree)
@@ -53,7 +53,7 @@ def conserved_outflows(velocity: VectorFunction) -> Array:
     outflows, weights = rule.collect(integrate, np.arange(len(topology.partners), dtype=np.int32)).T
     outflows, inner = outflows.copy(), topology.interior_half_facets
     outer = topology.partners[inner]
-    outflows[outer] = -outflows[inner]
+    outflows[outer], outflows[walls] = -outflows[inner], 0
     misses = -outflows.reshape(-1, topology.sides).sum(axis=1)
     weights = np.minimum(weights[inner], weights[outer])
     outflows[inner] += carry_away(topology, topology.partners, inner, weights, misses)

@@ -1,6 +1,6 @@
 """Any equation that is a list of terms between fields. tests/two_species.py defines one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
@@ -38,24 +38,32 @@ from .block_solver import BlockLinearSolver
 
 
 class Unknown(NamedTuple):
-    """A field, with a space for each component. With no `components`, it is a multiplier."""
+    """A field, with a space for each component. With no `components`, it is a multiplier.
+
+    Its normal component is zero on the half-facets `walls`.
+    """
 
     spaces: Sequence[Space]
     components: Sequence[Component] = ()
+    walls: Array | None = None
 
     def constrained(self) -> VectorSpace:
         none = np.empty(0, dtype=np.int32)
         pairs = zip(self.components, self.spaces, strict=False)
         own = [it.dirichlet.constraints(space, it.facet_weights()) for it, space in pairs]
-        return VectorSpace(own or [Constraints(self.spaces[0], none, none)])
+        return VectorSpace(own or [Constraints(self.spaces[0], none, none)], self.walls)
 
 
 class Forcing(NamedTuple):
-    """∫ f·v for one field, over the cells or over the boundary facets `half_facets`."""
+    """∫ f·v for one field, over the cells or over the boundary facets `half_facets`.
+
+    Any other load of f has a function for its `vector`, of shape (nodes, components).
+    """
 
     field: str
     coefficient: Coefficient
     half_facets: Array | None = None
+    vector: Callable[[], Array] | None = None
 
 
 class _Loads(list[Forcing]):
@@ -83,6 +91,9 @@ class BlockSystem(TransientSystem):
     """
 
     symmetric = True
+    # Whether the mass, too, holds what walls discard. For modes it would add false ones.
+    holds_by_mass = True
+    on_ring = False
     equations: BlockEquations
 
     def declare(
@@ -117,19 +128,21 @@ class BlockSystem(TransientSystem):
 
     def forcing_vector(self, forcing: Forcing) -> Array:
         """Shape (nodes, components)."""
-        field, (_, coefficient, half_facets) = self.space.fields[forcing.field], forcing
+        field, (_, coefficient, half_facets, _) = self.space.fields[forcing.field], forcing
         parts = (component(coefficient, axis) for axis in range(len(field.components)))
         return np.column_stack([load_vector(field.scalar, it, half_facets) for it in parts])
 
     def load_vector(self, loads: _Loads) -> LoadVector:
         vector = np.zeros(len(self.space.is_free))
         for forcing in loads:
-            self.space.of(forcing.field, vector)[:] += self.forcing_vector(forcing)
+            own = self.forcing_vector(forcing) if forcing.vector is None else forcing.vector()
+            self.space.of(forcing.field, vector)[:] += own
         return LoadVector(vector)
 
     @lazy
     def mass(self) -> BlockForm:
-        return BlockForm(self.space, self._masses, symmetric=self.symmetric)
+        space, holds = self.space, self.holds_by_mass
+        return BlockForm(space, self._masses, symmetric=self.symmetric, holds=holds).frozen()
 
     def mass_matrix(self) -> Matrix:
         return Matrix(self.mass.formed())
@@ -155,7 +168,7 @@ class BlockSystem(TransientSystem):
         if has_moved := any(changed & it.dirichlet.needs for it in self._components):
             self.impose()
         if is_stale := are_stale(self._terms):
-            self._steady = BlockForm(self.space, self._terms, symmetric=self.symmetric)
+            self._steady = BlockForm(self.space, self._terms, symmetric=self.symmetric).frozen()
         if are_stale(self._masses):
             vars(self).pop("mass", None)
         if is_stale or "shift" in changed or (shift and are_stale(self._masses)):
@@ -186,7 +199,7 @@ class BlockSystem(TransientSystem):
 
     def recovered_equations(self, conforming: BlockEquations) -> RecoveredBlocks:
         space, fields, parts, diagonal = self.space, [], [], conforming.form.diagonal()
-        for name, (_, components) in self.unknown_fields.items():
+        for name, (_, components, _) in self.unknown_fields.items():
             for axis, part in enumerate(components):
                 target, places = space.fields[name].components[axis], space.places(name)[axis]
                 field = recovered_field(self.method, part, target, self.penalty(part))
@@ -227,7 +240,7 @@ class BlockSystem(TransientSystem):
 
     def values(self, x: Array) -> Array:
         """Of all degrees of freedom."""
-        return self.space.expanded(self.equations.recovered(x))
+        return self.equations.values(self.equations.recovered(x))
 
     def iterate(self, step: Step) -> Iterate:
         return Iterate(self.values(step.x), step.x, step.x[:0])
@@ -267,14 +280,14 @@ class BlockSystem(TransientSystem):
     def function(self, space: Unknowns | Space, values: Array) -> NodalFunction:
         """Of values (nodes, components)."""
         if values.shape[1] == 1:
-            return NodalFunction(self.domain, space, values[:, 0].copy())
-        return VectorFunction(self.domain, space, values.copy())
+            return NodalFunction(self.domain, space, values[:, 0].copy(), self.on_ring)
+        return VectorFunction(self.domain, space, values.copy(), self.on_ring)
 
     def functions(self, values: Array, x: Array | None = None) -> dict[str, Any]:
         """For each field the recovered one and, if there are unknowns `x`, the broken one."""
         found = {}
         recovered = iter(self.equations.fields if x is not None else ())
-        for name, (spaces, components) in self.unknown_fields.items():
+        for name, (spaces, components, _) in self.unknown_fields.items():
             broken = function = self.function(spaces[0], self.space.of(name, values))
             if x is not None and (own := [*islice(recovered, len(components))]):
                 columns = np.column_stack([x[span] for _, span in own])

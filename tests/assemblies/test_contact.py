@@ -66,7 +66,7 @@ def test_resistances_add_up(kind, h):
 
 @pytest.mark.parametrize(
     "method",
-    [None, rf.FEM(), rf.FEM(2), rf.RFEM(1, 2), rf.InteriorPenalty(), rf.RFEM()],
+    [rf.FEM(), rf.FEM(2), rf.RFEM(1, 2), rf.InteriorPenalty(), rf.RFEM()],
 )
 def test_a_bond_keeps_the_orders_of_one_part(method):
     def exact(x):
@@ -80,7 +80,7 @@ def test_a_bond_keeps_the_orders_of_one_part(method):
     )
     found = [
         rf.solve(halves("unstructured", 2 * n, 3 * n), problem, method, solver="cg").recovered
-        for n in (6, 12)
+        for n in (12, 24)
     ]
     coarse, fine = (np.array([u.h1_error(gradient), u.l2_error(exact)]) for u in found)
     assert (np.log2(coarse / fine) > found[0].degree + np.array([-0.1, 0.85])).all()

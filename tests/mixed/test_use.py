@@ -168,7 +168,7 @@ def test_what_does_not_apply():
         (lambda: rf.solve(mesh, PULLED, rf.FEM(1)), "Elasticity takes RFEM"),
         (lambda: rf.solve(mesh, PULLED, solver="cg"), "indefinite"),
         (lambda: rf.solve(mesh, PULLED, initial=0.0), "takes no initial"),
-        (lambda: rf.solve(rf.unit_square(2, "quad"), PULLED), "needs triangles or tetrahedra"),
+        (lambda: rf.solve(rf.unit_square(2, "quad"), PULLED, rf.RFEM(1, 2)), "on quadrilaterals"),
         (lambda: rf.solve(rf.unit_cube(1), solid(plane="stress")), "this mesh is 3D"),
         (lambda: rf.eigenmodes(mesh, rf.Stokes()), "a Problem, a Plate or an Elasticity"),
         (lambda: rf.eigenmodes(mesh, solid(density=0.0)), "have a density"),

@@ -45,8 +45,8 @@ class Mechanics(Holder):
         Parameters
         ----------
         where : name, tag or predicate, optional
-            By default, all that holds the body. On a loaded boundary the loads count too. A plate
-            also takes a point or a list, as for `supported`.
+            By default, all that holds the body. On a loaded or bonded boundary those forces
+            count too. A plate also takes a point or a list, as for `supported`.
 
         Returns
         -------
@@ -85,7 +85,7 @@ class Mechanics(Holder):
         Returns
         -------
         array of shape (d, d, ...)
-            NaN outside the mesh.
+            NaN outside the mesh. An axisymmetric body's is (3, 3, ...), with the hoop stress last.
 
         Examples
         --------
@@ -95,7 +95,8 @@ class Mechanics(Holder):
         3.0
         """
         outcome = outcome_with("stress", self)
-        return outcome.stress_at(x)[: outcome.domain.dimension, : outcome.domain.dimension]
+        size = 3 if outcome.functions[0].on_ring else outcome.domain.dimension
+        return outcome.stress_at(x)[:size, :size]
 
     def von_mises(self, x: ArrayLike) -> Array:
         """The von Mises stress at points, in Pa. In plane strain it counts the stress in depth.

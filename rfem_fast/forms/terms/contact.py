@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._kernels import Array, map_chunks
+from ...spaces.element import Element
 from ...spaces.quadrature.interface import InterfaceRule
 from ...spaces.space import Space
 from ..coefficients import Coefficient, apply_diffusion
@@ -113,3 +114,78 @@ class Contact(InterfaceTerm):
             return np.dstack([(own.crossing * local).sum(axis=2), -sides])
 
         return self.collect(sampled)
+
+
+class Bond(InterfaceTerm):
+    """∫ σ [u]·[v] − {t(u)}·[v] − {t(v)}·[u], for the traction t(u) = (2μ ε(u) + λ div u I) n."""
+
+    def __init__(
+        self, interface: InterfaceRule, shear: Coefficient, bulk: Coefficient, *, on_ring: bool
+    ) -> None:
+        super().__init__(interface, shear)
+        self._bulk, self._on_ring, self.weights = bulk, on_ring, interface.weights
+        if on_ring:
+            self.weights = self.weights * interface.rules[0].at(interface.items).circumferences()
+
+    def nitsche(self, items: Array) -> tuple[Array, Array]:
+        """With room for a λ below zero, which softens the cells."""
+        shears = self.sides(self.coefficient, items)
+        return self.interface.nitsche(items, [4 * it[..., 0] for it in shears])
+
+    def jumps(self, items: Array) -> Array:
+        """[v], of shape (n, q, d, functions)."""
+        first, second = (self.interface.basis(side, items)[0] for side in (0, 1))
+        return np.kron(
+            np.dstack([first, -second])[:, :, None], np.eye(self.interface.topology.dimension)
+        )
+
+    def tractions(self, items: Array, shares: Array) -> Array:
+        """{t(v)}, likewise."""
+        interface, parts = self.interface, []
+        normals, identity = interface.normals[items], np.eye(interface.topology.dimension)
+        moduli = zip(*(self.sides(it, items) for it in (self.coefficient, self._bulk)), strict=True)
+        for side, (shear, bulk) in enumerate(moduli):
+            values, gradients = interface.basis(side, items)
+            sheared = np.einsum("nqka,nqa,ij->nqikj", gradients, normals, identity, optimize=True)
+            sheared += np.einsum("nqki,nqj->nqikj", gradients, normals)
+            if self._on_ring:
+                radii = interface.rules[side].at(items).coordinates()[0]
+                gradients[..., 0] += values / radii[..., None]
+            squeezed = np.einsum("nqkj,nqi->nqikj", gradients, normals * bulk)
+            part = (shear[..., None, None] * sheared + squeezed).reshape(*normals.shape, -1)
+            parts.append(shares[side, ..., None, None] * part)
+        return np.concatenate(parts, axis=3)
+
+    def on(self, items: Array, *, kept: bool = False) -> Callable[[Coefficient], Array]:
+        def local_matrices(_: Coefficient) -> Array:
+            (shares, penalty), jumps = self.nitsche(items), self.jumps(items)
+            forces = penalty[..., None, None] / 2 * jumps - self.tractions(items, shares)
+            half = products(self.weights[items], jumps, forces)
+            return half + half.swapaxes(1, 2)
+
+        return local_matrices
+
+    def normal_jumps(self, items: Array) -> Array:
+        return (self.interface.normals[items, :, None] @ self.jumps(items))[:, :, 0]
+
+    def mean(self, sides: list[Array], items: Array) -> Array:
+        """{p}, from a scalar's values (n, q) on both sides."""
+        shares = self.nitsche(items)[0]
+        return shares[0] * sides[0] + shares[1] * sides[1]
+
+
+class BondPressure(InterfaceTerm):
+    """∫ {q} [u]·n, the pressure's part in a bond. Its rows are those of the `pressure`."""
+
+    def __init__(self, bond: Bond, pressure: Element) -> None:
+        super().__init__(bond.interface, bond.coefficient)
+        self._bond, self._pressure = bond, pressure
+
+    def on(self, items: Array, *, kept: bool = False) -> Callable[[Coefficient], Array]:
+        def local_matrices(_: Coefficient) -> Array:
+            bond, values = self._bond, self._pressure.values
+            sides = zip(bond.nitsche(items)[0], self.interface.rules, strict=True)
+            means = np.dstack([share[..., None] * values(it.points[items]) for share, it in sides])
+            return products(bond.weights[items], means, bond.normal_jumps(items))
+
+        return local_matrices

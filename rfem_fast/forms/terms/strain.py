@@ -1,17 +1,33 @@
-"""∫ 2μ ε(u) : ε(v) + λ div u div v, and −∫ q div v, on d copies of a scalar space."""
+"""∫ 2μ ε(u) : ε(v) + λ div u div v, and −∫ q div v, on d copies of a scalar space.
+
+On a ring, x is the radius: the strain has the hoop component u₀ / x, and the weight is 2πx.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels import Array, vector_kernel
+from ..._kernels import Array, map_chunks, vector_kernel
 from ...mesh.topology import Topology
-from ...spaces.element import Element
+from ...spaces.element import Element, lagrange
 from ...spaces.quadrature.sampling import Rule, Samples, cell_rule
+from ...spaces.space import Space
+from ...sparse.triplets import assemble_vector
 from ..coefficients import Coefficient
-from ..form import Term
-from ..formulas import Formula, stacked
+from ..form import Integral, Term
+from ..integrand import data_rule
+
+_CELLS_A_CHUNK = 1024
+
+
+class Basis(NamedTuple):
+    """Scalar `values` (q, k) and `gradients` (n, q, k, d), and the vectors' `divergences`."""
+
+    values: Array
+    gradients: Array
+    divergences: Array
 
 
 @vector_kernel
@@ -35,11 +51,12 @@ def _mapped(table: Array, inverses: Array) -> Array:
 
 
 @vector_kernel
-def _strain_matrices(gradients: Array, shears: Array, bulks: Array) -> Array:
-    """`gradients` is (n, q, k, d), and the two moduli (n, q) include the weights."""
+def _strain_matrices(gradients: Array, divergences: Array, shears: Array, bulks: Array) -> Array:
+    """The first two are (n, q, k, d), and the two moduli (n, q) include the weights."""
     count, points, nodes, dimension = gradients.shape
     size = nodes * dimension
     result, flat = np.empty((count, size, size)), gradients.reshape(count, points, size)
+    swellings = divergences.reshape(count, points, size)
     sheared, squeezed = np.empty((size, size)), np.empty((size, size))
     for item in range(count):
         for row in range(size):
@@ -47,11 +64,11 @@ def _strain_matrices(gradients: Array, shears: Array, bulks: Array) -> Array:
                 sheared[row, column] = squeezed[row, column] = 0.0
             for point in range(points):
                 shear = shears[item, point] * flat[item, point, row]
-                bulk = bulks[item, point] * flat[item, point, row]
+                bulk = bulks[item, point] * swellings[item, point, row]
                 for column in range(size):
                     sheared[row, column] += shear * flat[item, point, column]
                 for column in range(size if bulk else 0):
-                    squeezed[row, column] += bulk * flat[item, point, column]
+                    squeezed[row, column] += bulk * swellings[item, point, column]
         for a in range(0, size, dimension):
             for b in range(0, size, dimension):
                 trace = 0.0
@@ -64,24 +81,43 @@ def _strain_matrices(gradients: Array, shears: Array, bulks: Array) -> Array:
     return result
 
 
-class _OfGradients(Term):
-    """Only curved cells take the dearer rule."""
+class OfGradients(Term):
+    """Only curved cells take the dearer rule. `extra` is the degree of any further factors."""
 
-    def __init__(self, topology: Topology, element: Element, coefficient: Coefficient) -> None:
+    def __init__(
+        self,
+        topology: Topology,
+        element: Element,
+        coefficient: Coefficient,
+        *,
+        on_ring: bool = False,
+        extra: int = 0,
+    ) -> None:
         super().__init__(coefficient)
-        self._topology, degree = topology, 2 * element.degree - 2 + 2 * coefficient.varies
+        self._topology, self._on_ring = topology, on_ring
+        degree = 2 * element.degree - 2 + 2 * max(coefficient.varies, on_ring) + extra
+        if not topology.cell_type.is_simplex:  # There a gradient has the full degree.
+            degree = max(degree, 2 * element.degree + 2 - topology.dimension + extra)
         straight = topology.with_straight_facets()
         rules = cell_rule(straight, degree), cell_rule(topology, degree + 2)
-        self._rules = [(it, np.array(element.tabulate(it.points)[1][0], order="C")) for it in rules]
+        self._rules = [(it, *element.tabulate(it.points[0])) for it in rules]
 
     @abstractmethod
-    def _integrate(self, at: Samples, gradients: Array, weighted: Array) -> Array:
+    def integrate(self, at: Samples, basis: Basis, weighted: Array) -> Array:
         """`weighted` is the coefficient times the weights, of shape (n, q, components)."""
 
-    def _by_rule(self, rule: Rule, table: Array, cells: Array, field: Coefficient) -> Array:
+    def _by_rule(
+        self, rule: Rule, values: Array, slopes: Array, cells: Array, field: Coefficient
+    ) -> Array:
         inverses, determinants = (at := rule.at(cells)).jacobians()
-        weighted = field(at) * (np.abs(determinants) * rule.weights)[..., None]
-        return self._integrate(at, _mapped(table, np.array(inverses, order="C")), weighted)
+        weights = np.abs(determinants) * rule.weights
+        divergences = gradients = _mapped(slopes, np.array(inverses, order="C"))
+        if self._on_ring:
+            weights, divergences = weights * at.circumferences(), gradients.copy()
+            divergences[..., 0] += values / at.coordinates()[0, ..., None]
+        return self.integrate(
+            at, Basis(values, gradients, divergences), field(at) * weights[..., None]
+        )
 
     def on(self, items: Array, *, kept: bool = False) -> Callable[[Coefficient], Array]:
         def local_matrices(field: Coefficient) -> Array:
@@ -93,23 +129,60 @@ class _OfGradients(Term):
         return local_matrices
 
 
-class Strain(_OfGradients):
+class Strain(OfGradients):
+    """Its coefficient has μ and λ as its two components."""
+
+    def integrate(self, at: Samples, basis: Basis, weighted: Array) -> Array:
+        shears, bulks = np.moveaxis(weighted, 2, 0).copy()
+        matrices = _strain_matrices(basis.gradients, basis.divergences, shears, bulks)
+        if self._on_ring:
+            hoops = (basis.divergences - basis.gradients)[..., 0]
+            matrices[:, ::2, ::2] += (2 * shears[..., None] * hoops).swapaxes(1, 2) @ hoops
+        return matrices
+
+
+class Divergence(OfGradients):
+    """∫ c q div v. Its rows are those of the `pressure`."""
+
     def __init__(
-        self, topology: Topology, element: Element, shear: Coefficient, bulk: Coefficient
+        self,
+        topology: Topology,
+        element: Element,
+        pressure: Element,
+        factor: Coefficient,
+        *,
+        on_ring: bool,
     ) -> None:
-        super().__init__(topology, element, stacked(shear, bulk))
-
-    def _integrate(self, at: Samples, gradients: Array, weighted: Array) -> Array:
-        return _strain_matrices(gradients, *np.moveaxis(weighted, 2, 0).copy())
-
-
-class NegativeDivergence(_OfGradients):
-    """Its rows are those of the `pressure`."""
-
-    def __init__(self, topology: Topology, element: Element, pressure: Element) -> None:
-        super().__init__(topology, element, Formula(lambda _: -np.ones((1, 1, 1))))
+        super().__init__(topology, element, factor, on_ring=on_ring)
         self._pressure = pressure
 
-    def _integrate(self, at: Samples, gradients: Array, weighted: Array) -> Array:
+    def integrate(self, at: Samples, basis: Basis, weighted: Array) -> Array:
         tests = (self._pressure.values(at.rule.points) * weighted).swapaxes(1, 2)
-        return tests @ gradients.reshape(*weighted.shape[:2], -1)
+        return tests @ basis.divergences.reshape(*weighted.shape[:2], -1)
+
+
+def divergence_load(
+    space: Space, topology: Topology, field: Coefficient, *, on_ring: bool
+) -> Array:
+    """∫ c div v, of shape (nodes, d)."""
+    constant = lagrange(topology.cell_type, 0)
+    term = Divergence(topology, space.element, constant, field, on_ring=on_ring)
+    chunks = map_chunks(lambda it: term.on(it)(field), len(topology.cells), _CELLS_A_CHUNK)
+    local = np.concatenate(chunks).reshape(*space.cell_nodes.shape, -1).transpose(2, 0, 1)
+    return np.column_stack([assemble_vector(space.cell_nodes, it, space.size) for it in local])
+
+
+class NormalTrace(Integral):
+    """∫ c q v·n on boundary facets, with q at the node of v. Its rows are the `pressure`'s."""
+
+    def __init__(
+        self, space: Space, pressure: Element, factor: Coefficient, half_facets: Array
+    ) -> None:
+        super().__init__(rule := data_rule(space, on_facets=True), factor, half_facets)
+        self._tests = pressure.values(space.element.nodes).T[..., None]
+        self._trials = space.element.values(rule.points).swapaxes(1, 2)
+
+    def local_matrices(self, samples: Samples, coefficient: Array) -> Array:
+        normals = samples.area_normals() * coefficient * self.rule.weights[:, None]
+        flows = self._trials[samples.views] @ normals
+        return (self._tests * flows[:, None]).reshape(len(samples), -1)

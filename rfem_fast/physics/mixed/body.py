@@ -11,28 +11,23 @@ from ...forms.coefficients import Coefficient, Kind
 from ...forms.formulas import Formula, component
 from ...forms.penalty import diffusion_sizes
 from ...forms.state import State
-from ...mesh.domain import Domain
 from ...mesh.mesh import Mesh, domain_of
 from ...mesh.regions import ELSEWHERE, describe_where
 from ...spaces.callables import call_at, wanted_names
 from ...spaces.quadrature.sampling import Samples, facet_rule
 from ..component import Component
-from ..conditions import Conditions, kind_of_region
+from ..conditions import Conditions, is_on_axis, kind_of_region, require_radii
+from ..contact.interfaces import Interfaces
+from ..point_sources import PointSources
 from .materials import material_of
 from .rigid import RigidMotion
-from .statements import Elasticity, Mixed, Stokes
+from .statements import Elasticity, Mixed
 
 # A facet along a component still has this weight at its nodes.
 _LEAST_WEIGHT = 1e-12
 # A component runs along a facet if it is off by less than this angle.
 _ALONG = 1e-7
-
-
-def require_simplices(domain: Domain, problem: Mixed) -> None:
-    domain.require_whole(kind := type(problem).__name__)
-    if domain.cell_name not in ("triangle", "tetra"):
-        advice = "; mesh.fine has those that these are made of" * bool(domain.polytopes)
-        raise ValueError(f"{kind} needs triangles or tetrahedra, not {domain.describe()}{advice}")
+_NONE = np.empty(0, dtype=np.int32)
 
 
 def _whole(name: str, value: Any, dimension: int) -> Any:
@@ -85,40 +80,71 @@ class _Axis(Component):
         )
 
 
-class BoundBody:
-    """`tractions` pairs boundary facets with their vector fields.
+def _listed(wheres: Any) -> list[Any]:
+    return (
+        [] if wheres is None else [*wheres] if isinstance(wheres, list | tuple | set) else [wheres]
+    )
 
-    Once there is a `motion`, the components' Dirichlet data are those less that motion.
+
+class BoundBody:
+    """`tractions` pairs boundary facets with their vector fields, and `walls` has those of rollers.
+
+    Polytopes count as the cells that they are made of. The loads carry the weight of a ring. Once
+    there is a `motion`, the components' Dirichlet data are those less that motion.
     """
 
     motion: RigidMotion | None = None
 
     def __init__(self, mesh: Mesh, problem: Mixed, state: State) -> None:
         self.mesh, self.statement, self.domain = mesh, problem, (domain := domain_of(mesh))
+        domain.require_whole(type(problem).__name__)
+        solid = problem if isinstance(problem, Elasticity) else None
+        if solid and solid.axisymmetric:
+            require_radii(domain)
         self._state, self.material = state, material_of(problem, domain, state)
-        self.force = self.vector("force", problem.force)
-        loads = [
-            (where, self.vector(f"traction on {describe_where(where)}", value))
+        bonded = [*((solid and solid.bonded) or ())]
+        self.interfaces = Interfaces(domain, bonded, "bonded", bonded)
+        walls = _listed(problem.rollers if isinstance(problem, Elasticity) else problem.slip)
+        self.walls = np.unique(np.concatenate([_NONE, *map(domain.select_boundary, walls)]))
+        self.force = self.material.weighted(self.vector("force", problem.force))
+        self.tractions = [
+            self._traction(f"traction on {describe_where(where)}", where, value)
             for where, value in (problem.traction or {}).items()
         ]
-        if isinstance(problem, Elasticity):
-            loads += [(it, self._pushing(it, p)) for it, p in (problem.pressure or {}).items()]
-        self.tractions = [(domain.select_boundary(where), field) for where, field in loads]
+        self.tractions += [self._pushing(*it) for it in ((solid and solid.pressure) or {}).items()]
+        self.point_loads = [
+            (
+                PointSources(domain, {point: 1.0}, state, "point load").places,
+                self._point_force(point, it),
+            )
+            for point, it in ((solid and solid.point_loads) or {}).items()
+        ]
         self.components = self._components()
-        self.density = Coefficient("density", problem.density, Kind.NON_NEGATIVE, domain, state)
+        density = Coefficient("density", problem.density, Kind.NON_NEGATIVE, domain, state)
+        self.density = self.material.weighted(density)
+
+    def _point_force(self, point: Any, value: Any) -> Coefficient:
+        return self.vector(f"the point load at {point!r}", value)
+
+    def _traction(self, name: str, where: Any, value: Any) -> tuple[Array, Coefficient]:
+        half_facets = self.domain.half_facets_of(facets := self.domain.select_boundary(where))
+        self.interfaces.require_exposed(name, half_facets)
+        field = value if isinstance(value, Coefficient) else self.vector(name, value)
+        return facets, self.material.weighted(self.interfaces.exposed(field, half_facets))
 
     def vector(self, name: str, value: Any) -> Coefficient:
         whole = _whole(name, value, self.domain.dimension)
         return Coefficient(name, whole, Kind.VECTOR, self.domain, self._state)
 
-    def _pushing(self, where: Any, value: Any) -> Coefficient:
-        pressure = Coefficient(
-            f"pressure on {describe_where(where)}", value, Kind.SCALAR, self.domain
+    def _pushing(self, where: Any, value: Any) -> tuple[Array, Coefficient]:
+        name = f"pressure on {describe_where(where)}"
+        pressure = Coefficient(name, value, Kind.SCALAR, self.domain)
+        return self._traction(
+            name, where, Formula(lambda at: -pressure(at) * at.unit_normals(), pressure)
         )
-        return Formula(lambda at: -pressure(at) * at.unit_normals(), pressure)
 
     def _components(self) -> list[Component]:
-        name = "velocity" if isinstance(self.statement, Stokes) else "displacement"
+        name = "displacement" if isinstance(self.statement, Elasticity) else "velocity"
         if not isinstance(constrained := getattr(self.statement, name), Mapping):
             constrained = {} if constrained is None else {ELSEWHERE: constrained}
         fields = {
@@ -137,12 +163,18 @@ class BoundBody:
                 if not is_free[key]
             }
             spared = self._spared(is_free) if ELSEWHERE in table else None
-            # In 3D, a point set is how a curve is named.
-            edges = self.domain.dimension == 3
             conditions = Conditions(
-                self.domain, self._state, with_edges=edges, neumann=spared, dirichlet=table
+                self.domain,
+                self._state,
+                axisymmetric=self.material.on_ring,
+                zero_on_axis=self.material.on_ring and axis == 0,
+                with_edges=self.domain.dimension == 3,  # There a point set is how a curve is named.
+                interfaces=self.interfaces,
+                neumann=spared,
+                dirichlet=table,
             )
-            components.append(_Axis(axis, self.mesh, self.material.shear, conditions))
+            shear = self.material.weighted(self.material.shear)
+            components.append(_Axis(axis, self.mesh.fine, shear, conditions))
         return components
 
     def less_motion(self, field: Coefficient) -> Coefficient:
@@ -157,11 +189,14 @@ class BoundBody:
     def _spared(self, is_free: dict[Any, bool]) -> dict[Any, float] | None:
         """The facets that a value for the rest of the boundary leaves free, as a condition."""
         is_spared = np.zeros(len(self.domain.topology.boundary_half_facets), dtype=bool)
-        for facets, _ in self.tractions:
+        for facets in (self.walls, *(facets for facets, _ in self.tractions)):
             is_spared[facets] = True
         for where, free in is_free.items():
             if where is not ELSEWHERE and kind_of_region(self.domain, where) == "boundary":
                 is_spared[self.domain.select_boundary(where)] = free
+        is_spared &= self.interfaces.shares(self.domain.topology.boundary_half_facets) == 0
+        if self.material.on_ring:
+            is_spared &= ~is_on_axis(self.domain)
         return {lambda _: is_spared: 0.0} if is_spared.any() else None
 
     def open_half_facets(self) -> Array:
@@ -172,12 +207,14 @@ class BoundBody:
         )
         for axis, part in enumerate(self.components):
             normals[part.dirichlet.facets[part.dirichlet.facets < len(normals)], axis] = 0
+        normals[self.walls] = 0
+        normals[self.interfaces.shares(topology.boundary_half_facets) == 1] = 0
         return topology.boundary_half_facets[normals.max(axis=1) > _ALONG]
 
     def low_eigenvalue(self) -> float:
         """Of the size of the first one above zero, for a body that is free."""
         domain, volumes = self.domain, self.domain.topology.volumes
-        compliance = (volumes / diffusion_sizes(domain, self.material.shear)).sum()
+        compliance = (volumes / diffusion_sizes(domain, self.components[0].diffusion)).sum()
         length, extent = self.components[0].scales
         mass = volumes @ diffusion_sizes(domain, self.density) or 1.0
         return float(volumes.sum() ** 2 / (compliance * mass) * length**2 / extent**4)

@@ -8,39 +8,54 @@ from ...spaces.polynomials import sum_by
 from ...spaces.quadrature.sampling import facet_rule
 from ...spaces.vectors.space import VectorSpace, rigid_motions
 from ...sparse.components import paired_components
+from ..contact.interfaces import joined
 from .body import BoundBody
 
 # A motion is free if Dirichlet nodes have less than this share of its mean square.
 _UNHELD = 1e-11
+# The normals of a curved wall are off by about the root of this, which holds nothing.
+_ASKEW = 1e-6
 # Shares of the flow through a closed boundary. Data with jumps miss the first by their sampling.
 _SLIGHT_IMBALANCE, _IMBALANCE = 1e-3, 2e-2
 
 
-def freedom(space: VectorSpace) -> str | None:
+def freedom(space: VectorSpace, bonds: Array, *, on_ring: bool) -> str | None:
     """In words, how a body can move without straining, if one can."""
     topology, (cells, nodes, axes) = space.scalar.topology.original, space.fixed_by_cell
-    body_of_cell = paired_components(len(topology.cells), topology.partners)
+    body_of_cell = joined(paired_components(len(topology.cells), topology.partners), bonds)
     centres = np.einsum("nkd->nd", topology.points.take(topology.cells, axis=0))
     centres /= topology.cells.shape[1]
     counts = np.bincount(body_of_cell)
     middles = sum_by(body_of_cell, centres) / counts[:, None]
     squares = ((centres - middles[body_of_cell]) ** 2).sum(axis=1) + topology.diameters**2
     radii = np.sqrt(np.bincount(body_of_cell, squares) / counts)
-    bodies, x = body_of_cell[cells], space.points[nodes]
-    rows = rigid_motions((x - middles[bodies]) / radii[bodies, None])[np.arange(len(x)), axes]
-    grams = np.zeros((len(counts), rows.shape[1], rows.shape[1]))
+    dimension = topology.dimension
+    count = 1 if on_ring else dimension * (dimension + 1) // 2
+    grams = np.zeros((len(counts), count, count))
+
+    def motions_at(cells: Array, nodes: Array) -> tuple[Array, Array]:
+        bodies = body_of_cell[cells]
+        motions = rigid_motions((space.points[nodes] - middles[bodies]) / radii[bodies, None])
+        return bodies, motions[..., 1:2] if on_ring else motions
+
+    bodies, motions = motions_at(cells, nodes)
+    rows = motions[np.arange(len(nodes)), axes]
     np.add.at(grams, bodies, rows[:, :, None] * rows[:, None])
+    if (sliding := space.sliding) is not None:
+        bodies, motions = motions_at(sliding.cells, sliding.nodes[sliding.owners])
+        normals = sliding.normals[..., None]
+        across = normals * normals.swapaxes(1, 2) - _ASKEW * np.eye(dimension)
+        np.add.at(grams, bodies, motions.swapaxes(1, 2) @ across @ motions)
     sizes = np.linalg.eigvalsh(grams)
-    if not (is_loose := sizes[:, 0] <= _UNHELD * sizes[:, -1]).any():
+    if not (is_loose := sizes[:, 0] <= _UNHELD * np.abs(sizes[:, -1])).any():
         return None
     body = is_loose.argmax()
     what = "the body" if len(counts) == 1 else f"the body about {describe_point(middles[body])}"
-    loose = [
-        name
-        for name, it in zip("xyz", grams[body].diagonal()[: x.shape[1]], strict=False)
-        if not it
-    ]
-    how = f"nothing holds it along {' and '.join(loose)}" if loose else "nothing stops it turning"
+    shifts, least = grams[body, :dimension, :dimension], _UNHELD * abs(sizes[body, -1])
+    names = zip("y" if on_ring else "xyz", shifts.diagonal(), strict=False)
+    how = "nothing stops it " + ("sliding" if np.linalg.eigvalsh(shifts)[0] <= least else "turning")
+    if loose := [name for name, it in names if it <= least]:
+        how = f"nothing holds it along {' and '.join(loose)}"
     return f"{what} is free to move as a rigid body: {how}"
 
 

@@ -1,17 +1,21 @@
-"""The moduli in σ = 2μ ε(u) + λ₀ div u I − pI, where div u = −p / λ₁ and λ = λ₀ + λ₁."""
+"""The moduli in σ = 2μ ε(u) + λ₀ div u I − pI, where div u = −p / λ₁ and λ = λ₀ + λ₁.
+
+There ε and div u are less the thermal strain αT I.
+"""
 
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._errors import warn
 from ..._kernels import Array
 from ...forms.coefficients import Coefficient, Kind
-from ...forms.formulas import Formula
+from ...forms.formulas import Axisymmetric, Formula
 from ...forms.state import State
 from ...mesh.domain import Domain
 from ...spaces.quadrature.sampling import Samples
-from .statements import Mixed, Stokes
+from .statements import Elasticity, Mixed
 
 # λ₁ is λ, unless that is below these shares of μ and of the bulk modulus. So it is positive even
 # for ν ≤ 0, and what stays in K leaves it definite.
@@ -26,7 +30,29 @@ class Material(NamedTuple):
     compliance: Coefficient
     share: Coefficient
     schur: Coefficient
-    is_sheet: bool
+    is_sheet: bool = False
+    on_ring: bool = False
+    # αT, if there is any.
+    thermal: Coefficient | None = None
+
+    def thermal_swelling(self, at: Samples) -> Array:
+        """The trace of the thermal strain. A sheet is free to thicken, so that does not count."""
+        return (
+            np.zeros((1, 1, 1)) if self.thermal is None else (3 - self.is_sheet) * self.thermal(at)
+        )
+
+    def thermal_pressure(self, at: Samples) -> Array:
+        """β, what the thermal strain takes from the normal stresses beside p."""
+        return (2 / (3 - self.is_sheet) * self.shear(at) + self.direct(at)) * self.thermal_swelling(
+            at
+        )
+
+    def weighted(self, field: Coefficient) -> Coefficient:
+        return Axisymmetric(field) if self.on_ring else field
+
+
+def _product(factors: list[Coefficient], at: Samples) -> Array:
+    return factors[0](at) * factors[1](at)
 
 
 def _fluidity(viscosity: Coefficient, at: Samples) -> Array:
@@ -48,16 +74,25 @@ def _modulus(
 
 
 def material_of(problem: Mixed, domain: Domain, state: State) -> Material:
-    if isinstance(problem, Stokes):
+    if not isinstance(problem, Elasticity):
         viscosity = Coefficient("viscosity", problem.viscosity, Kind.POSITIVE, domain, state)
         zero, one = (Coefficient("a modulus", value, Kind.SCALAR, domain) for value in (0.0, 1.0))
         fluidity = Formula(partial(_fluidity, viscosity), viscosity)
-        return Material(viscosity, zero, zero, one, fluidity, False)
+        return Material(viscosity, zero, zero, one, fluidity)
     is_sheet = problem.plane == "stress"
     if is_sheet and domain.dimension == 3:
         raise ValueError('plane="stress" is for a 2D mesh of a thin sheet, and this mesh is 3D')
     young = Coefficient("young", problem.young, Kind.POSITIVE, domain)
     ratio = Coefficient("poisson_ratio", problem.poisson_ratio, Kind.COMPRESSIBLE, domain)
     modulus = partial(_modulus, young, ratio, is_sheet)
-    moduli = (Formula(partial(modulus, name), young, ratio) for name in Material._fields[:-1])
-    return Material._make([*moduli, is_sheet])
+    moduli = (Formula(partial(modulus, name), young, ratio) for name in Material._fields[:5])
+    factors = [
+        Coefficient(name, getattr(problem, name), Kind.SCALAR, domain)
+        for name in ("expansion", "temperature")
+    ]
+    thermal = (
+        None if any(it.is_zero for it in factors) else Formula(partial(_product, factors), *factors)
+    )
+    if factors[0].is_zero and not factors[1].is_zero:
+        warn("temperature has no effect, since expansion (--expansion) is zero")
+    return Material._make([*moduli, is_sheet, problem.axisymmetric, thermal])

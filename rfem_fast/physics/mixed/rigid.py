@@ -7,14 +7,23 @@ from ...spaces.polynomials import sum_by
 from ...spaces.space import Space
 from ...spaces.vectors.space import VectorSpace, rigid_motions
 from ...sparse.components import cell_components
+from ..contact.interfaces import joined
+
+# Walls allow a motion if they feel less than this share of the square of another.
+_UNFELT = 1e-14
 
 
 class RigidMotion:
-    """For each connected body, the least-squares fit to the data, weighted by `stiffnesses`."""
+    """For each connected body, the least-squares fit to the data, weighted by `stiffnesses`.
 
-    def __init__(self, space: VectorSpace, stiffnesses: Array) -> None:
+    It is among the motions that the walls allow, and on a ring along the axis.
+    """
+
+    def __init__(
+        self, space: VectorSpace, stiffnesses: Array, bonds: Array, *, on_ring: bool
+    ) -> None:
         topology, (cells, nodes, axes) = space.scalar.topology, space.fixed_by_cell
-        self._body_of_cell = cell_components(topology.cells)
+        self._body_of_cell = joined(cell_components(topology.cells), bonds)
         count, bodies = self._body_of_cell.max() + 1, self._body_of_cell[cells]
         x, weights = space.points[nodes], stiffnesses[cells] / stiffnesses.max()
         weights /= np.bincount(bodies, weights)[bodies]
@@ -22,7 +31,8 @@ class RigidMotion:
         squares = ((x - self._centres[bodies]) ** 2).sum(axis=1) + topology.diameters[cells] ** 2
         radii = np.sqrt(np.bincount(bodies, weights * squares))
         motions = rigid_motions((x - self._centres[bodies]) / radii[bodies, None])
-        rows = motions[np.arange(len(x)), axes]
+        allowed = self._allowed(space, radii, on_ring)
+        rows = (motions[np.arange(len(x)), axes, None] @ allowed[bodies])[:, 0]
         grams = np.zeros((count, rows.shape[1], rows.shape[1]))
         np.add.at(grams, bodies, weights[:, None, None] * rows[:, :, None] * rows[:, None])
         inverses, data = np.linalg.pinv(grams, 1e-10, hermitian=True), space.data()[nodes, axes]
@@ -34,6 +44,20 @@ class RigidMotion:
         turns = rigid_motions(np.eye(topology.dimension))[..., topology.dimension :]
         # The transposed gradient of each body's motion, which is skew.
         self._spins = np.einsum("jik,bk->bji", turns, angles / radii[:, None])
+
+    def _allowed(self, space: VectorSpace, radii: Array, on_ring: bool) -> Array:
+        """For each body, the projector onto those motions."""
+        dimension = len(space.components)
+        is_barred = on_ring & (np.arange(dimension * (dimension + 1) // 2) != 1)
+        grams = np.tile(np.diag(1.0 * is_barred), (len(radii), 1, 1))
+        if (sliding := space.sliding) is not None:
+            bodies = self._body_of_cell[sliding.cells]
+            x = space.points[sliding.nodes[sliding.owners]] - self._centres[bodies]
+            rows = sliding.normals[:, None] @ rigid_motions(x / radii[bodies, None])
+            rows *= sliding.is_free[sliding.owners].any(axis=1)[:, None, None]
+            np.add.at(grams, bodies, rows.swapaxes(1, 2) * rows)
+        sizes, axes = np.linalg.eigh(grams)
+        return axes * (sizes <= _UNFELT * sizes[:, -1:])[:, None] @ axes.swapaxes(1, 2)
 
     def parts(self, cells: Array, x: Array) -> tuple[Array, Array]:
         """The shift (n, 1, d) and the turn (n, q, d), at points (n, q, d) in n cells."""

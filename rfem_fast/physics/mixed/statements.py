@@ -1,13 +1,16 @@
-"""A slow flow and an elastic body, apart from any mesh."""
+"""A flow and an elastic body, apart from any mesh."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from ..._errors import require_choice, require_number
 from ...drivers.discrete import Statement
 from ...forms.coefficients import CoefficientLike
+from ...mesh.regions import are_pairs
 
 
 def _require_dict(name: str, value: object, form: str) -> None:
@@ -29,13 +32,15 @@ class Stokes(Statement):
     force : vector coefficient
         f, in N/m³.
     velocity : vector or dict {where: vector}
-        u, in m/s. One value covers the boundary that `traction` leaves. A dict covers what it
-        names, and the rest is open. `None` for a component leaves it free, as on a plane of
-        symmetry. A closed domain gets a pressure of mean zero.
+        u, in m/s. One value covers the boundary that `traction` and `slip` leave. A dict covers
+        what it names, and the rest is open. `None` for a component leaves it free. A closed
+        domain gets a pressure of mean zero.
     traction : dict {where: vector}, optional
         σn, the force on a unit of the boundary's area, in Pa.
     density : coefficient
         ρ ≥ 0, in kg/m³. Only `evolve` uses it.
+    slip : where or list, optional
+        Walls with no normal flow and no shear.
 
     Raises
     ------
@@ -60,11 +65,65 @@ class Stokes(Statement):
     velocity: Any = 0.0
     traction: Mapping[Any, Any] | None = None
     density: CoefficientLike = 1.0
+    slip: Any = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.viscosity, Real):
-            require_number("viscosity", self.viscosity, positive=True)
-        _require_dict("traction", self.traction, "{where: vector}")
+        _check_flow(self)
+
+
+@dataclass(frozen=True, eq=False)
+class NavierStokes(Statement):
+    """A laminar, incompressible flow: ρ (∂u/∂t + u·∇u) − ∇·(2μ ε(u)) + ∇p = f, ∇·u = 0.
+
+    Its data take the forms of those of `Stokes`, and its solutions give the same results.
+
+    Parameters
+    ----------
+    viscosity : coefficient
+        μ, in Pa s.
+    density : coefficient
+        ρ ≥ 0, in kg/m³.
+    force : vector coefficient
+        f, in N/m³.
+    velocity : vector or dict {where: vector}
+        u, in m/s, as for `Stokes`.
+    traction : dict {where: vector}, optional
+        σn, the force on a unit of the boundary's area, in Pa.
+    slip : where or list, optional
+        Walls with no normal flow and no shear.
+
+    Raises
+    ------
+    ValueError
+        If a constant is out of range. All else is checked against the mesh, by `solve` or `evolve`.
+
+    Examples
+    --------
+    >>> import rfem_fast as rf
+    >>> walls = dict.fromkeys(["left", "right", "bottom"], 0.0)
+    >>> cavity = rf.NavierStokes(0.01, velocity=walls | {"top": (1.0, 0.0)})
+    >>> round(float(rf.solve(rf.unit_square(16), cavity).recovered([0.5, 0.458])[0]), 2)
+    -0.21
+    """
+
+    _solved_in = "mixed.navier_stokes"
+
+    viscosity: CoefficientLike = 1.0
+    density: CoefficientLike = 1.0
+    force: Any = 0.0
+    _: KW_ONLY
+    velocity: Any = 0.0
+    traction: Mapping[Any, Any] | None = None
+    slip: Any = None
+
+    def __post_init__(self) -> None:
+        _check_flow(self)
+
+
+def _check_flow(flow: Stokes | NavierStokes) -> None:
+    if isinstance(flow.viscosity, Real):
+        require_number("viscosity", flow.viscosity, positive=True)
+    _require_dict("traction", flow.traction, "{where: vector}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +143,7 @@ class Elasticity(Statement):
         f, in N/m³.
     displacement : dict {where: vector} or vector
         u, in m. A key may also name a point set or a subdomain. `None` for a component leaves it
-        free. One value covers the boundary that `traction` and `pressure` leave.
+        free. One value covers the boundary that the other conditions leave.
     traction : dict {where: vector}, optional
         σn, the force on a unit of the boundary's area, in Pa.
     pressure : dict {where: coefficient}, optional
@@ -94,6 +153,20 @@ class Elasticity(Statement):
         those on a unit of depth.
     density : coefficient
         In kg/m³. Only `eigenmodes` uses it.
+    expansion : coefficient
+        α, the linear thermal expansion, in 1/K.
+    temperature : coefficient
+        The rise above the state with no stress, in K, such as `heat.recovered - 20`.
+    rollers : where or list, optional
+        Boundaries whose normal displacement is zero, and that bear no shear.
+    bonded : list of pairs of where, optional
+        Boundaries, or subdomains, of parts that touch and move together.
+    point_loads : dict {point: vector}, optional
+        In N. A point is a tuple of coordinates, or the name of a point set, each of whose points
+        gets the force.
+    axisymmetric : bool
+        The mesh is the section of a body that turns about the y axis, so x is the radius. Forces
+        are those on the whole ring.
 
     Raises
     ------
@@ -121,6 +194,12 @@ class Elasticity(Statement):
     pressure: Mapping[Any, CoefficientLike] | None = None
     plane: str = "strain"
     density: CoefficientLike = 1.0
+    expansion: CoefficientLike = 0.0
+    temperature: CoefficientLike = 0.0
+    rollers: Any = None
+    bonded: Sequence[tuple[Any, Any]] | None = None
+    point_loads: Mapping[Any, Any] | None = None
+    axisymmetric: bool = False
 
     def __post_init__(self) -> None:
         if isinstance(self.young, Real):
@@ -133,6 +212,15 @@ class Elasticity(Statement):
         require_choice("plane", self.plane, ("strain", "stress"))
         _require_dict("traction", self.traction, "{where: vector}")
         _require_dict("pressure", self.pressure, "{where: p}")
+        _require_dict("point_loads", self.point_loads, "{point: force}")
+        if not are_pairs(self.bonded or ()):
+            raise ValueError(
+                f'bonded must be a list of pairs like [("a", "b")], not {self.bonded!r}'
+            )
+        if not isinstance(self.axisymmetric, bool | np.bool_):
+            raise ValueError(f"axisymmetric must be True or False, not {self.axisymmetric!r}")
+        if self.axisymmetric and self.plane == "stress":
+            raise ValueError('an axisymmetric body is no thin sheet: leave out plane="stress"')
 
 
-Mixed = Stokes | Elasticity
+Mixed = Stokes | NavierStokes | Elasticity

@@ -18,7 +18,8 @@ class VectorFunction(NodalFunction):
 
     @lazy
     def parts(self) -> Sequence[NodalFunction]:
-        return [NodalFunction(self.domain, self.space, column.copy()) for column in self.values.T]
+        columns = self.values.T
+        return [NodalFunction(self.domain, self.space, it.copy(), self.on_ring) for it in columns]
 
     def span(self, subdomain: Where | None = None, boundary: Where | None = None) -> Any:
         return tuple(np.array([part.span(subdomain, boundary) for part in self.parts]).T)

@@ -10,6 +10,7 @@ from ..._kernels import Array, lazy
 from ...sparse.numbering import inverse_permutation, numbered
 from ..constraints import Constraints
 from ..space import Dofs
+from .sliding import Sliding
 
 
 def rigid_motions(x: Array) -> Array:
@@ -24,12 +25,19 @@ def rigid_motions(x: Array) -> Array:
 
 
 class VectorSpace:
-    """Arrays of all values have the shape (nodes, d). Free ones are listed node by node."""
+    """Arrays of all values have the shape (nodes, d). Free ones are listed node by node.
 
-    def __init__(self, components: Sequence[Constraints]) -> None:
+    On the half-facets `walls` the normal component is zero. That takes no degree of freedom away:
+    the values are those that `sliding` maps the degrees of freedom to.
+    """
+
+    def __init__(self, components: Sequence[Constraints], walls: Array | None = None) -> None:
         self.components, self.scalar = components, components[0].space
         self.is_free = np.column_stack([part.free_index >= 0 for part in components])
         self.rows, self.size = numbered(self.is_free), int(self.is_free.sum())
+        self.sliding = None
+        if walls is not None and len(walls):
+            self.sliding = Sliding(self.scalar, walls, self.is_free)
         # For each component, where its free nodes stand among all free values.
         self.places = [self.rows[part.free, axis] for axis, part in enumerate(components)]
 
@@ -68,6 +76,12 @@ class ProductSpace:
         self.free_spans = dict(zip(fields, spans_of(it.size for it in own), strict=True))
         self.is_free = np.concatenate([it.is_free.ravel() for it in own])
         self.fixed, self.size = np.flatnonzero(~self.is_free), sum(it.size for it in own)
+        self._slidings = {name: it.sliding for name, it in fields.items() if it.sliding}
+        is_sliding = np.zeros(len(self.is_free), dtype=bool)
+        for name, sliding in self._slidings.items():
+            self.of(name, is_sliding)[sliding.nodes] = True
+        # All degrees of freedom of the nodes on walls.
+        self.sliding = np.flatnonzero(is_sliding)
         self.take_data()
 
     def take_data(self) -> None:
@@ -76,6 +90,16 @@ class ProductSpace:
     def expanded(self, free: Array) -> Array:
         values = self.data.copy()
         values[self.is_free] = free
+        return values
+
+    def projected(self, values: Array, *, transposed: bool = False) -> Array:
+        """Values that slide along the walls, or with `transposed` the forces that those feel."""
+        values = values.copy() if self._slidings else values
+        for name, sliding in self._slidings.items():
+            own, maps = self.of(name, values), sliding.maps
+            own[sliding.nodes] = np.einsum(
+                "nji,nj->ni" if transposed else "nij,nj->ni", maps, own[sliding.nodes]
+            )
         return values
 
     def of(self, name: str, values: Array) -> Array:
@@ -95,6 +119,6 @@ class ProductSpace:
         numbers = np.arange(len(self.is_free), dtype=np.int32)
         return self.fields[name].by_cell(self.of(name, numbers)), len(numbers)
 
-    def fixed_dofs(self, name: str) -> Dofs:
-        numbers = inverse_permutation(self.fixed, len(self.is_free))
-        return self.fields[name].by_cell(self.of(name, numbers)), len(self.fixed)
+    def dofs_among(self, name: str, chosen: Array) -> Dofs:
+        numbers = inverse_permutation(chosen, len(self.is_free))
+        return self.fields[name].by_cell(self.of(name, numbers)), len(chosen)

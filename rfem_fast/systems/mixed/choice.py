@@ -1,5 +1,6 @@
 """Which methods suit a flow or an elastic body."""
 
+from dataclasses import replace
 from itertools import product
 
 from ..._limits import require_room
@@ -12,14 +13,28 @@ from ...methods.rfem.method import RFEM
 # than its neighbours. docs/mixed.md shows why.
 DEFAULT = RFEM(2, 2, robust=True)
 _PAIRS = {*product((1, 2), [2], ("average", "weighted")), (1, 1, "crouzeix-raviart")}
-# For each cell, by dimension and recovered degree: the largest matrix's entries, and all bytes.
-_ROOM = {(2, 2): (150, 8_000), (3, 2): (900, 18_000), (2, 1): (360, 13_000), (3, 1): (2450, 50_000)}
+# For each cell, by shape and recovered degree: the largest matrix's entries, and all bytes.
+_ROOM = {
+    ("triangle", 2): (150, 8_000),
+    ("tetra", 2): (900, 18_000),
+    ("quad", 2): (330, 20_000),
+    ("hexahedron", 2): (6600, 200_000),
+    ("triangle", 1): (360, 13_000),
+    ("tetra", 1): (2450, 50_000),
+}
 # A conforming solve takes this share of those bytes.
 _CONFORMING_SHARE = 2 / 3
 
 
 def checked_method(method: Method | None, domain: Domain, kind: str) -> RFEM | FEM:
-    method = DEFAULT if method is None else method
+    cell_type, on_boxes = domain.topology.cell_type, replace(DEFAULT, basis="tensor")
+    if method is None:
+        method = DEFAULT if cell_type.is_simplex else on_boxes
+    is_tensor = isinstance(method, RFEM) and (method.broken_degree, method.basis) == (2, "tensor")
+    if not (cell_type.is_simplex or is_tensor or isinstance(method, FEM)):
+        raise ValueError(
+            f"on {cell_type.plural}, {kind} takes {on_boxes!r} or FEM(2), not {method!r}"
+        )
     if not (isinstance(method, FEM) and method.degree == 2) and not (
         isinstance(method, RFEM)
         and (method.broken_degree, method.recovered_degree, method.recovery) in _PAIRS
@@ -29,7 +44,7 @@ def checked_method(method: Method | None, domain: Domain, kind: str) -> RFEM | F
             f"{kind} takes RFEM(2, 2), RFEM(1, 2), FEM(2) or "
             f'RFEM(1, 1, recovery="crouzeix-raviart"), with jumps to stabilise, not {method!r}'
         )
-    entries, memory = (it * domain.cell_count for it in _ROOM[domain.dimension, degree_of(method)])
+    entries, memory = (it * len(domain.cells) for it in _ROOM[cell_type.name, degree_of(method)])
     memory = int(_CONFORMING_SHARE * memory) if is_conforming(method) else memory
     require_room(f"{kind} on {domain.describe()}", indices=entries, memory=memory)
     return method

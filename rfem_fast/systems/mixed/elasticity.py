@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,16 @@ from ...drivers.linear import Options
 from ...drivers.mode_search import ModalSystem
 from ...drivers.transient import TransientSystem
 from ...drivers.vectors import LoadVector
+from ...forms.coefficients import Coefficient
+from ...forms.formulas import Formula
+from ...forms.terms.points import point_load
+from ...forms.terms.strain import divergence_load
 from ...physics.mixed.statements import Elasticity
 from ...solvers.blocks.condensed import Condensed, is_condensable
 from ...spaces.nodal import NodalFunction
+from ...spaces.quadrature.sampling import Samples
 from ...sparse.vectors import dot
+from ..blocks import Forcing
 from .choice import is_conforming
 from .system import MixedSystem
 
@@ -33,10 +40,38 @@ def _zeroed(value: Any) -> Any:
 class ElasticSystem(MixedSystem, ModalSystem, solves=Elasticity):
     # Its inertia is of second order in time.
     field_name, refuses = "displacement", (TransientSystem,)
+    holds_by_mass = False
 
     @staticmethod
     def homogeneous(problem: Elasticity) -> Elasticity:
-        return replace(problem, force=0.0, displacement=_zeroed(problem.displacement))
+        held = _zeroed(problem.displacement)
+        return replace(problem, force=0.0, displacement=held, temperature=0.0, point_loads=None)
+
+    def further_loads(self) -> list[Forcing]:
+        """Those at points, and those of the thermal strain."""
+        material, scalar = self.body.material, self.field_spaces[0]
+
+        def at_points(places: Samples, force: Coefficient) -> Array:
+            forces = np.broadcast_to(force(places)[:, 0], (len(places), self.domain.dimension))
+            return np.column_stack([point_load(scalar, places, it) for it in forces.T])
+
+        loads = [Forcing("u", it[1], None, partial(at_points, *it)) for it in self.body.point_loads]
+        if material.thermal is None:
+            return loads
+        pushing = Formula(
+            material.thermal_pressure, material.thermal, material.shear, material.direct
+        )
+        swelling = Formula(lambda at: -material.thermal_swelling(at), material.thermal)
+
+        def thermal_load() -> Array:
+            in_cells = divergence_load(scalar, self.cells, pushing, on_ring=material.on_ring)
+            return in_cells + self.bonds.thermal_load()
+
+        return [
+            *loads,
+            Forcing("u", pushing, None, thermal_load),
+            Forcing("p", material.weighted(swelling)),
+        ]
 
     def nullspace_shift(self) -> float:
         return self.body.low_eigenvalue() if self.freedom else 0.0

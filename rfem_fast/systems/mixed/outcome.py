@@ -29,7 +29,7 @@ def quantities(dimension: int) -> list[str]:
     """Those that a picture can show in colour."""
     axes = "xyz"[:dimension]
     stresses = (f"stress_{a}{b}" for a, b in combinations_with_replacement(axes, 2))
-    return ["magnitude", *axes, "pressure", "von_mises", *stresses]
+    return [*dict.fromkeys(["magnitude", *axes, "pressure", "von_mises", *stresses, "stress_zz"])]
 
 
 class MixedOutcome(Outcome):
@@ -55,7 +55,10 @@ class MixedOutcome(Outcome):
         factors = np.bincount(table.ravel(), shares.repeat(table.shape[1])) / np.bincount(
             table.ravel()
         )
-        self.pressure = NodalFunction(body.domain, mixed.space, factors * mixed.values)
+        self.pressure = NodalFunction(
+            body.domain, mixed.space, factors * mixed.values, mixed.on_ring
+        )
+        self.walls = body.domain.topology.boundary_half_facets[body.walls]
 
     def squared_indicators(self) -> list[Array]:
         self.require_source("estimate")
@@ -64,7 +67,7 @@ class MixedOutcome(Outcome):
         )
 
     def stress_at(self, x: ArrayLike) -> Array:
-        """Shape (3, 3, ...)."""
+        """Shape (3, 3, ...). On a ring, the last entry is the hoop stress."""
         values = at_points(self.domain, x, 9, lambda at: self.stress(at).reshape(-1, 1, 9))
         return values.reshape(3, 3, *values.shape[1:])
 
@@ -79,7 +82,9 @@ class MixedOutcome(Outcome):
         return rule.just_inside().collect(self.stress).reshape(-1, 3, 3)
 
     def _on_cells(self, values: Array) -> NodalFunction:
-        return NodalFunction(self.domain, BrokenSpace(self.domain.topology, 1), values.copy())
+        return NodalFunction(
+            self.domain, BrokenSpace(self.domain.topology, 1), values.copy(), self._field.on_ring
+        )
 
     def quantity(self, name: str) -> NodalFunction:
         require_choice("quantity", name, quantities(self.domain.dimension))
@@ -126,4 +131,4 @@ class MixedOutcome(Outcome):
 
 class FlowOutcome(MixedOutcome):
     def flow(self) -> VectorField:
-        return VectorField(self.domain, conserved_outflows(self._field), False)
+        return VectorField(self.domain, conserved_outflows(self._field, self.walls), False)

@@ -6,7 +6,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._kernels import Array
+from ...forms.coefficients import Coefficient
+from ...forms.formulas import Axisymmetric, Formula
 from ...forms.penalty import Penalty, diffusion_sizes
+from ...mesh.topology import Topology
 from ...methods.rfem.preconditioning.cell_fit import CellFit
 from ...methods.rfem.recovery.average import mean_recovery
 from ...methods.rfem.stabilisation.jump import jump_matrix
@@ -16,6 +19,7 @@ from ...solvers.recovered.gram import plain_gram
 from ...solvers.recovered.operator import RecoveryMaps, Splitting
 from ...spaces.constraints import Constraints
 from ...spaces.element import lagrange
+from ...spaces.quadrature.sampling import facet_rule_at
 from ...spaces.space import BrokenSpace, ConformingSpace, Space
 from ...sparse.components import paired_components
 from ...sparse.maps import Blocks
@@ -26,10 +30,20 @@ from ...sparse.matrix import Matrix
 _FEWEST_CELLS, _COMPRESSIBLE = 10, 20.0
 # Materials part at any step in their logarithms or, if that leaves small pieces, at a large one.
 _ANY_STEP, _LARGE_STEP = 1e-9, np.log(2)
+# A smooth field differs by less than this between points just on either side of a facet.
+_CONTINUOUS = 1e-6
 # D is at least this share of Λ.
 _FAINTEST = 1e-11
 # Λ is this many times the Schur complement's diagonal. With 1, the steps in 3D grow by half.
 _FIRMNESS = 4.0
+
+
+def _jumps(topology: Topology, field: Coefficient) -> Array:
+    """At the middle of each half-facet, as shares of the largest value."""
+    rule = facet_rule_at(topology, topology.cell_type.side.centre, np.ones(1)).just_inside()
+    own = field.on(rule, np.arange(len(topology.partners), dtype=np.int32))[:, 0]
+    jumps = np.abs(own - own[topology.partners]) / (np.abs(own).max() or 1.0)
+    return jumps * ((jumps > _CONTINUOUS) & (topology.partners >= 0))
 
 
 def _pieces(body: BoundBody) -> Array | None:
@@ -37,10 +51,12 @@ def _pieces(body: BoundBody) -> Array | None:
     domain, topology, material = body.domain, body.domain.topology, body.material
     fields = material.shear, material.schur, material.compliance
     shear, schur, compliance = (diffusion_sizes(domain, it) for it in fields)
-    if not np.ptp(moduli := np.log([shear, schur]), axis=1).any():
+    if not np.ptp(moduli := np.log([shear, schur]), axis=1).any() and material.thermal is None:
         return None
     own, other = topology.cells_beside(np.arange(topology.partners.size))
     steps = np.abs(moduli[:, own] - moduli[:, other]).max(axis=0)
+    if material.thermal is not None:
+        steps = np.maximum(steps, _jumps(topology, material.thermal))
     for least in (_ANY_STEP, _LARGE_STEP):
         if steps.max() <= least:
             return None
@@ -54,7 +70,7 @@ def _pieces(body: BoundBody) -> Array | None:
 
 
 def linear_pressures(body: BoundBody) -> Space:
-    """Continuous within each material, since the pressure jumps between two."""
+    """Continuous within each material, since the pressure jumps with it and with thermal strain."""
     topology = body.domain.topology
     if (pieces := _pieces(body)) is None:
         return ConformingSpace(topology, 1)
@@ -78,7 +94,10 @@ def recovered_pressure(
     """The mean at each vertex. It takes c and L from the `penalty` of the vector field."""
     space, topology = target.space, target.space.topology
     recovery = mean_recovery(broken := BrokenSpace(topology, 0), target, None)
-    sigma = _PressurePenalty(body.domain, body.material.shear, penalty.factor, 1, penalty.length)
+    shear = own = body.material.shear
+    if body.material.on_ring:  # σ carries the ring's weight, as the Schur complement does.
+        shear = Formula(lambda at: own(at) / at.circumferences()[..., None], Axisymmetric(own))
+    sigma = _PressurePenalty(body.domain, shear, penalty.factor, 1, penalty.length)
     half_facets, weights = topology.interior_half_facets, _FIRMNESS * schur.diagonal()
     is_joined = (
         space.facet_nodes(half_facets) == space.facet_nodes(topology.partners[half_facets])

@@ -52,7 +52,9 @@ def _near_walls(
 
 def _closed_bodies(body: BoundBody, scalar: Space, pressures: Space) -> csr_array:
     nodes = np.hstack([scalar.cell_nodes, scalar.size + pressures.cell_nodes])
-    labels = components(scalar.size + pressures.size, nodes[:, :-1], nodes[:, 1:])
+    bonded = nodes[body.interfaces.links(), 0]
+    ends = np.append(nodes[:, :-1], bonded[0]), np.append(nodes[:, 1:], bonded[1])
+    labels = components(scalar.size + pressures.size, *ends)
     is_closed = np.ones(labels.max() + 1, dtype=bool)
     is_closed[labels[nodes[body.open_half_facets() // scalar.topology.sides, 0]]] = False
     return csr_array(selection(labels[scalar.size :], len(is_closed))[np.flatnonzero(is_closed)])
@@ -63,7 +65,9 @@ def saddle_operator(body: BoundBody, form: BlockForm) -> SaddleOperator:
     stiffness = form.block("u", "u")
     divergence = form.block("p", "u")
     compliance = -form.block("p", "p")
-    schur = Form([Mass(pressures, body.material.schur)], pressures.dofs).matrix
+    schur = Form(
+        [Mass(pressures, body.material.weighted(body.material.schur))], pressures.dofs
+    ).matrix
     if pressures.element.degree and field.size:
         compliance, schur = _near_walls(stiffness, divergence, compliance, schur)
     closed = _closed_bodies(body, field.scalar, pressures)

@@ -39,13 +39,14 @@ class StokesSystem(MixedSystem, solves=Stokes):
     @property
     def _is_robust(self) -> bool:
         """Whether loads are taken so that the gradient of any potential moves nothing."""
-        return is_conforming(self.method) and getattr(self.method, "robust", False)
+        is_robust = is_conforming(self.method) and getattr(self.method, "robust", False)
+        return is_robust and self.domain.topology.cell_type.is_simplex
 
     def traction(self, space: Any, given: Coefficient) -> Coefficient:
         return robust_traction(space, given) if self._is_robust else given
 
     def forcing_vector(self, forcing: Forcing) -> Array:
-        scalar, (_, force, half_facets) = self.field.scalar, forcing
+        scalar, (_, force, half_facets, _) = self.field.scalar, forcing
         # The potential of a force that is constant on straight cells is one of the pressures.
         is_exact = force.is_zero or (scalar.topology.is_affine and not force.varies)
         if is_exact or half_facets is not None or not self._is_robust:

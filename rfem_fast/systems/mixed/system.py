@@ -15,16 +15,19 @@ from ...drivers.outcome import Outcome, SolveInfo
 from ...drivers.vectors import Iterate
 from ...forms.blocks import BlockForm, Componentwise
 from ...forms.coefficients import Coefficient
-from ...forms.formulas import negated
+from ...forms.form import Term
+from ...forms.formulas import negated, stacked
 from ...forms.penalty import Penalty, diffusion_sizes
 from ...forms.terms.circulation import raviart_thomas_load
+from ...forms.terms.contact import BondPressure
 from ...forms.terms.mass import Mass
-from ...forms.terms.strain import NegativeDivergence, Strain
+from ...forms.terms.strain import Divergence, NormalTrace, Strain
 from ...methods.blocks import BlockEquations, RecoveredBlocks
 from ...methods.rfem.bounded_penalty import BoundedPenalty
 from ...methods.rfem.method import RFEM, penalty_of
 from ...physics.component import Component
-from ...physics.mixed.body import BoundBody, require_simplices
+from ...physics.mixed.body import BoundBody
+from ...physics.mixed.bonds import Bonds
 from ...physics.mixed.freedom import freedom
 from ...physics.mixed.materials import material_of
 from ...physics.mixed.reactions import Reactions
@@ -40,6 +43,7 @@ from ...spaces.vectors.function import VectorFunction
 from ...sparse.vectors import dot, weighted_square
 from ..blocks import BlockSystem, Forcing, Unknown
 from .choice import checked_method, degree_of, is_conforming
+from .estimator import require_estimable
 from .outcome import MixedOutcome
 from .pressure import linear_pressures, recovered_pressure
 from .solver import CrouzeixRaviartSolver, TaylorHoodSolver, saddle_operator
@@ -59,41 +63,68 @@ class MixedSystem(BlockSystem, AdaptiveSystem):
     kind_of_outcome = MixedOutcome
 
     def bind(self) -> None:
-        require_simplices(domain := self.domain, self.statement)
-        self.method = checked_method(self.named_method, domain, type(self.statement).__name__)
         self.body = body = BoundBody(self.mesh, self.statement, self.state)
-        self.is_linear = degree_of(self.method) == 1
-        topology = domain.topology
-        material = body.material
-        spaces = [
+        domain, topology, material = self.domain, self.domain.topology, body.material
+        self.method = checked_method(self.named_method, domain, type(self.statement).__name__)
+        self.is_linear, self.on_ring = degree_of(self.method) == 1, material.on_ring
+        if self.is_linear and (self.on_ring or self.is_nonlinear):
+            raise ValueError(f"{self.method!r} takes neither a ring nor inertia: name no method")
+        self.field_spaces = spaces = [
             CrouzeixRaviartSpace(it.topology) if self.is_linear else ConformingSpace(it.topology, 2)
             for it in body.components
         ]
         self.pressures = BrokenSpace(topology, 0) if self.is_linear else linear_pressures(body)
         # What crosses a curved facet would differ between its two linear cells.
-        shapes = topology.with_straight_facets() if self.is_linear else topology, spaces[0].element
-        terms: dict[tuple[str, str], list[Any]] = {
-            ("u", "u"): [Strain(*shapes, material.shear, material.direct)],
-            ("p", "u"): [NegativeDivergence(*shapes, self.pressures.element)],
-        }
-        if not material.compliance.is_zero:
-            terms["p", "p"] = [Mass(self.pressures, negated(material.compliance))]
+        self.cells = topology.with_straight_facets() if self.is_linear else topology
+        self.bonds = Bonds(body.interfaces, spaces[0], material)
+        walls = topology.boundary_half_facets[body.walls]
         masses = {("u", "u"): [Componentwise(Mass(spaces[0], body.density), domain.dimension)]}
         body.tractions = [(on, self.traction(spaces[0], it)) for on, it in body.tractions]
         loads = [Forcing("u", it, topology.boundary_half_facets[on]) for on, it in body.tractions]
-        unknowns = {"u": Unknown(spaces, body.components), "p": Unknown([self.pressures])}
-        self.declare(unknowns, terms, masses, [Forcing("u", body.force), *loads])
+        unknowns = {"u": Unknown(spaces, body.components, walls), "p": Unknown([self.pressures])}
+        loads = [Forcing("u", body.force), *loads, *self.further_loads()]
+        self.declare(unknowns, self._stiffness_terms(walls), masses, loads)
         self.field, self._given = self.space.fields["u"], self.space.data
-        self.freedom = freedom(self.field)
-        if self._given.any() and not self.freedom:
-            body.motion = RigidMotion(self.field, diffusion_sizes(domain, material.shear))
+        links = body.interfaces.links()
+        self.freedom = freedom(self.field, links, on_ring=self.on_ring)
+        if self._given.any() and not (self.freedom or self.is_nonlinear):
+            stiffnesses = diffusion_sizes(domain, material.shear)
+            body.motion = RigidMotion(self.field, stiffnesses, links, on_ring=self.on_ring)
             self.impose()
+
+    def _stiffness_terms(self, walls: Array) -> dict[tuple[str, str], list[Term]]:
+        material, scalar, pressure = (
+            self.body.material,
+            self.field_spaces[0],
+            self.pressures.element,
+        )
+        shapes, one = (self.cells, scalar.element), self.coefficient("one", 1.0)
+        moduli, bonds = stacked(material.shear, material.direct), self.bonds.terms
+        terms: dict[tuple[str, str], list[Term]] = {
+            ("u", "u"): [Strain(*shapes, moduli, on_ring=self.on_ring), *bonds],
+            ("p", "u"): [Divergence(*shapes, pressure, negated(one), on_ring=self.on_ring)],
+        }
+        terms["p", "u"] += [BondPressure(it, pressure) for it in bonds]
+        if len(walls):  # Between the nodes of a curved wall u·n is not 0. This stops the leak.
+            terms["p", "u"].append(NormalTrace(scalar, pressure, material.weighted(one), walls))
+        if not material.compliance.is_zero:
+            terms["p", "p"] = [
+                Mass(self.pressures, material.weighted(negated(material.compliance)))
+            ]
+        return terms
+
+    def further_loads(self) -> list[Forcing]:
+        return []
+
+    def require_estimable(self) -> None:
+        require_estimable(self.body)
 
     def traction(self, space: Any, given: Coefficient) -> Coefficient:
         return given
 
     def take_source(self, source: Any) -> None:
-        self.take_forcings([Forcing("u", self.body.vector("force", source)), *self.forcings[1:]])
+        force = self.body.material.weighted(self.body.vector("force", source))
+        self.take_forcings([Forcing("u", force), *self.forcings[1:]])
         self.statement = replace(self.statement, force=source)
         self.take_loads({"all"})
 
@@ -101,13 +132,14 @@ class MixedSystem(BlockSystem, AdaptiveSystem):
         return self.body.less_motion(self.body.vector("initial", value))
 
     def forcing_vector(self, forcing: Forcing) -> Array:
-        if self.is_linear and forcing.half_facets is None:
+        if self.is_linear and forcing.half_facets is None and forcing.field == "u":
             return raviart_thomas_load(self.field.scalar, forcing.coefficient)
         return super().forcing_vector(forcing)
 
     def assemble(self, changed: set[str], around: Iterate | None, accuracy: float) -> None:
         if self.freedom and not self.state.shift:
-            raise ValueError(f"{self.freedom}. Give more of its {self.field_name}")
+            advice = ", or bond it to another part" * self.domain.has_parts
+            raise ValueError(f"{self.freedom}. Give more of its {self.field_name}{advice}")
         super().assemble(changed, around, accuracy)
 
     def conforming_equations(self, form: BlockForm) -> BlockEquations:
@@ -166,7 +198,7 @@ class MixedSystem(BlockSystem, AdaptiveSystem):
         if not conforming.any():  # With a user's preconditioner, it is never solved for.
             return
         ours, theirs = (
-            rule.collect(self.stress(self.space.expanded(it)))
+            rule.collect(self.stress(self.equations.values(it)))
             for it in (self.equations.recovered(step.x), conforming)
         )
         miss, size = von_mises(ours - theirs).max(), von_mises(theirs).max()
@@ -213,7 +245,7 @@ class MixedSystem(BlockSystem, AdaptiveSystem):
         squares = values[self.space.is_free] ** 2 * self.operator.diagonal
         of_u, of_p = (squares[span].sum() for span in self.space.free_spans.values())
         work, rounding = abs(dot(values, forces)), np.finfo(float).eps * of_u
-        if 0 < _SPOILT * work < rounding:
+        if 0 < _SPOILT * work < rounding and not self.is_nonlinear:  # That keeps its rigid motion.
             warn(
                 f"rounding may have changed this solution by {min(rounding / work, 1):.0%}: "
                 "look for very slender parts, flat cells or extreme contrasts"
@@ -223,8 +255,14 @@ class MixedSystem(BlockSystem, AdaptiveSystem):
     def outcome(self, step: Step, rate: Rate | None = None, **counts: Any) -> Outcome:
         equations, loads = self.equations, step.source.nodal
         with timed(self.timings, "solve"), warning_once(set() if rate is None else self.said):
-            x = self._balanced(step) if self.own_rhs is None else step.x
+            feels_shifts = self.on_ring or self.is_nonlinear or self.field.sliding
+            x = step.x if self.own_rhs is not None or feels_shifts else self._balanced(step)
             reactions = equations.reactions(self.values(x), loads)
+            if len(walls := self.space.sliding):  # What S passes through their nodes is no support.
+                (unmet := np.zeros_like(loads))[self.space.is_free] = (
+                    step.load.nodal - self.operator(equations.recovered(x))
+                )
+                reactions[walls] += unmet[walls]
             values, energy, jumps = self.iterate(replace(step, x=x)).nodal, 0.0, 0.0
             if self.own_rhs is None:  # All of these judge the solution by the problem's loads.
                 energy, jumps = (
@@ -247,7 +285,8 @@ class MixedSystem(BlockSystem, AdaptiveSystem):
     def _outcome(self, values: Array, info: SolveInfo, x: Array, at_nodes: Array | None) -> Outcome:
         with timed(info.timings, "solve"):
             stress, fields = self.stress(values), self.functions(values, x)
-            reactions = Reactions(self.body, self.field, stress, at_nodes, self.equations.pulls(x))
+            pulls = self.equations.pulls(x)
+            reactions = Reactions(self.body, self.field, stress, at_nodes, pulls, self.bonds)
         field, broken = fields["u"]
         if (motion := self.body.motion) is not None:
             field.values += motion.in_space(field.space, self.field.points)
@@ -257,7 +296,7 @@ class MixedSystem(BlockSystem, AdaptiveSystem):
                 np.copyto(field.values, self.space.of("u", self._given), where=~self.field.is_free)
         if self._copies_cells:
             copies = field.values[field.space.cell_nodes.ravel()]
-            broken = VectorFunction(self.domain, BrokenSpace(self.domain.topology, 2), copies)
+            broken = self.function(BrokenSpace(self.domain.topology, 2), copies)
         return self.kind_of_outcome(self, (field, broken), fields["p"][0], stress, reactions, info)
 
     def share_words(self) -> tuple[str, bool, str]:
