@@ -77,7 +77,7 @@ class DiscreteSystem(ABC):
     """
 
     # The statements that a driver's interface takes, in words; and interfaces that do not apply.
-    takes: ClassVar[str] = "a Problem, a Plate, Stokes or an Elasticity"
+    takes: ClassVar[str] = "a Problem, a Plate, Stokes, NavierStokes or an Elasticity"
     refuses: ClassVar[tuple[type, ...]] = ()
     # Whether any data take u, and whether those of the steady equation do.
     is_nonlinear = needs_iteration = False

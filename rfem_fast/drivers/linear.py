@@ -124,6 +124,11 @@ class LinearSolver(ABC):
         return self.equations.formed()
 
     @property
+    def patience(self) -> int:
+        """The steps after which "auto" falls back."""
+        return FALLBACK.after
+
+    @property
     def may_fall_back(self) -> bool:
         return self.factorised_size() <= FALLBACK.largest[self.dimension]
 
@@ -185,7 +190,7 @@ class LinearSolver(ABC):
                 name = "direct" if is_free and self._failure else self.chosen(asked)
             if is_free and name != "direct" and self.may_fall_back:
                 try:
-                    return attempt(name, FALLBACK.after)
+                    return attempt(name, self.patience)
                 except ConvergenceError as error:
                     if isinstance(error, IndefiniteError):
                         raise

@@ -2,8 +2,8 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,10 +19,19 @@ from .outcome import Outcome
 from .vectors import Iterate, LoadVector
 
 
+class Homotopy(NamedTuple):
+    """A parameter that `set_share` takes from 0, where the problem is linear, to its full value."""
+
+    name: str
+    set_share: Callable[[float], None]
+    # What to do if no steady solution is found.
+    advice: str
+
+
 class TransientSystem(DiscreteSystem):
     """M ∂u/∂t + K(u, t) u = b(u, t). The defaults suit one with no bounds, slopes or enthalpy."""
 
-    takes = "a Problem or Stokes"
+    takes = "a Problem, Stokes or NavierStokes"
     # Whether some fields have no mass, so that initial data must first be made consistent.
     has_constraints = False
     # Whether the capacity takes u. The driver then steps its integral.
@@ -30,6 +39,8 @@ class TransientSystem(DiscreteSystem):
     enthalpy: Enthalpy | None = None
     # Whether the matrix holds slopes of the data, and whether solutions are kept within bounds.
     has_slopes = keeps_bounds = False
+    # Whether it holds the whole Jacobian, so that each pass is a step of Newton's method.
+    has_jacobian = False
     # The data see the iterate `around`, which is clipped to those bounds or else to the `limits`.
     around: Iterate | None = None
     limits = OPEN
@@ -72,6 +83,10 @@ class TransientSystem(DiscreteSystem):
     @abstractmethod
     def data(self) -> Iterable[Datum]:
         """All that may vary in time."""
+
+    def homotopy(self) -> Homotopy | None:
+        """For a steady solve to follow, in place of pseudo-time."""
+        return None
 
     def default_start(self) -> Any:
         """Where a steady iteration starts, if the user does not say."""

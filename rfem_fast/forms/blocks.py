@@ -11,7 +11,7 @@ from scipy.sparse import bmat, csr_array
 from .._kernels import Array
 from ..spaces.space import Dofs
 from ..spaces.vectors.space import ProductSpace
-from ..sparse.products import transposed
+from ..sparse.products import plus_multiple, transposed
 from .coefficients import Coefficient
 from .form import Form, Term
 from .sliding import Projected
@@ -105,14 +105,13 @@ class BlockForm:
         """A form that is not symmetric may spoil the diagonal, so that stays this one's."""
         total = copy.copy(self)
 
-        def added(own: csr_array, more: csr_array) -> csr_array:
-            return own + (more if factor == 1 else factor * more)
-
-        shared = {key: added(self.block(*key), part) for key, part in other.blocks.items()}
+        shared = {
+            key: plus_multiple(self.block(*key), factor, part) for key, part in other.blocks.items()
+        }
         total.blocks = self.blocks | shared
-        total.fixed_rows = added(self.fixed_rows, other.fixed_rows)
-        total.fixed_columns = added(self.fixed_columns, other.fixed_columns)
-        total.wall_rows = added(self.wall_rows, other.wall_rows)
+        total.fixed_rows = self.fixed_rows + factor * other.fixed_rows
+        total.fixed_columns = self.fixed_columns + factor * other.fixed_columns
+        total.wall_rows = self.wall_rows + factor * other.wall_rows
         total._definite = self if self.symmetric and not other.symmetric else None
         return total
 

@@ -13,6 +13,7 @@ from scipy.sparse import csc_array, csr_array
 
 from .._errors import ConvergenceError
 from .._kernels import Array
+from ..sparse.numbering import inverse_permutation
 from ..sparse.products import add_diagonal
 from .cholmod import CholeskyFactors, has_cholmod
 from .interruptible import InterruptibleFactors
@@ -48,9 +49,13 @@ def factorise(
     return _lu_factors(matrix, symmetric)
 
 
-def quasi_definite_factors(matrix: csr_array) -> Callable[..., Array]:
-    """For [K Bᵀ; B −C] with definite K and C, whose pivots may come in any order."""
-    return _lu_factors(matrix, symmetric=True)
+def quasi_definite_factors(matrix: csr_array, order: Array | None = None) -> Callable[..., Array]:
+    """For [K Bᵀ; B −C] with definite K and C, whose pivots may come in any `order`."""
+    if order is None:
+        return _lu_factors(matrix, symmetric=True)
+    solve = _lu_factors(matrix[order][:, order], symmetric=True, is_ordered=True)
+    places = inverse_permutation(order)
+    return lambda rhs: solve(rhs[order])[places]
 
 
 def _with_positive_pivots(make: Callable[[], Any]) -> Any:
@@ -66,7 +71,7 @@ def _with_positive_pivots(make: Callable[[], Any]) -> Any:
 
 
 def _lu_factors(
-    matrix: csr_array, symmetric: bool, *, definite: bool = False
+    matrix: csr_array, symmetric: bool, *, definite: bool = False, is_ordered: bool = False
 ) -> Callable[..., Array]:
     from scipy.sparse.linalg import splu
 
@@ -80,7 +85,7 @@ def _lu_factors(
         make = partial(
             splu,
             columns,
-            permc_spec="MMD_AT_PLUS_A",
+            permc_spec="NATURAL" if is_ordered else "MMD_AT_PLUS_A",
             diag_pivot_thresh=0.0 if symmetric else 0.01,
             options={"SymmetricMode": True},
         )

@@ -350,3 +350,22 @@ class SADDLE:
     mobility_steps = 2
     # This share of its diagonal makes Darcy's matrix definite in a closed body.
     shift = 1e-12
+
+
+class OSEEN:
+    """The preconditioners of a flow with inertia."""
+
+    # Up to so many unknowns, by dimension, "auto" takes LU factors for steps in time.
+    most_factorised: ClassVar = {2: 300_000, 3: 12_000}
+    # Otherwise it falls back to them after so many steps of one solve, which cost about as much.
+    patience: ClassVar = {2: 50, 3: 200}
+    # A preconditioner is made anew once the velocity or the shift has changed by this share.
+    most_change = 0.25
+    # So are older factors that after so many steps are not halfway, as they cost about 25 steps.
+    stale_steps = 10
+    # This share of its diagonal makes the commutator's Laplacian definite in a closed domain.
+    shift = 1e-10
+    # The inertia is damped by this share of each row's size. More slows fine meshes down.
+    damping = 0.3
+    # The velocity's cycle lacks the half of the viscous term that resists swelling.
+    viscous_weight = 2.0

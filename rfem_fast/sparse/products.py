@@ -71,6 +71,11 @@ def product(*factors: csr_array, plus: csr_array | None = None) -> csr_array:
     return stack_bands(band, -(-height // step), (height, factors[-1].shape[1]))
 
 
+def plus_multiple(matrix: csr_array, factor: float, other: csr_array) -> csr_array:
+    """`matrix + factor * other`, on all threads. Unsorted."""
+    return product(block_diagonal(np.full((other.shape[0], 1, 1), factor)), other, plus=matrix)
+
+
 def galerkin(matrix: csr_array, basis: csr_array, plus: csr_array | None = None) -> csr_array:
     return product(transposed(basis), matrix, basis, plus=plus)
 

@@ -52,3 +52,8 @@ def sector(inner, outer, angle):
         return np.column_stack([radii * np.cos(angles), radii * np.sin(angles), x[:, 2:]])
 
     return bent
+
+
+def mapped(mesh, place):
+    sides = {name: mesh.facets[facets] for name, facets in mesh.boundaries.items()}
+    return rf.Mesh(place(mesh.points), mesh.cells, boundaries=sides, subdomains=mesh.subdomains)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rfem_fast as rf
-from tests.assemblies.support import assembly, divided, halves, sector
+from tests.assemblies.support import assembly, divided, halves, mapped, sector
 from tests.meshes import ball_file, wall_layers_file
 from tests.mixed.support import CONSERVING, vortex_errors, vortex_force
 from tests.support import FAMILIES, rotation
@@ -17,11 +17,6 @@ PLANES = ["left", "bottom", "front"]
 
 def inside(dimension, seed=0):
     return np.random.default_rng(seed).uniform(0.01, 0.99, (dimension, 30))
-
-
-def mapped(mesh, place):
-    sides = {name: mesh.facets[facets] for name, facets in mesh.boundaries.items()}
-    return rf.Mesh(place(mesh.points), mesh.cells, boundaries=sides, subdomains=mesh.subdomains)
 
 
 @pytest.mark.parametrize("ratio", [-0.5, 0.3, 0.4999])

@@ -1,7 +1,7 @@
-"""A steady nonlinear solve, by pseudo-transient continuation if Newton's method stalls.
+"""A steady nonlinear solve, by continuation if Newton's method stalls.
 
-That follows ∂u/∂τ from the start in ever longer steps of backward Euler, after Kelley and Keyes
-(1998), and so leads to a root that is stable.
+A system may offer a parameter to raise in steps. Otherwise it follows ∂u/∂τ from the start in ever
+longer steps of backward Euler, after Kelley and Keyes (1998), which lead to a root that is stable.
 """
 
 import contextlib
@@ -10,9 +10,10 @@ import logging
 import numpy as np
 
 from ..._errors import ConvergenceError
+from ...solvers.monitor import ROUNDING
 from ..discrete import Past
 from ..linear import Options
-from ..transient import TransientSystem
+from ..transient import Homotopy, TransientSystem
 from ..vectors import Iterate
 from .newton import TimeStep, converge
 from .passes import Pass, Work
@@ -29,6 +30,10 @@ _FIRST_SHIFT = 1e-2
 _GROWTH, _CUT, _SHORTEST = 3.0, 8.0, 1e-6
 # Newton's method is tried again when a step changes u by less than this share of all steps.
 _SETTLING = 0.02
+# In a parameter: the passes for its full value and for one on the way, and the latter's tolerance.
+_FULL_PASSES, _PARTIAL_PASSES, _PARTIAL_TOLERANCE = 12, 6, 2e-2
+# It gives up after so many passes, or at a step of this share of the value that it has reached.
+_MOST_IN_PARAMETER, _LEAST_STEP = 200, 0.03
 
 
 def _continued(
@@ -54,6 +59,36 @@ def _continued(
     return None
 
 
+def _in_parameter(
+    system: TransientSystem, options: Options, start: Iterate, work: Work, homotopy: Homotopy
+) -> Pass:
+    """Each value starts from the solution for the last."""
+    reached, step, rough = 0.0, 1.0, options._replace(tol=max(options.tol, _PARTIAL_TOLERANCE))
+    while True:
+        homotopy.set_share(share := min(reached + step, 1.0))
+        aims, most = (options, _FULL_PASSES) if share == 1 else (rough, _PARTIAL_PASSES)
+        search, is_first = Search(system), work.nonlinear_iterations == 0
+        try:
+            found = converge(system, aims, start, search, work, most, is_at_start=is_first)
+        except ConvergenceError as error:
+            step = (share - reached) / (2 if reached else 4)
+            is_spent = work.nonlinear_iterations > _MOST_IN_PARAMETER
+            if (
+                is_spent
+                or step < _LEAST_STEP * (reached or ROUNDING)
+                or work.nonlinear_iterations < 2
+            ):
+                raise ConvergenceError(
+                    f"no steady solution was found beyond {reached:.1%} of {homotopy.name}, where "
+                    f"{error}. {homotopy.advice}"
+                ) from error
+            continue
+        if share == 1:
+            return found
+        _log.info("reached %.3g of %s", share, homotopy.name)
+        start, step, reached = found.image, 2 * (share - reached), share
+
+
 def steady_root(
     system: TransientSystem, options: Options, start: Iterate, work: Work, *, is_chosen: bool
 ) -> Pass:
@@ -61,6 +96,8 @@ def steady_root(
 
     If the user has chosen that, it may be to find a root that is not stable.
     """
+    if (homotopy := system.homotopy()) is not None:
+        return _in_parameter(system, options, start, work, homotopy)
     shift, search = _FIRST_SHIFT * system.cell_rate(), Search(system, seeks_stable=not is_chosen)
     try:
         return converge(system, options, start, search, work, _FIRST_PASSES, is_at_start=True)

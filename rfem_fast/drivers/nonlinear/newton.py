@@ -163,7 +163,8 @@ def converge(
         if step is None:
             _log.info("nonlinear pass %d: change %.1e", work.nonlinear_iterations, new.change)
         error = search.error(last := new)
-        if step is None or not step.is_controlled or has_turned:
+        is_trusted = system.has_jacobian or (step is not None and step.is_controlled)
+        if has_turned or not is_trusted:
             error = last.change
         if iteration.changes_slopes(last):
             search.begin(options.tol)

@@ -94,6 +94,7 @@ class Passes:
         """The system must stand about `around`."""
         system, image, least = self._system, around, self._options.tol
         self._work.nonlinear_iterations += 1
+        first: float | None = None
         while True:
             guess = system.guess(image, cold=cold)
             options = self._options._replace(
@@ -102,6 +103,12 @@ class Passes:
             step = system.solve(options, past=self._past, guess=guess)
             self._work.count(step)
             image, cold = system.iterate(step), False
+            first = step.solved.monitor.residuals[0] if first is None else first
+            if system.has_jacobian and step.solved.monitor.residuals[-1] > max(
+                FORCING * first, least
+            ):
+                tol = FORCING * first  # A small residual says little of the error of a slow mode.
+                continue
             size, level = self._size(around, image), system.mean(image.nodal)
             scale = max(
                 system.norm(image.nodal - level), max(self._noise, _NOISE * abs(level)) / least

@@ -107,6 +107,9 @@ class Search:
     def trials(self, last: Pass) -> Iterator[Trial]:
         """From an accepted pass, about which the system still stands, until one is good."""
         self._size, self._damping = last.size, min(4 * self._damping, 1.0)
+        if self._system.has_jacobian:  # If the change does not fall, a nearer start is the cure.
+            yield Trial(last.image, max(_NEAR / last.change, 1.0) * last.size)
+            return
         self._mixer.add(last)
         if self._newton_pays(last.change) and last.size < self._newton_below:
             # The error of the step need not be less than that of the tangent, or than `tol`.

@@ -10,12 +10,12 @@ from scipy.sparse import csr_array
 
 from ..._kernels import Array, lazy
 from ...sparse.matrix import Matrix
-from ...sparse.products import add_diagonal, product, scale_rows
+from ...sparse.products import add_diagonal, product, scale_rows, transposed
 from ..direct import DefiniteFactors
 from ..fill import factor_work
 from ..krylov.cg import ConjugateGradients, Preconditioner
 from ..multigrid.cycle import Multigrid
-from ..parameters import DIRECT, SADDLE
+from ..parameters import DIRECT, OSEEN, SADDLE
 from .saddle_operator import SaddleOperator
 
 # Chebyshev's roots for the spectrum of a linear mass matrix over its diagonal, from 0.5 to 2.5.
@@ -103,3 +103,46 @@ class SchurInverse:
         if self._darcy is not None:
             pressure += self._darcy(rhs, np.empty_like(rhs))
         return pressure
+
+
+class Commutator:
+    """N ↦ P⁻¹ B Q⁻¹ N Q⁻¹ Bᵀ P⁻¹ with P = B Q⁻¹ Bᵀ, for the velocity's lumped `masses` Q.
+
+    That is the least-squares commutator of Elman, Howle, Shadid, Shuttleworth and Tuminaro (2006).
+    """
+
+    def __init__(self, operator: SaddleOperator, masses: Array) -> None:
+        flows = scale_rows(operator.gradient.csr, 1 / masses)
+        matrix = product(operator.saddle.divergence, flows)
+        diagonal = matrix.diagonal()
+        shifts = np.where(diagonal > 0, OSEEN.shift * diagonal, diagonal.max(initial=0) or 1.0)
+        self._cycle = Multigrid(add_diagonal(matrix, shifts))
+        self._cycle.freeze()
+        self._flows, self._divergence = Matrix(flows), Matrix(transposed(flows))
+
+    def __call__(self, apply: Callable[[Array], Array], rhs: Array) -> Array:
+        flow = self._flows(self._cycle(rhs, np.empty_like(rhs)))
+        return self._cycle(self._divergence(apply(flow)), np.empty_like(rhs))
+
+
+class ConvectedSchurInverse:
+    """A `viscous` one, plus the commutator of the `inertia` alone, which keeps it free of h.
+
+    The inertia is damped by a share of each row's size, much as upwinding would damp it. Without
+    that, a fast eddy takes five times the steps.
+    """
+
+    def __init__(self, viscous: SchurInverse, commutator: Commutator, inertia: csr_array) -> None:
+        self._viscous, self._commutator, self._inertia = viscous, commutator, Matrix(inertia)
+        squares = csr_array((inertia.data**2, inertia.indices, inertia.indptr), inertia.shape)
+        self._damping = OSEEN.damping * np.sqrt(squares @ np.ones(inertia.shape[1]))
+
+    def __str__(self) -> str:
+        return f"{self._viscous}, with a commutator"
+
+    def _damped(self, flow: Array) -> Array:
+        return self._inertia.add_to(damped := self._damping * flow, 1.0, flow, damped)
+
+    def __call__(self, rhs: Array) -> Array:
+        viscous = OSEEN.viscous_weight * self._viscous(rhs)
+        return viscous + self._commutator(self._damped, rhs) if self._inertia.csr.nnz else viscous

@@ -1,5 +1,6 @@
 """The blocks of the system, and its product with a vector."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,14 @@ class SaddleOperator(Unformed):
         self.gradient = Matrix(transposed(saddle.divergence))
         self.diagonal = np.append(saddle.stiffness.diagonal(), saddle.schur.diagonal())
         super().__init__((len(self.diagonal),) * 2, self.stiffness, saddle.formed)
+
+    def with_stiffness(self, stiffness: csr_array) -> "SaddleOperator":
+        """For another K, which need not be definite. So it keeps this one's `diagonal`."""
+        other = copy.copy(self)
+        vars(other).pop("csr", None)
+        other.saddle, other.stiffness = self.saddle._replace(stiffness=stiffness), Matrix(stiffness)
+        Unformed.__init__(other, self.shape, other.stiffness, other.saddle.formed)
+        return other
 
     def add_to(self, base: Array, factor: float, x: Array, out: Array) -> Array:
         first, second = slice(self.split), slice(self.split, None)

@@ -64,6 +64,19 @@ def stable_as_it_is(matrix: csr_array) -> Upwinded:
     return Upwinded(matrix, (matrix + transposed(matrix)) / 2)
 
 
+def _aggregated(matrix: csr_array, kinds: Array | None) -> tuple[csr_array, Array | None]:
+    """A prolongation, and the kinds of its columns."""
+    if kinds is None:
+        return smoothed_aggregation(matrix), None
+    entries = matrix.data * (kinds.repeat(np.diff(matrix.indptr)) == kinds[matrix.indices])
+    prolongation = smoothed_aggregation(
+        csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
+    )
+    coarse = np.empty(prolongation.shape[1], dtype=kinds.dtype)
+    coarse[prolongation.indices] = kinds.repeat(np.diff(prolongation.indptr))
+    return prolongation, coarse
+
+
 class _DownwindSmoother:
     """The downwind sweep, as a `Smoother`."""
 
@@ -88,7 +101,7 @@ class UpwindMultigrid(VCycle):
 
     `width` is the size of the finest blocks. Without `presmooths` the cycle costs half, and in
     scalar problems of slow flow it loses little. Sweeps are unstable on flat, skewed cells, which
-    need `strengthen`.
+    need `strengthen`. No aggregate mixes the `kinds` of the unknowns below `first`.
     """
 
     smoother_name = "downwind sweeps"
@@ -100,8 +113,10 @@ class UpwindMultigrid(VCycle):
         width: int = 1,
         *,
         presmooths: bool = True,
+        kinds: Array | None = None,
     ) -> None:
         super().__init__(level.matrix, first, 0)
+        self._kinds = kinds
         self._coarsen(level, first, width, presmooths)
 
     def _build(self, matrix: csr_array, first: csr_array | None) -> None:
@@ -110,8 +125,11 @@ class UpwindMultigrid(VCycle):
     def _coarsen(
         self, level: Upwinded, first: csr_array | None, width: int, presmooths: bool
     ) -> None:
+        kinds = self._kinds
         while level.matrix.shape[0] > AMG.coarsest:
-            prolongation = smoothed_aggregation(level.symmetric) if first is None else first
+            prolongation = first
+            if prolongation is None:
+                prolongation, kinds = _aggregated(level.symmetric, kinds)
             smoother: Smoother = (
                 IncompleteFactors(level.matrix, self.fill, symmetric=False)
                 if self.fill

@@ -13,7 +13,7 @@ from ...forms.terms.mass import Mass
 from ...methods.blocks import RecoveredBlocks
 from ...physics.mixed.body import BoundBody
 from ...solvers.blocks.inverses import StiffnessInverse
-from ...solvers.blocks.saddle import SaddleSolver
+from ...solvers.blocks.saddle import SaddleSolver, symmetric_inverses
 from ...solvers.blocks.saddle_operator import Saddle, SaddleOperator
 from ...solvers.dissection import dissection
 from ...solvers.load import Guess, Load
@@ -92,25 +92,34 @@ class TaylorHoodSolver(BlockLinearSolver):
         """Each cell's among the unknowns of K, or -1."""
         return self.equations.space.free_dofs("u")[0]
 
+    def linear_functions(self) -> tuple[csr_array, Array]:
+        """Those of all components among the unknowns of K, and a mask (vertices, d) of them."""
+        field = self.equations.space.fields["u"]
+        is_free = np.ones(field.scalar.topology.points.shape, dtype=bool)
+        for axis, part in enumerate(field.components):
+            is_free[part.fixed_vertices, axis] = False
+        width = int(is_free.sum())
+        first, *others = (
+            self._hats(axis, it, width) for axis, it in enumerate(numbered(is_free).T)
+        )
+        return sum(others, first), is_free
+
     def _stiffness_inverse(self, stiffness: csr_array, name: str) -> StiffnessInverse | None:
         """Multigrid through the linear functions, with the rigid motions as its near-nullspace."""
         if name == "direct" or (size := stiffness.shape[0]) == 0:
             return None
-        field = self.equations.space.fields["u"]
-        points, cells = field.scalar.topology.points, field.scalar.topology.cells
-        is_free = np.ones(points.shape, dtype=bool)
-        for axis, part in enumerate(field.components):
-            is_free[part.fixed_vertices, axis] = False
+        topology, rows = self.equations.space.fields["u"].scalar.topology, self._cell_rows()
+        (hats, is_free), points = self.linear_functions(), topology.points
         motions = rigid_motions(points - points.mean(axis=0))[is_free]
-        vertices = np.nonzero(is_free)[0]
-        columns, rows = numbered(is_free).T, self._cell_rows()
-        first, *others = (self._hats(axis, it, len(vertices)) for axis, it in enumerate(columns))
-        multigrid = Multigrid(stiffness, sum(others, first), near_nullspace=(motions, vertices))
-        return StiffnessInverse(stiffness, multigrid, lambda: dissection(points[cells], rows, size))
+        multigrid = Multigrid(stiffness, hats, near_nullspace=(motions, np.nonzero(is_free)[0]))
+        return StiffnessInverse(
+            stiffness, multigrid, lambda: dissection(points[topology.cells], rows, size)
+        )
 
     def conforming(self, name: str) -> SaddleSolver:
         operator = cast(SaddleOperator, self.equations.stiffness)
-        return SaddleSolver(operator, self._stiffness_inverse(operator.saddle.stiffness, name))
+        inverse = self._stiffness_inverse(operator.saddle.stiffness, name)
+        return SaddleSolver(operator, symmetric_inverses(operator, inverse))
 
 
 class _FormedSolver(SaddleSolver):
@@ -150,6 +159,7 @@ class CrouzeixRaviartSolver(TaylorHoodSolver):
         saddle = saddle._replace(
             stiffness=stiffness, divergence=product(saddle.divergence, recovery)
         )
-        solver = _FormedSolver(SaddleOperator(saddle), self._stiffness_inverse(stiffness, name))
+        formed, inverse = SaddleOperator(saddle), self._stiffness_inverse(stiffness, name)
+        solver = _FormedSolver(formed, symmetric_inverses(formed, inverse))
         solver.equations = equations
         return solver

@@ -17,6 +17,7 @@ from ...methods.blocks import BlockEquations
 from ...physics.mixed.freedom import require_way_out
 from ...physics.mixed.statements import Stokes
 from ...solvers.load import Guess, Load
+from ...solvers.monitor import ROUNDING
 from ...sparse.vectors import weighted_square
 from ..blocks import Forcing
 from .choice import is_conforming
@@ -35,6 +36,10 @@ class StokesSystem(MixedSystem, solves=Stokes):
     field_name, kind_of_outcome = "velocity", FlowOutcome
     # Kept only for a force that varies in time, since it holds a solver.
     _robust_load: RobustLoad | None = None
+    # If so, later solves start from the `_static` pressure. Its rounding is then the same in all,
+    # as the passes of a nonlinear iteration need it.
+    keeps_static_pressure = False
+    _static: Array | None = None
 
     @property
     def _is_robust(self) -> bool:
@@ -90,18 +95,35 @@ class StokesSystem(MixedSystem, solves=Stokes):
             else iterate
         )
 
+    def _solve_beside(
+        self, static: Array | None, source: LoadVector, options: Options, guess: Guess | None
+    ) -> Step:
+        if static is None:
+            return super().solve_for(source, options, guess)
+        forces = self.equations.form(static)
+        forces[self.space.spans["p"]] = 0
+        if guess is not None:
+            guess = guess._replace(conforming=guess.conforming - static[self.space.is_free])
+        step = super().solve_for(source.plus(-1.0, LoadVector(forces)), options, guess)
+        return _Step(**vars(step), static=static)
+
     def solve_for(self, source: LoadVector, options: Options, guess: Guess | None = None) -> Step:
         """If the rounding of a large pressure hides the flow, its forces go to the load once."""
-        step, (of_u, of_p) = super().solve_for(source, options, guess), self.space.spans.values()
+        step = self._solve_beside(self._static, source, options, guess)
         static, first = self.values(step.x), step.solved.monitor
-        static[of_u] = 0
+        static[self.space.spans["u"]] = 0
         hidden = first.floor(weighted_square(static[self.space.is_free], self.operator.diagonal))
         if self.recovers_pressure or not 2 * hidden > first.reference:
             return step
-        forces = self.equations.form(static)
-        forces[of_p] = 0
-        step = super().solve_for(source.plus(-1.0, LoadVector(forces)), options)
+        if self._static is not None:
+            if hidden < first.floor(
+                ROUNDING * weighted_square(self._static[self.space.is_free], self.operator.diagonal)
+            ):
+                return step
+            static += self._static
+        self._static = static if self.keeps_static_pressure else None
+        step = self._solve_beside(static, source, options, None)
         step.solved.monitor.iterations += first.iterations
         step.solved.monitor.cycles += first.cycles
         step.solved.monitor.residuals[:0] = first.residuals[:-1]
-        return _Step(**vars(step), static=static)
+        return step
