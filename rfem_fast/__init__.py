@@ -24,6 +24,7 @@ if _typing.TYPE_CHECKING:
     from .drivers.time.evolve import evolve
     from .drivers.time.schedule import schedule
     from .io.reading import read_mesh
+    from .io.saved.solutions import read_solution
     from .io.writing.series import save_series
     from .mesh.generators.polygons import polygon_mesh
     from .mesh.generators.structured import box, l_shape, rectangle, unit_cube, unit_square
@@ -81,6 +82,7 @@ __all__ = [
     "polygon_mesh",
     "preconditioned_spectrum",
     "read_mesh",
+    "read_solution",
     "rectangle",
     "save_series",
     "schedule",
@@ -107,6 +109,7 @@ _NAMES_BY_MODULE = {
     "drivers.time.evolve": "evolve",
     "drivers.time.schedule": "schedule",
     "io.reading": "read_mesh",
+    "io.saved.solutions": "read_solution",
     "io.writing.series": "save_series",
     "mesh.generators.polygons": "polygon_mesh",
     "mesh.generators.structured": "box l_shape rectangle unit_cube unit_square",

@@ -100,6 +100,28 @@ def test_bracket(run):
     assert arm < number_after("tip:", output) < 3 * arm
 
 
+def test_chip_on_heat_sink(run):
+    """Resistances in series, and a film that a thick substrate stretches, but for its bending."""
+    output = run("chip_on_heat_sink.py")
+    chip, sink = (number_after(f"in the {it}:", output) for it in ("chip", "sink"))
+    assert number_after("contact:", output) == pytest.approx(40, rel=1e-6)
+    area = 20 * 20 + 2 * 20 * 4 + 15 * (5 * 20 + 3 * 2 + 20)
+    assert sink - 25 == pytest.approx(10 / (1e-4 * area), rel=0.01)
+    assert 1 < (chip - sink) / (10 / 49 * (1 / 0.05 + 0.8 / 3 / 0.13)) < 2
+    misfit = 17e-6 * (sink - 25) - 2.6e-6 * (chip - 25)
+    assert 0.5 < number_after("middle:", output) / (130e3 / 0.72 * misfit) < 1
+
+
+def test_heated_cylinder(run):
+    """The flow is DFG 2D-1. The cylinder stands where the speed is 1.5 times the mean."""
+    output = run("heated_cylinder.py")
+    assert number_after("coefficient:", output) == pytest.approx(5.5795, rel=1e-3)
+    carried = 1.2 * 1005 * 3e-3 * 0.41 * number_after("outlet:", output)
+    assert number_after("cylinder:", output) == pytest.approx(carried, rel=0.02)
+    hilpert = 0.911 * 30**0.385 * 0.696 ** (1 / 3)
+    assert number_after("number:", output) == pytest.approx(hilpert, rel=0.1)
+
+
 def test_tracer(run):
     output = run("tracer.py")
     kept = number_after("left:", output) + number_after("inside:", output)

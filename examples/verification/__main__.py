@@ -8,7 +8,7 @@ from pathlib import Path
 
 import rfem_fast as rf
 
-from . import applications, diffusion, mixed, plates, transport
+from . import applications, diffusion, inertia, mixed, plates, solids, transport
 
 PAGE = Path(__file__).parents[2] / "docs" / "verification.md"
 HEADER = ["Benchmark", "Quantity", "Published", "Allowed", "Default"]
@@ -20,6 +20,8 @@ TABLES = {
     "applications": (applications.BENCHMARKS, *QUADRATIC),
     "plates": (plates.BENCHMARKS, "`FEM(3)`", rf.FEM(3)),
     "mixed": (mixed.BENCHMARKS, "`FEM(2)`", rf.FEM(2)),
+    "solids": (solids.BENCHMARKS, "`FEM(2)`", rf.FEM(2)),
+    "inertia": (inertia.BENCHMARKS, "`FEM(2)`", rf.FEM(2)),
 }
 
 

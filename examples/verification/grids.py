@@ -1,5 +1,8 @@
-"""Meshes of rectangles and boxes whose grid lines follow the materials, or are shaken."""
+"""Meshes of rectangles and boxes whose grid lines follow the materials, or are shaken or bent."""
 
+import tempfile
+
+import meshio
 import numpy as np
 from scipy.spatial import Delaunay
 
@@ -53,3 +56,26 @@ def shaken(low, high, counts):
     is_inner = ((steps > 0) & (steps < counts)).all(axis=1, keepdims=True)
     steps = steps + is_inner * np.random.default_rng(0).uniform(-0.3, 0.3, steps.shape)
     return rf.Mesh(low + steps / counts * np.subtract(high, low), Delaunay(steps).simplices)
+
+
+def bent(block, place, **point_sets):
+    """A block of simplices, mapped by `place(*x)` into curved cells. Only files hold such cells.
+
+    The sets are tests of the block's own coordinates. A set that covers facets names them.
+    """
+    edges = [[0, 1], [1, 2], [2, 0], [0, 3], [1, 3], [2, 3]][: 3 * block.dimension - 3]
+    ends, numbers = np.unique(
+        np.sort(block.cells[:, edges]).reshape(-1, 2), axis=0, return_inverse=True
+    )
+    x = np.vstack([block.points, block.points[ends].mean(axis=1)]).T
+    cells = np.hstack([block.cells, len(block.points) + numbers.reshape(len(block.cells), -1)])
+    points = np.pad(np.column_stack(place(*x)), ((0, 0), (0, 3 - block.dimension)))
+    sets = {name: np.flatnonzero(test(x)) for name, test in point_sets.items()}
+    kind = "triangle6" if block.dimension == 2 else "tetra10"
+    with tempfile.TemporaryDirectory() as folder:
+        meshio.Mesh(points, [(kind, cells)], point_sets=sets).write(path := f"{folder}/bent.inp")
+        return rf.read_mesh(path)
+
+
+def level(axis, value):
+    return lambda x: np.isclose(x[axis], value)

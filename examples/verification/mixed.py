@@ -1,19 +1,16 @@
 """Published benchmarks of Stokes flow and elasticity, in the form of diffusion.py."""
 
-import tempfile
-
-import meshio
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 import rfem_fast as rf
 
 from .diffusion import Result
-from .grids import grid, lines
+from .grids import bent, grid, level, lines
 
 
-def _result(quantity, published, found, mesh):
-    allowed = float(f"{abs(float(published)) / 100:.2g}")
+def result(quantity, published, found, mesh, percent=1):
+    allowed = float(f"{abs(float(published)) * percent / 100:.2g}")
     return Result(quantity, published, allowed, found, len(mesh.cells))
 
 
@@ -27,8 +24,8 @@ def cavity(method, fineness):
     walls = {"top": (1.0, 0.0)} | dict.fromkeys(("left", "right", "bottom"), 0.0)
     velocity = rf.solve(mesh, rf.Stokes(velocity=walls), method).recovered
     stream = cumulative_trapezoid(velocity([0.5 + 0 * heights, heights])[0], heights)
-    yield _result("Least stream function", "-0.100076", stream.min(), mesh)
-    yield _result("Its height", "0.765", heights[1 + stream.argmin()], mesh)
+    yield result("Least stream function", "-0.100076", stream.min(), mesh)
+    yield result("Its height", "0.765", heights[1 + stream.argmin()], mesh)
 
 
 def cook(method, fineness):
@@ -40,35 +37,27 @@ def cook(method, fineness):
         body = rf.Elasticity(young, poisson_ratio, plane=plane, **held)
         return rf.solve(mesh, body, method).recovered
 
-    yield _result("Rise at (48, 52)", "23.96", sheared(1, 1 / 3, 1, "stress")([48, 52])[1], mesh)
+    yield result("Rise at (48, 52)", "23.96", sheared(1, 1 / 3, 1, "stress")([48, 52])[1], mesh)
     rise = sheared(250, 0.4999, 100, "strain")([48, 60])[1]
-    yield _result("Nearly incompressible: at (48, 60)", "7.769", rise, mesh)
+    yield result("Nearly incompressible: at (48, 60)", "7.769", rise, mesh)
 
 
 def _elliptic(block):
     """A block bent into a quarter between two ellipses, in cells that crowd towards (2, 0).
 
-    The stress at a kink has no bound, so the cells must be curved. Only files hold such cells.
+    The stress at a kink has no bound, so the cells must be curved.
     """
-    edges = [[0, 1], [1, 2], [2, 0], [0, 3], [1, 3], [2, 3]][: 3 * block.dimension - 3]
-    ends, numbers = np.unique(
-        np.sort(block.cells[:, edges]).reshape(-1, 2), axis=0, return_inverse=True
-    )
-    x = np.vstack([block.points, block.points[ends].mean(axis=1)])
-    cells = np.hstack([block.cells, len(block.points) + numbers.reshape(len(block.cells), -1)])
-    outwards, around, heights = np.pad(x, ((0, 0), (0, 3 - block.dimension))).T
-    shares, angles = outwards * (0.3 + 0.7 * outwards), np.pi / 2 * around * (0.3 + 0.7 * around)
-    heights = np.where(heights > 0.3, 0.6 - (0.6 - heights) * (1.7 - 7 / 3 * heights), heights)
-    points = [(2 + 1.25 * shares) * np.cos(angles), (1 + 1.75 * shares) * np.sin(angles), heights]
-    masks = {"rim": outwards == 1, "x_axis": around == 0, "y_axis": around == 1}
+
+    def place(outwards, around, *heights):
+        shares = outwards * (0.3 + 0.7 * outwards)
+        angles = np.pi / 2 * around * (0.3 + 0.7 * around)
+        heights = [np.where(z > 0.3, 0.6 - (0.6 - z) * (1.7 - 7 / 3 * z), z) for z in heights]
+        return (2 + 1.25 * shares) * np.cos(angles), (1 + 1.75 * shares) * np.sin(angles), *heights
+
+    sets = {"rim": level(0, 1), "x_axis": level(1, 0), "y_axis": level(1, 1)}
     if block.dimension == 3:
-        masks |= {"top": heights > 0.599, "midline": masks["rim"] & np.isclose(heights, 0.3)}
-    sets = {name: np.flatnonzero(mask) for name, mask in masks.items()}
-    kind = "triangle6" if block.dimension == 2 else "tetra10"
-    with tempfile.TemporaryDirectory() as folder:
-        file = meshio.Mesh(np.transpose(points), [(kind, cells)], point_sets=sets)
-        file.write(path := f"{folder}/ellipse.inp")
-        return rf.read_mesh(path)
+        sets |= {"top": level(2, 0.6), "midline": lambda x: level(0, 1)(x) & level(2, 0.3)(x)}
+    return bent(block, place, **sets)
 
 
 def le1(method, fineness):
@@ -76,7 +65,7 @@ def le1(method, fineness):
     symmetry = {"x_axis": (None, 0.0), "y_axis": (0.0, None)}
     body = rf.Elasticity(210e3, 0.3, displacement=symmetry, pressure={"rim": -10.0}, plane="stress")
     stress = rf.solve(mesh, body, method).stress([2, 0])
-    yield _result("σ_yy(2, 0), MPa", "92.7", stress[1, 1], mesh)
+    yield result("σ_yy(2, 0), MPa", "92.7", stress[1, 1], mesh)
 
 
 def le10(method, fineness):
@@ -85,7 +74,7 @@ def le10(method, fineness):
     held["midline"] = (None, None, 0.0)
     body = rf.Elasticity(210e3, 0.3, displacement=held, pressure={"top": 1.0})
     stress = rf.solve(mesh, body, method).stress([2, 0, 0.6])
-    yield _result("σ_yy(2, 0, top), MPa", "-5.38", stress[1, 1], mesh)
+    yield result("σ_yy(2, 0, top), MPa", "-5.38", stress[1, 1], mesh)
 
 
 BENCHMARKS = {

@@ -18,7 +18,8 @@ from ..mesh.generators.voronoi import voronoi_square
 from ..mesh.mesh import Mesh
 from ..mesh.regions import ELSEWHERE, Label, Where
 from ..physics.problem import Problem, cooling
-from .expressions import parse_expression
+from ..spaces.arithmetic import Linear
+from .expressions import names_result, parse_expression
 
 _BUILT_IN: dict[str, Callable[..., Mesh]] = {
     "square": unit_square,
@@ -29,7 +30,9 @@ _BUILT_IN: dict[str, Callable[..., Mesh]] = {
 # The last = that is no part of a comparison.
 _NAMED = re.compile(r"(.*[^<>=!])=(?!=)(.*)", re.DOTALL)
 # Its own = are those of keywords.
-_SCHEDULE = re.compile(r"""schedule\s*\(\s*("[^"]*"|'[^']*')(\([^()]*\)|[^()])*\)""")
+_SCHEDULE = re.compile(
+    r"""(?:schedule|solution|flow)\s*\(\s*("[^"]*"|'[^']*')(\([^()]*\)|[^()])*\)"""
+)
 
 
 def numbers(text: str, flag: str, count: int | None = None) -> list[float]:
@@ -69,12 +72,22 @@ def _block(text: str, comm: Any) -> Mesh:
     return (rectangle if name == "rectangle" else box)(*axes, *cell, comm=comm)
 
 
-def load_mesh(text: str, merge_points: bool, comm: Any, *, curved: bool) -> Mesh:
+def profile_ends(text: str, dimension: int) -> list[list[float]]:
+    return [numbers(end, "--profile", dimension) for end in text.partition(":")[::2]]
+
+
+def is_built_in(text: str) -> bool:
     name, *details = text.split(":")
-    if name in ("rectangle", "box") and details and not Path(text).exists():
+    return bool(details) and name in ("rectangle", "box", *_BUILT_IN)
+
+
+def load_mesh(text: str, options: argparse.Namespace, comm: Any) -> Mesh:
+    if not is_built_in(text) or Path(text).exists():
+        kinds = {"curved": not options.straight, "parts": options.parts}
+        return read_mesh(text, options.merge_points, comm=comm, **kinds)
+    name, *details = text.split(":")
+    if name in ("rectangle", "box"):
         return _block(text, comm)
-    if name not in _BUILT_IN or not details or Path(text).exists():
-        return read_mesh(text, merge_points, comm=comm, curved=curved)
     if not details[0].isdecimal() or len(details) > (2 if name in ("square", "cube") else 1):
         raise ValueError(
             f"{text!r} is no built-in mesh: use square:N[:triangle|quad], "
@@ -112,6 +125,15 @@ def parse_goal(text: str, domain: Domain) -> dict[str, Where]:
     return {kind: _where(name, [*domain.boundaries, *domain.subdomains], domain.dimension)}
 
 
+def _named(text: str, regions: Collection[Label]) -> tuple[str, str]:
+    """The name, or "", and the value. A name may itself end in < or >, like a comparison."""
+    masked = _SCHEDULE.sub(lambda call: "_" * len(call[0]), text)
+    name = text[: max(masked.rfind("="), 0)]
+    if name not in regions:
+        name = text[: match.end(1)] if (match := _NAMED.fullmatch(masked)) else ""
+    return name, text[len(name) + 1 :] if name else text
+
+
 def _entries(
     flag: str,
     texts: list[str] | None,
@@ -121,12 +143,7 @@ def _entries(
 ) -> dict[Where, Any]:
     entries: dict[Where, Any] = {}
     for text in texts or []:
-        # A name may itself end in < or >, which would pass for a comparison.
-        masked = _SCHEDULE.sub(lambda call: "_" * len(call[0]), text)
-        name = text[: max(masked.rfind("="), 0)]
-        if name not in regions:
-            name = text[: match.end(1)] if (match := _NAMED.fullmatch(masked)) else ""
-        value = text[len(name) + 1 :] if name else text
+        name, value = _named(text, regions)
         where = _where(name, regions, dimension) if name else ELSEWHERE
         if where in entries:
             raise ValueError(f"--{flag} is given twice" + (f" for {where!r}" if name else ""))
@@ -160,19 +177,19 @@ def on_regions(
     return entries or None
 
 
+def parse_vector(text: str, variables: str, dimension: int) -> Any:
+    """It is 0, a result's field, or has an expression or the word `free` for each component."""
+    if text.strip() == "0":
+        return 0.0
+    if names_result(text) and isinstance(whole := parse_expression(text, variables), Linear):
+        return whole
+    # No real datum is so large, so that can stand for the word.
+    parts = parse_expression(re.sub(r"\bfree\b", "1e308", text), variables, parts=dimension)
+    return tuple(it if callable(it) else None if it == 1e308 else float(it) for it in parts)
+
+
 def vectors(options: argparse.Namespace, flag: str, domain: Domain) -> dict[Where, Any] | None:
-    """Each is 0, or has an expression or the word `free` for each component."""
-
-    def parse(text: str, variables: str) -> Any:
-        if text.strip() == "0":
-            return 0.0
-        # No real datum is so large, so that can stand for the word.
-        parts = parse_expression(
-            re.sub(r"\bfree\b", "1e308", text), variables, parts=domain.dimension
-        )
-        return tuple(it if callable(it) else None if it == 1e308 else float(it) for it in parts)
-
-    return on_regions(options, flag, domain, parse)
+    return on_regions(options, flag, domain, partial(parse_vector, dimension=domain.dimension))
 
 
 def _conditions(options: argparse.Namespace, domain: Domain) -> dict[str, Any]:
@@ -195,20 +212,34 @@ def _conditions(options: argparse.Namespace, domain: Domain) -> dict[str, Any]:
     return conditions
 
 
+def parse_pair(text: str, domain: Domain, complaint: str) -> tuple[Where, Where]:
+    """A name may itself hold a comma."""
+    labels = [*domain.boundaries, *domain.subdomains]
+    cuts = [(text[:at], text[at + 1 :]) for at, letter in enumerate(text) if letter == ","]
+    if len(cuts := [cut for cut in cuts if set(cut) <= set(labels)] or cuts) != 1:
+        raise ValueError(f"{complaint}, not {text!r}")
+    first, second = (_where(name, labels, domain.dimension) for name in cuts[0])
+    return first, second
+
+
 def _periodic(texts: list[str] | None, domain: Domain) -> list[tuple[Where, Where]] | bool | None:
     if not texts or texts in (["file"], ["none"]):
         return texts == ["file"] if texts else None
-    pairs = []
-    for text in texts:
-        # A name may itself hold a comma.
-        cuts = [(text[:at], text[at + 1 :]) for at, letter in enumerate(text) if letter == ","]
-        if len(cuts := [cut for cut in cuts if set(cut) <= set(domain.boundaries)] or cuts) != 1:
-            raise ValueError(
-                f"--periodic needs two boundaries, or file or none alone, not {text!r}"
-            )
-        first, second = (_where(name, domain.boundaries, domain.dimension) for name in cuts[0])
-        pairs.append((first, second))
-    return pairs
+    complaint = "--periodic needs two boundaries, or file or none alone"
+    return [parse_pair(text, domain, complaint) for text in texts]
+
+
+def _contacts(texts: list[str] | None, domain: Domain) -> dict[Any, Any] | None:
+    contacts: dict[Any, Any] = {}
+    for names, value in (_named(text, ()) for text in texts or ()):
+        pair = parse_pair(
+            names or value, domain, "--contact needs two regions, as in chip,sink=1e4"
+        )
+        if pair in contacts or not names:
+            raise ValueError(f"--contact needs one conductance for {names or value!r}, after a =")
+        variables = "xyz"[: domain.dimension] + "tu"
+        contacts[pair] = np.inf if value.strip() == "inf" else parse_expression(value, variables)
+    return contacts or None
 
 
 def _place_or_label(where: Where, labels: Collection[Label], flag: str) -> Any:
@@ -216,9 +247,14 @@ def _place_or_label(where: Where, labels: Collection[Label], flag: str) -> Any:
     return tuple(numbers(str(where), flag)) if is_place else where
 
 
-def point_strengths(flag: str, texts: list[str] | None, domain: Domain) -> dict[Any, Any]:
+def point_strengths(
+    flag: str,
+    texts: list[str] | None,
+    domain: Domain,
+    parse: Callable[[str, str], Any] | None = None,
+) -> dict[Any, Any]:
     sources, labels = {}, domain.point_labels()
-    for where, strength in _entries(flag, texts, labels, domain.dimension).items():
+    for where, strength in _entries(flag, texts, labels, domain.dimension, parse).items():
         if where is ELSEWHERE or callable(where):
             raise ValueError(f"--{flag} needs a point and a strength, as in 0.5,0.5=1")
         if (point := _place_or_label(where, labels, f"--{flag}")) in sources:
@@ -247,5 +283,6 @@ def build_problem(options: argparse.Namespace, domain: Domain) -> Problem:
         periodic=_periodic(options.periodic, domain),
         mean=options.mean,
         convection=options.convection,
+        contact=_contacts(options.contact, domain),
         point_sources=point_strengths("point-source", options.point_source, domain),
     )

@@ -15,11 +15,14 @@ from .._kernels import get_num_threads, set_num_threads
 from ..io.writing.paths import replacing, require_folder
 from ..io.writing.results import check_result_path
 from ..io.writing.series import check_series_path
-from .arguments import load_mesh, numbers
+from .arguments import load_mesh, numbers, profile_ends
+from .case import case_words
 from .compiling import Helper
-from .conditioning import check_table_path, run_conditioning
+from .conditioning import run_conditioning
+from .expressions import files_named
 from .flags import build_parser, join_expressions
-from .mechanics import run_elasticity, run_plate, run_stokes
+from .mechanics import run_elasticity, run_flow, run_plate
+from .records import check_table_path
 from .runs import run_evolve, run_modes, run_solve
 from .summary import mesh_facts
 from .terminal import reporting, say
@@ -30,21 +33,31 @@ RUNS = {
     "evolve": run_evolve,
     "modes": run_modes,
     "plate": run_plate,
-    "stokes": run_stokes,
+    "stokes": run_flow,
+    "navier-stokes": run_flow,
     "elasticity": run_elasticity,
 }
 
 
 def _refuse_overwriting(options: argparse.Namespace) -> None:
-    for mesh in (options.mesh, *getattr(options, "finer", ())):
-        if all(map(os.path.exists, paths := (options.output, mesh))) and os.path.samefile(*paths):
-            raise ValueError(f"the output {options.output!r} would overwrite the mesh")
+    inputs = dict.fromkeys((options.mesh, *getattr(options, "finer", ())), "the mesh")
+    for path, what in (inputs | {options.restart or "": "the run that it restarts"}).items():
+        if all(map(os.path.exists, paths := (options.output, path))) and os.path.samefile(*paths):
+            raise ValueError(f"the output {options.output!r} would overwrite {what}")
 
 
 def _check_output(options: argparse.Namespace, *, on_mpi: bool) -> None:
+    if options.csv:
+        check_table_path(options.csv)
+        texts = (it for value in vars(options).values() if isinstance(value, list) for it in value)
+        for path in (it for text in texts for it in files_named(str(text))):
+            if all(map(os.path.exists, paths := (options.csv, path))) and os.path.samefile(*paths):
+                raise ValueError(f"the table {options.csv!r} would overwrite a schedule")
     if not options.output:
         return
-    has_series = options.command in ("solve", "evolve") or options.adapt is not None
+    has_series = options.command in ("solve", "evolve") or any(
+        getattr(options, flag, None) is not None for flag in ("adapt", "until", "times")
+    )
     if Path(options.output).suffix.lower() == ".pvd" and has_series:
         check_series_path(options.output)
     elif options.command == "conditioning":
@@ -81,8 +94,8 @@ def _style(options: argparse.Namespace, dimension: int) -> dict[str, Any]:
     """The arguments of the picture, checked before the work is done."""
     flags = ("isolines", "outlines", "cmap", "range", "profile", "quantity")
     style = {flag: value for flag in flags if (value := getattr(options, flag, None))}
-    if style and not options.plot:
-        raise ValueError(f"--{next(iter(style))} needs --plot FILE")
+    if (unused := [it for it in style if it != "profile" or not options.csv]) and not options.plot:
+        raise ValueError(f"--{unused[0]} needs --plot FILE")
     if "cmap" in style:
         from matplotlib import colormaps
 
@@ -92,8 +105,7 @@ def _style(options: argparse.Namespace, dimension: int) -> dict[str, Any]:
         style["vmin"], style["vmax"] = numbers(style.pop("range"), "--range", 2)
     if "profile" not in style:
         return style
-    ends = style["profile"].partition(":")[::2]
-    start, end = (numbers(end, "--profile", dimension) for end in ends)
+    start, end = profile_ends(style["profile"], dimension)
     return {"start": start, "end": end} | {it: style[it] for it in style if it == "quantity"}
 
 
@@ -120,7 +132,7 @@ def _run(options: argparse.Namespace, comm: Any, helper: Helper) -> str:
     solves_once = options.command == "solve" and options.adapt is None
     helper.wanted = solves_once and comm is None and options.solver != "direct"
     _log.info("loading the mesh")
-    mesh = load_mesh(options.mesh, options.merge_points, comm, curved=not options.straight)
+    mesh = load_mesh(options.mesh, options, comm)
     for _ in range(options.refine):
         mesh = mesh.refined()
     subject: Any = mesh
@@ -134,7 +146,7 @@ def _run(options: argparse.Namespace, comm: Any, helper: Helper) -> str:
         mesh.save(options.output)
     if options.plot:
         _draw(subject, options.plot, style)
-    lines += [f"  wrote     {path}" for path in (options.output, options.plot) if path]
+    lines += [f"  wrote     {path}" for path in (options.output, options.csv, options.plot) if path]
     return json.dumps(mesh_facts(mesh) | facts) if options.json else "\n".join(lines)
 
 
@@ -159,8 +171,15 @@ def _report(
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     words = join_expressions(sys.argv[1:] if arguments is None else arguments)
+    parser, commands = build_parser()
+    if len(words) > 1 and words[0] == "run" and not words[1].startswith("-"):
+        try:
+            words[:2] = case_words(words[1], commands)
+        except ValueError as error:
+            say(f"error: {error}")
+            return 1
     if "--mpi" not in words:
-        return _report(build_parser().parse_args(words), None, contextlib.nullcontext())
+        return _report(parser.parse_args(words), None, contextlib.nullcontext())
     try:
         from ..parallel.communication import aborting, one_voice
         from ..parallel.libraries import MPI
@@ -168,4 +187,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
         say(f"error: {error}")
         return 1
     with one_voice(MPI.COMM_WORLD):
-        return _report(build_parser().parse_args(words), MPI.COMM_WORLD, aborting(MPI.COMM_WORLD))
+        return _report(parser.parse_args(words), MPI.COMM_WORLD, aborting(MPI.COMM_WORLD))

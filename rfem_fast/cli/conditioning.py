@@ -2,14 +2,12 @@
 
 import argparse
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..analysis.conditioning import ConditioningStudy, conditioning_study
 from ..drivers.discrete import Method
-from ..io.writing.paths import require_folder
 from ..mesh.mesh import Mesh, domain_of
 from .arguments import build_problem, load_mesh
 from .runs import RFEM_FLAGS, chosen_method
@@ -17,18 +15,12 @@ from .runs import RFEM_FLAGS, chosen_method
 _KINDS = ("degrees", "fem", "dg")
 
 
-def check_table_path(path: str) -> None:
-    require_folder(path)
-    if Path(path).suffix.lower() != ".csv":
-        raise ValueError(f"cannot write {path!r}: the table goes to a .csv")
-
-
 def _meshes(options: argparse.Namespace, mesh: Mesh) -> Iterator[Mesh]:
     if options.levels is not None and (options.finer or options.levels < 1):
         raise ValueError("--levels must be at least 1, and goes with a single MESH")
     yield mesh
     for text in options.finer:
-        mesh = load_mesh(text, options.merge_points, None, curved=not options.straight)
+        mesh = load_mesh(text, options, None)
         for _ in range(options.refine):
             mesh = mesh.refined()
         yield mesh

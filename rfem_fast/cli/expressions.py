@@ -3,17 +3,24 @@
 import ast
 import functools
 import math
+import operator
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from inspect import Parameter, Signature
-from typing import Any
+from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 
 from .._kernels import Array
 from ..drivers.enthalpy.melting import melting
 from ..drivers.time.schedule import schedule
+from ..io.saved.solutions import read_solution
+from ..physics.conservation import conserved_outflows
+from ..spaces.function import nodal_of
+from ..spaces.vector_field import VectorField
+from ..spaces.vectors.function import VectorFunction
 from .tables import SUFFIXES, read_schedule
 
 # From the values of the variables.
@@ -39,6 +46,14 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Or: np.logical_or,
     ast.Not: np.logical_not,
 }
+_LINEAR: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+}
+_RESULT_SUFFIXES = (".vtu", ".pvtu", ".pvd")
+_FILE = re.compile(r"""((?:schedule|solution|flow)\s*\(\s*)("[^"]*"|'[^']*')""")
 _ONE_ARGUMENT = (
     "sin cos tan arcsin arccos arctan sinh cosh tanh exp log log10 sqrt abs sign floor ceil"
 )
@@ -102,6 +117,47 @@ def _melting(call: ast.Call, axes: str) -> Any:
     return melting(_plain(capacity), _plain(latent), _plain(low), _plain(high))
 
 
+def _result(call: ast.Call) -> Any:
+    """The field of a result's file, or with `flow` a velocity whose fluxes balance in each cell."""
+    match call:
+        case ast.Call(ast.Name(id=name), [ast.Constant(value=str(path))], []):
+            function = read_solution(path).recovered
+        case _:
+            raise ValueError("write it like solution('heat.vtu') or flow('water.vtu')")
+    if name == "solution":
+        return function
+    if not isinstance(nodal := nodal_of(function), VectorFunction):
+        raise ValueError(f"{path} holds no velocity")
+    return VectorField(nodal.domain, conserved_outflows(nodal, np.empty(0, dtype=int)), False)
+
+
+def _is_linear(node: ast.expr) -> bool:
+    """Whether it is a result, shifted or scaled by constants."""
+
+    def is_constant(part: ast.expr) -> bool:
+        return not any(
+            getattr(it, "id", "") in (*"xyztu", "solution", "flow", "schedule")
+            for it in ast.walk(part)
+        )
+
+    match node:
+        case ast.Call(ast.Name(id="solution" | "flow")):
+            return True
+        case ast.BinOp(left, sign, right) if type(sign) in _LINEAR:
+            is_reversed = is_constant(left) and _is_linear(right) and not isinstance(sign, ast.Div)
+            return is_reversed or (is_constant(right) and _is_linear(left))
+    return False
+
+
+def _linear(node: ast.expr) -> Any:
+    """It stays a field, which on its own mesh needs no search for points and keeps its jumps."""
+    if not _is_linear(node):
+        return _plain(_coefficient(node, ""))
+    if isinstance(node, ast.BinOp):
+        return _LINEAR[type(node.op)](_linear(node.left), _linear(node.right))
+    return _result(cast(ast.Call, node))
+
+
 def _term(node: ast.expr, names: _Names) -> Term:
     match node:
         case ast.Constant(value=int(number) | float(number)) if not isinstance(number, bool):
@@ -116,8 +172,8 @@ def _term(node: ast.expr, names: _Names) -> Term:
             raise ValueError(
                 f"unknown name {name!r}; use {', '.join([*names.letters, *_CONSTANTS])}"
             )
-        case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
-            return _apply(_OPERATORS[type(operator)], _term(left, names), _term(right, names))
+        case ast.BinOp(left, symbol, right) if type(symbol) in _OPERATORS:
+            return _apply(_OPERATORS[type(symbol)], _term(left, names), _term(right, names))
         case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
             return _apply(_OPERATORS[type(sign)], _term(operand, names))
         case ast.BoolOp(joint, values):
@@ -128,6 +184,10 @@ def _term(node: ast.expr, names: _Names) -> Term:
             return _chain(np.logical_and, [_apply(_OPERATORS[type(t)], a, b) for t, a, b in links])
         case ast.Call(ast.Name(id="schedule")):
             return _schedule(node, names)
+        case ast.Call(ast.Name(id="solution" | "flow")) if "x" in names.letters:
+            result, axes = _result(node), [it for it in "xyz" if it in names.letters]
+            names.used.add("x")
+            return lambda x: result(np.array([x[it] for it in axes]))
         case ast.Call(ast.Name(id="melting")):
             raise ValueError("melting(...) must stand alone")
         case ast.Call(ast.Name(id=name), arguments, []):
@@ -150,6 +210,8 @@ def _table(node: ast.expr, names: _Names) -> Term:
 def _coefficient(node: ast.expr, axes: str) -> Any:
     if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "melting":
         return _melting(node, axes)
+    if axes and _is_linear(node):
+        return _linear(node)
     table = _table(node, found := _Names(axes))
     if not (used := found.used):
         with np.errstate(all="ignore"):
@@ -165,13 +227,35 @@ def _coefficient(node: ast.expr, axes: str) -> Any:
     return function
 
 
+def _as_call(word: str) -> str:
+    for name, suffixes in (("schedule", SUFFIXES), ("solution", _RESULT_SUFFIXES)):
+        if word.strip().lower().endswith(suffixes):
+            return f'{name}("{word.strip()}")'
+    return word
+
+
+def names_result(text: str) -> bool:
+    return bool(re.search(r"\b(solution|flow)\s*\(", _as_call(text)))
+
+
+def _with_calls(text: str) -> str:
+    """A flag's value, in which each file stands in a call, and so between quotes."""
+    head, sign, value = ("", "", text) if "(" in text.rpartition("=")[0] else text.rpartition("=")
+    return head + sign + (value if "(" in value else ",".join(map(_as_call, value.split(","))))
+
+
+def files_named(text: str) -> list[str]:
+    return [match[2][1:-1] for match in _FILE.finditer(_with_calls(text))]
+
+
+def in_folder(text: str, folder: Path) -> str:
+    """A flag's value, with the files that it names made relative to a folder."""
+    return _FILE.sub(lambda match: f'{match[1]}"{folder / match[2][1:-1]}"', _with_calls(text))
+
+
 def _as_python(text: str, parts: int | None) -> str:
-    """The name of a CSV file stands for its schedule. Quoted names are kept as they are typed."""
-    words = [text] if parts is None else text.split(",")
-    text = ",".join(
-        f'schedule("{word.strip()}")' if word.strip().lower().endswith(SUFFIXES) else word
-        for word in words
-    )
+    """A file's name stands for its schedule or field. Quoted names are kept as they are typed."""
+    text = ",".join(map(_as_call, [text] if parts is None else text.split(",")))
     return re.sub(
         r"""\^|"[^"]*"|'[^']*'""",
         lambda match: "**" if match[0] == "^" else repr(match[0][1:-1]),
@@ -193,6 +277,8 @@ def parse_expression(text: str, axes: str, *, parts: int | None = None) -> Any:
         return tuple(_coefficient(part, axes) for part in node.elts)
     except SyntaxError:
         reason = "it is not valid arithmetic"
+    except ZeroDivisionError:
+        reason = "it divides by zero"
     except (RecursionError, MemoryError, OverflowError):
         reason = "it is too long or too deeply nested"
     except ValueError as error:

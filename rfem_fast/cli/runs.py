@@ -2,10 +2,7 @@
 
 import argparse
 import dataclasses
-import logging
-from collections import deque
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +12,10 @@ from ..drivers.discrete import Method, Statement, discrete_system
 from ..drivers.eigenmodes import find_modes
 from ..drivers.linear import Options
 from ..drivers.solution import Solution
-from ..drivers.solution.holder import outcome_of
 from ..drivers.steady import solve_steady
 from ..drivers.system import presented
 from ..drivers.time.evolve import evolve
-from ..io.writing.series import save_series
+from ..io.saved.solutions import read_solution
 from ..mesh.domain import Domain
 from ..mesh.mesh import Mesh, domain_of
 from ..methods.dg import InteriorPenalty
@@ -29,10 +25,9 @@ from ..physics.diffusion import BoundProblem
 from ..spaces.function import Function
 from .arguments import build_problem, coefficient, numbers, parse_bounds, parse_goal
 from .compiling import Helper
+from .records import Records
 from .summary import summarise
 from .terminal import say
-
-_log = logging.getLogger("rfem_fast")
 
 
 class Report(NamedTuple):
@@ -69,33 +64,21 @@ def named_method(options: argparse.Namespace, default: RFEM, *more: str) -> Meth
     return FEM(options.fem) if options.dg is None else InteriorPenalty(options.dg, **given)
 
 
-def save(options: argparse.Namespace, solution: Solution) -> None:
-    if options.output and Path(options.output).suffix.lower() != ".pvd":
-        _log.info("writing")
-        solution.save(options.output)
-
-
-def _report(options: argparse.Namespace, solution: Solution) -> Report:
-    save(options, solution)
+def _report(options: argparse.Namespace, solution: Solution, records: Records) -> Report:
     summary = summarise(solution, with_flow=bool(options.velocity), certify=options.certify)
+    records.add_to(*summary)
     return Report(solution.recovered, *summary)
-
-
-def _last(options: argparse.Namespace, solutions: Iterator[Solution]) -> Solution:
-    if options.output and Path(options.output).suffix.lower() == ".pvd":
-        return save_series(options.output, solutions)
-    return deque(solutions, maxlen=1).pop()
 
 
 def adapted(
     options: argparse.Namespace, mesh: Mesh, problem: Statement, method: Method | None, **more: Any
-) -> Solution:
+) -> Iterator[Solution]:
     aims = {"tol": options.adapt, "max_cells": options.max_cells, "solver": options.solver}
-    return _last(options, adapt(mesh, problem, method, **aims, **more))
+    return adapt(mesh, problem, method, **aims, **more)
 
 
 def run_solve(options: argparse.Namespace, mesh: Mesh, helper: Helper) -> Report:
-    domain = domain_of(mesh)
+    domain, records = domain_of(mesh), Records(options, mesh)
     problem, method = build_problem(options, domain), chosen_method(options, domain)
     data = (
         "source",
@@ -125,63 +108,67 @@ def run_solve(options: argparse.Namespace, mesh: Mesh, helper: Helper) -> Report
             helper.wait()
         outcome = solve_steady(system, limits, initial)
         del system  # Writing needs its memory.
-        solution = _last(options, iter([presented(outcome)]))
+        solution = records.follow([presented(outcome)])
     elif options.initial:
         raise ValueError("--initial does not apply to --adapt")
     else:
         goal = None if options.goal is None else parse_goal(options.goal, domain)
-        solution = adapted(
-            options, mesh, problem, method, solver_tol=options.tol, bounds=bounds, goal=goal
-        )
+        more = {"solver_tol": options.tol, "bounds": bounds, "goal": goal}
+        solution = records.follow(adapted(options, mesh, problem, method, **more))
     if no_data:
         say("no source or boundary data given: solved for f = 1 with u = 0 on the boundary")
-    return _report(options, solution)
+    return _report(options, solution, records)
 
 
-def _times(options: argparse.Namespace) -> list[float]:
+def _times(options: argparse.Namespace, start: float) -> list[float]:
     if options.times is not None:
         if options.frames is not None:
             raise ValueError("--frames goes with --until, not with --times")
         return numbers(options.times, "--times")
     frames = 20 if options.frames is None else options.frames
-    if not (0 < frames <= 10**6 and options.start < options.until < np.inf):
+    if not (0 < frames <= 10**6 and start < options.until < np.inf):
         raise ValueError("--until must lie after --start, and --frames from 1 to a million")
-    return np.linspace(options.start, options.until, frames + 1).tolist()
+    return np.linspace(start, options.until, frames + 1).tolist()
 
 
-def run_evolve(options: argparse.Namespace, mesh: Mesh, _: Helper) -> Report:
-    domain, history = domain_of(mesh), list[dict[str, Any]]()
-    problem, initial = build_problem(options, domain), coefficient(options, "initial", domain)
-
-    def noted(solution: Solution) -> Solution:
-        least, greatest, _ = outcome_of(solution).overview()
-        values = (solution.time, solution.info.steps, least, solution.recovered.mean(), greatest)
-        history.append(
-            dict(zip(("time", "steps", "minimum", "mean", "maximum"), values, strict=True))
-        )
-        return solution
-
-    solutions = evolve(
+def stepped(
+    options: argparse.Namespace,
+    mesh: Mesh,
+    problem: Statement,
+    method: Method | None,
+    initial: Any,
+    **more: Any,
+) -> Iterator[Solution]:
+    start = options.start
+    if options.restart:
+        if initial is not None:
+            raise ValueError("--restart gives the initial data, so leave out --initial")
+        initial = read_solution(options.restart)
+        start = initial.time if start is None else start
+    start = 0.0 if start is None else start
+    return evolve(
         mesh,
         problem,
         0.0 if initial is None else initial,
-        _times(options),
-        chosen_method(options, domain),
+        _times(options, start),
+        method,
         step=options.step,
-        tol=options.tol,
-        start=options.start,
+        tol=1e-4 if options.tol is None else options.tol,
+        start=start,
         solver=options.solver,
         solver_tol=options.solver_tol,
-        bounds=parse_bounds(options.bounds),
         breakpoints=numbers(options.breakpoints, "--breakpoints") if options.breakpoints else (),
         max_step=options.max_step,
+        **more,
     )
-    function, facts, lines = _report(options, _last(options, map(noted, solutions)))
-    table = ["".join(f"{name:>14}" for name in history[0])]
-    table += ["".join(f"{value:14.7g}" for value in row.values()) for row in history]
-    return Report(
-        function, facts | {"time": history[-1]["time"], "history": history}, table + lines
-    )
+
+
+def run_evolve(options: argparse.Namespace, mesh: Mesh, _: Helper) -> Report:
+    domain, records = domain_of(mesh), Records(options, mesh)
+    problem, initial = build_problem(options, domain), coefficient(options, "initial", domain)
+    method, bounds = chosen_method(options, domain), parse_bounds(options.bounds)
+    solutions = stepped(options, mesh, problem, method, initial, bounds=bounds)
+    return _report(options, records.follow(solutions), records)
 
 
 def run_modes(options: argparse.Namespace, mesh: Mesh, _: Helper) -> Report:

@@ -46,7 +46,7 @@ def _conditions(outcome: DiffusionOutcome, where: Label | None, mask: Array | bo
     return "; ".join(dict.fromkeys(present))
 
 
-def _filled_subdomains(domain: Domain) -> list[Label]:
+def filled_subdomains(domain: Domain) -> list[Label]:
     sizes = domain.ranks.gathered([len(cells) for cells in domain.subdomains.values()])
     labels = list(itertools.compress(domain.subdomains, np.any(sizes, axis=0)))
     return labels if len(labels) <= _MOST_MEANS else []
@@ -141,7 +141,7 @@ def summarise(
         lines.append(f"  {kind:10}{label!r}: {tables['conditions'][label]}")
     if rest := _conditions(outcome, None, unnamed):
         lines.append(f"  boundary  {'the rest' if shown else 'all'}: {rest}")
-    means = {label: solution.recovered.mean(label) for label in _filled_subdomains(domain)}
+    means = {label: solution.recovered.mean(label) for label in filled_subdomains(domain)}
     sure = _Guarantees(solution, flux=labels, mean=list(means)) if certify else None
     for title, values, keys in (
         ("flux", tables["fluxes"], shown),
@@ -152,6 +152,10 @@ def summarise(
             f"  {title:10}{key!r}: {values[key]:.8g}{sure.words(title, key) if sure else ''}"
             for key in keys
         ]
+    if pairs := [pair for pair in solution.problem.contact or () if not any(map(callable, pair))]:
+        facts["contacts"] = {f"{a},{b}": solution.flux_between(b, a) for a, b in pairs}
+        crossings = zip(pairs, facts["contacts"].values(), strict=True)
+        lines += [f"  contact   from {a!r} to {b!r}: {flux:.8g}" for (a, b), flux in crossings]
     facts |= {"means": {str(label): mean for label, mean in means.items()}}
     facts |= {"nonlinear_iterations": info.nonlinear_iterations, "bounds": info.bounds}
     if sure is not None:

@@ -122,6 +122,10 @@ class Outcome:
         """Those of a file: fields at the points, and rows for the user's cells."""
         return {"recovered": self.functions[0]}, {}
 
+    def state(self) -> NodalFunction | None:
+        """What a run in time carries from step to step, if that is not the recovered function."""
+        return None
+
     def title(self) -> str:
         return f"{type(self.problem).__name__} by"
 

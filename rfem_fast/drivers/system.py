@@ -353,13 +353,13 @@ def solve(
     ----------
     mesh : Mesh
         The cells, with their named boundaries and subdomains.
-    problem : Problem, Plate, Stokes or Elasticity
+    problem : Problem, Plate, Stokes, NavierStokes or Elasticity
         The coefficients and the boundary conditions.
     method : RFEM, FEM or InteriorPenalty, optional
         By default `RFEM(0, 1, robust=True)` on triangles and tetrahedra, and on other cells
         `RFEM(1, 1, robust=True)`, with `basis="tensor"` on boxes. The latter also serves in rough
         media, on flat simplices with no Dirichlet data or a high contrast, and in a second-order
-        form with any velocity. A plate takes `RFEM(2, 3, robust=True)`, and `Stokes` or an elastic
+        form with any velocity. A plate takes `RFEM(2, 3, robust=True)`, and a flow or an elastic
         body `RFEM(2, 2, robust=True)`.
     solver : {"auto", "cg", "gmres", "direct"}
         "auto" takes CG, or GMRES if the system is not symmetric, and factorises a small system on

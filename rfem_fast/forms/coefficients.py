@@ -279,7 +279,7 @@ class Coefficient:
         if isinstance(function, Function):
             nodal = nodal_of(function)
             fits = nodal.values.shape[1:] == self._shapes[0]
-            if nodal.space.topology.original is topology.original and fits:
+            if fits and topology.has_cells_of(nodal.space.topology):
                 return Sampler(name, self._kind, OnOwnCells(nodal), None)
             if nodal.domain.ranks.count > 1:
                 raise ValueError(

@@ -17,6 +17,7 @@ from ..sparse.numbering import inverse_permutation
 from .contents import SHAPES, Block, Contents
 from .curving import node_offsets_of, warn_if_higher
 from .regions import Listings, name_regions
+from .saved.record import PARTS
 from .tidying import joined_pieces, merged, of_one_shape, uncollapsed, without_repeats
 
 
@@ -101,7 +102,7 @@ def build_mesh(contents: Contents, merge_points: bool, curved: bool, parts: bool
         target = merged(points, blocks)
     elif len(contents.pieces) > 1 and not parts:
         target = joined_pieces(points, contents.pieces)
-    parts = parts or contents.has_parts
+    parts = parts or bool(np.any(contents.record.get(PARTS, 0)))
     used = np.flatnonzero(np.bincount(target[is_used]))
     new_point = inverse_permutation(used, len(points))[target]
     whole = [part for block in whole for part in uncollapsed(block, target)]

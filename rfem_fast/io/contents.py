@@ -68,8 +68,10 @@ class Contents:
     skins: dict[Label, list[Array]] = field(default_factory=dict)
     pieces: list[int] = field(default_factory=list)
     count: int = 0
-    # Whether the file says that its bodies may touch.
-    has_parts: bool = False
+    # Of a .vtu: its field data; and by piece, the point arrays asked for and each cell's polytope.
+    record: dict[str, Array] = field(default_factory=dict)
+    fields: dict[str, list[Array]] = field(default_factory=dict)
+    labels: list[Array] = field(default_factory=list)
     _room: Array = field(default_factory=lambda: np.empty((0, 3)))
 
     def add_points(self, points: Array) -> int:

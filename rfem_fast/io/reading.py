@@ -1,6 +1,8 @@
 """Read a mesh file of any supported format."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,31 @@ from ..mesh.mesh import Mesh
 from .building import build_mesh
 from .contents import Contents
 from .detection import format_of
+from .saved import record
 from .sources import Source
+
+
+@contextlib.contextmanager
+def naming_file(path: object) -> Iterator[None]:
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"path must be a string or a Path, not {path!r}")
+    try:
+        yield
+    except (MeshError, OSError) as error:
+        reason = error.strerror if isinstance(error, OSError) else error
+        raise MeshError(f"cannot read {os.fspath(path)!r}: {reason}") from error.__cause__
+
+
+@contextlib.contextmanager
+def decoding(kind: str) -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):  # The checks of the mesh name what is not finite.
+            yield
+    except (MeshError, Warning):
+        raise
+    except Exception as error:  # Decoders fail on damaged data in many ways.
+        detail = ": ".join(filter(None, [type(error).__name__, " ".join(str(error).split())[:200]]))
+        raise MeshError(f"it is truncated, corrupt or not {kind} ({detail})") from error
 
 
 def _contents(path: Path, curved: bool) -> Contents:
@@ -20,16 +46,11 @@ def _contents(path: Path, curved: bool) -> Contents:
     if not source.data or source.data.isspace():
         raise MeshError("the file is empty")
     known = format_of(source)
-    try:
-        with np.errstate(all="ignore"):  # The checks of the mesh name what is not finite.
-            return known.read(source)
-    except (MeshError, Warning):
-        raise
-    except Exception as error:  # Decoders fail on damaged data in many ways.
-        detail = ": ".join(filter(None, [type(error).__name__, " ".join(str(error).split())[:200]]))
-        raise MeshError(
-            f"it is truncated, corrupt or not a file of {known.name} ({detail})"
-        ) from error
+    with decoding(f"a file of {known.name}"):
+        if record.is_recorded(contents := known.read(source)):
+            record.restore_orientations(contents)
+            record.restore_regions(contents)
+    return contents
 
 
 def read_mesh(
@@ -81,10 +102,5 @@ def read_mesh(
         from ..parallel.mesh import distribute
 
         return distribute(lambda: read_mesh(path, merge_points, curved=curved, parts=parts), comm)
-    if not isinstance(path, str | os.PathLike):
-        raise ValueError(f"path must be a string or a Path, not {path!r}")
-    try:
+    with naming_file(path):
         return build_mesh(_contents(Path(path), curved), merge_points, curved, parts)
-    except (MeshError, OSError) as error:
-        reason = error.strerror if isinstance(error, OSError) else error
-        raise MeshError(f"cannot read {os.fspath(path)!r}: {reason}") from error.__cause__

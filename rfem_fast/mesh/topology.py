@@ -98,6 +98,13 @@ class Topology:
         rows = np.array([*products, signs.prod(axis=0)])
         return geometry.are_parallelepipeds(self.points, self.cells, rows)
 
+    def has_cells_of(self, other: Topology) -> bool:
+        """Whether both are of one mesh, or of a mesh and of its copy from a file."""
+        own, other = self.original, other.original
+        return own is other or (
+            np.array_equal(own.cells, other.cells) and np.array_equal(own.points, other.points)
+        )
+
     def with_straight_facets(self) -> Topology:
         """For integrals alone: `volumes` and `original` stay those of the curved cells."""
         if self.curves is None:

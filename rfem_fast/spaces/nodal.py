@@ -42,6 +42,8 @@ class NodalFunction:
     own_nodes: Array | None = None
     # Those that the function keeps, if it is a bounded recovery.
     bounds: tuple[float, float] | None = None
+    # If it was read from a run's file: the broken function with which that run would have gone on.
+    state: "NodalFunction | None" = None
 
     def __init__(
         self, domain: Domain, space: Space | PolynomialSpace, values: Array, on_ring: bool = False

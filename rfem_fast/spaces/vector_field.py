@@ -77,6 +77,6 @@ def _sampled(field: VectorField, samples: Samples) -> Array:
 
 def on_own_cells(field: object, topology: Topology) -> Callable[[Samples], Array] | None:
     """How to sample a vector field of this mesh with no search for points, if it is one."""
-    if isinstance(field, VectorField) and field._domain.topology is topology.original:
+    if isinstance(field, VectorField) and topology.has_cells_of(field._domain.topology):
         return partial(_sampled, field)
     return None

@@ -260,7 +260,7 @@ PERIODIC_SQUARE = {"periodic": ACROSS, "dirichlet": {"top": 0}}
         (None, {"point_sources": {"well": 1}}, "unknown point set 'well'"),
         (None, {"point_sources": [(0.5, 0.5)]}, "must be a dict"),
         (None, {"dirichlet": {"cor": 1}}, "unknown boundary 'cor'.*'centre'.*'core'"),
-        (None, {"neumann": {"middle": 1}}, "only Dirichlet data can stand on an interface"),
+        (None, {"dirichlet": 0, "robin": {"middle": (1, 1)}}, "can stand on an interface"),
         (None, {"periodic": ("left", "right")}, "list of pairs"),
         (None, {"periodic": True}, "which has none"),
         (None, {"periodic": ACROSS, "dirichlet": {"left": 0}}, "two conditions on one facet"),

@@ -72,7 +72,7 @@ def test_gmsh_keeps_names_tags_and_overlapping_groups(path):
     problem = rf.Problem({"béton": 1.0, 2: 3.0}, dirichlet={"hot side": 4.0, 4: 0.0})
     assert rf.solve(mesh, problem, rf.RFEM(1, 2)).flux(1) == pytest.approx(3)
     with pytest.raises(ValueError, match=r"'seam' has .* interior facets"):
-        rf.solve(mesh, rf.Problem(dirichlet=0.0, neumann={"seam": 1.0}))
+        rf.solve(mesh, rf.Problem(dirichlet=0.0, robin={"seam": (1.0, 1.0)}))
     held = rf.solve(mesh, rf.Problem(source=1.0, dirichlet={"seam": 0.0}))
     assert held.flux("seam") == pytest.approx(-mesh.measure)
 

@@ -174,7 +174,7 @@ def test_what_does_not_apply():
         (lambda: rf.eigenmodes(mesh, solid(density=0.0)), "have a density"),
         (lambda: rf.evolve(mesh, PULLED, 0.0, [1.0]), "needs a Problem"),
         (lambda: rf.solve(mesh, PULLED).flow, "not to this Elasticity"),
-        (lambda: rf.solve(mesh, TORSION).stress([0, 0]), "applies to Stokes and Elasticity"),
+        (lambda: rf.solve(mesh, TORSION).stress([0, 0]), "applies to Stokes, Nav"),
         (lambda: rf.condition_number(rf.assemble(mesh, PULLED)), "indefinite"),
     ]:
         with pytest.raises(ValueError, match=message):

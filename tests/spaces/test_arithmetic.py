@@ -53,7 +53,7 @@ def test_a_computed_flow_times_a_heat_capacity_carries_heat():
 
 
 def test_what_cannot_be_added():
-    first, second = (rf.solve(rf.unit_square(2), HEAT) for _ in range(2))
+    first, second = (rf.solve(rf.rectangle((it, 1), (2, 2)), HEAT) for it in (1, 2))
     for a, b in ((first.recovered, second.recovered), (first.flow, second.flow)):
         with pytest.raises(ValueError, match="same mesh"):
             a - b

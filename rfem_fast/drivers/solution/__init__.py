@@ -13,6 +13,7 @@ from .fluxes import Fluxes
 from .holder import outcome_of
 from .mechanics import Mechanics
 from .pictures import Pictures
+from .saved import SavedSolution
 
 
 class Solution(Fluxes, Mechanics, Pictures):
@@ -72,7 +73,7 @@ class Solution(Fluxes, Mechanics, Pictures):
         return outcome_of(self).time
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the solution, with the mesh and its subdomains.
+        """Write the solution, with the mesh and its subdomains. `read_solution` reads a .vtu back.
 
         If this fails, a file that was there before is left as it was.
 
@@ -111,4 +112,4 @@ class Solution(Fluxes, Mechanics, Pictures):
 
 
 def as_initial(initial: Any) -> Any:
-    return initial.recovered if isinstance(initial, Solution) else initial
+    return initial.recovered if isinstance(initial, Solution | SavedSolution) else initial

@@ -5,12 +5,12 @@ from typing import Any
 from ..._errors import NotApplicableError
 from ..outcome import Outcome
 
-_SOLIDS = "Plate, Stokes and Elasticity"
+_SOLIDS = "Plate, Stokes, NavierStokes and Elasticity"
 # For the error's sake, who has each part. All others are a `Problem`'s.
 _OWNERS = {
     "flow": "a Problem and Stokes",
     "moments": "a Plate",
-    "stress": "Stokes and Elasticity",
+    "stress": "Stokes, NavierStokes and Elasticity",
     "reactions": _SOLIDS,
     "quantity": _SOLIDS,
 }

@@ -101,12 +101,12 @@ def evolve(
     ----------
     mesh : Mesh
         The cells, with their named regions.
-    problem : Problem or Stokes
+    problem : Problem, Stokes or NavierStokes
         Its `capacity` or `density` multiplies ∂u/∂t. Its data may take the time `t`, and those of
         a `Problem` the solution `u`.
     initial : coefficient or Solution
-        u at the time `start`. A solution stands for its `recovered`. A fluid's velocity is first
-        made to meet the boundary data and ∇·u = 0.
+        u at the time `start`. A solution, or one from `read_solution`, stands for its `recovered`.
+        A fluid's velocity is first made to meet the boundary data and ∇·u = 0.
     times : list of float
         When a solution is wanted, in rising order. Steps end at these. The first may be `start`.
     method : RFEM, FEM or InteriorPenalty, optional

@@ -16,6 +16,7 @@ from ..contents import SHAPES
 from ..formats.gmsh.elements import element_type, type_number
 from ..formats.vtk.cells import NUMBERS, POLYGON, vtk_cell
 from ..markers import GROUP_PREFIX, IMAGE_PREFIX, POINT_PREFIX, POLYTOPE_ARRAY, array_name
+from ..saved.record import PARTS
 from .paths import replacing
 from .vtu_writer import in_space, write_vtu
 
@@ -90,7 +91,8 @@ def _save_vtu(domain: Domain, path: Path) -> None:
         np.append(sizes, np.full(len(facets), facets.shape[1])),
         np.append(np.resize(kinds, count), np.full(len(facets), NUMBERS[cell_type.side.name][0])),
     )
-    write_vtu(path, in_space(points, domain.plane), cells, point_data, cell_data)
+    record = {PARTS: np.ones(1, dtype=np.uint8)} if domain.has_parts else {}
+    write_vtu(path, in_space(points, domain.plane), cells, point_data, cell_data, record)
 
 
 def _physical_groups(regions: dict[Label, Array]) -> Iterator[tuple[int, str | None, Array]]:

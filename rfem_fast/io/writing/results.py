@@ -16,6 +16,7 @@ from ...spaces.space import BrokenSpace, ConformingSpace, Space
 from ...sparse.numbering import inverse_permutation
 from ..formats.vtk.cells import vtk_cell
 from ..markers import GROUP_PREFIX, TAG_ARRAY, array_name
+from ..saved import record
 from .linear_grids import WRITERS, Grid
 from .paths import replacing, require_folder
 from .pieces import save_pieces
@@ -60,12 +61,11 @@ def _in_space(values: Array, domain: Domain) -> Array:
 def _cells(space: Space, local: Array) -> Array:
     """Cells on reference nodes (pieces, k, d), in the user's order and positively oriented."""
     topology = space.topology
-    mirrored = local[..., [1, 0, 2][: topology.dimension]]
     nodes = space.cell_nodes.take(topology.internal_cells, axis=0)
     nodes = inverse_permutation(space.user_order).take(nodes)
     cells = nodes.take(space.element.nodes_at(local), axis=1)
     inverted = topology.orientations[topology.internal_cells] < 0
-    cells[inverted] = nodes[inverted][:, space.element.nodes_at(mirrored)]
+    cells[inverted] = nodes[inverted][:, space.element.nodes_at(record.mirrored(local))]
     return cells.reshape(-1, local.shape[1])
 
 
@@ -74,7 +74,12 @@ def _write_solution(
 ) -> None:
     fields, cell_data = outcome.arrays(with_tensors=Path(path).suffix.lower() == ".vtu")
     cell_data = {name: _in_space(rows, outcome.domain) for name, rows in cell_data.items()}
-    write_fields(fields, cell_data, path, owned)
+    facts = {} if outcome.time is None else {record.TIME: np.array([outcome.time], dtype=float)}
+    if (state := outcome.state()) is not None:
+        facts[record.STATE] = state.values[
+            state.space.cell_nodes[state.space.topology.internal_cells]
+        ]
+    write_fields(fields, cell_data, path, owned, facts)
 
 
 def write_fields(
@@ -82,8 +87,12 @@ def write_fields(
     cell_data: dict[str, Array],
     path: str | os.PathLike[str],
     owned: Array | None = None,
+    facts: dict[str, Array] | None = None,
 ) -> None:
-    """The first field has the highest degree. `owned` picks the cells of one piece of a VTU."""
+    """The first field has the highest degree.
+
+    `owned` picks the cells of one piece of a VTU. A whole one records its mesh, and the `facts`.
+    """
     suffix, recovered = Path(path).suffix.lower(), next(iter(fields.values()))
     domain, space = recovered.domain, recovered.space
     topology, degree = space.topology, max(space.element.degree, space.topology.degree)
@@ -105,13 +114,18 @@ def write_fields(
         if suffix == ".vtu":
             number, local = vtk_cell(topology.cell_type, degree)
             cells = _cells(space, local[None])
-            if owned is not None:
+            noted = {}
+            if owned is None:
+                noted = record.mesh_record(domain, cells, len(points)) | (facts or {})
+                noted[record.DEGREE] = np.array([recovered.degree])
+                noted[record.RING] = np.array([recovered.on_ring], dtype=np.uint8)
+            else:
                 used, renumbered = np.unique(cells[owned], return_inverse=True)
                 points, cells = points[used], renumbered.reshape(-1, cells.shape[1])
                 point_data = {name: values[used] for name, values in point_data.items()}
                 cell_data = {name: values[owned] for name, values in cell_data.items()}
             layout = (cells.ravel(), np.full(len(cells), len(local)), np.full(len(cells), number))
-            write_vtu(draft, points, layout, point_data, cell_data)
+            write_vtu(draft, points, layout, point_data, cell_data, noted)
             return
         local = lattice_cells(topology.cell_type, degree)
         cell_data = {name: values.repeat(len(local), axis=0) for name, values in cell_data.items()}

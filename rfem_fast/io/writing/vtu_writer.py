@@ -30,6 +30,7 @@ def _write_arrays(file: BinaryIO, tag: str, arrays: Mapping[str, Array], extra: 
     for name, values in arrays.items():
         kind = {"f": "Float", "i": "Int", "u": "UInt"}[values.dtype.kind]
         components = f' NumberOfComponents="{values.shape[1]}"' if values.ndim == 2 else ""
+        components += f' NumberOfTuples="{len(values)}"' * (tag == "FieldData")
         opening = f'<DataArray type="{kind}{8 * values.itemsize}" Name={quoteattr(name)}'
         data = values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes()
         file.write(f'{opening}{components} format="binary">'.encode())
@@ -51,6 +52,7 @@ def write_vtu(
     cells: tuple[Array, Array, Array],
     point_data: Mapping[str, Array],
     cell_data: Mapping[str, Array],
+    field_data: Mapping[str, Array],
 ) -> None:
     """`cells` are their points in one row, how many each has, and their VTK types."""
     connectivity, sizes, types = cells
@@ -65,6 +67,8 @@ def write_vtu(
     )
     with path.open("wb") as file:
         file.write(_opening("UnstructuredGrid"))
+        if field_data:
+            _write_arrays(file, "FieldData", field_data)
         file.write(
             f'<Piece NumberOfPoints="{len(points)}" NumberOfCells="{len(sizes)}">\n'.encode()
         )

@@ -21,11 +21,13 @@ from ...forms.state import OnOwnCells
 from ...methods.energy import Energies
 from ...methods.equations import ScalarEquations
 from ...methods.method import advice_of
+from ...methods.rfem.flow import UpwindEquations
 from ...methods.rfem.method import default_for, default_method
 from ...physics.diffusion import BoundProblem, Loads
 from ...physics.flow import warn_of_divergence
 from ...physics.jacobian import lagged_part
 from ...solvers.load import Guess, in_range
+from ...spaces.function import Function, nodal_of
 from ...spaces.quadrature.sampling import cell_rule
 from .assembly import Assembly
 from .bounded import Bounding, DataRange, require_linear_recovery
@@ -107,6 +109,7 @@ class ScalarSystem(TransientSystem):
             self._initial = field = field.at(replace(self.state))
             size = np.abs(field.on(cell_rule(self.problem.topology, 0))).max()
         self._see(field, max(self.ranks.gathered(size)))
+        self._stored = nodal_of(initial).state if isinstance(initial, Function) else None
         if self._data_range is not None:
             self._data_range.start_from(field)
 
@@ -170,6 +173,12 @@ class ScalarSystem(TransientSystem):
             )
             weights = topology.volumes * np.where(capacities > 0, capacities, 1e-100)
             iterate = self.equations.nearest(self._initial, weights)
+            state = self._stored if isinstance(self.equations, UpwindEquations) else None
+            if state is not None and topology.has_cells_of(state.space.topology):
+                stored = self.problem.field("initial", Function(self.mesh, state))
+                iterate = iterate._replace(
+                    unknowns=self.equations.nearest(stored, weights).unknowns
+                )
         self.domain.completed(self._space.cell_nodes, iterate.nodal)
         return iterate
 

@@ -31,6 +31,11 @@ class DiffusionOutcome(Outcome):
     def title(self) -> str:
         return "Solution of"
 
+    def state(self) -> NodalFunction | None:
+        recovered, broken = self.functions
+        is_carried = self.time is not None and self.problem.velocity is not None
+        return broken if is_carried and broken is not recovered else None
+
     def through(self, where: Where | None, amounts: Array) -> float:
         """The sum, over a boundary or a Dirichlet region, of an amount for each outlet."""
         outlets = self.answer.conditions.outlets(self.domain, where)

@@ -4,7 +4,7 @@ import base64
 import lzma
 import re
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from xml.etree import ElementTree
 
@@ -14,6 +14,7 @@ from ...._errors import MeshError
 from ...._kernels import Array
 from ...contents import Contents
 from ...markers import IMAGE_PREFIX, POINT_PREFIX, POLYTOPE_ARRAY, add_markers, is_marker, label_of
+from ...saved.record import PREFIX, TIME
 from ...sources import Source
 from ...text import as_integers, parse_numbers, parse_xml, require_available
 from ..polyhedra import add_face_streams, add_polyhedra
@@ -168,15 +169,32 @@ def _grids(source: Source) -> Iterator[_Arrays]:
         yield _Arrays(source.other(piece.attrib["Source"], "piece"))
 
 
-def read_vtu(source: Source) -> Contents:
+def _add_fields(
+    contents: Contents, arrays: _Arrays, piece: ElementTree.Element, names: Sequence[str]
+) -> None:
+    for array in piece.iterfind("PointData/DataArray"):
+        if (name := array.get("Name", "")) in names:
+            shape = int(piece.attrib["NumberOfPoints"]), int(array.get("NumberOfComponents", 1))
+            values = arrays.read(array, name, shape[0] * shape[1]).astype(float)
+            contents.fields.setdefault(name, []).append(values.reshape(shape))
+    if names and (labels := piece.find("CellData/*[@Name='cell']")) is not None:
+        contents.labels.append(arrays.read(labels, "cell", int(piece.attrib["NumberOfCells"])))
+
+
+def read_vtu(source: Source, fields: Sequence[str] = ()) -> Contents:
+    """With the point arrays of these names."""
     contents, markers = Contents(), dict[str, list[Array]]()
     for arrays in _grids(source):
         if (kind := arrays.root.get("type")) != "UnstructuredGrid":
             raise MeshError(f"the file holds a VTK {kind!r}, not an UnstructuredGrid")
+        for array in arrays.root.iterfind("*/FieldData/DataArray"):
+            if (name := array.get("Name", "")).startswith(PREFIX) or (fields and name == TIME):
+                contents.record[name] = arrays.read(array, name, None)
         for piece in arrays.root.iter("Piece"):
             if int(piece.attrib["NumberOfCells"]) == 0:
                 continue
             _add_piece(contents, arrays, piece)
+            _add_fields(contents, arrays, piece, fields)
             for array in piece.iterfind("CellData/DataArray"):
                 name, kind = array.get("Name", ""), array.get("type")
                 if kind in _TYPES and is_marker(name, np.dtype(_TYPES[kind])):

@@ -1,0 +1,1 @@
+"""Results that are read back: what their files record beside the fields, and the reader."""
