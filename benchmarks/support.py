@@ -133,13 +133,14 @@ def in_turn(*runs, rounds=9):
     return np.min([[best_time(run, 1) for run in runs] for _ in range(sized(rounds, 1))], axis=0)
 
 
-def run_json(command, environment=None):
-    """The last line that a command prints."""
+def run_json(command, environment=None, limit=None):
+    """The last line that a command prints, within `limit` seconds."""
     done = subprocess.run(
         list(map(str, command)),
         env=os.environ | (environment or {}),
         capture_output=True,
         text=True,
+        timeout=limit,
     )
     assert done.returncode == 0, done.stderr[-2000:]
     return json.loads(done.stdout.splitlines()[-1])

@@ -106,7 +106,7 @@ def test_chip_on_heat_sink(run):
     chip, sink = (number_after(f"in the {it}:", output) for it in ("chip", "sink"))
     assert number_after("contact:", output) == pytest.approx(40, rel=1e-6)
     area = 20 * 20 + 2 * 20 * 4 + 15 * (5 * 20 + 3 * 2 + 20)
-    assert sink - 25 == pytest.approx(10 / (1e-4 * area), rel=0.01)
+    assert 1 < (sink - 25) / (10 / (1e-4 * area)) < 1.03
     assert 1 < (chip - sink) / (10 / 49 * (1 / 0.05 + 0.8 / 3 / 0.13)) < 2
     misfit = 17e-6 * (sink - 25) - 2.6e-6 * (chip - 25)
     assert 0.5 < number_after("middle:", output) / (130e3 / 0.72 * misfit) < 1
@@ -203,6 +203,7 @@ def test_the_published_benchmarks(capsys):
         "docs/plates.md",
         "docs/stokes.md",
         "docs/elasticity.md",
+        "docs/assemblies.md",
     ],
 )
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):

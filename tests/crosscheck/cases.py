@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 
 import rfem_fast as rf
+from rfem_fast.mesh.mesh import domain_of
+from tests.assemblies.support import halves
 from tests.support import FAMILIES, centres, rotation
 
 TRIANGLES = ("crisscross", "diagonal", "unstructured")
@@ -43,6 +45,13 @@ KINDS = {
         (4, 1),
     ),
 }
+# What a case of each equation may have besides, half of the time.
+OPTIONS = {
+    "diffusion": ("contact", "contact", "parts", "parts", "foil"),
+    "elasticity": ("thermal", "rollers", "parts", "point load", "ring", "boxes"),
+    "stokes": ("inertia", "inertia", "slip", "boxes"),
+}
+BOXES = {2: ("quadrilaterals", "split triangles"), 3: ("hexahedra",)}
 
 
 @dataclass(frozen=True)
@@ -52,6 +61,7 @@ class Case:
     The material "other" is `contrast` times as strong as the rest. `extra` is a Péclet number,
     Poisson's ratio, or the anisotropy of a diffusion. `units` are those of length, material, the
     solution and time. `shift` is in extents. `offset` and `gradient` are relative to the solution.
+    `strength` is that of the `option`: a Biot number or a Reynolds number.
     """
 
     equation: str
@@ -71,6 +81,8 @@ class Case:
     gradient: float
     renumbered: bool
     seed: int
+    option: str = ""
+    strength: float = 1.0
 
     @property
     def dimension(self):
@@ -90,7 +102,32 @@ class Case:
         return max(self.stretch) / min(self.stretch) * np.exp(self.grading)
 
 
-def draw(seed):
+def _with_option(case, random):
+    """It changes those of the case's other draws that do not go with the option."""
+    option = str(random.choice(OPTIONS[case.equation]))
+    changes = {"option": option, "strength": float(f"{10 ** random.uniform(-2, 3):.2g}")}
+    if option == "boxes" or (option in ("parts", "foil") and case.is_polytopic):
+        changes["family"] = str(random.choice(BOXES[case.dimension]))
+    if option == "parts" and random.random() < 0.3:
+        changes["strength"] = np.inf
+    if option == "foil":
+        changes |= {"conditions": "across", "driver": "solve"}
+    if option in ("rollers", "ring", "slip", "inertia"):  # A rigid motion would change these.
+        changes["offset"] = 0.0
+    if option in ("rollers", "thermal", "point load") and case.conditions == "moved":
+        changes["conditions"] = "pulled"
+    if option == "ring":
+        changes |= {"family": str(random.choice(TRIANGLES)), "stretch": case.stretch[:2]}
+        changes |= {"conditions": "hanging", "turned": False, "shift": 0.0}
+    if option == "inertia":
+        length, material, speed, _ = case.units
+        changes["units"] = length, material, speed, length / speed
+        changes["strength"] = round(random.uniform(1, 20), 1)
+    return replace(case, **changes)
+
+
+def draw(seed, *, plain=False):
+    """A `plain` case has no option."""
     random = np.random.default_rng(seed)
 
     def pick(options):
@@ -135,7 +172,27 @@ def draw(seed):
     )
     # Drawn last, so that the telling seeds keep their cases.
     is_unsteady = equation == "stokes" and random.random() < 0.25
-    return replace(case, driver="evolve") if is_unsteady else case
+    case = replace(case, driver="evolve") if is_unsteady else case
+    has_option = not plain and equation in OPTIONS and random.random() < 0.5
+    return _with_option(case, random) if has_option else case
+
+
+def _two_parts(family, size):
+    """The unit square or cube with the usual sides, cut at x = 1/2 into "a_right" and "b_left"."""
+    mesh = halves(family, size, size + 1)
+    sides = {it: mesh.facets[mesh.boundaries[it]] for it in mesh.boundaries}
+    named = {"left": sides.pop("a_left"), "right": sides.pop("b_right")}
+    named |= {it: sides.pop(it) for it in ("a_right", "b_left")}
+    named |= {it[2:]: np.vstack([sides[it], sides[f"b{it[1:]}"]]) for it in sides if it[0] == "a"}
+    return rf.Mesh(mesh.points, mesh.cells, boundaries=named, parts=True)
+
+
+def _seam(mesh, is_other):
+    """The corners of the facets between the materials."""
+    topology = domain_of(mesh).topology
+    own = is_other[topology.user_cells].repeat(topology.sides)
+    seam = np.flatnonzero(own & (topology.partners >= 0) & ~own[topology.partners])
+    return topology.user_points[topology.half_facet_vertices(seam)]
 
 
 class Frame:
@@ -148,8 +205,11 @@ class Frame:
         self.turn = rotation(case.dimension, case.seed) if is_turned else np.eye(case.dimension)
         self._shift = changed * case.shift * self.extent.max()
         self._plain = FAMILIES[case.family](case.size)
+        if case.option == "parts":
+            self._plain = _two_parts(case.family, case.size)
         # The unit of a flux or a force.
         self.force = self.material * self.amount * self.length ** (case.dimension - 2)
+        self.force *= self.length if case.option == "ring" else 1
 
     def forth(self, x):
         return self.length * (self.turn @ x + self._shift)
@@ -194,11 +254,15 @@ class Frame:
         order = random.permutation if self.changed and self.case.renumbered else np.arange
         points, cells = order(len(fine.points)), order(len(fine.cells))
         new, is_other = np.argsort(points), self._is_other()[cells]
+        sides = {name: fine.facets[own] for name, own in fine.boundaries.items()}
+        if self.case.option == "foil":
+            sides["seam"] = _seam(fine, self._is_other())
         mesh = rf.Mesh(
             self.forth(self.points[points].T).T,
             new[fine.cells[cells]],
-            boundaries={name: new[fine.facets[own]] for name, own in fine.boundaries.items()},
+            boundaries={name: new[corners] for name, corners in sides.items()},
             subdomains={"other": is_other, "rest": ~is_other},
+            parts=self.case.option == "parts",
         )
         return mesh if fine is plain else mesh.agglomerated(plain.labels[cells])
 

@@ -1,5 +1,6 @@
 """What must be true of every answer."""
 
+import tempfile
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -20,7 +21,7 @@ COARSER = 0.15
 # The default tolerance, which is raised only if rounding exceeds it and an error asks for that.
 TOL = 1e-8
 # Those of `check`: the first solve, and each comparison.
-PARTS = 6
+PARTS = 7
 
 
 class Excused(Exception):
@@ -115,7 +116,7 @@ def the_frame_changes_nothing(model, found):
 def the_open_parts_agree(model, found):
     """A user's right-hand side, stabilisation, matrices and integrand, in the changed frame."""
     case = model.case
-    if case.driver != "solve" or case.equation == "plate":
+    if case.driver != "solve" or case.equation == "plate" or case.option == "inertia":
         return
     other = type(model)(Frame(case, changed=True))
     mesh, problem, accuracy = other.frame.mesh, other.problem(), same(case)
@@ -130,7 +131,7 @@ def the_open_parts_agree(model, found):
     if conditioning(case) < 1e6:
         own = other.read(excusing(partial(system.solve, rhs=system.rhs, tol=1e-11)))
         require_close("with rhs=", own, readings, accuracy)
-    if case.equation != "diffusion" or problem.mean is not None:
+    if case.equation != "diffusion" or problem.mean is not None or problem.contact:
         return
     method, diffusion = system.method, problem.diffusion
     own = replace(method, stabilisation=rf.RecoveryContext.jumps)
@@ -153,7 +154,7 @@ def the_intervals_overlap(model, found):
     case = model.case
     if case.equation != "diffusion" or case.driver not in ("solve", "adapt"):
         return
-    if case.family not in SIMPLICES:
+    if case.family not in SIMPLICES or case.option:
         return
     other, rows = type(model)(Frame(case, changed=True), np.abs(found["u"]).max()), []
     for own, method in ((model, None), (other, rf.FEM(2))):
@@ -166,6 +167,21 @@ def the_intervals_overlap(model, found):
     sizes = np.abs(found.get("fluxes", 1.0)).max(), np.abs(found["u"]).max()
     gaps = lows.max(axis=0) - highs.min(axis=0)
     assert (gaps <= rounding * np.array(sizes)).all(), f"the intervals lie apart: {rows}"
+
+
+def the_file_reads_back(model, _):
+    """In the changed frame, with the regions that state the same problem again."""
+    if model.case.driver == "modes":
+        return
+    other = type(model)(frame := Frame(model.case, changed=True))
+    with tempfile.TemporaryDirectory() as folder:
+        (solution := solved(other)).save(path := f"{folder}/result.vtu")
+        saved = rf.read_solution(path)
+    assert saved.time == solution.time
+    read, kept = ({"u": it.recovered(frame.probes)} for it in (saved, solution))
+    require_close("in its file", read, kept, 1e-6)
+    frame.mesh, expected = saved.mesh, other.read(solution)
+    require_close("on its file's mesh", other.read(solved(other)), expected, same(model.case))
 
 
 def check(case):
@@ -184,6 +200,7 @@ def check(case):
         the_frame_changes_nothing,
         the_open_parts_agree,
         the_intervals_overlap,
+        the_file_reads_back,
     ):
         try:
             part(model, found)
@@ -195,12 +212,13 @@ def check(case):
 def script(case):
     """One that repeats the check, when it is run at the top of the checkout."""
     imports = "from tests.crosscheck.cases import Case\nfrom tests.crosscheck.checks import check"
+    imports = f"from numpy import inf\n{imports}"
     return f"{imports}\n\ncheck({case!r})\n"
 
 
-def attempt(seed):
+def attempt(seed, *, plain=False):
     """The fault with its script, or nothing; and how many parts were excused."""
     try:
-        return "", check(case := draw(seed))
+        return "", check(case := draw(seed, plain=plain))
     except Exception as error:
         return f"# {type(error).__name__}: {error}\n{script(case)}\n", 0

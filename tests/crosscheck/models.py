@@ -53,6 +53,11 @@ class Scalar:
             data = {"neumann": {"right": -film * frame.amount}, "mean": low}
         if self.has_flow:
             data["velocity"] = film * case.extra * frame.turn[:, 0]
+        if case.option in ("contact", "parts"):
+            pair = ("a_right", "b_left") if case.option == "parts" else ("rest", "other")
+            data["contact"] = {pair: film * case.strength * min(1, case.contrast)}
+        if case.option == "foil":
+            data["neumann"] = {"seam": film * frame.amount}
         return rf.Problem(
             frame.by_material(self._diffusion),
             rate * (frame.amount * self.source + self.reaction * low),
@@ -88,6 +93,11 @@ class Scalar:
         if case.conditions != "insulated":
             fluxes = [solution.flux(side) / frame.force for side in ("left", "right")]
             found["fluxes"] = np.array([*fluxes, self.source * frame.extent.prod()])
+        if case.option == "contact":
+            crossing = solution.flux_between("rest", "other") / frame.force
+            found["crossing"] = np.append(
+                found.get("fluxes", frame.extent.prod() * self.source), crossing
+            )
         if case.driver == "adapt" and solution.method.__class__ is rf.RFEM:
             square = rf.estimate(solution).total ** 2 / frame.force / frame.amount
             energy = np.abs(found["u"]).max() * np.abs(found.get("fluxes", 0.0)).max()
@@ -147,9 +157,12 @@ class Vector:
 
     def balances(self, solution):
         # In a closed box the momentum cannot change.
+        if self.case.option == "inertia":  # Only a flow with no divergence at all conserves it.
+            return
         if self.case.driver == "solve" or self.case.conditions in ("lid", "stirred"):
             sides = np.array([solution.reaction(side) for side in solution.mesh.boundaries])
-            yield "forces", [*sides, self.total_force()]
+            along_axis = self.case.option == "ring"  # Hoop stresses bear the radial forces.
+            yield "forces", np.array([*sides, self.total_force()])[:, int(along_axis) :]
 
     def run(self, method, solver, **options):
         if self.case.driver == "modes":
@@ -162,7 +175,25 @@ class Vector:
 
 class Solid(Vector):
     def total_force(self):
-        return -self.across * self.frame.extent.prod() * (self.case.conditions == "hanging")
+        extent, option = self.frame.extent, self.case.option
+        weight = extent.prod() * (np.pi * extent[0] if option == "ring" else 1)
+        return (option == "point load") * self.along - self.across * weight * (
+            self.case.conditions == "hanging"
+        )
+
+    def _options(self):
+        frame, strain = self.frame, self.frame.amount / self.frame.length
+        place = frame.forth(0.6 * frame.extent[:, None])[:, 0]
+        return {
+            "thermal": {
+                "expansion": {"rest": 1e-3 * strain, "other": 3e-3 * strain},
+                "temperature": lambda x: 1e3 * (1 + frame.box(x)[0] * frame.box(x)[1]),
+            },
+            "rollers": {"rollers": "bottom"},
+            "parts": {"bonded": [("a_right", "b_left")]},
+            "point load": {"point_loads": {tuple(place): frame.force * frame.turn[:, 0]}},
+            "ring": {"axisymmetric": True},
+        }.get(self.case.option, {})
 
     def problem(self):
         frame, case, turn = self.frame, self.case, self.frame.turn
@@ -171,7 +202,7 @@ class Solid(Vector):
             "pulled": {"traction": {"right": self.stress * turn @ (self.along + self.across)}},
             "pressed": {"pressure": {"top": self.stress}},
         }.get(case.conditions, {})
-        held = {"left": self.held(0 * self.along)}
+        held = {"right" if case.option == "ring" else "left": self.held(0 * self.along)}
         if case.conditions == "moved":
             held["right"] = self.held(self.across)
         return rf.Elasticity(
@@ -179,7 +210,7 @@ class Solid(Vector):
             case.extra,
             displacement={} if case.driver == "modes" and data.keys() - {"force"} else held,
             density=frame.material * (frame.time / frame.length) ** 2,
-            **data,
+            **data | self._options(),
         )
 
     def balances(self, solution):
@@ -188,6 +219,7 @@ class Solid(Vector):
             self.case.driver == "solve"
             and self.case.conditions == "moved"
             and self.case.spread < 1e6
+            and not self.case.option
         ):
             yield "energy", [_strain_work(solution), -solution.reaction("right") @ self.across]
 
@@ -247,9 +279,17 @@ class Flow(Vector):
             open_sides["right"] = lambda x: -push * self._potential(x)
         density = frame.material * frame.time / frame.length**2
         viscosity = frame.by_material(float)
-        return rf.Stokes(
-            viscosity, self._force, velocity=held, traction=open_sides, density=density
-        )
+        data = {"velocity": held, "traction": open_sides, "force": self._force}
+        if self.case.option == "slip":
+            data["slip"] = [side for side in held if side not in ("left", "top")]
+            data["velocity"] = {side: held[side] for side in held if side in ("left", "top")}
+        if self.case.option != "inertia":
+            return rf.Stokes(viscosity, density=density, **data)
+        least, narrowest = min(1, self.case.contrast), frame.extent[1:].min()
+        speed = 0.25 if conditions == "lid" else narrowest**2 / 8 / least
+        speed /= frame.extent[0] if conditions == "channel" else 1
+        density *= self.case.strength * least / speed / frame.extent.max()
+        return rf.NavierStokes(viscosity, density, **data)
 
     def run(self, method, solver, **options):
         if self.case.driver != "evolve":

@@ -22,18 +22,18 @@ TELLING += [1413, 2022, 2423, 2711, 2849, 271, 1453]
 @pytest.mark.long
 @pytest.mark.parametrize("seeds", [TELLING, range(40), range(40, 80)], ids=["telling", "a", "b"])
 def test_drawn_problems(seeds):
-    faults, excused = zip(*map(attempt, seeds), strict=True)
+    faults, excused = zip(*(attempt(it, plain=seeds is TELLING) for it in seeds), strict=True)
     assert not any(faults), "".join(faults)
     assert sum(excused) < len(seeds)
 
 
 @pytest.mark.long
 def test_a_fault_is_found_and_its_script_runs(monkeypatch):
-    case = replace(draw(2), driver="solve")
+    case = replace(draw(2, plain=True), driver="solve")
     assert subprocess.run([sys.executable, "-c", script(case)], cwd=ROOT).returncode == 0
     monkeypatch.setattr(models.Solid, "total_force", lambda _: [1.0, 0.0])
     wanted = "pulled", "solve", 2
-    cases = (it for it in map(draw, range(999)) if conditioning(it) < 1e6)
+    cases = (it for it in map(draw, range(999)) if conditioning(it) < 1e6 and not it.option)
     seed = next(it.seed for it in cases if (it.conditions, it.driver, it.dimension) == wanted)
     assert "the balance of forces is off" in attempt(seed)[0]
 
