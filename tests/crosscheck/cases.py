@@ -108,10 +108,13 @@ def _with_option(case, random):
     changes = {"option": option, "strength": float(f"{10 ** random.uniform(-2, 3):.2g}")}
     if option == "boxes" or (option in ("parts", "foil") and case.is_polytopic):
         changes["family"] = str(random.choice(BOXES[case.dimension]))
+    if option == "boxes":  # They are not pressure-robust.
+        changes["gradient"] = 0.0
     if option == "parts" and random.random() < 0.3:
         changes["strength"] = np.inf
     if option == "foil":
         changes |= {"conditions": "across", "driver": "solve"}
+        changes |= {"family": "tetrahedra"} if case.dimension == 3 else {}  # Their facets are flat.
     if option in ("rollers", "ring", "slip", "inertia"):  # A rigid motion would change these.
         changes["offset"] = 0.0
     if option in ("rollers", "thermal", "point load") and case.conditions == "moved":

@@ -119,6 +119,7 @@ def the_open_parts_agree(model, found):
     if case.driver != "solve" or case.equation == "plate" or case.option == "inertia":
         return
     other = type(model)(Frame(case, changed=True))
+    other.reads_crossing = False  # That needs each cell's source, which rhs= does not give.
     mesh, problem, accuracy = other.frame.mesh, other.problem(), same(case)
 
     def excusing(run):

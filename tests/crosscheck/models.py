@@ -10,10 +10,18 @@ import rfem_fast as rf
 STEPS = 4
 
 
+def _area(mesh, name):
+    corners = mesh.points[mesh.facets[mesh.boundaries[name]]]
+    spans = corners[:, 1:] - corners[:, :1]
+    if mesh.dimension == 2:
+        return np.linalg.norm(spans, axis=2).sum()
+    return np.linalg.norm(np.cross(spans[:, 0], spans[:, 1]), axis=1).sum() / 2
+
+
 class Scalar:
     """`level` is the size of the unchanged solution, to which the offset is relative."""
 
-    references = rf.FEM(1), rf.FEM(2)
+    references, reads_crossing = (rf.FEM(1), rf.FEM(2)), True
 
     def __init__(self, frame, level=0.0):
         self.frame, self.case, self.offset = frame, frame.case, frame.case.offset * level
@@ -93,7 +101,7 @@ class Scalar:
         if case.conditions != "insulated":
             fluxes = [solution.flux(side) / frame.force for side in ("left", "right")]
             found["fluxes"] = np.array([*fluxes, self.source * frame.extent.prod()])
-        if case.option == "contact":
+        if case.option == "contact" and self.reads_crossing:
             crossing = solution.flux_between("rest", "other") / frame.force
             found["crossing"] = np.append(
                 found.get("fluxes", frame.extent.prod() * self.source), crossing
@@ -114,8 +122,10 @@ class Scalar:
                 solution.mesh, solution.problem, max_cells=2 * len(solution.mesh.cells)
             )
         if case.driver not in ("evolve", "modes"):
-            sides = list(solution.mesh.boundaries)
+            sides = [it for it in solution.mesh.boundaries if it != "seam"]
             terms = [*map(solution.flux, sides), self.source * volume]
+            if case.option == "foil":
+                terms.append(_area(solution.mesh, "seam") / self.frame.extent[0])
             terms += [-solution.advected(side) for side in sides if self.has_flow]
             stored = solution.broken if self.has_flow else solution.recovered
             yield "fluxes", [*terms, -self.reaction * stored.integral()]

@@ -63,7 +63,7 @@ def test_curved_cells_polygons_and_prisms_come_back(tmp_path):
 @pytest.mark.parametrize("mesh", [divided(rf.unit_square(4)), halves("diagonal", 2, 3)])
 def test_a_jump_across_a_contact_comes_back(mesh, tmp_path):
     problem = rf.Problem(dirichlet={"a_left": 0.0, "b_right": 3.0}, contact={("a", "b"): 0.5})
-    saved = reread(rf.solve(mesh, problem, rf.FEM(1), tol=1e-12), tmp_path)
+    saved = reread(rf.solve(mesh, problem, tol=1e-12), tmp_path)
     assert saved.recovered([[0.499999, 0.500001], [0.3, 0.3]]) == pytest.approx(
         [0.5, 2.5], abs=1e-5
     )

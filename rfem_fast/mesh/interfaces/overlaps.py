@@ -27,11 +27,13 @@ class Overlap(NamedTuple):
     """Simplices with `corners` (n, d, d), on the first of their two `half_facets` (2, n).
 
     `shares` (2, n) are their parts of those facets. Those of a facet that is covered sum to 1.
+    It `is_shared` if the cells on its two sides have its facets in common.
     """
 
     half_facets: Array
     corners: Array
     shares: Array
+    is_shared: bool = False
 
 
 def simplex_normals(corners: Array) -> Array:
@@ -168,4 +170,4 @@ def shared_overlap(topology: Topology, half_facets: Array) -> Overlap:
     side = _Side(topology, half_facets)
     shares = side.shares(np.arange(len(side.measures)), side.measures)
     pairs = np.array([side.half_facets, topology.partners[side.half_facets]], dtype=np.int32)
-    return Overlap(pairs, side.corners, np.array([shares, shares]))
+    return Overlap(pairs, side.corners, np.array([shares, shares]), is_shared=True)

@@ -310,6 +310,8 @@ def default_for(problem: BoundProblem) -> RFEM:
     """
     domain, ranks = problem.domain, problem.domain.ranks
     method = default_method(domain, with_flow=problem.velocity is not None)
+    if problem.contacts:  # Each side is a body of its own, and often a thin one.
+        return replace(method, broken_degree=1)
     is_constrained = any(ranks.gathered(len(problem.dirichlet.half_facets) > 0))
     if method.broken_degree or (
         is_constrained and all(ranks.gathered(problem.diffusion.is_constant))

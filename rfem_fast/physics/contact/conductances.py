@@ -71,7 +71,7 @@ class Contacts:
             overlaps = (it.overlap for it in self.interfaces.all)
             self._rules[element] = [InterfaceRule(self._topology, it, element) for it in overlaps]
         return [
-            Contact(rule, diffusion, field, _FIRMNESS_IF_SHARED if it.is_shared else 1.0)
+            Contact(rule, diffusion, field, _FIRMNESS_IF_SHARED if it.overlap.is_shared else 1.0)
             for rule, (it, field) in zip(self._rules[element], self.pairs(), strict=True)
         ]
 

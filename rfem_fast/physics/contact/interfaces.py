@@ -21,11 +21,8 @@ _NONE = np.empty(0, dtype=np.int32)
 
 
 class Interface(NamedTuple):
-    """It `is_shared` if the cells on its two sides have its facets in common."""
-
     pair: Any
     overlap: Overlap
-    is_shared: bool
 
 
 def _as_subdomains(domain: Domain, pair: Any) -> Array | None:
@@ -58,7 +55,7 @@ def _as_boundaries(domain: Domain, pair: Any) -> list[Array] | None:
 def _between_cells(topology: Topology, pair: Any, masks: Array) -> Iterator[Interface]:
     partners = topology.partners
     if len(shared := np.flatnonzero(masks[0] & (partners >= 0) & masks[1][partners])):
-        yield Interface(pair, shared_overlap(topology, shared), True)
+        yield Interface(pair, shared_overlap(topology, shared))
     yield from _between_facets(
         topology, pair, [np.flatnonzero(it & (partners < 0)) for it in masks]
     )
@@ -66,7 +63,7 @@ def _between_cells(topology: Topology, pair: Any, masks: Array) -> Iterator[Inte
 
 def _between_facets(topology: Topology, pair: Any, sides: list[Array]) -> Iterator[Interface]:
     if all(map(len, sides)) and len((overlap := facing_overlap(topology, *sides)).corners):
-        yield Interface(pair, overlap, False)
+        yield Interface(pair, overlap)
 
 
 def _distance(topology: Topology, sides: list[Array]) -> str:
@@ -124,8 +121,8 @@ class Interfaces:
         for pair in pairs:
             domain.require_whole(noun)
             found = _interfaces_of(domain, pair, noun)
-            self.all += [it for it in found if not (it.is_shared and pair in bonded)]
-        shared = (it.overlap.half_facets.ravel() for it in self.all if it.is_shared)
+            self.all += [it for it in found if not (it.overlap.is_shared and pair in bonded)]
+        shared = (it.overlap.half_facets.ravel() for it in self.all if it.overlap.is_shared)
         self.cuts = np.unique(np.concatenate([_NONE, *shared]))
         if domain.polytopes is not None and not domain.is_wall()[self.cuts].all():
             raise ValueError(f"{noun} runs through polytopes: agglomerate within the subdomains")
@@ -133,7 +130,7 @@ class Interfaces:
             self._measure(noun)
 
     def _measure(self, noun: str) -> None:
-        half_facets, _, shares = zip(*(it.overlap for it in self.all), strict=True)
+        half_facets, _, shares, _ = zip(*(it.overlap for it in self.all), strict=True)
         count = len(self._topology.partners)
         covered = np.bincount(np.hstack(half_facets).ravel(), np.hstack(shares).ravel(), count)
         if covered.max() > 1.5:

@@ -29,7 +29,7 @@ class _Trace:
     def __init__(self, topology: Topology, half_facets: Array) -> None:
         self._topology, self.cells = topology, half_facets // topology.sides
         walls = topology.cell_type.walls[half_facets % topology.sides][:, None]
-        self._inward, self._offsets = walls[..., :-1], walls[..., -1]
+        self.inward, self._offsets = walls[..., :-1], walls[..., -1]
 
     def pulled_back(self, topology: Topology, x: Array, reach: float) -> Array:
         """Reference points for x (n, q, d), moved to within `reach` of the facet."""
@@ -44,13 +44,13 @@ class _Trace:
         return self.within(local, reach)
 
     def within(self, local: Array, reach: float) -> Array:
-        heights = (local * self._inward).sum(axis=2) + self._offsets
-        excess = (heights - np.clip(heights, -reach, reach)) / (self._inward**2).sum(axis=2)
-        return local - excess[..., None] * self._inward
+        heights = (local * self.inward).sum(axis=2) + self._offsets
+        excess = (heights - np.clip(heights, -reach, reach)) / (self.inward**2).sum(axis=2)
+        return local - excess[..., None] * self.inward
 
     def area_normals(self, at: Samples) -> Array:
         inverses, determinants = at.jacobians()
-        return -(self._inward[:, :, None] @ inverses)[:, :, 0] * np.abs(determinants)[..., None]
+        return -(self.inward[:, :, None] @ inverses)[:, :, 0] * np.abs(determinants)[..., None]
 
     def just_inside(self, local: Array) -> Rule:
         """Where a coefficient that jumps at the interface has this side's value."""
@@ -76,18 +76,19 @@ class InterfaceRule:
         degree = 2 * element.degree * (1 if cell_type.side.is_simplex else 2)
         degree += 1 + 2 * (not topology.is_affine)
         points, weights = quadrature(shape, min(degree, highest_symmetric_degree(shape)))
-        origins = overlap.corners[:, :1]
-        flat = origins + shape.shape_functions(points)[0] @ (overlap.corners - origins)
-
         first, second = (_Trace(topology, it) for it in overlap.half_facets)
-        own = first.pulled_back(straight := topology.with_straight_facets(), flat, 0.0)
+        straight, corners = topology.with_straight_facets(), overlap.corners
+        if overlap.is_shared:  # Halves of the reference facet, which is exact also on warped ones.
+            corners = first.pulled_back(straight, corners, 0.0)
+        own = corners[:, :1] + shape.shape_functions(points)[0] @ (corners - corners[:, :1])
+        flat_normals = first.inward
+        if not overlap.is_shared:
+            own = first.pulled_back(straight, own, 0.0)
+            flat_normals = first.area_normals(_samples(straight, first.cells, own))
         at = _samples(topology, first.cells, own)
-        normals = np.broadcast_to(first.area_normals(at), flat.shape)
-        sizes, flat_sizes = (
-            np.linalg.norm(it, axis=2)
-            for it in (normals, first.area_normals(_samples(straight, first.cells, own)))
-        )
-        measures = np.linalg.norm(simplex_normals(overlap.corners), axis=1)
+        normals = np.broadcast_to(first.area_normals(at), own.shape)
+        sizes, flat_sizes = (np.linalg.norm(it, axis=2) for it in (normals, flat_normals))
+        measures = np.linalg.norm(simplex_normals(corners), axis=1)
         self.weights = measures[:, None] * weights * sizes / flat_sizes
         self.normals = normals / sizes[..., None]
         other = second.pulled_back(topology, at.coordinates().transpose(1, 2, 0), _REACH)
