@@ -169,10 +169,8 @@ def run_flow(options: argparse.Namespace, mesh: Mesh, _: Helper) -> Report:
 
 
 def run_elasticity(options: argparse.Namespace, mesh: Mesh, _: Helper) -> Report:
-    domain, scalars = (
-        domain_of(mesh),
-        ("young", "poisson-ratio", "density", "expansion", "temperature"),
-    )
+    domain = domain_of(mesh)
+    scalars = "young", "poisson-ratio", "density", "expansion", "temperature"
     as_vector = partial(parse_vector, dimension=domain.dimension)
     body = Elasticity(
         **_mixed(options, domain, "displacement", *scalars),

@@ -88,9 +88,9 @@ class System(SolvableOperator):
     method : RFEM, FEM or InteriorPenalty, optional
         By default `RFEM(0, 1, robust=True)` on triangles and tetrahedra, and on other cells
         `RFEM(1, 1, robust=True)`, with `basis="tensor"` on boxes. The latter also serves in rough
-        media, on flat simplices with no Dirichlet data or a high contrast, and in a second-order
-        form with any velocity. A plate takes `RFEM(2, 3, robust=True)`, and `Stokes` or an elastic
-        body `RFEM(2, 2, robust=True)`.
+        media, on flat simplices with no Dirichlet data or a high contrast, with a contact, and in a
+        second-order form with any velocity. A plate takes `RFEM(2, 3, robust=True)`, and a flow or
+        an elastic body `RFEM(2, 2, robust=True)`.
 
     Raises
     ------
@@ -308,9 +308,9 @@ def assemble(
     method : RFEM, FEM or InteriorPenalty, optional
         By default `RFEM(0, 1, robust=True)` on triangles and tetrahedra, and on other cells
         `RFEM(1, 1, robust=True)`, with `basis="tensor"` on boxes. The latter also serves in rough
-        media, on flat simplices with no Dirichlet data or a high contrast, and in a second-order
-        form with any velocity. A plate takes `RFEM(2, 3, robust=True)`, and `Stokes` or an elastic
-        body `RFEM(2, 2, robust=True)`.
+        media, on flat simplices with no Dirichlet data or a high contrast, with a contact, and in a
+        second-order form with any velocity. A plate takes `RFEM(2, 3, robust=True)`, and a flow or
+        an elastic body `RFEM(2, 2, robust=True)`.
     comm : mpi4py communicator, optional
         Deals the first rank's mesh out to these ranks. A mesh that was made with one needs none.
 
@@ -358,9 +358,9 @@ def solve(
     method : RFEM, FEM or InteriorPenalty, optional
         By default `RFEM(0, 1, robust=True)` on triangles and tetrahedra, and on other cells
         `RFEM(1, 1, robust=True)`, with `basis="tensor"` on boxes. The latter also serves in rough
-        media, on flat simplices with no Dirichlet data or a high contrast, and in a second-order
-        form with any velocity. A plate takes `RFEM(2, 3, robust=True)`, and a flow or an elastic
-        body `RFEM(2, 2, robust=True)`.
+        media, on flat simplices with no Dirichlet data or a high contrast, with a contact, and in a
+        second-order form with any velocity. A plate takes `RFEM(2, 3, robust=True)`, and a flow or
+        an elastic body `RFEM(2, 2, robust=True)`.
     solver : {"auto", "cg", "gmres", "direct"}
         "auto" takes CG, or GMRES if the system is not symmetric, and factorises a small system on
         which that fails. For a plate it is "direct".

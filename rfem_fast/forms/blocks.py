@@ -104,7 +104,6 @@ class BlockForm:
     def plus(self, factor: float, other: "BlockForm") -> "BlockForm":
         """A form that is not symmetric may spoil the diagonal, so that stays this one's."""
         total = copy.copy(self)
-
         shared = {
             key: plus_multiple(self.block(*key), factor, part) for key, part in other.blocks.items()
         }

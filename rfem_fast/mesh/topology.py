@@ -102,7 +102,9 @@ class Topology:
         """Whether both are of one mesh, or of a mesh and of its copy from a file."""
         own, other = self.original, other.original
         return own is other or (
-            np.array_equal(own.cells, other.cells) and np.array_equal(own.points, other.points)
+            own.degree == other.degree
+            and np.array_equal(own.cells, other.cells)
+            and np.array_equal(own.points, other.points)
         )
 
     def with_straight_facets(self) -> Topology:

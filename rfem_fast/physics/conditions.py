@@ -134,10 +134,8 @@ class Conditions:
         if zero_on_axis and (is_bare := is_on_axis(domain) & (self._of_facet == 0)).any():
             self._add("dirichlet", lambda _: is_bare, 0.0, axisymmetric)
         cuts, of_cut = self._claimed_cuts()
-        cuts, of_facet = (
-            np.append(cuts, partings := interfaces.cuts),
-            np.append(self._of_facet, of_cut),
-        )
+        cuts = np.append(cuts, partings := interfaces.cuts)
+        of_facet = np.append(self._of_facet, of_cut)
         self.topology: Topology = own.rewired(seams, cuts) if seams or len(cuts) else own
         if len(partings):
             self.topology = self.topology.parted(partings, *parted_cells(own, partings))
@@ -232,9 +230,8 @@ class Conditions:
         elif kind == "dirichlet":
             if self._add_inside(where, index, field):
                 return
-            self._refuse_contact(
-                domain.half_facets_of(facets := domain.select_boundary(where)), name
-            )
+            facets = domain.select_boundary(where)
+            self._refuse_contact(domain.half_facets_of(facets), name)
         else:
             facets = self._outer_part(where, field) if kind == "neumann" else None
             facets = domain.select_boundary(where) if facets is None else facets

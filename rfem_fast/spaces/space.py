@@ -112,9 +112,8 @@ def _number_part_nodes(
 def _first_facet_half_facets(topology: Topology) -> Array:
     """As unsigned, the -1 of a boundary half-facet is larger than any half-facet."""
     half_facets = np.arange(len(topology.partners), dtype=np.uint32)
-    return np.minimum(half_facets, topology.node_partners().view(np.uint32), out=half_facets).view(
-        np.int32
-    )
+    partners = topology.node_partners().view(np.uint32)
+    return np.minimum(half_facets, partners, out=half_facets).view(np.int32)
 
 
 class CrouzeixRaviartSpace(Space):

@@ -8,7 +8,7 @@ from ..outcome import Outcome
 _SOLIDS = "Plate, Stokes, NavierStokes and Elasticity"
 # For the error's sake, who has each part. All others are a `Problem`'s.
 _OWNERS = {
-    "flow": "a Problem and Stokes",
+    "flow": "a Problem, Stokes and NavierStokes",
     "moments": "a Plate",
     "stress": "Stokes, NavierStokes and Elasticity",
     "reactions": _SOLIDS,

@@ -36,7 +36,7 @@ def mesh_record(domain: Domain, cells: Array, point_count: int) -> dict[str, Arr
     is_used = np.zeros(len(domain.points), dtype=bool)
     is_used[topology.user_points] = True
     ranks = np.cumsum(is_used, dtype=np.int32) - 1
-    is_mirrored = topology.orientations[topology.internal_cells] < 0
+    is_mirrored = topology.orientations.take(topology.internal_cells) < 0
     record = {
         _CHECKSUM: np.array([_checksum(cells)]),
         _MIRRORED: np.packbits(is_mirrored),

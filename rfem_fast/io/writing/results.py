@@ -64,8 +64,9 @@ def _cells(space: Space, local: Array) -> Array:
     nodes = space.cell_nodes.take(topology.internal_cells, axis=0)
     nodes = inverse_permutation(space.user_order).take(nodes)
     cells = nodes.take(space.element.nodes_at(local), axis=1)
-    inverted = topology.orientations[topology.internal_cells] < 0
-    cells[inverted] = nodes[inverted][:, space.element.nodes_at(record.mirrored(local))]
+    inverted = np.flatnonzero(topology.orientations.take(topology.internal_cells) < 0)
+    mirrored = space.element.nodes_at(record.mirrored(local))
+    cells[inverted] = nodes.take(inverted, axis=0).take(mirrored, axis=1)
     return cells.reshape(-1, local.shape[1])
 
 
@@ -76,9 +77,8 @@ def _write_solution(
     cell_data = {name: _in_space(rows, outcome.domain) for name, rows in cell_data.items()}
     facts = {} if outcome.time is None else {record.TIME: np.array([outcome.time], dtype=float)}
     if (state := outcome.state()) is not None:
-        facts[record.STATE] = state.values[
-            state.space.cell_nodes[state.space.topology.internal_cells]
-        ]
+        nodes = state.space.cell_nodes[state.space.topology.internal_cells]
+        facts[record.STATE] = state.values[nodes]
     write_fields(fields, cell_data, path, owned, facts)
 
 

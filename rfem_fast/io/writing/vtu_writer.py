@@ -32,9 +32,11 @@ def _write_arrays(file: BinaryIO, tag: str, arrays: Mapping[str, Array], extra: 
         components = f' NumberOfComponents="{values.shape[1]}"' if values.ndim == 2 else ""
         components += f' NumberOfTuples="{len(values)}"' * (tag == "FieldData")
         opening = f'<DataArray type="{kind}{8 * values.itemsize}" Name={quoteattr(name)}'
-        data = values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes()
+        data = np.empty(8 + values.nbytes, dtype=np.uint8)
+        data[:8].view("<u8")[0] = values.nbytes
+        data[8:].view(values.dtype.newbyteorder("<")).reshape(values.shape)[...] = values
         file.write(f'{opening}{components} format="binary">'.encode())
-        file.write(base64.b64encode(len(data).to_bytes(8, "little") + data))
+        file.write(base64.b64encode(data.data))
         file.write(b"</DataArray>\n")
     file.write(f"</{tag}>\n".encode())
 

@@ -112,19 +112,15 @@ class BoundBody:
             for where, value in (problem.traction or {}).items()
         ]
         self.tractions += [self._pushing(*it) for it in ((solid and solid.pressure) or {}).items()]
-        self.point_loads = [
-            (
-                PointSources(domain, {point: 1.0}, state, "point load").places,
-                self._point_force(point, it),
-            )
-            for point, it in ((solid and solid.point_loads) or {}).items()
-        ]
+        loads = (solid and solid.point_loads) or {}
+        self.point_loads = [self._point_load(*it) for it in loads.items()]
         self.components = self._components()
         density = Coefficient("density", problem.density, Kind.NON_NEGATIVE, domain, state)
         self.density = self.material.weighted(density)
 
-    def _point_force(self, point: Any, value: Any) -> Coefficient:
-        return self.vector(f"the point load at {point!r}", value)
+    def _point_load(self, point: Any, value: Any) -> tuple[Samples, Coefficient]:
+        places = PointSources(self.domain, {point: 1.0}, self._state, "point load").places
+        return places, self.vector(f"the point load at {point!r}", value)
 
     def _traction(self, name: str, where: Any, value: Any) -> tuple[Array, Coefficient]:
         half_facets = self.domain.half_facets_of(facets := self.domain.select_boundary(where))

@@ -37,15 +37,14 @@ class Material(NamedTuple):
 
     def thermal_swelling(self, at: Samples) -> Array:
         """The trace of the thermal strain. A sheet is free to thicken, so that does not count."""
-        return (
-            np.zeros((1, 1, 1)) if self.thermal is None else (3 - self.is_sheet) * self.thermal(at)
-        )
+        if self.thermal is None:
+            return np.zeros((1, 1, 1))
+        return (3 - self.is_sheet) * self.thermal(at)
 
     def thermal_pressure(self, at: Samples) -> Array:
         """β, what the thermal strain takes from the normal stresses beside p."""
-        return (2 / (3 - self.is_sheet) * self.shear(at) + self.direct(at)) * self.thermal_swelling(
-            at
-        )
+        modulus = 2 / (3 - self.is_sheet) * self.shear(at) + self.direct(at)
+        return modulus * self.thermal_swelling(at)
 
     def weighted(self, field: Coefficient) -> Coefficient:
         return Axisymmetric(field) if self.on_ring else field

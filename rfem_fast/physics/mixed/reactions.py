@@ -39,10 +39,8 @@ def _on_walls(
     pressure = stress.pressure.on(at_nodes)
 
     def integrate(at: Samples) -> Array:
-        normals, tensors = (
-            at.unit_normals(),
-            stress(inside.at(at.items))[..., :dimension, :dimension],
-        )
+        tensors = stress(inside.at(at.items))[..., :dimension, :dimension]
+        normals = at.unit_normals()
         pulls = ((tensors @ normals[..., None])[..., 0] * normals).sum(axis=2)
         weighted = _weighted_normals(at, stress)
         own, pushes = basis @ (pulls[..., None] * weighted), pressure.values(at_nodes.at(at.items))

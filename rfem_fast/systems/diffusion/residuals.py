@@ -128,12 +128,9 @@ class ResidualTerms:
         sources = [it for it in problem.natural if it.is_inside]
         for term in problem.contacts.terms(space, problem.diffusion):
             crossing, *own = np.moveaxis(term.fluxes(space, self._function.values), 2, 0)
-            for sign, flux, half_facets in zip(
-                (1, -1), own, term.interface.half_facets, strict=True
-            ):
-                fed = self._source_density(sources, rule.at(half_facets)).mean(
-                    axis=1, keepdims=True
-                )
+            sides = zip((1, -1), own, term.interface.half_facets, strict=True)
+            for sign, flux, half_facets in sides:
+                fed = self._source_density(sources, rule.at(half_facets)).mean(axis=1)[:, None]
                 misfits = ((crossing - flux - sign * fed) ** 2 * term.interface.weights).sum(axis=1)
                 total += self._weights.of_fluxes(half_facets, misfits)
         return total

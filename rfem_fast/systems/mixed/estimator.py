@@ -49,10 +49,8 @@ def _unbalanced(body: BoundBody, stress: Stress, rule: Rule, half_facets: Array)
     outer = body.domain.topology.boundary_half_facets
 
     def misfits(at: Samples) -> Array:
-        normals, tensors = (
-            at.unit_normals(),
-            stress(inside.at(at.items))[..., :dimension, :dimension],
-        )
+        tensors = stress(inside.at(at.items))[..., :dimension, :dimension]
+        normals = at.unit_normals()
         rest = (tensors @ normals[..., None])[..., 0] * _ring_weights(body, at)
         for facets, field in body.tractions:
             if (own := np.isin(at.items, outer[facets])).any():
@@ -66,19 +64,14 @@ def _unbalanced(body: BoundBody, stress: Stress, rule: Rule, half_facets: Array)
 
 def _of_bonds(body: BoundBody, stress: Stress, weights: Weights) -> Array:
     """Between the traction that a bond passes and each side's own."""
-    bonds, total = (
-        Bonds(body.interfaces, stress.field.space, body.material),
-        np.zeros(len(weights.sizes)),
-    )
+    bonds = Bonds(body.interfaces, stress.field.space, body.material)
+    total, axes = np.zeros(len(weights.sizes)), slice(body.domain.dimension)
     for bond in bonds.terms:
         interface, passed = bond.interface, bonds.tractions(bond, stress)
         for rule, half_facets in zip(interface.inside, interface.half_facets, strict=True):
-            tensors = stress(at := rule.at(interface.items))[
-                ..., : passed.shape[2], : passed.shape[2]
-            ]
-            rest = ((tensors @ interface.normals[..., None])[..., 0] - passed) * _ring_weights(
-                body, at
-            )
+            tensors = stress(at := rule.at(interface.items))[..., axes, axes]
+            own = (tensors @ interface.normals[..., None])[..., 0]
+            rest = (own - passed) * _ring_weights(body, at)
             total += weights.of_fluxes(half_facets, ((rest**2).sum(2) * interface.weights).sum(1))
     return total
 

@@ -93,11 +93,8 @@ class MixedSystem(BlockSystem, AdaptiveSystem):
             self.impose()
 
     def _stiffness_terms(self, walls: Array) -> dict[tuple[str, str], list[Term]]:
-        material, scalar, pressure = (
-            self.body.material,
-            self.field_spaces[0],
-            self.pressures.element,
-        )
+        material, scalar = self.body.material, self.field_spaces[0]
+        pressure = self.pressures.element
         shapes, one = (self.cells, scalar.element), self.coefficient("one", 1.0)
         moduli, bonds = stacked(material.shear, material.direct), self.bonds.terms
         terms: dict[tuple[str, str], list[Term]] = {
