@@ -127,7 +127,9 @@ def _times(options: argparse.Namespace, start: float) -> list[float]:
         return numbers(options.times, "--times")
     frames = 20 if options.frames is None else options.frames
     if not (0 < frames <= 10**6 and start < options.until < np.inf):
-        raise ValueError("--until must lie after --start, and --frames from 1 to a million")
+        raise ValueError(
+            f"--until must lie after --start ({start:g}), and --frames from 1 to a million"
+        )
     return np.linspace(start, options.until, frames + 1).tolist()
 
 

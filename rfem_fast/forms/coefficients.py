@@ -281,6 +281,11 @@ class Coefficient:
             fits = nodal.values.shape[1:] == self._shapes[0]
             if fits and topology.has_cells_of(nodal.space.topology):
                 return Sampler(name, self._kind, OnOwnCells(nodal), None)
+            if nodal.domain.dimension != topology.dimension:
+                raise ValueError(
+                    f"{name} is a field on a {nodal.domain.dimension}D mesh, and this mesh is "
+                    f"{topology.dimension}D. Write a function that maps the points"
+                )
             if nodal.domain.ranks.count > 1:
                 raise ValueError(
                     f"{name} is a Function of another mesh on several ranks, which is not supported"

@@ -104,6 +104,12 @@ def test_a_saved_temperature_loads_a_solid_like_the_computed_one(tmp_path):
     assert forces[1] == pytest.approx(forces[0], abs=1e-9)
 
 
+def test_a_field_of_another_dimension_is_refused_by_name():
+    solid = rf.solve(rf.unit_cube(1), HEAT).recovered
+    with pytest.raises(ValueError, match="source is a field on a 3D mesh"):
+        rf.solve(rf.unit_square(2), rf.Problem(source=solid))
+
+
 def lid(x, t):
     return [16 * x[0] ** 2 * (1 - x[0]) ** 2 * (1 + np.sin(3 * t)), 0 * x[0]]
 
