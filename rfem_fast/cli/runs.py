@@ -146,7 +146,8 @@ def stepped(
         if initial is not None:
             raise ValueError("--restart gives the initial data, so leave out --initial")
         initial = read_solution(options.restart)
-        start = initial.time if start is None else start
+        if start is None and (start := initial.time) is None:
+            say(f"{options.restart} has no time: starting at 0, unless you give --start")
     start = 0.0 if start is None else start
     return evolve(
         mesh,

@@ -57,6 +57,9 @@ def test_results_errors_and_output(run, ranks):
             expected(piece.points.T[:2]), abs=1e-10
         )
     assert rf.read_mesh(folder / "u.vtu", merge_points=True).measure == pytest.approx(whole.measure)
+    for name in ("u.vtu", "u.pvtu"):
+        saved = rf.read_solution(folder / name)
+        assert saved.recovered.mean("foam") == pytest.approx(expected.mean("foam"))
 
 
 @needs_mpi
@@ -85,6 +88,20 @@ def test_the_command_prints_once(tmp_path):
     done = mpiexec(3, "-m", "rfem_fast", "solve", "square:16", "--mpi", "--source", "sqrt(1.9-x-y)")
     assert done.returncode != 0
     assert done.stderr.count("source is NaN") == 1
+
+
+@needs_mpi
+def test_the_command_restarts_on_other_ranks_and_writes_a_table(tmp_path):
+    run = "-m", "rfem_fast", "evolve", "square:8", "--mpi", "--source", "1+x", "--probe", "0.9,0.8"
+    done = mpiexec(3, *run, "--times", "0.02", "-o", tmp_path / "u.vtu")
+    assert done.returncode == 0, done.stderr[:6000]
+    rest = "--restart", tmp_path / "u.vtu", "--times", "0.05", "--csv", tmp_path / "u.csv"
+    done = mpiexec(2, *run, *rest, "--json")
+    assert done.returncode == 0, done.stderr[:6000]
+    (whole,) = rf.evolve(rf.unit_square(8), rf.Problem(source=lambda x: 1 + x[0]), 0.0, [0.05])
+    (probe,) = json.loads(done.stdout)["probes"]
+    assert probe["u"] == pytest.approx(whole.recovered([0.9, 0.8]), rel=1e-3)
+    assert repr(probe["u"]) in (tmp_path / "u.csv").read_text()
 
 
 def test_without_petsc_the_command_says_what_it_needs(monkeypatch, capsys):

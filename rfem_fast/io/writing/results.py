@@ -76,7 +76,7 @@ def _write_solution(
     fields, cell_data = outcome.arrays(with_tensors=Path(path).suffix.lower() == ".vtu")
     cell_data = {name: _in_space(rows, outcome.domain) for name, rows in cell_data.items()}
     facts = {} if outcome.time is None else {record.TIME: np.array([outcome.time], dtype=float)}
-    if (state := outcome.state()) is not None:
+    if owned is None and (state := outcome.state()) is not None:
         nodes = state.space.cell_nodes[state.space.topology.internal_cells]
         facts[record.STATE] = state.values[nodes]
     write_fields(fields, cell_data, path, owned, facts)
@@ -91,7 +91,7 @@ def write_fields(
 ) -> None:
     """The first field has the highest degree.
 
-    `owned` picks the cells of one piece of a VTU. A whole one records its mesh, and the `facts`.
+    `owned` picks the cells of one piece of a VTU. Each records the `facts`, a whole one its mesh.
     """
     suffix, recovered = Path(path).suffix.lower(), next(iter(fields.values()))
     domain, space = recovered.domain, recovered.space
@@ -114,11 +114,12 @@ def write_fields(
         if suffix == ".vtu":
             number, local = vtk_cell(topology.cell_type, degree)
             cells = _cells(space, local[None])
-            noted = {}
+            noted = (facts or {}) | {
+                record.DEGREE: np.array([recovered.degree]),
+                record.RING: np.array([recovered.on_ring], dtype=np.uint8),
+            }
             if owned is None:
-                noted = record.mesh_record(domain, cells, len(points)) | (facts or {})
-                noted[record.DEGREE] = np.array([recovered.degree])
-                noted[record.RING] = np.array([recovered.on_ring], dtype=np.uint8)
+                noted |= record.mesh_record(domain, cells, len(points))
             else:
                 used, renumbered = np.unique(cells[owned], return_inverse=True)
                 points, cells = points[used], renumbered.reshape(-1, cells.shape[1])

@@ -82,12 +82,10 @@ def write_vtu(
 
 
 def join_pieces(path: Path, pieces: list[Path]) -> None:
-    """One file with the pieces of several that `write_vtu` wrote."""
-    opening = _opening("UnstructuredGrid")
+    """One file with the pieces of several that `write_vtu` wrote, and the first's field data."""
     with path.open("wb") as file:
-        file.write(opening)
-        for piece in pieces:
-            file.write(piece.read_bytes()[len(opening) : -len(_CLOSING)])
+        for index, data in enumerate(map(Path.read_bytes, pieces)):
+            file.write(data[data.index(b"<Piece") if index else 0 : -len(_CLOSING)])
         file.write(_CLOSING)
 
 

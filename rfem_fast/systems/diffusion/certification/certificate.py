@@ -22,7 +22,7 @@ from ....methods.equations import ScalarEquations
 from ....physics.bodies import Floating
 from ....physics.conditions import ON_AXIS
 from ....physics.diffusion import BoundProblem, Loads
-from ....physics.equilibration.flux import Equilibrator
+from ....physics.equilibration.equilibrator import Equilibrator
 from ....physics.equilibration.medium import Medium, integrals
 from ....physics.equilibration.residual import Data, Residual
 from ....spaces.nodal import NodalFunction
