@@ -179,7 +179,10 @@ def the_file_reads_back(model, _):
         (solution := solved(other)).save(path := f"{folder}/result.vtu")
         saved = rf.read_solution(path)
     assert saved.time == solution.time
-    read, kept = ({"u": it.recovered(frame.probes)} for it in (saved, solution))
+    x = frame.probes
+    if model.case.equation == "plate":  # The file interpolates its macro elements.
+        x = saved.recovered.nodes.T
+    read, kept = ({"u": it.recovered(x)} for it in (saved, solution))
     require_close("in its file", read, kept, 1e-6)
     frame.mesh, expected = saved.mesh, other.read(solution)
     require_close("on its file's mesh", other.read(solved(other)), expected, same(model.case))
