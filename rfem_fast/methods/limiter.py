@@ -11,6 +11,7 @@ import numpy as np
 
 from .._kernels import Array, kernel, lazy, run_ranges
 from ..mesh.domain import Domain
+from ..physics.contact.interfaces import joined
 from ..spaces.constraints import periodic_classes
 from ..spaces.space import Space
 from ..sparse.components import paired_components
@@ -123,9 +124,15 @@ class Limited(NamedTuple):
 
 
 class Limiter:
-    """The nodes in `fixed` keep their values. `own` selects the nodes that this process counts."""
+    """The nodes in `fixed` keep their values. `own` selects the nodes that this process counts.
 
-    def __init__(self, domain: Domain, space: Space, fixed: Array, own: Array | slice) -> None:
+    The pairs of cells (2, n) in `links` make one body of two.
+    """
+
+    def __init__(
+        self, domain: Domain, space: Space, fixed: Array, own: Array | slice, links: Array
+    ) -> None:
+        self._links = links
         self._domain, self._space, self._own, self._fixed = domain, space, own, fixed
         self._classes = classes = periodic_classes(space)
         self._table = space.cell_nodes if classes is None else classes[space.cell_nodes]
@@ -142,7 +149,7 @@ class Limiter:
     def _bodies(self) -> tuple[Array, int]:
         """The connected body of each node, and their number."""
         topology = self._space.topology
-        of_cell = paired_components(len(topology.cells), topology.partners)
+        of_cell = joined(paired_components(len(topology.cells), topology.partners), self._links)
         of_cell, constrained = self._domain.joined_bodies(
             of_cell, np.zeros(of_cell.max() + 1, dtype=bool)
         )

@@ -132,7 +132,7 @@ class BlockSystem(TransientSystem):
         parts = (component(coefficient, axis) for axis in range(len(field.components)))
         return np.column_stack([load_vector(field.scalar, it, half_facets) for it in parts])
 
-    def load_vector(self, loads: _Loads) -> LoadVector:
+    def load_vector(self, loads: Sequence[Forcing]) -> LoadVector:
         vector = np.zeros(len(self.space.is_free))
         for forcing in loads:
             own = self.forcing_vector(forcing) if forcing.vector is None else forcing.vector()

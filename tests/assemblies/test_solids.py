@@ -276,3 +276,13 @@ def test_a_load_on_a_side_spares_what_is_bonded_to_it():
     assert rf.solve(mesh, rf.Elasticity(1.0, 0.3, **data)).reaction() == pytest.approx(
         [0, 1.4], abs=1e-7
     )
+
+
+def test_a_thermal_load_does_not_hide_that_rounding_spoils_a_soft_part():
+    def young(x):
+        return np.where(np.abs(x[0] - 18) > 9, 3e6, 1.0)
+
+    heated = {"expansion": 1e-3, "temperature": 1e4, "displacement": {"left": 0.0}}
+    body = rf.Elasticity(young, 0.4999, (0.0, -1.0), **heated)
+    with pytest.warns(UserWarning, match="rounding may have changed"):
+        rf.solve(rf.rectangle((36, 1), (4, 4), "triangle"), body, solver="direct")

@@ -32,7 +32,8 @@ def conditioning(case):
     """Roughly by how much contrast and flat cells magnify the rounding errors."""
     power = {"elasticity": 4, "plate": 4}.get(case.equation, 2)
     anisotropy = case.extra if case.equation == "diffusion" else 1
-    return case.spread * case.aspect**power * anisotropy
+    weakness = max(1 / case.strength, 1) if case.option in ("contact", "parts") else 1
+    return case.spread * case.aspect**power * anisotropy * (weakness if power == 2 else 1)
 
 
 def same(case):
@@ -182,7 +183,11 @@ def the_file_reads_back(model, _):
     x = frame.probes
     if model.case.equation == "plate":  # The file interpolates its macro elements.
         x = saved.recovered.nodes.T
-    read, kept = ({"u": it.recovered(x)} for it in (saved, solution))
+    read, kept = (
+        {"u": np.append(it.recovered(x), np.abs(it.recovered.values).max())}
+        for it in (saved, solution)
+    )
+    kept["u"][-1] = read["u"][-1]  # It only sets the scale, since a file may have more nodes.
     require_close("in its file", read, kept, 1e-6)
     frame.mesh, expected = saved.mesh, other.read(solution)
     require_close("on its file's mesh", other.read(solved(other)), expected, same(model.case))

@@ -306,7 +306,11 @@ class Flow(Vector):
             return super().run(method, solver, **options)
         frame, rest = self.frame, self.held(0 * self.along)
         end = 0.1 * frame.extent.min() ** 2 * frame.time
-        options |= {"step": end / STEPS, "solver": solver}
+        # Only the default parts the steps that a sudden start outruns.
+        options |= {
+            "step": end / STEPS / (8 if self.case.option == "inertia" else 1),
+            "solver": solver,
+        }
         return next(rf.evolve(frame.mesh, self.problem(), rest, [end], method, **options))
 
 

@@ -21,7 +21,9 @@ TELLING += [1413, 2022, 2423, 2711, 2849, 271, 1453]
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    "seeds", [TELLING, range(40), [*range(40, 80), 573, 583, 605, 1424]], ids=["telling", "a", "b"]
+    "seeds",
+    [TELLING, range(40), [*range(40, 80), 573, 583, 605, 1424, 1695]],
+    ids=["telling", "a", "b"],
 )
 def test_drawn_problems(seeds):
     faults, excused = zip(*(attempt(it, plain=seeds is TELLING) for it in seeds), strict=True)

@@ -147,7 +147,7 @@ class Bounding:
         beyond = max(low - own.min(initial=np.inf), own.max(initial=-np.inf) - high)
         if any(self._ranks.gathered(beyond > ROUNDING * np.abs(own).max(initial=0))):
             fixed = equations.all_constraints.fixed
-            limiter = Limiter(problem.domain, space, fixed, owned.nodes)
+            limiter = Limiter(problem.domain, space, fixed, owned.nodes, problem.contacts.links())
             walls = self._walls(space, fixed)
             limited = limiter(values, low, high, self._masses(space, owned, self._weight()), walls)
             if enthalpy is not None and enthalpy.space is space:

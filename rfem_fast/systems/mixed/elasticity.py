@@ -1,6 +1,6 @@
 """What is an elastic body's own: its modes of free vibration, from −∇·σ = ω² ρ u."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -41,6 +41,7 @@ class ElasticSystem(MixedSystem, ModalSystem, solves=Elasticity):
     # Its inertia is of second order in time.
     field_name, refuses = "displacement", (TransientSystem,)
     holds_by_mass = False
+    _thermal: Sequence[Forcing] = ()
 
     @staticmethod
     def homogeneous(problem: Elasticity) -> Elasticity:
@@ -67,11 +68,18 @@ class ElasticSystem(MixedSystem, ModalSystem, solves=Elasticity):
             in_cells = divergence_load(scalar, self.cells, pushing, on_ring=material.on_ring)
             return in_cells + self.bonds.thermal_load()
 
-        return [
-            *loads,
+        self._thermal = [
             Forcing("u", pushing, None, thermal_load),
             Forcing("p", material.weighted(swelling)),
         ]
+        return [*loads, *self._thermal]
+
+    def mechanical_work(self, values: Array) -> float | None:
+        """The thermal load of a stiff part can dwarf all that bends a soft one."""
+        if not self._thermal:
+            return None
+        forces = self.load_vector([it for it in self.forcings if it not in self._thermal]).nodal
+        return dot(np.abs(values), np.abs(forces))
 
     def nullspace_shift(self) -> float:
         return self.body.low_eigenvalue() if self.freedom else 0.0

@@ -237,14 +237,19 @@ class MixedSystem(BlockSystem, AdaptiveSystem):
             x[own] += shift
         return x
 
+    def mechanical_work(self, values: Array) -> float | None:
+        """That of the forces alone, if the loads hold more than those."""
+        return None
+
     def _energy(self, values: Array, forces: Array) -> float:
         """With a floor for a body at rest. Warns if rounding may have spoilt it."""
         squares = values[self.space.is_free] ** 2 * self.operator.diagonal
         of_u, of_p = (squares[span].sum() for span in self.space.free_spans.values())
         work, rounding = abs(dot(values, forces)), np.finfo(float).eps * of_u
-        if 0 < _SPOILT * work < rounding and not self.is_nonlinear:  # That keeps its rigid motion.
+        telling = min(work, self.mechanical_work(values) or work)
+        if 0 < _SPOILT * telling < rounding and not self.is_nonlinear:  # It keeps its rigid motion.
             warn(
-                f"rounding may have changed this solution by {min(rounding / work, 1):.0%}: "
+                f"rounding may have changed this solution by {min(rounding / telling, 1):.0%}: "
                 "look for very slender parts, flat cells or extreme contrasts"
             )
         return work + 1e-12 * of_p + 1e3 * rounding
