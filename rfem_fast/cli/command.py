@@ -39,20 +39,19 @@ RUNS = {
 }
 
 
-def _refuse_overwriting(options: argparse.Namespace) -> None:
-    inputs = dict.fromkeys((options.mesh, *getattr(options, "finer", ())), "the mesh")
-    for path, what in (inputs | {options.restart or "": "the run that it restarts"}).items():
-        if all(map(os.path.exists, paths := (options.output, path))) and os.path.samefile(*paths):
-            raise ValueError(f"the output {options.output!r} would overwrite {what}")
+def _refuse_overwriting(kind: str, output: str, inputs: dict[str, str]) -> None:
+    """`inputs` tells of each path what it holds."""
+    for path, what in inputs.items():
+        if os.path.exists(output) and os.path.exists(path) and os.path.samefile(output, path):
+            raise ValueError(f"the {kind} {output!r} would overwrite {what}")
 
 
 def _check_output(options: argparse.Namespace, *, on_mpi: bool) -> None:
     if options.csv:
         check_table_path(options.csv)
         texts = (it for value in vars(options).values() if isinstance(value, list) for it in value)
-        for path in (it for text in texts for it in files_named(str(text))):
-            if all(map(os.path.exists, paths := (options.csv, path))) and os.path.samefile(*paths):
-                raise ValueError(f"the table {options.csv!r} would overwrite a schedule")
+        paths = (it for text in texts for it in files_named(str(text)))
+        _refuse_overwriting("table", options.csv, dict.fromkeys(paths, "a schedule"))
     if not options.output:
         return
     has_series = options.command in ("solve", "evolve") or any(
@@ -64,7 +63,9 @@ def _check_output(options: argparse.Namespace, *, on_mpi: bool) -> None:
         check_table_path(options.output)
     elif options.command != "info":
         check_result_path(options.output, on_mpi=on_mpi)
-    _refuse_overwriting(options)
+    inputs = dict.fromkeys((options.mesh, *getattr(options, "finer", ())), "the mesh")
+    inputs[options.restart or ""] = "the run that it restarts"
+    _refuse_overwriting("output", options.output, inputs)
 
 
 def _check_outputs(options: argparse.Namespace) -> None:

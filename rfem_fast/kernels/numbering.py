@@ -14,7 +14,7 @@ from ..forms.coefficients import Coefficient, Kind
 from ..mesh.domain import Domain
 from ..mesh.mesh import Mesh, domain_of
 from ..mesh.ordering import take_rows
-from ..mesh.regions import Where
+from ..mesh.regions import Where, listed
 from ..spaces.polynomials import PolynomialSpace, sum_by
 from ..spaces.quadrature.sampling import Rule, Samples
 from ..spaces.space import BrokenSpace, Space
@@ -23,10 +23,6 @@ from ..sparse.numbering import inverse_permutation
 from .local_matrices import Elements, LocalMatrices, unchecked
 
 Boundary: TypeAlias = Where | Sequence[Where] | bool
-
-
-def listed(boundary: Any) -> list[Where]:
-    return list(boundary) if isinstance(boundary, list | tuple | set | frozenset) else [boundary]
 
 
 def boundary_half_facets(domain: Domain, boundary: Boundary) -> Array:

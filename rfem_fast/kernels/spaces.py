@@ -11,6 +11,7 @@ from .._limits import require_room
 from ..forms.coefficients import CoefficientLike, Kind, Sampler
 from ..mesh.domain import Domain
 from ..mesh.mesh import Mesh, domain_of
+from ..mesh.regions import listed
 from ..methods.iterate import interpolated, projected
 from ..methods.method import HIGHEST_DEGREE
 from ..methods.rfem.advice import refuse_if_meaningless
@@ -21,7 +22,7 @@ from ..spaces.element import lagrange
 from ..spaces.function import Function
 from ..spaces.nodal import NodalFunction
 from ..spaces.space import ConformingSpace, CrouzeixRaviartSpace
-from .numbering import Boundary, Numbering, listed
+from .numbering import Boundary, Numbering
 
 _BASES = ("total", "tensor", "crouzeix-raviart")
 

@@ -33,6 +33,10 @@ def checked_label(label: object) -> Label:
     raise MeshError(f"a region is named by a string or an integer, not by {label!r}")
 
 
+def listed(wheres: Any) -> list[Where]:
+    return list(wheres) if isinstance(wheres, list | tuple | set | frozenset) else [wheres]
+
+
 def are_pairs(pairs: Any) -> bool:
     return isinstance(pairs, tuple | list) and all(
         isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs

@@ -12,7 +12,7 @@ from ...forms.formulas import Formula, component
 from ...forms.penalty import diffusion_sizes
 from ...forms.state import State
 from ...mesh.mesh import Mesh, domain_of
-from ...mesh.regions import ELSEWHERE, describe_where
+from ...mesh.regions import ELSEWHERE, describe_where, listed
 from ...spaces.callables import call_at, wanted_names
 from ...spaces.quadrature.sampling import Samples, facet_rule
 from ..component import Component
@@ -80,12 +80,6 @@ class _Axis(Component):
         )
 
 
-def _listed(wheres: Any) -> list[Any]:
-    return (
-        [] if wheres is None else [*wheres] if isinstance(wheres, list | tuple | set) else [wheres]
-    )
-
-
 class BoundBody:
     """`tractions` pairs boundary facets with their vector fields, and `walls` has those of rollers.
 
@@ -104,7 +98,8 @@ class BoundBody:
         self._state, self.material = state, material_of(problem, domain, state)
         bonded = [*((solid and solid.bonded) or ())]
         self.interfaces = Interfaces(domain, bonded, "bonded", bonded)
-        walls = _listed(problem.rollers if isinstance(problem, Elasticity) else problem.slip)
+        walls = problem.rollers if isinstance(problem, Elasticity) else problem.slip
+        walls = [] if walls is None else listed(walls)
         self.walls = np.unique(np.concatenate([_NONE, *map(domain.select_boundary, walls)]))
         self.force = self.material.weighted(self.vector("force", problem.force))
         self.tractions = [
