@@ -96,7 +96,7 @@ def load_mesh(text: str, options: argparse.Namespace, comm: Any) -> Mesh:
     if comm is None:
         return _BUILT_IN[name](int(details[0]), *details[1:])
     if name == "voronoi":
-        raise ValueError("MPI runs need triangles or tetrahedra, not polygons")
+        raise ValueError("MPI runs need simplices or boxes, not polygons")
     return _BUILT_IN[name](int(details[0]), *details[1:], comm=comm)
 
 
@@ -162,7 +162,7 @@ def coefficient(options: argparse.Namespace, flag: str, domain: Domain) -> Any:
 
 
 def _all_labels(domain: Domain) -> list[Label]:
-    return [*domain.boundaries, *domain.point_labels(), *domain.subdomains]
+    return [*domain.boundaries, *domain.point_sets, *domain.subdomains]
 
 
 def on_regions(
@@ -253,7 +253,7 @@ def point_strengths(
     domain: Domain,
     parse: Callable[[str, str], Any] | None = None,
 ) -> dict[Any, Any]:
-    sources, labels = {}, domain.point_labels()
+    sources, labels = {}, list(domain.point_sets)
     for where, strength in _entries(flag, texts, labels, domain.dimension, parse).items():
         if where is ELSEWHERE or callable(where):
             raise ValueError(f"--{flag} needs a point and a strength, as in 0.5,0.5=1")

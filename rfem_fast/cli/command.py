@@ -12,6 +12,7 @@ from typing import Any
 
 from .._errors import ConvergenceError
 from .._kernels import get_num_threads, set_num_threads
+from ..io.formats.xdmf import data_files
 from ..io.writing.paths import replacing, require_folder
 from ..io.writing.results import check_result_path
 from ..io.writing.series import check_series_path
@@ -61,11 +62,14 @@ def _check_output(options: argparse.Namespace, *, on_mpi: bool) -> None:
         check_series_path(options.output)
     elif options.command == "conditioning":
         check_table_path(options.output)
-    elif options.command != "info":
+    elif options.command not in ("info", "convert"):
         check_result_path(options.output, on_mpi=on_mpi)
     inputs = dict.fromkeys((options.mesh, *getattr(options, "finer", ())), "the mesh")
     inputs[options.restart or ""] = "the run that it restarts"
     _refuse_overwriting("output", options.output, inputs)
+    if (output := Path(options.output)).suffix.lower() == ".xdmf":
+        arrays = {str(it): "the mesh's arrays" for it in data_files(Path(options.mesh))}
+        _refuse_overwriting("output", str(output.with_suffix(".h5")), arrays)
 
 
 def _check_outputs(options: argparse.Namespace) -> None:

@@ -99,6 +99,7 @@ _EPILOG = (
     "is a name, a tag or a test such as 'x<0.01'. Repeat a flag for each region; without NAME it "
     "covers the rest. A result is data as solution('heat.vtu'), or as flow('water.vtu')."
 )
+_MPI = "share the work among MPI ranks"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -107,7 +108,7 @@ class _Parser(argparse.ArgumentParser):
         raise SystemExit(2)
 
 
-def _add_mesh_flags(command: argparse.ArgumentParser, output: str) -> None:
+def _add_mesh_flags(command: argparse.ArgumentParser, output: str | None) -> None:
     add = command.add_argument
     built_in = "square:N, cube:N, rectangle:2x1:40x20, box:2x1x1:8x4x4, lshape:N or voronoi:N"
     add("mesh", metavar="MESH", help=f"a file, or {built_in}")
@@ -118,7 +119,10 @@ def _add_mesh_flags(command: argparse.ArgumentParser, output: str) -> None:
     add("--plot", metavar="FILE", help="draw a picture, such as a PNG, PDF or SVG")
     add("--json", action="store_true", help="print one JSON object")
     add("--threads", type=int, metavar="N", help="by default, one for each core")
-    add("-o", "--output", metavar="FILE", help=f"write {output}")
+    if output is None:
+        add("output", metavar="FILE", help="the .xdmf, .vtu or .msh file to write")
+    else:
+        add("-o", "--output", metavar="FILE", help=f"write {output}")
 
 
 def _add_data_flags(command: argparse.ArgumentParser) -> None:
@@ -135,7 +139,7 @@ def _add_data_flags(command: argparse.ArgumentParser) -> None:
 def _add_problem_flags(command: argparse.ArgumentParser) -> None:
     _add_data_flags(command)
     _add_method_flags(command, with_dg=True)
-    command.add_argument("--mpi", action="store_true", help="share the work among MPI ranks")
+    command.add_argument("--mpi", action="store_true", help=_MPI)
     _add_picture_flags(command)
 
 
@@ -209,7 +213,11 @@ def _add_mechanics_flags(command: argparse.ArgumentParser, name: str) -> None:
     add("--tol", type=float, help="the relative error: 1e-8, for modes 1e-6, in time 1e-4")
     _add_record_flags(command)
     _add_adaptive_flags(command)
-    add("--mpi", action="store_true", help=argparse.SUPPRESS)
+    add(
+        "--mpi",
+        action="store_true",
+        help=argparse.SUPPRESS if name in ("plate", "navier-stokes") else _MPI,
+    )
     shown = QUANTITIES if name == "plate" else [*quantities(3), "streamlines", "deformed"]
     add("--quantity", choices=shown, metavar="NAME", help=f"what --plot draws: {', '.join(shown)}")
     _add_picture_flags(command)
@@ -237,7 +245,9 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
     parser.set_defaults(csv=None, restart=None)
     commands = parser.add_subparsers(dest="command", required=True)
     info = commands.add_parser("info", help="describe a mesh", allow_abbrev=False)
-    _add_mesh_flags(info, "the mesh, as .vtu or .msh")
+    _add_mesh_flags(info, "the mesh, as .vtu, .msh or .xdmf")
+    meaning = "write a mesh in another format; MPI ranks read .xdmf in pieces"
+    _add_mesh_flags(commands.add_parser("convert", help=meaning, allow_abbrev=False), None)
     solve, evolve, modes = (
         commands.add_parser(name, help=meaning, epilog=_EPILOG, allow_abbrev=False)
         for name, meaning in _COMMANDS.items()

@@ -1,17 +1,20 @@
 """The commands that compute: each gives what to draw, its facts, and its lines of text."""
 
 import argparse
+import contextlib
 import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._errors import MeshError
 from ..analysis.adaptivity import adapt
 from ..drivers.discrete import Method, Statement, discrete_system
 from ..drivers.eigenmodes import find_modes
 from ..drivers.linear import Options
 from ..drivers.solution import Solution
+from ..drivers.solution.saved import SavedSolution
 from ..drivers.steady import solve_steady
 from ..drivers.system import presented
 from ..drivers.time.evolve import evolve
@@ -133,6 +136,16 @@ def _times(options: argparse.Namespace, start: float) -> list[float]:
     return np.linspace(start, options.until, frames + 1).tolist()
 
 
+def _restart(path: str, domain: Domain) -> SavedSolution:
+    """On MPI, each rank needs all of a result that is on another mesh."""
+    if domain.is_partition:
+        with contextlib.suppress(MeshError):  # Such as polytopes. Any true fault recurs below.
+            saved = read_solution(path, comm=domain.ranks.comm)
+            if domain.transfer_from(domain_of(saved.mesh)):
+                return saved
+    return read_solution(path)
+
+
 def stepped(
     options: argparse.Namespace,
     mesh: Mesh,
@@ -145,7 +158,7 @@ def stepped(
     if options.restart:
         if initial is not None:
             raise ValueError("--restart gives the initial data, so leave out --initial")
-        initial = read_solution(options.restart)
+        initial = _restart(options.restart, domain_of(mesh))
         if start is None and (start := initial.time) is None:
             say(f"{options.restart} has no time: starting at 0, unless you give --start")
     start = 0.0 if start is None else start

@@ -37,7 +37,7 @@ def mesh_facts(mesh: Mesh) -> dict[str, Any]:
 
 
 def _conditions(outcome: DiffusionOutcome, where: Label | None, mask: Array | bool = True) -> str:
-    descriptions, of_facet, _ = outcome.answer.conditions
+    descriptions, of_facet, *_ = outcome.answer.conditions
     present = (
         text
         for index, text in enumerate(descriptions)

@@ -97,7 +97,7 @@ class DiscreteSystem(ABC):
         self.mesh, self.statement, self.named_method = mesh, statement, method
         self.domain, self.state, self.said = domain_of(mesh), State(time), set[str]()
         self.ranks, self.timings = self.domain.ranks, {"assembly": 0.0, "setup": 0.0, "solve": 0.0}
-        with timed(self.timings, "assembly"):
+        with timed(self.timings, "assembly"), self.ranks.together():
             self.bind()
 
     @abstractmethod
@@ -123,7 +123,7 @@ class DiscreteSystem(ABC):
             _log.info("assembling %r", self.method)
         # Whatever fails below leaves the system in no state to be kept.
         state.time, state.shift, self.is_assembled = time, shift, False
-        with timed(self.timings, "assembly"):
+        with timed(self.timings, "assembly"), self.ranks.together():
             self.assemble({name for name in changes if changes[name]}, around, accuracy)
         self.is_assembled = True
 
@@ -136,7 +136,7 @@ class DiscreteSystem(ABC):
         other = copy.copy(self)
         other.timings = dict(self.timings) if source is None else dict.fromkeys(self.timings, 0.0)
         if source is not None:
-            with timed(other.timings, "assembly"):
+            with timed(other.timings, "assembly"), self.ranks.together():
                 other.take_source(source)
         other.keep_bounds(bounds)
         return other

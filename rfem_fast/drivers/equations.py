@@ -1,7 +1,9 @@
 """The linear system that a method makes of any equation, in the internal numbering."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
+from typing import TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -11,8 +13,12 @@ from ..solvers.load import Load
 from ..solvers.monitor import ConvergenceMonitor
 from ..solvers.recovered.operator import RecoveredOperator
 from ..sparse.matrix import Matrix
+from ..sparse.pieces.layout import WHOLE, Layout
+from ..sparse.pieces.maps import on_pieces
 from ..sparse.products import galerkin, selection
 from ..sparse.vectors import dot
+
+Kind = TypeVar("Kind", bound="Equations")
 
 
 class Equations(ABC):
@@ -26,6 +32,26 @@ class Equations(ABC):
     @property
     def size(self) -> int:
         return self.stiffness.shape[0]
+
+    @property
+    def node_layout(self) -> Layout:
+        """That of the rows of K."""
+        return WHOLE
+
+    @property
+    def layout(self) -> Layout:
+        """That of the unknowns."""
+        return self.node_layout
+
+    def for_solvers(self: Kind) -> Kind:
+        """On MPI, a copy whose products are those of the whole mesh, and so collective."""
+        if not self.layout.is_shared:
+            return self
+        (other := copy.copy(self)).join_pieces()
+        return other
+
+    def join_pieces(self) -> None:
+        self.stiffness = on_pieces(self.stiffness, self.node_layout)
 
     @property
     @abstractmethod
@@ -110,6 +136,11 @@ class Recovered(Equations):
     @property
     def size(self) -> int:
         return self.operator.recover.shape[1]
+
+    def join_pieces(self) -> None:
+        super().join_pieces()
+        maps = self.operator.maps.on_pieces(self.node_layout, self.layout)
+        self.operator = RecoveredOperator(self.stiffness, maps)
 
     def recovered(self, x: Array) -> Array:
         return self.operator.recover(x)

@@ -13,14 +13,16 @@ from ..solvers.krylov.cg import Preconditioner
 from ..solvers.krylov.gmres import KrylovSystem, PlainSystem, gmres
 from ..solvers.load import Guess, Load
 from ..solvers.monitor import ConvergenceMonitor
-from ..sparse.vectors import dot, weighted_square
+from ..sparse.vectors import weighted_square
 from .equations import Equations
 
 
 class DirectSolver:
     def __init__(self, equations: Equations, dimension: int) -> None:
         self._equations, symmetric = equations, equations.symmetric
-        self.factors = factorise(equations.formed(), symmetric=symmetric, dimension=dimension)
+        self.factors = factorise(
+            equations.formed(), symmetric=symmetric, dimension=dimension, layout=equations.layout
+        )
 
     def __str__(self) -> str:
         return describe_factors(self.factors)
@@ -29,7 +31,7 @@ class DirectSolver:
         out[:] = self.factors(residual)
 
     def solve(self, load: Load, monitor: ConvergenceMonitor, guess: Guess | None) -> Array:
-        equations = self._equations
+        equations, dot = self._equations, self._equations.layout.dot
 
         def error(x: Array, left: Array, correction: Array) -> float:
             if equations.symmetric:
@@ -60,12 +62,14 @@ class GmresSolver:
         rhs, residual = equations.rhs(load), partial(equations.residual, load)
 
         def sizes(x: Array) -> tuple[float, float]:
-            terms = equations.diagonal_size() * x
-            return monitor.residual_reference(rhs, terms, equations.exchanges(x)), 0.0
+            square, terms = (
+                equations.layout.dot(it, it) for it in (rhs, equations.diagonal_size() * x)
+            )
+            return monitor.residual_reference(square, terms, equations.exchanges(x)), 0.0
 
         system: Any = preconditioner
         if not isinstance(system, KrylovSystem):
-            system = PlainSystem(equations.apply, preconditioner)
+            system = PlainSystem(equations.apply, preconditioner, equations.layout)
         start = np.zeros(equations.size)
         if guess is not None and guess.unknowns is not None:
             start[:] = guess.unknowns

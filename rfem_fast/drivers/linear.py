@@ -50,7 +50,7 @@ class Options(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """`x` is less the load's level, and `preconditioner` says in a few words what ran."""
+    """`x` is less the load's level, with its ghosts filled. `preconditioner` says what ran."""
 
     x: Array
     monitor: ConvergenceMonitor
@@ -90,7 +90,8 @@ class LinearSolver(ABC):
     owned, most_iterations = Owned(), FALLBACK.most_iterations
 
     def __init__(self, equations: Equations, dimension: int) -> None:
-        self.equations, self.unknowns, self.dimension = equations, equations.size, dimension
+        self.equations, self.dimension = equations.for_solvers(), dimension
+        self.unknowns = equations.layout.count(equations.size)
         self.solvers: dict[str, Any] = {}
         self._lock, self._user = threading.Lock(), 0
         self._failure: str | None = None
@@ -118,7 +119,7 @@ class LinearSolver(ABC):
 
     def factorised_size(self) -> float:
         """The number of unknowns that counts for the cost of factors."""
-        return self.equations.size
+        return self.unknowns
 
     def factorised_matrix(self) -> csr_array:
         return self.equations.formed()
@@ -165,6 +166,9 @@ class LinearSolver(ABC):
         asked, tol, limit, quiet, own, callback = options
         is_free = asked == "auto" and limit is None
         guess = guess.less(load.level) if guess and load.level else guess
+        nodes, layout = self.equations.node_layout, self.equations.layout
+        if layout.is_shared:
+            load, guess = load.cleared(nodes, layout), guess and guess.cleared(nodes, layout)
 
         def attempt(name: str, most: int) -> Solved:
             monitor = ConvergenceMonitor(
@@ -175,7 +179,7 @@ class LinearSolver(ABC):
                 solver = solver or self.solver_for(name, load, quiet=quiet)
             before = getattr(solver, "cycles", None)
             with timed(timings, "solve"):
-                x = solver.solve(load, monitor, guess)
+                x = layout.fill(solver.solve(load, monitor, guess))
             monitor.cycles = monitor.cycles if before is None else solver.cycles - before
             return Solved(
                 x, monitor, str(solver), self._failure if is_free and name == "direct" else None
@@ -194,6 +198,7 @@ class LinearSolver(ABC):
                 except ConvergenceError as error:
                     if isinstance(error, IndefiniteError):
                         raise
-                    self._failure = fall_back(error, self.factorised_matrix(), self.dimension)
+                    with layout.ranks.together():
+                        self._failure = fall_back(error, self.factorised_matrix(), self.dimension)
                 name = "direct"
             return attempt(name, self.most_iterations)

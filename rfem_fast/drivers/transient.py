@@ -5,8 +5,6 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from .._kernels import Array
 from ..forms.coefficients import Datum
 from ..solvers.load import Guess
@@ -137,7 +135,7 @@ class TransientSystem(DiscreteSystem):
 
     def floats(self) -> bool:
         """Whether no Dirichlet data fix the solution's level."""
-        return not any(self.ranks.gathered(len(self.fixed_nodes) > 0))
+        return not self.ranks.any(len(self.fixed_nodes))
 
     def newton_target(self, image: Iterate, step: Step, accuracy: float) -> Iterate | None:
         """Where Newton's method would lead, if the matrix lacks a part of the Jacobian.
@@ -148,17 +146,14 @@ class TransientSystem(DiscreteSystem):
 
     def mean(self, nodal: Array) -> float:
         """Over the nodes of the whole mesh."""
-        own = nodal[self.linear.owned.nodes]
-        total, count = np.sum(self.ranks.gathered((own.sum(), len(own))), axis=0)
-        return float(total / count)
+        return self.ranks.mean(nodal[self.linear.owned.nodes])
 
     def norm(self, nodal: Array) -> float:
         """The root of the mean square."""
         own = nodal[self.linear.owned.nodes]
-        total, count = np.sum(self.ranks.gathered((dot(own, own), len(own))), axis=0)
+        total, count = self.ranks.totals((dot(own, own), len(own)))
         return math.sqrt(total / count)
 
     def span(self, nodal: Array) -> Pair:
         own = nodal[self.linear.owned.nodes]
-        ends = np.array(self.ranks.gathered((own.min(initial=np.inf), own.max(initial=-np.inf))))
-        return float(ends[:, 0].min()), float(ends[:, 1].max())
+        return self.ranks.least(own), self.ranks.greatest(own)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import Enum
 from itertools import chain
+from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -19,7 +20,7 @@ from ..mesh.regions import ELSEWHERE, describe_where
 from ..spaces.callables import call_at, wanted_names
 from ..spaces.function import Function, nodal_of
 from ..spaces.quadrature.sampling import Rule, Samples
-from ..spaces.vector_field import on_own_cells
+from ..spaces.vector_field import VectorField, domain_of_field, on_own_cells
 from .state import OnOwnCells, State
 
 CoefficientLike: TypeAlias = ArrayLike | Callable[..., Any] | Mapping[Any, Any]
@@ -200,6 +201,10 @@ class Coefficient:
             self._table = self._by_subdomain(value)
         else:
             self._table = self._tabulated(name, value)
+        traits = np.array([len(self._table) > 1, self._table.any()])
+        is_cellwise = not (callable(value) or isinstance(value, Real))
+        # A rank's own cells may all have one value, or none.
+        self._has_rows, self._has_values = domain.ranks.totals(traits) if is_cellwise else traits
 
     def __str__(self) -> str:
         is_number = not self.varies and self._table.size == 1
@@ -227,11 +232,11 @@ class Coefficient:
     @property
     def is_constant(self) -> bool:
         """Whether it has one value on the whole mesh."""
-        return not self.varies and len(self._table) == 1
+        return not self.varies and not self._has_rows
 
     @property
     def is_zero(self) -> bool:
-        return not self.varies and not self._table.any()
+        return not self.varies and not self._has_values
 
     def samplers(self, name: str) -> Iterator[tuple[Sampler, Array | None]]:
         """The callables that take "t" or "u", each with a mask of its cells, or None for all."""
@@ -275,23 +280,25 @@ class Coefficient:
         return result
 
     def _sampler(self, name: str, function: Callable[..., Any]) -> Sampler:
-        topology = self._domain.topology
+        domain, topology, home = self._domain, self._domain.topology, None
         if isinstance(function, Function):
             nodal = nodal_of(function)
             fits = nodal.values.shape[1:] == self._shapes[0]
-            if fits and topology.has_cells_of(nodal.space.topology):
-                return Sampler(name, self._kind, OnOwnCells(nodal), None)
-            if nodal.domain.dimension != topology.dimension:
+            if fits and (here := nodal.on_cells_of(domain)):
+                return Sampler(name, self._kind, OnOwnCells(here), None)
+            if (home := nodal.domain).dimension != topology.dimension:
                 raise ValueError(
                     f"{name} is a field on a {nodal.domain.dimension}D mesh, and this mesh is "
                     f"{topology.dimension}D. Write a function that maps the points"
                 )
-            if nodal.domain.ranks.count > 1:
-                raise ValueError(
-                    f"{name} is a Function of another mesh on several ranks, which is not supported"
-                )
-        if self._kind is Kind.VECTOR and (own := on_own_cells(function, topology)):
-            return Sampler(name, self._kind, own, None)
+        if isinstance(function, VectorField):
+            if self._kind is Kind.VECTOR and (own := on_own_cells(function, domain)):
+                return Sampler(name, self._kind, own, None)
+            home = domain_of_field(function)
+        if home is not None and home.ranks.count > 1:
+            raise ValueError(
+                f"{name} is a field of another mesh on several ranks, which is not supported"
+            )
         self.needs |= (needs := wanted_names(function))
         return Sampler(name, self._kind, function, needs)
 

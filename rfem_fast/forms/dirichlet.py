@@ -98,6 +98,14 @@ class Dirichlet:
         self.varies = any(field.varies for field in fields)
         self.needs = frozenset[str]().union(*(field.needs for field in fields))
 
+    def own_outlets(self) -> Array | slice:
+        """Among all outlets, those whose cells this process answers for."""
+        topology = self._topology
+        if not topology.sharing.is_shared:
+            return slice(None)
+        cells = np.append(topology.boundary_half_facets // topology.sides, self.inner_cells)
+        return np.flatnonzero(topology.sharing.owns(cells))
+
     def other_half_facets(self) -> Array:
         """The rest of the boundary, but for its periodic parts."""
         half_facets = np.setdiff1d(self._topology.boundary_half_facets, self.half_facets)

@@ -77,10 +77,12 @@ class ReducedForm:
         """For a symmetric form: the load on the free nodes, less the pull of g above `level`."""
         own, fixed = self.constraints.restrict(load), self.constraints.fixed
         data = self.constraints.values - level
-        if not data.any():  # Zeros that are never written take no memory.
+        ranks = self.space.topology.sharing.ranks
+        if not ranks.any(data.any()):  # Zeros that are never written take no memory.
             return Load(own, np.empty(0), np.zeros(len(own)), 0.0, level)
         pull = data @ self.fixed_rows
-        coupling, energy = self.constraints.restrict(pull), float((pull[fixed] * data).sum())
+        coupling, works = self.constraints.restrict(pull), pull[fixed] * data
+        energy = ranks.total(works[self.space.layout.owns(fixed)].sum())
         return Load(own - coupling, np.empty(0), coupling, energy, level)
 
     def diagonal(self) -> Array:

@@ -22,7 +22,7 @@ class Scales(NamedTuple):
     @classmethod
     def of(cls, domain: Domain) -> "Scales":
         topology, ranks, volume = domain.topology, domain.ranks, domain.measure
-        half_facets = topology.boundary_half_facets[domain.own_facets()]
+        half_facets = domain.in_own_cells(topology.boundary_half_facets)
         sums = ranks.gathered(
             _boundary_sums(topology, half_facets, ranks.gathered(topology.points[0])[0])
         )

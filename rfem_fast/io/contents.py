@@ -72,6 +72,8 @@ class Contents:
     record: dict[str, Array] = field(default_factory=dict)
     fields: dict[str, list[Array]] = field(default_factory=dict)
     labels: list[Array] = field(default_factory=list)
+    # By piece, the cell arrays that a result from MPI records.
+    cell_record: dict[str, list[Array]] = field(default_factory=dict)
     _room: Array = field(default_factory=lambda: np.empty((0, 3)))
 
     def add_points(self, points: Array) -> int:

@@ -28,10 +28,11 @@ def members(group: Any) -> dict[str, Any]:
     return {name.decode(errors="replace"): group[name] for name in sorted(names)}
 
 
-def array(dataset: Any, budget: Budget) -> Array:
+def array(dataset: Any, budget: Budget, rows: slice | None = None) -> Array:
     if dataset.external or dataset.is_virtual:
         raise MeshError(
             f"the array {dataset.name!r} is kept in other files, which is not supported"
         )
-    budget.spend(dataset.size * dataset.dtype.itemsize, f"the array {dataset.name!r}")
-    return np.asarray(dataset[()])
+    share = 1 if rows is None else (rows.stop - rows.start) / max(len(dataset), 1)
+    budget.spend(int(share * dataset.size * dataset.dtype.itemsize), f"the array {dataset.name!r}")
+    return np.asarray(dataset[() if rows is None else rows])

@@ -47,8 +47,7 @@ def _contents(path: Path, curved: bool) -> Contents:
         raise MeshError("the file is empty")
     known = format_of(source)
     with decoding(f"a file of {known.name}"):
-        if record.is_recorded(contents := known.read(source)):
-            record.restore_orientations(contents)
+        if record.restore_cells(contents := known.read(source)):
             record.restore_regions(contents)
     return contents
 
@@ -73,7 +72,8 @@ def read_mesh(
     merge_points : bool
         Joins points that coincide, for meshes whose parts were saved unconnected.
     comm : mpi4py communicator, optional
-        The first rank reads the file, and deals the mesh out to these ranks.
+        These ranks share the mesh. Each reads its own part of XDMF with HDF5, as `save` writes it.
+        The first rank reads any other file, and deals the mesh out.
     curved : bool
         Whether high-order cells keep their shape. `points` and `cells` stay their corners.
     parts : bool
@@ -99,8 +99,8 @@ def read_mesh(
     <Mesh of 16 triangles>
     """
     if comm is not None:
-        from ..parallel.mesh import distribute
+        from ..parallel.reading.meshes import read_on_ranks
 
-        return distribute(lambda: read_mesh(path, merge_points, curved=curved, parts=parts), comm)
+        return read_on_ranks(comm, path, merge_points, curved, parts)
     with naming_file(path):
         return build_mesh(_contents(Path(path), curved), merge_points, curved, parts)

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,13 +16,26 @@ from ..sparse.numbering import inverse_permutation
 from . import regions
 from .checks.arrays import require_room_for_mesh
 from .curved.refinement import bent
-from .periodic import Link
+from .periodic import Link, matched, point_pairs
 from .plane import Plane
 from .polytopes.groups import Polytopes, VertexLists
 from .refinement.bisection import bisect
 from .refinement.uniform import Refinement, refine_uniformly
 from .regions import Label, Where
-from .topology import Topology
+from .topology import Seam, Topology
+
+
+class VertexRegions(NamedTuple):
+    """The `numbers` of a domain's points among the whole mesh's vertices, and regions in those.
+
+    A boundary has a row for each facet, and a periodic link one for each vertex and its image. On
+    MPI, only the first rank that has cells lists them.
+    """
+
+    numbers: Array
+    boundaries: dict[Label, Array]
+    point_sets: dict[Label, Array]
+    links: list[Array]
 
 
 class Domain:
@@ -42,9 +54,7 @@ class Domain:
 
     # Whether bodies may touch without sharing nodes.
     has_parts = False
-    ranks, is_partition = Ranks(), False
-    # Among the topology's cells; None stands for all.
-    own_cells: Array | None = None
+    is_partition = False
 
     def __init__(
         self, topology: Topology, points: Array, cells: Array, plane: Plane | None
@@ -61,6 +71,15 @@ class Domain:
         other = copy.copy(self)
         other.topology = topology
         return other
+
+    @property
+    def ranks(self) -> Ranks:
+        return self.topology.sharing.ranks
+
+    @property
+    def own_cells(self) -> Array | None:
+        """Among the topology's cells; None stands for all."""
+        return self.topology.sharing.own_cells
 
     @property
     def dimension(self) -> int:
@@ -203,12 +222,17 @@ class Domain:
         """The topology's numbers for the user's points, with -1 for those that no cell uses."""
         return inverse_permutation(self.topology.user_points, len(self.points))[points]
 
-    @property
-    def has_links(self) -> bool:
-        return bool(self.links)
-
-    def point_labels(self) -> list[Label]:
-        return list(self.point_sets)
+    def vertex_regions(self) -> VertexRegions:
+        """Vertices are counted in the order of the points, without those that no cell uses."""
+        topology, is_used = self.topology, np.zeros(len(self.points), dtype=bool)
+        is_used[topology.user_points] = True
+        numbers = np.cumsum(is_used, dtype=np.int32) - 1
+        return VertexRegions(
+            numbers,
+            {label: numbers[self.corners_of(own)] for label, own in self.boundaries.items()},
+            {label: numbers[own] for label, own in self.point_sets.items()},
+            [numbers[topology.user_points[point_pairs(topology, it)]] for it in self.links],
+        )
 
     def places_of(self, label: Label) -> Array:
         """The coordinates of a point set, also of its points on other ranks."""
@@ -261,19 +285,29 @@ class Domain:
 
     def select_boundary(self, where: Where) -> Array:
         """Indices of boundary facets; an interface between cells is refused."""
-        if callable(where):
-            return regions.satisfying(where, self.boundary_midpoints, "boundary facet")
-        facets = regions.look_up(self.boundaries, where, "boundary")
-        self.refuse_interface(where, facets[facets >= len(self.topology.boundary_half_facets)])
+        with self.ranks.together():
+            if callable(where):
+                return regions.satisfying(
+                    where, self.boundary_midpoints, "boundary facet", self.ranks
+                )
+            facets = regions.look_up(self.boundaries, where, "boundary", self.ranks)
+            self.refuse_interface(where, facets[facets >= len(self.topology.boundary_half_facets)])
         return facets
 
     def own_half_facets(self, where: Where) -> Array:
         """Those of a boundary's facets that this process answers for. It may be an interface."""
-        if callable(where) or self.is_partition:
-            return self.half_facets_of(
-                np.intersect1d(self.select_boundary(where), self.own_facets())
-            )
-        return self.half_facets_of(regions.look_up(self.boundaries, where, "boundary"))
+        if callable(where):
+            facets = self.select_boundary(where)
+        else:
+            facets = regions.look_up(self.boundaries, where, "boundary", self.ranks)
+        return self.answered_for(self.half_facets_of(facets))
+
+    def answered_for(self, half_facets: Array) -> Array:
+        """Those of these at whose facets this process owns the first of the cells."""
+        topology = self.topology
+        own, other = topology.cells_beside(half_facets)
+        firsts = np.where(topology.user_cells[own] <= topology.user_cells[other], own, other)
+        return half_facets[topology.sharing.owns(firsts)]
 
     def refuse_interface(self, where: Where, inside: Array) -> None:
         if len(inside):
@@ -284,48 +318,56 @@ class Domain:
                 "interface, and what crosses one is given by flux_between"
             )
 
-    def outer_facets(self) -> Array:
-        """The boundary facets, without those that only end an MPI rank's piece."""
-        return np.arange(len(self.topology.boundary_half_facets), dtype=np.int32)
-
     def outer_faces(self) -> Array:
         """Equal numbers for the boundary facets that make up one side of a user's cell."""
         return np.arange(len(self.topology.boundary_half_facets))
 
     def outer_labels(self) -> list[Label]:
         """The boundaries that have facets, and none inside."""
-        outer = len(self.topology.boundary_half_facets)
-        return [
-            label
-            for label, facets in self.boundaries.items()
-            if 0 <= facets.max(initial=-1) < outer
-        ]
+        outer, sets = len(self.topology.boundary_half_facets), self.boundaries.values()
+        counts = self.ranks.totals([(len(it), np.count_nonzero(it >= outer)) for it in sets])
+        pairs = zip(self.boundaries, counts, strict=True)
+        return [label for label, (facets, inside) in pairs if facets and not inside]
 
     def select_cells(self, where: Where) -> Array:
         """Indices of fine cells, in the user's numbering."""
         if callable(where):
-            return regions.satisfying(where, self.points[self.cells].mean(axis=1), "cell")
-        return regions.look_up(self.subdomains, where, "subdomain")
+            return regions.satisfying(
+                where, self.points[self.cells].mean(axis=1), "cell", self.ranks
+            )
+        return regions.look_up(self.subdomains, where, "subdomain", self.ranks)
 
-    def selecting(self) -> contextlib.AbstractContextManager[None]:
-        """Around selections. On MPI it checks at the end that each found something somewhere."""
-        return contextlib.nullcontext()
+    def in_own_cells(self, half_facets: Array) -> Array:
+        """Those of these half-facets whose own cells this process owns."""
+        return half_facets[self.topology.sharing.owns(half_facets // self.topology.sides)]
 
-    def own_facets(self) -> Array:
-        """The outer facets that this process answers for."""
-        return self.outer_facets()
+    def periodic_links(self, periodic: Any) -> list[tuple[str, Link]]:
+        """Those that a `Problem` asks for, by their names in messages."""
+        if periodic is not True:
+            names = (" and ".join(map(regions.describe_where, pair)) for pair in periodic)
+            links = (Link(*map(self.select_boundary, pair)) for pair in periodic)
+            return list(zip(names, links, strict=True))
+        if not self.links:
+            raise ValueError(
+                "periodic=True takes the pairs from the mesh file, which has none: name them, as "
+                'in periodic=[("left", "right")]'
+            )
+        return [(f"of the file's pair {n}", it) for n, it in enumerate(self.links, 1)]
+
+    def for_periodic(self, periodic: Any) -> Domain:
+        """One that has the cells across these periodic sides. A whole mesh has them already."""
+        return self
+
+    def seams(self, links: list[tuple[str, Link]]) -> list[Seam]:
+        return [matched(self.topology, link, names) for names, link in links]
+
+    def transfer_from(self, other: Domain) -> Callable[[Array], Array] | None:
+        """If both are of one mesh: from a row for each of the other's cells to ours."""
+        return np.asarray if self.topology.has_cells_of(other.topology) else None
 
     def trusted_cells(self) -> Array | None:
         """A mask of the cells on which a solution is right, or None for all."""
         return None
-
-    def joined_bodies(self, body_of_cell: Array, held: Array) -> tuple[Array, Array]:
-        """The bodies of the whole mesh from this process's. One is held if any part of it is."""
-        return body_of_cell, held
-
-    def completed(self, cell_nodes: Array, values: Array) -> Array:
-        """Nodal values, set right in place on the cells that this process only borrows."""
-        return values
 
     def require_whole(self, what: str) -> None:
         if self.is_partition:

@@ -228,8 +228,8 @@ class Mesh:
         Parameters
         ----------
         path : str or Path
-            Its extension is .vtu or .msh. Gmsh's format gives each name a tag, and holds no
-            polytopes.
+            Its extension is .vtu, .msh or .xdmf, and only the first holds polytopes. Gmsh's format
+            gives each name a tag. XDMF has its arrays in a .h5 file, which MPI ranks read in parts.
 
         Raises
         ------

@@ -46,7 +46,7 @@ def _morton_keys(
             for corner in range(corners):
                 total += points[np.uint32(cells[cell, corner]), axis] - origin[axis]
             key |= _spread_bits(int(max(total, 0.0) * scale / corners), dimension) << axis
-        keys[cell] = key << index_bits | cell
+        keys[cell] = key << index_bits | cell if index_bits else key
 
 
 @kernel
@@ -70,6 +70,24 @@ def _sort_buckets(start: int, stop: int, starts: Array, keys: Array, order: Arra
                 order[place] = order[place - 1]
                 place -= 1
             order[place] = cell
+
+
+def curve_keys(points: Array, low: Array, high: Array) -> Array:
+    """Numbers that rise along the Morton curve through a box."""
+    keys, own = np.empty(len(points), dtype=np.int64), np.arange(len(points), dtype=np.int32)
+    scale = (2 ** (63 // points.shape[1]) - 1) / max(float((high - low).max()), 1e-290)
+    run_ranges(
+        _morton_keys,
+        len(own),
+        points,
+        own[:, None].copy(),
+        low,
+        scale,
+        0,
+        keys,
+        work=8 * points.size,
+    )
+    return keys
 
 
 def curve_order(points: Array, cells: Array) -> Array:

@@ -64,7 +64,7 @@ def _turns(first: _Side, second: _Side) -> Iterator[Array]:
             yield turn
 
 
-def _seam(
+def seam_between(
     topology: Topology, half_facets: Array, partners: Array, images: Array, turned: bool
 ) -> Seam:
     """`images` are the vertices of each partner, in the order of its half-facet's."""
@@ -108,7 +108,9 @@ def matched(topology: Topology, link: Link, names: str) -> Seam:
         elif ((first.normals @ turn.T * second.normals[facets]).sum(axis=1) < 0).all():
             images = second.vertices[nearest[first.corners]]
             turned = not np.allclose(turn, np.eye(len(turn)), atol=1e-4)
-            return _seam(topology, first.half_facets, second.half_facets[facets], images, turned)
+            return seam_between(
+                topology, first.half_facets, second.half_facets[facets], images, turned
+            )
     raise mismatch(cause)
 
 

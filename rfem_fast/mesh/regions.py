@@ -8,12 +8,15 @@ import numpy as np
 
 from .._errors import MeshError, calling, describe_point, describe_some
 from .._kernels import Array
+from .._ranks import Ranks
 from ..sparse.numbering import inverse_permutation
 from .refinement.uniform import Refinement
 from .topology import Topology
 
 Label: TypeAlias = str | int
 Where: TypeAlias = Label | Callable[[Array], Any]
+
+_ALONE = Ranks()
 
 
 class _Elsewhere:
@@ -73,10 +76,15 @@ def holding(predicate: Callable[[Array], Any], midpoints: Array, kind: str) -> A
     return np.flatnonzero(np.broadcast_to(mask, len(midpoints))).astype(np.int32)
 
 
-def satisfying(predicate: Callable[[Array], Any], midpoints: Array, kind: str) -> Array:
-    """Like `holding`, but there must be some."""
-    if len(chosen := holding(predicate, midpoints, kind)) == 0:
-        low, high = describe_point(midpoints.min(axis=0)), describe_point(midpoints.max(axis=0))
+def satisfying(
+    predicate: Callable[[Array], Any], midpoints: Array, kind: str, ranks: Ranks = _ALONE
+) -> Array:
+    """Like `holding`, but there must be some, on one of the ranks at least."""
+    with ranks.together():
+        chosen = holding(predicate, midpoints, kind)
+    if not ranks.any(len(chosen)):
+        low = describe_point(np.array([ranks.least(axis) for axis in midpoints.T]))
+        high = describe_point(np.array([ranks.greatest(axis) for axis in midpoints.T]))
         raise ValueError(
             f"{describe_where(predicate)} selects no {kind}: it is false at all midpoints, "
             f"which span {low} to {high}"
@@ -85,7 +93,7 @@ def satisfying(predicate: Callable[[Array], Any], midpoints: Array, kind: str) -
 
 
 def look_up(
-    regions: Mapping[Label, Array], label: object, kind: str, *, may_be_empty: bool = False
+    regions: Mapping[Label, Array], label: object, kind: str, ranks: Ranks = _ALONE
 ) -> Array:
     if isinstance(label, bool) or not isinstance(label, str | Integral):
         raise ValueError(f"a {kind} is a name, an integer tag or a predicate, not {label!r}")
@@ -94,7 +102,7 @@ def look_up(
             f"unknown {kind} {label!r}; the mesh's known ones are: {describe_labels(regions)}"
         )
     members = regions[checked_label(label)]
-    if len(members) == 0 and not may_be_empty:
+    if not ranks.any(len(members)):
         raise ValueError(f"the {kind} {label!r} is empty")
     return members
 

@@ -20,6 +20,7 @@ from .curved.measures import volumes_and_faults
 from .location import Locator
 from .matching import first_half_facets, pair_half_facets, shared_views
 from .ordering import curve_order, number_by_first_use, take_rows
+from .pieces.sharing import Sharing
 
 # Points in one chunk of geometry or quadrature data, which keeps a chunk in the cache.
 CHUNK_POINTS = 32_768
@@ -47,6 +48,8 @@ class Topology:
     seams: tuple[Seam, ...] = ()
     # Once it is parted: the half-facets whose cells no longer share their nodes.
     partings: Array = np.empty(0, dtype=np.int32)
+    # On MPI, the rim of the piece has no partners, and yet is not among `boundary_half_facets`.
+    sharing = Sharing()
 
     def __init__(
         self,
@@ -232,9 +235,14 @@ class Topology:
         near = np.flatnonzero(inside.all(axis=1)).astype(np.int32)
         return near[curve_order(targets, near[:, None].copy())] if len(near) else near
 
+    @property
+    def cell_numbers(self) -> Array:
+        """The user's, in the whole mesh."""
+        return self.user_cells if self.cell_names is None else self.cell_names[self.user_cells]
+
     def describe_cells(self, cells: Array) -> str:
         """Name cells by the user's numbers and by where they are."""
-        numbers = self.user_cells if self.cell_names is None else self.cell_names[self.user_cells]
+        numbers = self.cell_numbers
         cells = cells[np.unique(numbers[cells], return_index=True)[1]]
         shown = cells[:3]
         centres = self.points[self.cells[shown]].mean(axis=1)

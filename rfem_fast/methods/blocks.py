@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import cast
 
 import numpy as np
 from scipy.sparse import block_diag, csr_array
@@ -10,12 +11,14 @@ from .._kernels import Array, lazy
 from ..drivers.equations import Equations, Recovered
 from ..forms.blocks import BlockForm
 from ..solvers.blocks.recovered import Part
+from ..solvers.blocks.saddle_operator import SaddleOperator
 from ..solvers.load import Load
 from ..solvers.recovered.operator import RecoveredOperator, RecoveryMaps
 from ..spaces.vectors.space import spans_of
 from ..sparse.matrix import Matrix
+from ..sparse.pieces.layout import Layout
 from ..sparse.products import product, selection
-from ..sparse.vectors import dot, weighted_square
+from ..sparse.vectors import dot
 from .rfem.equations import RecoveredField
 
 
@@ -29,6 +32,14 @@ class BlockEquations(Equations):
         super().__init__(stiffness)
         self.form, self.space = form, form.space
         self.symmetric, self.is_saddle_point = form.symmetric, is_saddle_point
+
+    @property
+    def node_layout(self) -> Layout:
+        return self.space.free_layout
+
+    def join_pieces(self) -> None:
+        first = next(iter(self.space.fields.values())).layout
+        self.stiffness = cast(SaddleOperator, self.stiffness).on_pieces(self.node_layout, first)
 
     @property
     def node_order(self) -> Array:
@@ -57,7 +68,9 @@ class BlockEquations(Equations):
         load = self.homogeneous_load((felt - data @ self.form.fixed_columns)[space.is_free])
         for field, span in self.fields:
             load.broken[span] = field.stabilisation.load
-        sizes = partial(self.force_sizes, vector, None) if data.any() else None
+        sizes = (
+            partial(self.force_sizes, vector, None) if space.layout.ranks.any(data.any()) else None
+        )
         return load._replace(force_sizes=sizes)
 
     def reactions(self, values: Array, vector: Array) -> Array:
@@ -71,15 +84,17 @@ class BlockEquations(Equations):
     def _inverse_diagonal(self) -> Array:
         diagonal = self.form.diagonal()
         diagonal[self.space.is_free] = self.stiffness.diagonal
+        diagonal[self.space.layout.ghosts] = 1
         return 1 / diagonal
 
     def force_sizes(
         self, vector: Array, inertia: Callable[[Array], Array] | None, free: Array
     ) -> tuple[float, float]:
         """Those of the loads and reactions. In a short step, most of them only face the inertia."""
-        forces = vector + self.reactions(values := self.values(free), vector)
-        forces = forces if inertia is None else forces - inertia(values)
-        return weighted_square(forces, self._inverse_diagonal), abs(dot(values, forces))
+        layout, values = self.space.layout, self.values(self.node_layout.filled(free))
+        forces = vector + self.reactions(values, vector)
+        forces = layout.clear(forces if inertia is None else forces - inertia(values))
+        return layout.square(forces, self._inverse_diagonal), abs(layout.dot(values, forces))
 
     def pulls(self, x: Array) -> list[Array]:
         """The forces that S exerts, for each recovered component by its outlets."""

@@ -20,6 +20,7 @@ from ..solvers.load import Guess, Load
 from ..spaces.constraints import Constraints
 from ..spaces.space import Space
 from ..sparse.matrix import Matrix
+from ..sparse.pieces.layout import Layout
 from ..sparse.vectors import add_scaled
 from .iterate import interpolated
 
@@ -44,6 +45,10 @@ class ScalarEquations(Equations):
     ) -> None:
         self.problem, self.form, self.constraints = problem, form, form.constraints
         super().__init__(matrix or Matrix(form.matrix, form.row_sums))
+
+    @property
+    def node_layout(self) -> Layout:
+        return self.constraints.layout
 
     @property
     def cell_unknowns(self) -> Array:
@@ -122,11 +127,10 @@ class ScalarEquations(Equations):
         )
         return source._replace(nodal=nodal, level=level)
 
-    def levelled(
-        self, source: LoadVector, load: Load, inner: Callable[[Array, Array], float]
-    ) -> tuple[LoadVector, Load]:
+    def levelled(self, source: LoadVector, load: Load) -> tuple[LoadVector, Load]:
         """Take a large offset out of the solution, so that tolerances refer to its variation."""
-        given, constant = self.load_beside_constant(load)
+        layout = self.node_layout if self.symmetric else self.layout
+        (given, constant), inner = map(layout.cleared, self.load_beside_constant(load)), layout.dot
         overlap, square = inner(given, constant), inner(constant, constant)
         level = overlap / square if square else 0.0
         if not level * overlap > (1 - _LEFT_BY_LEVEL**2) * inner(given, given):

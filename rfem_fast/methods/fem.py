@@ -11,12 +11,13 @@ from ..forms.coefficients import Coefficient
 from ..forms.reduced import ReducedForm
 from ..physics.diffusion import BoundProblem
 from ..physics.flow import convection_matrix, peclet_numbers
-from ..solvers.convection.upwind_multigrid import UpwindMultigrid, upwinded
+from ..solvers.convection.upwind_multigrid import upwind_multigrid_on, upwinded
+from ..solvers.krylov.cg import Preconditioner
 from ..solvers.load import Load
 from ..solvers.multigrid.conforming import ConformingSolver
-from ..solvers.multigrid.cycle import Multigrid
+from ..solvers.multigrid.cycle import multigrid_on
 from ..spaces.space import ConformingSpace
-from ..spaces.transfer import linear_injection
+from ..spaces.transfer import linear_injection, through_vertices
 from ..sparse.matrix import Matrix
 from ..sparse.products import transposed
 from .equations import ScalarEquations
@@ -77,7 +78,8 @@ class ConvectionEquations(ScalarEquations):
         sums = Matrix(self._transport).row_sums
         whole = Matrix(form.matrix + self._transport, lambda: form.row_sums() + sums)
         super().__init__(problem, form, whole)
-        peclet = peclet_numbers(problem, velocity).max() / space.element.degree
+        peclet = problem.domain.ranks.greatest(peclet_numbers(problem, velocity))
+        peclet /= space.element.degree
         self.oscillates = peclet > 1
         if self.oscillates:
             warn(
@@ -111,10 +113,10 @@ class _ConvectionResults(Results):
 
 def multigrid(equations: ScalarEquations, matrix: Matrix | None = None) -> ConformingSolver:
     """On K, or on another symmetric matrix of the same nodes."""
-    matrix, linear = matrix or equations.stiffness, linear_injection(equations.constraints)
-    return ConformingSolver(matrix, Multigrid(matrix.csr, linear))
+    matrix, linear = matrix or equations.stiffness, through_vertices(equations.constraints)
+    return ConformingSolver(matrix, multigrid_on(matrix.layout, matrix.csr, *linear))
 
 
-def upwinded_multigrid(equations: ConvectionEquations) -> UpwindMultigrid:
+def upwinded_multigrid(equations: ConvectionEquations) -> Preconditioner:
     level = upwinded(equations.stiffness.csr)
-    return UpwindMultigrid(level, linear_injection(equations.constraints))
+    return upwind_multigrid_on(equations.layout, level, linear_injection(equations.constraints))

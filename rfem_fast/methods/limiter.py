@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels import Array, kernel, lazy, run_ranges
-from ..mesh.domain import Domain
+from ..mesh.pieces.bodies import Bodies
 from ..physics.contact.interfaces import joined
 from ..spaces.constraints import periodic_classes
 from ..spaces.space import Space
@@ -124,18 +124,18 @@ class Limited(NamedTuple):
 
 
 class Limiter:
-    """The nodes in `fixed` keep their values. `own` selects the nodes that this process counts.
+    """The nodes in `fixed` keep their values. Pairs of cells in `links` join their bodies."""
 
-    The pairs of cells (2, n) in `links` make one body of two.
-    """
-
-    def __init__(
-        self, domain: Domain, space: Space, fixed: Array, own: Array | slice, links: Array
-    ) -> None:
-        self._links = links
-        self._domain, self._space, self._own, self._fixed = domain, space, own, fixed
+    def __init__(self, space: Space, fixed: Array, links: Array) -> None:
+        self._space, self._fixed, topology = space, fixed, space.topology
         self._classes = classes = periodic_classes(space)
         self._table = space.cell_nodes if classes is None else classes[space.cell_nodes]
+        self._layout = topology.sharing.layout(self._table, space.size)
+        labels = paired_components(len(topology.cells), topology.partners)
+        self._bodies = Bodies(topology, joined(labels, links))
+        self._body_of_node = np.zeros(space.size, dtype=np.int32)
+        if self._bodies.count > 1:
+            self._body_of_node[self._table] = self._bodies.of_cell[:, None]
 
     @lazy
     def _graph(self) -> _Graph:
@@ -145,50 +145,36 @@ class Limiter:
         _list_cells(self._table, starts, cells)
         return self._table, starts, cells
 
-    @lazy
-    def _bodies(self) -> tuple[Array, int]:
-        """The connected body of each node, and their number."""
-        topology = self._space.topology
-        of_cell = joined(paired_components(len(topology.cells), topology.partners), self._links)
-        of_cell, constrained = self._domain.joined_bodies(
-            of_cell, np.zeros(of_cell.max() + 1, dtype=bool)
-        )
-        of_node = np.zeros(self._space.size, dtype=np.int32)
-        if len(constrained) > 1:
-            of_node[self._table] = of_cell[:, None]
-        return of_node, len(constrained)
-
     def _totals(self, amounts: Array) -> Array:
-        bodies, count = self._bodies
-        amounts = amounts[self._own]
+        amounts, count = self._layout.cleared(amounts), self._bodies.count
         # Summing into one bin takes ten times as long.
-        own = (
-            np.bincount(bodies[self._own], amounts, count)
-            if count > 1
-            else amounts.sum(keepdims=True)
-        )
-        return np.sum(self._domain.ranks.gathered(own), axis=0)
+        if count == 1:
+            return self._bodies.totals(amounts.sum(keepdims=True))
+        return self._bodies.totals(np.bincount(self._body_of_node, amounts, count))
+
+    def _total(self, amounts: Array) -> float:
+        return self._layout.total(self._layout.cleared(amounts).sum())
 
     def _shared(self, rest: Array, room: Array, *, endless: bool = False) -> tuple[Array, Array]:
         """What each node takes of its body's rest, and what is still left."""
         totals = self._totals(room)
         shares = np.divide(rest, totals, out=np.zeros_like(rest), where=totals > 0)
         shares = shares if endless else np.minimum(shares, 1)
-        return shares[self._bodies[0]] * room, np.maximum(rest - shares * totals, 0)
+        return shares[self._body_of_node] * room, np.maximum(rest - shares * totals, 0)
 
     def _sweep(self, work: Array, least: float) -> None:
-        domain, size = self._domain, len(work)
+        layout, size = self._layout, len(work)
         stamps = np.where(work[:, _EXCESS] > least * work[:, _MASS], 0, -1).astype(np.int8)
         # Each stage, with the columns that the neighbours read of it.
         stages = ((_offer, (_OFFER, _SPILL)), (_accept, (_OPEN,)), (_settle, (_ROOM,)))
         for sweep in range(1, _SWEEPS + 1):
             cost = size + 30 * int(np.count_nonzero(stamps >= sweep - 1))
-            if domain.is_partition:  # Other ranks' nodes cannot stamp ours.
+            if layout.is_shared:  # Other ranks' nodes cannot stamp ours.
                 stamps[:] = sweep
             for stage, columns in stages:
                 run_ranges(stage, size, self._graph, work, stamps, sweep, least, work=cost)
                 for column in columns:
-                    domain.completed(self._space.cell_nodes, work[:, column])
+                    layout.fill(work[:, column])
 
     def _below(
         self, values: Array, low: float, high: float, masses: Array, walls: Array
@@ -197,7 +183,7 @@ class Limiter:
         fixed, is_free = self._fixed, masses > 0
         is_free[fixed] = False
         heights = (values - high) * is_free
-        if (largest := max(self._domain.ranks.gathered(heights[self._own].max(initial=0)))) == 0:
+        if (largest := self._layout.ranks.greatest(heights[self._layout.own], 0)) == 0:
             return Limited(values, np.zeros(len(fixed)), 1.0)
         values, free_masses = np.minimum(values, high), masses * is_free
         # By columns: few nodes are visited, but whole columns are filled and read.
@@ -205,23 +191,23 @@ class Limiter:
         work[:, _MASS], work[:, _EXCESS] = free_masses, free_masses * np.maximum(heights, 0)
         work[:, _ROOM] = free_masses * np.minimum(high - values, largest)
         work[walls, _IS_WALL], work[walls, _ROOM] = 1.0, masses[walls] * largest
-        total = self._totals(work[:, _EXCESS]).sum()
+        total = self._total(work[:, _EXCESS])
         self._sweep(work, _NEGLIGIBLE * largest)
 
         taken, rest = work[:, _TAKEN] * is_free, self._totals(work[:, _EXCESS])
-        placed = self._totals(taken).sum() / total
+        placed = self._total(taken) / total
         # Nodes that lie at a bound stay there, if the others can take the rest.
         inside = free_masses * np.maximum(np.minimum(values - low, high - values), 0)
         more, rest = self._shared(rest, np.minimum(work[:, _ROOM], inside))
         taken, lost = taken + more, work[:, _TAKEN] * ~is_free
-        if rest.any():
+        if self._layout.any(rest):
             at_fixed = np.zeros(len(values))
             at_fixed[fixed] = lost[fixed] + _NEGLIGIBLE * largest * masses[fixed]
             more, rest = self._shared(rest, at_fixed, endless=True)
             lost += more
             taken += self._shared(rest, free_masses * (high - values) - taken)[0]
         values += np.divide(taken, masses, out=taken, where=is_free)
-        values = self._domain.completed(self._space.cell_nodes, np.minimum(values, high))
+        values = self._layout.fill(np.minimum(values, high))
         return Limited(values, lost[fixed], placed)
 
     def __call__(

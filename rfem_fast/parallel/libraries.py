@@ -1,7 +1,9 @@
 """MPI and PETSc themselves. PETSc starts only once we know which ranks take part."""
 
+import functools
 import importlib
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -47,10 +49,16 @@ def checked_communicator(comm: Any) -> Any:
     return comm
 
 
-def free_dropped(comm: Any) -> None:
-    """PETSc only stashes the objects that Python drops, even those that are on one rank."""
-    PETSc.garbage_cleanup(comm)
-    PETSc.garbage_cleanup(MPI.COMM_SELF)
+@functools.cache
+def _key(kind: Callable[[Any], Any]) -> int:
+    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, it: getattr(it, "Free", bool)())
+
+
+def attached(comm: Any, kind: Callable[[Any], Any]) -> Any:
+    """The one `kind(comm)` of a communicator, which goes when that does."""
+    if (found := comm.Get_attr(_key(kind))) is None:
+        comm.Set_attr(_key(kind), found := kind(comm))
+    return found
 
 
 def indices(values: Array) -> Array:

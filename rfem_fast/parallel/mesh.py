@@ -9,14 +9,16 @@ import numpy as np
 
 from .._errors import MeshError
 from .._kernels import Array
+from ..mesh.cell_types import CELL_TYPES, CellType
 from ..mesh.domain import Domain
 from ..mesh.generators.grid import Grid
 from ..mesh.mesh import Mesh, domain_of, mesh_of
 from ..mesh.regions import Label
-from .communication import collect, deal, together
-from .libraries import MPI, PETSc, checked_communicator, indices
+from .communication import MpiRanks
+from .exchange import deal
+from .libraries import MPI, checked_communicator
 from .partition import Partition
-from .share import GHOST_DEPTH, Share, outer_sides, share_of
+from .share import GHOST_RINGS, Regions, Share, share_of
 
 
 class DistributedMesh(Mesh):
@@ -35,90 +37,57 @@ class DistributedMesh(Mesh):
     @property
     def owned_cells(self) -> Array:
         """The indices, in the whole mesh, of this rank's cells."""
-        return _piece(self).numbers[_piece(self).owned]
+        return _piece(self).numbers[_piece(self).is_own]
 
 
 def _piece(mesh: DistributedMesh) -> Partition:
     return cast(Partition, domain_of(mesh))
 
 
-def _owners(comm: Any, domain: Domain | None, dimension: int) -> Array:
-    """On the first rank, the rank of each cell, from PETSc's partitioner.
-
-    Where PETSc has no graph partitioner it deals the cells out in order, here along a curve.
-    """
-    cells, points = np.empty((0, dimension + 1)), np.empty((0, dimension))
-    if domain is not None:
-        topology = domain.topology
-        cells, points = topology.cells.copy(), topology.points
-        inverted = topology.orientations < 0
-        cells[inverted, :2] = cells[inverted, 1::-1]
-    plex = PETSc.DMPlex().createFromCellList(dimension, indices(cells), points, comm=comm)
-    partitioner = plex.getPartitioner()
-    if comm.bcast(len(cells)) < 8 * comm.size:  # Graph partitioners balk at nearly empty parts.
-        partitioner.setType("simple")
-    partitioner.setFromOptions()
-    migration = plex.distribute(0)
-    received = migration.getGraph()[2].reshape(-1, 2)[: plex.getHeightStratum(0)[1], 1]
-    owners = np.empty(len(cells), dtype=np.int32)
-    for rank, own in enumerate(collect(comm, np.array(received))):
-        owners[own] = rank
-    plex.destroy()
-    return owners if domain is None else owners[domain.topology.internal_cells]
-
-
 def distribute(make: Callable[[], Mesh], comm: Any) -> Mesh:
-    """Make a mesh on the first rank, and deal it out."""
-    comm, domain = checked_communicator(comm), None
-    with together(comm):
-        if comm.rank == 0:
+    """Make a mesh on the first rank, and deal it out in equal runs along the Morton curve."""
+    ranks, count = MpiRanks(checked_communicator(comm)), 0
+    with ranks.together():
+        if ranks.index == 0:
             if not isinstance(mesh := make(), Mesh):
                 raise ValueError(f"mesh must be a Mesh on the first rank, not {mesh!r}")
-            domain = domain_of(mesh)
-            if mesh.cell_type not in ("triangle", "tetra"):
-                raise MeshError(f"MPI runs need triangles or tetrahedra, not {domain.describe()}")
-    count, dimension = comm.bcast(domain and (domain.cell_count, domain.dimension))
-    owners = _owners(comm, domain, dimension) if comm.size > 1 else np.zeros(count)
-    with together(comm):
-        whole = () if domain is None else (np.arange(count), outer_sides(domain))
-    share = deal(comm, lambda rank: share_of(cast(Domain, domain), owners == rank, *whole))
-    return mesh_of(Partition(comm, share, (count,)), DistributedMesh)
+            domain: Domain = domain_of(mesh)
+            if mesh.cell_type not in CELL_TYPES or domain.polytopes is not None:
+                raise MeshError(f"MPI runs need simplices or boxes, not {domain.describe()}")
+            count, owners = domain.cell_count, np.empty(domain.cell_count, dtype=np.int32)
+            numbers = np.arange(count)
+            owners[domain.topology.user_cells] = numbers * ranks.count // count
+    share = deal(ranks, lambda rank: share_of(domain, owners, numbers, rank))
+    return mesh_of(Partition(ranks, share, (ranks.gathered(count)[0],)), DistributedMesh)
 
 
 def generate(grid: Grid, comm: Any) -> Mesh:
     """Each rank makes one block of the grid, with a margin."""
-    comm = checked_communicator(comm)
-    with together(comm):
-        if len(grid.cuts[0]) != grid.dimension + 1:
-            raise MeshError("MPI runs need triangles or tetrahedra, not boxes")
-        parts = np.array(MPI.Compute_dims(comm.size, grid.dimension))[::-1]
-        place = np.array(np.unravel_index(comm.rank, parts))
-        counts = np.array(grid.counts)
+    ranks = MpiRanks(checked_communicator(comm))
+    with ranks.together():
+        parts = np.array(MPI.Compute_dims(ranks.count, grid.dimension))[::-1]
+        place, counts = np.array(np.unravel_index(ranks.index, parts)), np.array(grid.counts)
         low, high = (counts * (place + end) // parts for end in (0, 1))
-        start, stop = np.maximum(low - GHOST_DEPTH, 0), np.minimum(high + GHOST_DEPTH, counts)
+        start, stop = np.maximum(low - GHOST_RINGS, 0), np.minimum(high + GHOST_RINGS, counts)
         if len(grid.boxes(start, stop)) == 0:  # The block lies in the notch.
             start, stop = 0 * start, 0 * stop + 1
-        boxes = grid.boxes(start, stop)
+        boxes, cuts = grid.boxes(start, stop), len(grid.cuts)
         points, cells = grid.arrays(start, stop)
-        cuts = len(grid.cuts)
-        owned = ((boxes >= low) & (boxes < high)).all(axis=1).repeat(cuts)
+        blocks = ((boxes + 1) * parts - 1) // counts
+        owners = np.ravel_multi_index(tuple(blocks.T), parts).astype(np.int32).repeat(cuts)
         numbers = (cuts * grid.box_numbers(boxes)[:, None] + np.arange(cuts)).ravel()
-        share = Share(points, cells, numbers, owned, *_walls(grid, points, cells), {}, None)
-    return mesh_of(Partition(comm, share, (grid.cell_count,)), DistributedMesh)
+        shape = (grid.dimension, cells.shape[1])
+        cell_type = next(it for it in CELL_TYPES.values() if it.corners.shape[::-1] == shape)
+        regions = Regions(_walls(grid, cell_type, points, cells))
+        share = Share(cell_type.name, points, cells, numbers, owners, regions=regions)
+    return mesh_of(Partition(ranks, share, (grid.cell_count,)), DistributedMesh)
 
 
-def _walls(grid: Grid, points: Array, cells: Array) -> tuple[Array, dict[Label, Array]]:
+def _walls(grid: Grid, cell_type: CellType, points: Array, cells: Array) -> dict[Label, Array]:
     """A facet lies on a side if its midpoint does."""
-    outer = np.zeros(cells.shape, dtype=bool)
-    boundaries: dict[Label, Array] = {}
-    facets = np.array(
-        [np.delete(np.arange(cells.shape[1]), side) for side in range(cells.shape[1])]
-    )
-    for name, on_side in grid.sides().items():
-        touching = on_side(points.T)[cells]
-        near = np.flatnonzero(touching.sum(axis=1) >= grid.dimension)
-        found = on_side(np.moveaxis(points[cells[near][:, facets]].mean(axis=2), -1, 0))
-        rows, sides = np.nonzero(found)
-        outer[near[rows], sides] = True
-        boundaries[name] = np.column_stack([near[rows], sides])
-    return outer, boundaries
+    sides = grid.sides()
+    is_near = np.logical_or.reduce([on_side(points.T) for on_side in sides.values()])
+    near = np.unique(np.flatnonzero(is_near.take(cells)) // cells.shape[1])
+    midpoints = np.moveaxis(points[cells[near][:, cell_type.facets]].mean(axis=2), -1, 0)
+    found = {name: np.nonzero(on_side(midpoints)) for name, on_side in sides.items()}
+    return {name: np.column_stack([near[rows], own]) for name, (rows, own) in found.items()}

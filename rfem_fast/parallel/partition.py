@@ -1,9 +1,8 @@
-"""The `Domain` of one rank. Where the whole mesh must answer, it asks the other ranks."""
+"""The `Domain` of one rank."""
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,54 +10,77 @@ from numpy.typing import ArrayLike
 
 from .._kernels import Array, lazy
 from ..mesh import regions
-from ..mesh.cell_types import TETRA, TRIANGLE
-from ..mesh.domain import Domain
+from ..mesh.cell_types import CELL_TYPES
+from ..mesh.curved.curves import Curves, NodeOffsets
+from ..mesh.domain import Domain, VertexRegions
+from ..mesh.periodic import Link
 from ..mesh.refinement.uniform import refine_uniformly
-from ..mesh.regions import Label, Where
-from ..mesh.topology import Topology
-from ..sparse.components import components
-from ..sparse.numbering import inverse_permutation
+from ..mesh.regions import Label
+from ..mesh.topology import Seam, Topology
 from .communication import MpiRanks
-from .exchange import CellExchange
-from .libraries import free_dropped
-from .share import Share, outer_sides, share_of, user_half_facets
+from .exchange import Fetch, answered, collected, routed
+from .ghosts import with_ghosts
+from .periodic import WholeSeam, whole_seams
+from .share import Regions, Share, points_and_cells, share_of, sides_of
+from .sharing import PieceSharing
+
+
+def _of_one_degree(ranks: MpiRanks, share: Share) -> Curves | None:
+    """A piece with straight cells alone counts one as curved, and so takes the others' rules."""
+    degree = max(ranks.gathered(share.curves.degree if share.curves else 1))
+    if share.curves or degree == 1:
+        return share.curves
+    cell_type = CELL_TYPES[share.shape]
+    offsets = NodeOffsets(degree, np.zeros(1, dtype=int), 0.0 * cell_type.lattice(degree)[None])
+    return Curves.of(cell_type, share.points, share.cells, offsets)
 
 
 class Partition(Domain):
     """`counts` has the whole mesh's number of cells after each uniform refinement so far."""
 
     is_partition = True
-    own_cells: Array
+    # If it has ghosts across periodic sides: the one that lacks them, and those sides.
+    _narrow: Partition | None = None
+    _seams: list[WholeSeam]
+    _name = b""
 
-    def __init__(self, comm: Any, share: Share, counts: tuple[int, ...]) -> None:
-        free_dropped(comm)
-        self.ranks = MpiRanks(comm)
-        self.numbers, self.owned, self._counts = share.numbers, share.owned, counts
-        self._selected: list[tuple[str, bool]] = []
-        with self.ranks.together():
-            simplex = {2: TRIANGLE, 3: TETRA}[share.points.shape[1]]
-            topology = Topology(simplex, share.points, share.cells, share.curves, share.numbers)
-            super().__init__(topology, share.points, share.cells, share.plane)
-            self._take_regions(share)
-        is_own = share.owned[topology.user_cells]
-        self.own_cells = np.flatnonzero(is_own).astype(np.int32)
-        self._own_facets = self._outer[
-            is_own[topology.boundary_half_facets[self._outer] // topology.sides]
-        ]
-        self._measure = self.ranks.total(float(topology.volumes[self.own_cells].sum()))
-
-    def _take_regions(self, share: Share) -> None:
-        topology, self.subdomains = self.topology, share.subdomains
-        self._places, self._link_count = share.places, share.link_count
-        is_outer = share.outer[tuple(user_half_facets(self, topology.boundary_half_facets).T)]
-        self._outer = np.flatnonzero(is_outer).astype(np.int32)
-        facet_of_half_facet = inverse_permutation(
-            topology.facet_half_facets(), len(topology.partners)
+    def __init__(self, ranks: MpiRanks, share: Share, counts: tuple[int, ...]) -> None:
+        self.numbers, self.owners, self._counts = share.numbers, share.owners, counts
+        curves = _of_one_degree(ranks, share)
+        with ranks.together():
+            arrays = share.points, share.cells
+            topology = Topology(CELL_TYPES[share.shape], *arrays, curves, share.numbers)
+        super().__init__(topology, *arrays, share.plane)
+        topology.sharing = sharing = PieceSharing(
+            ranks, topology, share.owners[topology.user_cells]
         )
-        for label, rows in share.boundaries.items():
-            half_facets = topology.internal_cells[rows[:, 0]] * topology.sides + rows[:, 1]
-            facets = facet_of_half_facet[half_facets]
-            self.boundaries[label] = np.unique(facets[facets >= 0])
+        is_outer = sharing.completed_rows((topology.partners < 0).reshape(-1, topology.sides))
+        unpaired = topology.boundary_half_facets
+        topology.boundary_half_facets = unpaired[is_outer.ravel()[unpaired]]
+        self.has_parts, self.mpi = share.has_parts, ranks
+        self._measure = ranks.total(float(topology.volumes[sharing.own_cells].sum()))
+        self.take_regions(share.regions)
+
+    def facets_at(self, sides: Array) -> Array:
+        """Those on the rim of the piece are left out."""
+        topology, outer = self.topology, self.topology.boundary_half_facets
+        half_facets = topology.internal_cells[sides[:, 0]] * topology.sides + sides[:, 1]
+        facets = np.searchsorted(outer, half_facets[np.isin(half_facets, outer)])
+        if (
+            len(inner := np.minimum(half_facets, topology.partners[half_facets]))
+            and inner.max() >= 0
+        ):
+            places = np.searchsorted(topology.interior_half_facets, inner[inner >= 0])
+            facets = np.append(facets, len(outer) + places)
+        return np.unique(facets).astype(np.int32)
+
+    def take_regions(self, given: Regions) -> None:
+        self.boundaries = {label: self.facets_at(it) for label, it in given.boundaries.items()}
+        self.subdomains, self.point_sets = dict(given.subdomains), dict(given.point_sets)
+        self.links = [
+            Link(self.facets_at(a), self.facets_at(b), turn) for a, b, turn in given.links
+        ]
+        self.places = dict(given.places)
 
     @property
     def cell_count(self) -> int:
@@ -68,12 +90,42 @@ class Partition(Domain):
     def measure(self) -> float:
         return self._measure
 
+    @property
+    def is_own(self) -> Array:
+        """A mask of the cells, in the user's order."""
+        return self.owners == self.mpi.index
+
     @lazy
-    def exchange(self) -> CellExchange:
-        order = self.topology.user_cells
-        return CellExchange(
-            self.ranks.comm, self.numbers[order], self.owned[order], self.cell_count
+    def vertex_numbers(self) -> Array:
+        """In the whole mesh, of the topology's points. The first look at them is collective."""
+        layout = self.topology.sharing.layout(self.topology.cells, len(self.topology.points))
+        first = sum(self.mpi.gathered(len(layout.own))[: self.mpi.index])
+        numbers = np.empty(len(self.topology.points), dtype=np.int64)
+        numbers[layout.own] = first + np.arange(len(layout.own))
+        return layout.fill(numbers)
+
+    def vertex_regions(self) -> VertexRegions:
+        return self._vertex_regions
+
+    @lazy
+    def _vertex_regions(self) -> VertexRegions:
+        ranks, topology, vertices = self.mpi, self.topology, self.vertex_numbers
+        numbers, first = (
+            vertices[self.vertices_of(np.arange(len(self.points)))],
+            ranks.gathered(self.is_own.any()).index(True),
         )
+        boundaries, links = {}, []
+        for label, facets in self.boundaries.items():
+            own = self.answered_for(self.half_facets_of(facets))
+            boundaries[label] = collected(ranks, vertices[topology.half_facet_vertices(own)], first)
+        points = {
+            it: np.unique(collected(ranks, numbers[own], first))
+            for it, own in self.point_sets.items()
+        }
+        if self.links:
+            seams = whole_seams(ranks, self, self.periodic_links(True), vertices)[0]
+            links = [seam.pairs for seam in seams if ranks.index == first]
+        return VertexRegions(numbers, boundaries, points, links)
 
     def describe(self) -> str:
         return f"{super().describe()} on {self.ranks.count} rank{'s' * (self.ranks.count > 1)}"
@@ -84,111 +136,99 @@ class Partition(Domain):
             self.require_whole("local refinement")
         children = 1 << self.dimension
         with self.ranks.together():
-            share = self._refined_share(children)
-        return Partition(self.ranks.comm, share, (*self._counts, children * self.cell_count))
-
-    def _refined_share(self, children: int) -> Share:
-        finer = refine_uniformly(self.topology, self.points, self.cells)
-        # The extra side is the one that children inside their parent refer to.
-        outer = np.pad(outer_sides(self), ((0, 0), (0, 1)))
-        share = share_of(
-            self.from_refinement(finer),
-            self.owned[finer.parents],
-            (children * self.numbers[:, None] + np.arange(children)).ravel(),
-            outer[finer.parents[:, None], finer.origins],
-        )
-        return share._replace(places=self._places, link_count=self._link_count)
-
-    @property
-    def has_links(self) -> bool:
-        return self._link_count > 0
-
-    def point_labels(self) -> list[Label]:
-        return list(self._places)
+            finer = self.from_refinement(refine_uniformly(self.topology, self.points, self.cells))
+            numbers = (children * self.numbers[:, None] + np.arange(children)).ravel()
+            share = share_of(finer, self.owners.repeat(children), numbers, self.mpi.index)
+        del finer
+        share = share._replace(regions=share.regions._replace(places=self.places))
+        return Partition(self.mpi, share, (*self._counts, children * self.cell_count))
 
     def places_of(self, label: Label) -> Array:
-        return regions.look_up(self._places, label, "point set")
-
-    def outer_facets(self) -> Array:
-        return self._outer
-
-    def own_facets(self) -> Array:
-        return self._own_facets
-
-    def outer_labels(self) -> list[Label]:
-        flags = [
-            (len(facets) > 0, not np.isin(facets, self._outer).all())
-            for facets in self.boundaries.values()
-        ]
-        anywhere = np.any(self.ranks.gathered(flags), axis=0)
-        return [
-            label
-            for label, (some, inside) in zip(self.boundaries, anywhere, strict=True)
-            if some and not inside
-        ]
+        return regions.look_up(self.places, label, "point set")
 
     def trusted_cells(self) -> Array:
         """Values are right in the first ring of ghosts, where a point on a seam may be found."""
         cells = self.topology.cells
         return np.isin(cells, cells[self.own_cells]).sum(axis=1) > 0
 
-    def completed(self, cell_nodes: Array, values: Array) -> Array:
-        values[cell_nodes] = self.exchange(values[cell_nodes])
-        return values
-
-    def refuse_interface(self, where: Where, inside: Array) -> None:
-        if len(inside):
-            self.require_whole(f"a condition or flux on the interior facets of {where!r}")
-
-    def joined_bodies(self, body_of_cell: Array, constrained: Array) -> tuple[Array, Array]:
-        """Only links across seams are sent. A body that lies on one other rank counts as held."""
-        counts = self.ranks.gathered(len(constrained))
-        first = sum(counts[: self.ranks.index])
-        here = np.column_stack([first + body_of_cell, constrained[body_of_cell]])
-        pairs = np.hstack([here, self.exchange(here.copy())])
-        seams = np.unique(np.delete(pairs, self.own_cells, axis=0), axis=0)
-        one, one_held, other, other_held = np.vstack(self.ranks.gathered(seams)).T
-        flags = np.ones(sum(counts), dtype=bool)
-        flags[one], flags[other], flags[first : first + len(constrained)] = (
-            one_held,
-            other_held,
-            constrained,
-        )
-        joined = components(len(flags), one, other)
-        return joined[here[:, 0]], np.bincount(joined, flags) > 0
-
     def rows_of_cell_array(self, length: int) -> Array | None:
         if length not in self._counts:
             return None
-        return self.numbers[self.topology.user_cells] // (self.cell_count // length)
+        return self.topology.cell_numbers // (self.cell_count // length)
 
-    @contextlib.contextmanager
-    def selecting(self) -> Iterator[None]:
-        self._selected = []
-        with self.ranks.together():
-            yield
-        found = np.any(self.ranks.gathered([some for _, some in self._selected]), axis=0)
-        for (message, _), some in zip(self._selected, found, strict=True):
-            if not some:
-                raise ValueError(message)
+    def for_periodic(self, periodic: Any) -> Partition:
+        if not periodic:
+            return self
+        narrow = self._narrow or self
+        seams, keys = whole_seams(
+            self.mpi, narrow, narrow.periodic_links(periodic), narrow.vertex_numbers
+        )
+        name = b"|".join(it.tobytes() for seam in seams for it in seam[:3])
+        if self._narrow is not None and name == self._name:
+            return self
+        wide = narrow._with_ghosts_by(keys)
+        wide._narrow, wide._seams, wide._name = narrow, seams, name
+        return wide
 
-    def select_boundary(self, where: Where) -> Array:
-        if callable(where):
-            midpoints = self.boundary_midpoints[self._outer]
-            facets = self._outer[regions.holding(where, midpoints, "boundary facet")]
-        else:
-            facets = regions.look_up(self.boundaries, where, "boundary", may_be_empty=True)
-            self.refuse_interface(where, np.setdiff1d(facets, self._outer))
-        return self._noted(where, "boundary facet", facets)
+    def _with_ghosts_by(self, keys: Array) -> Partition:
+        """With all cells that touch ours, if vertices that have equal `keys` count as one."""
+        topology, own = self.topology, np.flatnonzero(self.is_own)
+        cells = topology.cells[topology.internal_cells]
+        facts, owners = with_ghosts(
+            self.mpi, keys[cells[own]], np.column_stack([self.numbers[own], own])
+        )
+        fetch = Fetch(self.mpi, len(cells), owners, facts[:, 1])
+        points, table, _ = points_and_cells(
+            fetch(self.vertex_numbers[cells]), fetch(topology.points[cells])
+        )
 
-    def select_cells(self, where: Where) -> Array:
-        if callable(where):
-            cells = regions.holding(where, self.points[self.cells].mean(axis=1), "cell")
-        else:
-            cells = regions.look_up(self.subdomains, where, "subdomain", may_be_empty=True)
-        return self._noted(where, "cell", cells)
+        def fetched(marked: Any, *width: int) -> Array:
+            (mask := np.zeros((len(cells), *width), dtype=bool))[marked] = True
+            return fetch(mask)
 
-    def _noted(self, where: Where, kind: str, selection: Array) -> Array:
-        message = f"{regions.describe_where(where)} selects no {kind}"
-        self._selected.append((message, len(selection) > 0))
-        return selection
+        def sides(facets: Array) -> Array:
+            return np.argwhere(fetched(tuple(sides_of(self, facets).T), topology.sides))
+
+        curves = None
+        if (known := topology.curves) is not None:
+            nodes = np.zeros((len(cells), *known.nodes.shape[1:]))
+            nodes[known.cells], curved = known.nodes, np.flatnonzero(fetched(known.cells))
+            nodes = fetch(nodes)[curved]
+            curves = (
+                Curves(topology.cell_type, known.degree, curved, nodes) if len(curved) else None
+            )
+        named = Regions(
+            {label: sides(facets) for label, facets in self.boundaries.items()},
+            {label: np.flatnonzero(fetched(it)) for label, it in self.subdomains.items()},
+            {
+                label: np.unique(table[fetch(np.isin(self.cells, it))])
+                for label, it in self.point_sets.items()
+            },
+            [Link(sides(first), sides(second), turn) for first, second, turn in self.links],
+            self.places,
+        )
+        parts = facts[:, 0].copy(), owners, self.plane, curves, self.has_parts, named
+        return Partition(self.mpi, Share(self.cell_name, points, table, *parts), self._counts)
+
+    def seams(self, links: list[tuple[str, Link]]) -> list[Seam]:
+        return [seam.on(self.topology) for seam in self._seams]
+
+    def transfer_from(self, other: Domain) -> Callable[[Array], Array] | None:
+        """The other may have dealt the cells out differently, among the same ranks."""
+        if other.topology.original is self.topology.original:
+            return np.asarray
+        if not isinstance(other, Partition) or other.mpi.comm != self.mpi.comm:
+            return None
+        if (other.cell_count, other.cell_name) != (self.cell_count, self.cell_name):
+            return None
+        ranks, theirs, mine = self.mpi, other.topology, self.topology
+        own = theirs.cell_numbers[cells := theirs.internal_cells[other.is_own]]
+        rows, holders = routed(ranks, own % ranks.count, np.column_stack([own, cells]))
+        addresses = np.column_stack([holders, rows[:, 1]])[np.argsort(rows[:, 0])]
+        wanted = mine.cell_numbers
+        found = answered(
+            ranks, wanted % ranks.count, wanted, lambda it: addresses[it // ranks.count]
+        )
+        fetch = Fetch(ranks, len(theirs.cells), *found.T)
+        gaps = np.abs(fetch(theirs.points[theirs.cells]) - mine.points[mine.cells]).max(axis=(1, 2))
+        return None if ranks.any((gaps > 1e-6 * mine.diameters).any()) else fetch

@@ -1,11 +1,14 @@
 """The bodies of a mesh that no condition holds in place. On MPI, all of this is collective."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._kernels import Array
 from ..forms.coefficients import Coefficient
 from ..forms.formulas import Formula
 from ..forms.penalty import diffusion_sizes
+from ..mesh.pieces.bodies import Bodies
 from ..spaces.quadrature.sampling import cell_rule, facet_rule
 from ..sparse.components import paired_components
 from .contact.interfaces import joined
@@ -13,80 +16,78 @@ from .diffusion import BoundProblem
 from .flow import crossing_flows
 
 
-def _own_bodies(problem: BoundProblem) -> tuple[Array, Array]:
-    """The connected body of each cell, and whether each body's solution is held in place."""
-    topology = problem.topology
-    body_of_cell = paired_components(len(topology.cells), topology.partners)
-    body_of_cell = joined(body_of_cell, problem.contacts.links())
-    constrained = np.zeros(body_of_cell.max() + 1, dtype=bool)
-    constrained[body_of_cell[problem.dirichlet.cells]] = True
+def _held_bodies(problem: BoundProblem) -> tuple[Bodies, Array]:
+    """The connected bodies, and whether each one's solution is held in place."""
+    topology, ranks = problem.topology, problem.domain.ranks
+    labels = paired_components(len(topology.cells), topology.partners)
+    bodies = Bodies(topology, joined(labels, problem.contacts.links()))
 
-    def hold_where_positive(field: Coefficient, half_facets: Array | None) -> None:
+    def where_positive(field: Coefficient, half_facets: Array | None) -> Array:
         rule = cell_rule(topology, 4) if half_facets is None else facet_rule(topology, 4)
         cells = rule.map(
             lambda at: at.cells[np.broadcast_to(field(at).any(axis=(1, 2)), len(at))], half_facets
         )
-        constrained[body_of_cell[np.concatenate(cells)]] = True
+        return np.concatenate(cells)
 
-    for condition in problem.natural:
-        if condition.transfer is not None:
-            hold_where_positive(condition.transfer, condition.half_facets)
+    cells = [problem.dirichlet.cells]
+    cells += [where_positive(it.transfer, it.half_facets) for it in problem.natural if it.transfer]
     if problem.point_slope and (wells := problem.point_sources) and len(wells.places):
-        constrained[
-            body_of_cell[wells.places.cells[problem.point_slope(wells.places).ravel() > 0]]
-        ] = True
-    if not constrained.all() and not problem.reaction.is_zero:
-        hold_where_positive(problem.reaction, None)
-    if not constrained.all() and (velocity := problem.velocity) is not None:
+        cells.append(wells.places.cells[problem.point_slope(wells.places).ravel() > 0])
+    is_held = bodies.having(np.concatenate(cells))
+    if ranks.any(not is_held.all()) and not problem.reaction.is_zero:
+        is_held |= bodies.having(where_positive(problem.reaction, None))
+    if ranks.any(not is_held.all()) and (velocity := problem.velocity) is not None:
         # The flow holds a body if neither constants solve its equation, nor its total is conserved.
         has_divergence = problem.flow_sources.has_sources or problem.flow_sources.has_sinks
-        shapes, leaks = np.zeros((2, len(constrained)), dtype=bool)
+        shapes, leaks = np.zeros((2, bodies.count), dtype=bool)
         (shapes if problem.is_conservative else leaks)[:] = has_divergence
         for mask, half_facets in (
             (shapes, problem.total_flux_half_facets),
             (leaks, problem.open_half_facets),
         ):
             crossed = np.abs(crossing_flows(problem, velocity, half_facets)).any(axis=1)
-            mask[body_of_cell[half_facets[crossed] // topology.sides]] = True
-        constrained |= shapes & leaks
-    return body_of_cell, constrained
+            mask |= bodies.having(half_facets[crossed] // topology.sides)
+        is_held |= shapes & leaks
+    return bodies, is_held
 
 
 class Floating:
     """`of_cell` numbers the floating bodies from 0, and gives all other cells `count`."""
 
-    def __init__(self, problem: BoundProblem, of_cell: Array, count: int, bodies: int) -> None:
-        self._problem, self.of_cell, self.count, self._bodies = problem, of_cell, count, bodies
+    def __init__(self, problem: BoundProblem, bodies: Bodies, floats: Array) -> None:
+        self._problem, self._bodies, self._floats = problem, bodies, floats
+        self.count = int(floats.sum())
+        self.of_cell = np.where(floats, np.cumsum(floats) - 1, self.count)[bodies.of_cell]
 
     @classmethod
     def of(cls, problem: BoundProblem) -> "Floating | None":
-        domain, ranks = problem.domain, problem.domain.ranks
-        if ranks.total(len(domain.outer_facets()) - len(problem.dirichlet.facets)) == 0:
+        ranks, outer = problem.domain.ranks, len(problem.topology.original.boundary_half_facets)
+        if not ranks.any(np.count_nonzero(problem.dirichlet.facets < outer) < outer):
             return None
         with ranks.together():
-            bodies = _own_bodies(problem)
-        body_of_cell, constrained = domain.joined_bodies(*bodies)
-        constrained = np.all(ranks.gathered(constrained), axis=0)
-        if constrained.all():
-            return None
-        numbers = np.where(constrained, (~constrained).sum(), np.cumsum(~constrained) - 1)
-        return cls(problem, numbers[body_of_cell], int((~constrained).sum()), len(constrained))
+            bodies, is_held = _held_bodies(problem)
+        return cls(problem, bodies, ~is_held) if ranks.any(not is_held.all()) else None
 
-    def refuse(self, body: int, complaint: str, advice: str) -> None:
-        """Raises on all ranks."""
-        with self._problem.domain.ranks.together():
-            if len(cells := np.flatnonzero(self.of_cell == body)):
-                several = f"one of the mesh's {self._bodies} separate bodies"
+    def refuse(self, is_wrong: Array, complaint: Callable[[int], str], advice: str) -> None:
+        """Raise on all ranks, if any has a body of this mask."""
+        ranks = self._problem.domain.ranks
+        if not ranks.any(is_wrong.any()):
+            return
+        count = self._bodies.count_in_all()
+        subject = f"one of the mesh's {count} separate bodies" if count > 1 else "the problem"
+        with ranks.together():
+            if is_wrong.any():
+                cells = np.flatnonzero(self.of_cell == (body := int(is_wrong.argmax())))
                 raise ValueError(
-                    f"{several if self._bodies > 1 else 'the problem'} has no Dirichlet condition, "
-                    f"Robin condition or reaction term, {complaint}. It holds "
-                    f"{self._problem.topology.describe_cells(cells)}. {advice}"
+                    f"{subject} has no Dirichlet condition, Robin condition or reaction term, "
+                    f"{complaint(body)}. It holds {self._problem.topology.describe_cells(cells)}. "
+                    f"{advice}"
                 )
 
     def totals(self, bodies: Array, amounts: Array) -> Array:
         """The sum for each floating body, over all ranks."""
         own = np.bincount(bodies, amounts, self.count + 1)[: self.count]
-        return np.sum(self._problem.domain.ranks.gathered(own), axis=0)
+        return self._bodies.totals_among(self._floats, own)
 
     def of_items(self, table: Array, count: int) -> Array:
         """The body of each node or unknown, from those of each cell, with -1 for none."""
@@ -101,18 +102,12 @@ class Floating:
             self._require_apart()
             strengths = diffusion_sizes(domain, problem.diffusion)
             strengths = strengths * topology.volumes / topology.diameters**2
-        names = topology.user_cells
-        names = names if topology.cell_names is None else topology.cell_names[names]
-        best = np.zeros(self.count + 1)
-        np.maximum.at(best, self.of_cell, strengths)
-        best = np.max(domain.ranks.gathered(best), axis=0)
-        if not best[:-1].all():
-            self.refuse(int(best[:-1].argmin()), "and no diffusion", "Its solution is not unique")
-        first = np.full(self.count + 1, np.iinfo(np.int64).max)
-        good = strengths > best[self.of_cell] / 2
-        np.minimum.at(first, self.of_cell[good], names[good])
-        cells = np.flatnonzero(np.isin(names, np.min(domain.ranks.gathered(first), axis=0)[:-1]))
-        return cells, Formula(lambda at: best[self.of_cell[at.cells], None, None])
+        best, of_cell = self._bodies.greatest(strengths), self._bodies.of_cell
+        self.refuse(
+            best[self._floats] == 0, lambda _: "and no diffusion", "Its solution is not unique"
+        )
+        cells = self._bodies.first_cells(self._floats[of_cell] & (strengths > best[of_cell] / 2))
+        return cells, Formula(lambda at: best[of_cell[at.cells], None, None])
 
     def _require_apart(self) -> None:
         topology = self._problem.topology

@@ -14,7 +14,6 @@ from ..forms.formulas import Scaled
 from ..forms.state import State
 from ..mesh.domain import Domain
 from ..mesh.interfaces.parting import parted_cells
-from ..mesh.periodic import Link, matched
 from ..mesh.regions import (
     ELSEWHERE,
     Label,
@@ -32,20 +31,23 @@ ON_AXIS = 1e-12
 
 
 class Stated(NamedTuple):
-    """The conditions in words, the index of each outlet's, and the outlets of those inside."""
+    """The conditions in words, the index of each outlet's, and the outlets of those inside.
+
+    `own` selects the outlets that this process answers for.
+    """
 
     descriptions: list[str]
     of_outlet: Array
     inside: dict[Label, Array]
+    own: Array | slice
 
     def outlets(self, domain: Domain, where: Where | None) -> Array | slice:
         """This process's on a boundary, or in a Dirichlet region, or with None everywhere."""
         if where is None:
-            return domain.own_facets() if domain.is_partition else slice(None)
-        if isinstance(where, str | Integral) and where in self.inside:
-            return self.inside[checked_label(where)]
-        with domain.selecting():
-            return np.intersect1d(domain.own_facets(), domain.select_boundary(where))
+            return self.own
+        is_inside = isinstance(where, str | Integral) and where in self.inside
+        outlets = self.inside[checked_label(where)] if is_inside else domain.select_boundary(where)
+        return outlets if isinstance(self.own, slice) else np.intersect1d(outlets, self.own)
 
 
 def require_radii(domain: Domain) -> None:
@@ -76,7 +78,7 @@ def kind_of_region(domain: Domain, where: Any) -> str:
     """A boundary comes first, since Abaqus names it and its point set alike."""
     if not isinstance(where, str | int | np.integer) or isinstance(where, bool):
         return "boundary"
-    labels = {"point set": domain.point_labels(), "subdomain": list(domain.subdomains)}
+    labels = {"point set": list(domain.point_sets), "subdomain": list(domain.subdomains)}
     found = [kind for kind in labels if where in labels[kind]]
     if where in domain.boundaries or not any(labels.values()):
         return "boundary"
@@ -131,7 +133,8 @@ class Conditions:
         entries = [(kind, *it) for kind, table in tables.items() for it in (table or {}).items()]
         for kind, where, data in sorted(entries, key=lambda entry: entry[1] is ELSEWHERE):
             self._add(kind, where, data, axisymmetric)
-        if zero_on_axis and (is_bare := is_on_axis(domain) & (self._of_facet == 0)).any():
+        is_bare = is_on_axis(domain) & (self._of_facet == 0) if zero_on_axis else None
+        if is_bare is not None and domain.ranks.any(is_bare.any()):
             self._add("dirichlet", lambda _: is_bare, 0.0, axisymmetric)
         cuts, of_cut = self._claimed_cuts()
         cuts = np.append(cuts, partings := interfaces.cuts)
@@ -179,24 +182,12 @@ class Conditions:
         domain = self._domain
         if not periodic:
             return []
-        domain.require_whole("periodicity")
-        if periodic is not True:
-            links = [
-                (" and ".join(map(describe_where, pair)), Link(*map(domain.select_boundary, pair)))
-                for pair in periodic
-            ]
-        elif not (
-            links := [(f"of the file's pair {n}", it) for n, it in enumerate(domain.links, 1)]
-        ):
-            raise ValueError(
-                "periodic=True takes the pairs from the mesh file, which has none: name them, as "
-                'in periodic=[("left", "right")]'
-            )
+        links = domain.periodic_links(periodic)
         for names, link in links:
             for side in link[:2]:
                 self._refuse_contact(domain.half_facets_of(side), f"the periodic sides {names}")
                 self._claim_facets(side, self._new(f"the periodic sides {names}", "periodic"))
-        return [matched(domain.topology, link, names) for names, link in links]
+        return domain.seams(links)
 
     def _add(self, kind: str, where: Any, data: Any, axisymmetric: bool) -> None:
         domain, transfer = self._domain, None
@@ -222,7 +213,7 @@ class Conditions:
         if kind == "dirichlet":
             self._constrained.append(index)
         if where is ELSEWHERE:
-            facets = domain.outer_facets()[self._of_facet[domain.outer_facets()] == 0]
+            facets = np.flatnonzero(self._of_facet == 0).astype(np.int32)
             if axisymmetric:  # The axis is no boundary of the body.
                 facets = facets[~is_on_axis(domain)[facets]]
             if kind == "dirichlet":
@@ -233,18 +224,20 @@ class Conditions:
             facets = domain.select_boundary(where)
             self._refuse_contact(domain.half_facets_of(facets), name)
         else:
-            facets = self._outer_part(where, field) if kind == "neumann" else None
-            facets = domain.select_boundary(where) if facets is None else facets
+            outer = self._outer_part(where, field) if kind == "neumann" else None
+            facets = domain.select_boundary(where) if outer is None else outer
             self._interfaces.require_exposed(name, domain.half_facets_of(facets))
         self._claim_facets(facets, index)
 
     def _inner_facets(self, where: Any) -> tuple[Array, Array] | None:
         """If a named boundary has some: its outer facets, and both half-facets of the others."""
         domain, topology = self._domain, self._domain.topology
-        if callable(where) or domain.is_partition:
+        if callable(where):
             return None
-        facets = look_up(domain.boundaries, where, "boundary")
-        if (is_outer := facets < len(topology.boundary_half_facets)).all():
+        facets = look_up(domain.boundaries, where, "boundary", domain.ranks)
+        if not domain.ranks.any(
+            not (is_outer := facets < len(topology.boundary_half_facets)).all()
+        ):
             return None
         half_facets = domain.half_facets_of(facets[~is_outer])
         return facets[is_outer], np.append(half_facets, topology.partners[half_facets])
@@ -253,30 +246,19 @@ class Conditions:
         """Note the source on the interior facets of a boundary, and return its others."""
         if (found := self._inner_facets(where)) is None:
             return None
-        self._sources.append(Condition(found[0][:0], found[1], Scaled(field, 0.5)))
+        if len(found[1]):
+            self._sources.append(Condition(found[0][:0], found[1], Scaled(field, 0.5)))
         return found[0]
 
     def _add_inside(self, where: Any, index: int, field: Coefficient) -> bool:
         """Returns whether `where` lies inside the mesh, at least in part."""
         domain, topology = self._domain, self._domain.topology
-        if (kind := kind_of_region(domain, where)) != "boundary":
-            domain.require_whole(f"Dirichlet data on a {kind}")
-        if kind == "subdomain":
+        if (kind := kind_of_region(domain, where)) == "subdomain":
             cells = topology.internal_cells[domain.select_cells(where)]
             self._inner.append((index, InteriorCondition(cells, None, field)))
         elif kind == "point set":
-            vertices = domain.vertices_of(look_up(domain.point_sets, where, kind))
-            corner_of_vertex = np.empty(len(topology.points), dtype=np.int32)
-            corner_of_vertex[topology.cells.ravel()] = np.arange(topology.cells.size)
-            cells, corners = np.divmod(corner_of_vertex[vertices], topology.cells.shape[1])
-            if self._with_edges:
-                is_constrained = np.isin(topology.cells, vertices)[:, topology.cell_type.edges].all(
-                    axis=2
-                )
-                owners, edges = np.nonzero(is_constrained)
-                cells = np.append(cells, owners).astype(np.int32)
-                corners = np.append(corners, topology.cells.shape[1] + edges)
-            self._inner.append((index, InteriorCondition(cells, corners, field)))
+            vertices = domain.vertices_of(look_up(domain.point_sets, where, kind, domain.ranks))
+            self._inner.append((index, InteriorCondition(*self._corners_at(vertices), field)))
         elif (found := self._inner_facets(where)) is None:
             return False
         else:
@@ -287,6 +269,21 @@ class Conditions:
             self._cuts.append((index, found[1]))
         self._inside[where] = index
         return True
+
+    def _corners_at(self, vertices: Array) -> tuple[Array, Array]:
+        """A cell and a corner for each vertex, and `with_edges` for the edges between them too."""
+        topology, width = self._domain.topology, self._domain.topology.cells.shape[1]
+        # All ranks that have a vertex must pick the same cell.
+        order = np.arange(len(topology.cells))
+        order = topology.internal_cells if self._domain.is_partition else order
+        corner_of_vertex = np.empty(len(topology.points), dtype=np.int32)
+        corner_of_vertex[topology.cells[order]] = width * order[:, None] + np.arange(width)
+        cells, corners = np.divmod(corner_of_vertex[vertices], width)
+        if not self._with_edges:
+            return cells, corners
+        is_held = np.isin(topology.cells[order], vertices)[:, topology.cell_type.edges].all(axis=2)
+        owners, edges = np.nonzero(is_held)
+        return np.append(cells, order[owners]).astype(np.int32), np.append(corners, width + edges)
 
     def _claimed_cuts(self) -> tuple[Array, Array]:
         """The interior half-facets that Dirichlet data part, and the condition of each.
@@ -333,9 +330,13 @@ class Conditions:
                 condition = Condition(facets, own, *data)
                 (constrained if index in self._constrained else self.natural).append(condition)
         self.dirichlet = Dirichlet(self.topology, constrained, [part for _, part in self._inner])
+        # A rank may have no facet of a condition.
+        self.dirichlet.needs = frozenset[str]().union(
+            *self._domain.ranks.gathered(self.dirichlet.needs)
+        )
         rows = (np.full(len(part.cells), index) for index, part in self._inner)
         of_outlet = np.concatenate([of_facet, *rows])
         inside = {
             where: np.flatnonzero(of_outlet == index) for where, index in self._inside.items()
         }
-        self.stated = Stated(self._descriptions, of_outlet, inside)
+        self.stated = Stated(self._descriptions, of_outlet, inside, self.dirichlet.own_outlets())

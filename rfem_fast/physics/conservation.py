@@ -3,14 +3,16 @@
 import numpy as np
 
 from .._kernels import Array
+from ..mesh.pieces.bodies import Bodies
 from ..mesh.topology import Topology
 from ..solvers.monitor import ConvergenceMonitor
 from ..solvers.multigrid.conforming import ConformingSolver
-from ..solvers.multigrid.cycle import Multigrid
+from ..solvers.multigrid.cycle import multigrid_on
 from ..spaces.quadrature.sampling import Samples, facet_rule
 from ..spaces.vectors.function import VectorFunction
 from ..sparse.components import paired_components
 from ..sparse.matrix import Matrix
+from ..sparse.pieces.maps import on_pieces
 from ..sparse.products import add_diagonal
 from ..sparse.triplets import assemble_matrix
 
@@ -22,19 +24,21 @@ def carry_away(
 ) -> Array:
     """Fluxes through `inner` half-facets that take each cell's miss, but for each body's sum."""
     links, pair = np.column_stack([inner, partners[inner]]) // topology.sides, np.eye(2) * 2 - 1
-    bodies = paired_components(len(misses), partners)
-    means = np.bincount(bodies, misses) / np.bincount(bodies, topology.volumes)
+    bodies = Bodies(topology, paired_components(len(misses), partners))
+    means = (bodies.sums(misses) / bodies.sums(topology.volumes))[bodies.of_cell]
     laplacian = assemble_matrix(
         links, links, lambda chunk: weights[chunk, None, None] * pair, (len(misses),) * 2
     )
     diagonal, anchors = laplacian.diagonal(), np.zeros(len(misses))
-    order = np.argsort(-diagonal)
-    firmest = order[np.unique(bodies[order], return_index=True)[1]]
+    firmest = bodies.first_cells(diagonal >= bodies.greatest(diagonal)[bodies.of_cell])
     anchors[firmest] = np.where(diagonal[firmest] > 0, diagonal[firmest], 1.0)
     laplacian = add_diagonal(laplacian, anchors)
-    solver = ConformingSolver(Matrix(laplacian), Multigrid(laplacian))
+    layout = topology.sharing.layout(np.arange(len(misses))[:, None], len(misses))
     monitor = ConvergenceMonitor("cg", _TOLERANCE, _MOST_ITERATIONS, quiet=True)
-    potentials = solver.invert(misses - means[bodies] * topology.volumes, monitor)
+    with layout.ranks.aborting():
+        matrix = on_pieces(Matrix(laplacian), layout)
+        solver = ConformingSolver(matrix, multigrid_on(layout, laplacian))
+        potentials = solver.invert(misses - means * topology.volumes, monitor)
     return weights * (potentials[links[:, 0]] - potentials[links[:, 1]])
 
 
@@ -58,4 +62,4 @@ def conserved_outflows(velocity: VectorFunction, walls: Array) -> Array:
     weights = np.minimum(weights[inner], weights[outer])
     outflows[inner] += carry_away(topology, topology.partners, inner, weights, misses)
     outflows[outer] = -outflows[inner]
-    return outflows
+    return topology.sharing.completed_rows(outflows.reshape(-1, topology.sides)).ravel()

@@ -89,7 +89,7 @@ class BoundProblem(Component):
     ) -> None:
         self.statement, self.state = problem, state or State()
         self.own_domain = domain = domain_of(mesh)
-        with domain.selecting():
+        with domain.ranks.together():
             if problem.axisymmetric:
                 require_radii(domain)
             self.given = given = self._coefficients()
@@ -121,7 +121,7 @@ class BoundProblem(Component):
             self.reaction = formulas.total(self.reaction, self.dilution) or self.dilution
         self.needs = self._find_needs()
         has_slopes = slope is not None or len(self.natural) > len(self.given_natural)
-        self.has_slopes = any(domain.ranks.gathered(has_slopes))
+        self.has_slopes = domain.ranks.any(has_slopes)
 
     def _conditions(self) -> Conditions:
         problem, constrained = self.statement, self.statement.dirichlet
@@ -281,7 +281,7 @@ class BoundProblem(Component):
     def with_source(self, source: CoefficientLike) -> "BoundProblem":
         """A copy for another load on the same matrix."""
         other = copy.copy(self)
-        with self.own_domain.selecting():
+        with self.own_domain.ranks.together():
             if (field := self.field("source", source)).needs:
                 raise ValueError("a system's source cannot take t or u: use evolve or solve")
         other.statement = dataclasses.replace(self.statement, source=source)
@@ -300,7 +300,7 @@ class BoundProblem(Component):
         with self.domain.ranks.together():
             if by_default and len(self.dirichlet.facets):
                 warn_of_unstated_sides()
-            if problem.periodic is None and self.domain.has_links:
+            if problem.periodic is None and self.domain.links:
                 warn(
                     "the mesh file has periodic pairs ($Periodic), which this problem does not "
                     "use. Pass periodic=True (--periodic file) to use them, or periodic=False "

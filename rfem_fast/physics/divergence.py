@@ -121,6 +121,7 @@ def find_sources(topology: Topology, velocity: Coefficient, extent: float) -> So
     if velocity.is_constant and not topology.seams:
         return Sources()
     half_facets, count = topology.boundary_half_facets, len(topology.points)
+    ranks, layout = topology.sharing.ranks, topology.sharing.layout(topology.cells, count)
     corners = np.vstack([topology.cells, topology.cells[half_facets // topology.sides]])
 
     def moments(degree: int) -> tuple[Array, Array]:
@@ -131,17 +132,19 @@ def find_sources(topology: Topology, velocity: Coefficient, extent: float) -> So
 
     local, speeds = moments(2)
     passing = assemble_vector(corners, np.abs(local), count) / 2
-    passing += passing.mean() / 2  # Little passes a stagnation point, and any error would show.
-    net, noise = assemble_vector(corners, local, count), _ROUNDING * passing
-    if velocity.varies and (np.abs(net) > noise).any():
+    # Little passes a stagnation point, and any error would show.
+    passing += ranks.mean(passing[layout.own]) / 2
+    net, noise = layout.clear(assemble_vector(corners, local, count)), _ROUNDING * passing
+    if velocity.varies and ranks.any((np.abs(net) > noise).any()):
         finer = moments(5)[0]
-        net = assemble_vector(corners, finer, count)
+        net = layout.clear(assemble_vector(corners, finer, count))
         noise += assemble_vector(corners, np.abs(finer - local), count)
     sizes = np.maximum(np.abs(net) - noise, 0)
     rim = np.unique(topology.half_facet_vertices(half_facets))
-    if not velocity.varies and len(rim) < count:
+    if not velocity.varies and ranks.total(layout.owns(rim).sum()) < layout.count(count):
         sizes[rim] = 0  # A cell's one vector is that of its centre, and seems to cross the wall.
-    is_clear = (sizes > _CLEAR_AT_A_VERTEX * passing).any()
-    is_clear |= sizes.sum() > _CLEAR_IN_ALL * speeds.sum() / extent
-    place = topology.points[sizes.argmax()] if is_clear else None
-    return Sources(bool((net > noise).any()), bool((net < -noise).any()), place)
+    size, speed = ranks.totals((sizes.sum(), topology.sharing.own_part(speeds).sum()))
+    is_clear = ranks.any((sizes > _CLEAR_AT_A_VERTEX * passing).any())
+    place = max(ranks.gathered((sizes.max(), *topology.points[sizes.argmax()])))[1:]
+    clearest = np.array(place) if is_clear or size > _CLEAR_IN_ALL * speed / extent else None
+    return Sources(ranks.any((net > noise).any()), ranks.any((net < -noise).any()), clearest)

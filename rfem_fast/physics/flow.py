@@ -74,6 +74,7 @@ def _require_inflow_data(problem: BoundProblem, velocity: Coefficient, rule: Rul
 def _require_something_acts(problem: BoundProblem, matrix: csr_array) -> None:
     topology = problem.topology
     idle = ~np.diff(matrix.indptr).reshape(len(topology.cells), -1).any(axis=1)
+    idle[topology.sharing.ghost_cells] = False
     if idle.any() and problem.reaction.is_zero:
         idle &= diffusion_sizes(problem.domain, problem.diffusion) == 0
         if idle.any():

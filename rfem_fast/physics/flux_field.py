@@ -154,16 +154,22 @@ class FluxField:
     @lazy
     def outflows(self) -> Array:
         """Through each half-facet, by diffusion and with the flow."""
+        with self.topology.sharing.ranks.together():
+            outflows = self._balanced_outflows().reshape(-1, self.topology.sides)
+        return self.topology.sharing.completed_rows(outflows).ravel()
+
+    def _balanced_outflows(self) -> Array:
         topology, partners = self.topology, self._partners
         inner = np.flatnonzero(partners > self._half_facets()).astype(np.int32)
         outer, (fluxes, conductances) = partners[inner], self._one_sided()
         conductances = conductances + np.abs(self._carried[0])
-        conductances = np.maximum(conductances, 1e-30 * conductances.max())
-        conductances[self._is_constrained] = _HELD * conductances.max()
+        best = topology.sharing.ranks.greatest(conductances)
+        conductances = np.maximum(conductances, 1e-30 * best)
+        conductances[self._is_constrained] = _HELD * best
         # The poorer conductor has the more telling gradient.
         share = conductances[outer] / (conductances[inner] + conductances[outer])
         across = share * fluxes[inner] - (1 - share) * fluxes[outer] + self._carried[1][inner]
-        outflows = np.empty(len(partners))
+        outflows = np.zeros(len(partners))
         outflows[topology.boundary_half_facets] = self._leaving[
             : len(topology.boundary_half_facets)
         ]
@@ -184,5 +190,8 @@ class FluxField:
         """What enters the half-facets of one mask from those of another."""
         beyond = np.maximum(self.topology.partners, self.topology.node_partners())
         half_facets = np.flatnonzero(first & (beyond >= 0) & second[beyond])
-        across = self._crossings.entering(first, second)
-        return float(across - self.outflows[half_facets].sum()) if len(half_facets) else across
+        across, sharing = self._crossings.entering(first, second), self.topology.sharing
+        if not sharing.ranks.any(len(half_facets)):
+            return across
+        own = half_facets[sharing.owns(half_facets // self.topology.sides)]
+        return across - sharing.ranks.total(self.outflows[own].sum())

@@ -44,8 +44,8 @@ def natural_fluxes(problem: BoundProblem, space: Space, values: Array) -> Array:
 
 
 def film_energies(problem: BoundProblem, space: Space, values: Array) -> Array:
-    """∫ a u² on Robin facets, and zero on all other boundary facets."""
-    energies = np.zeros(len(space.topology.boundary_half_facets))
+    """∫ a u² on Robin facets, and zero at all other outlets."""
+    energies = np.zeros(problem.dirichlet.outlet_count)
     rule = data_rule(space, on_facets=True)
     solution = Evaluator(space, values, rule)
 
@@ -69,7 +69,8 @@ def carried(
     that may be too thin for the mesh. Where the total flux is given, all that is carried counts.
     """
     rule = facet_rule(problem.topology, 2 * function.degree + 2)
-    half_facets = problem.topology.boundary_half_facets
+    if len(half_facets := problem.topology.boundary_half_facets) == 0:
+        return np.zeros(count := problem.dirichlet.outlet_count), np.zeros(count)
     flows = rule.collect(lambda at: normal_flows(at, velocity(at)) * rule.weights, half_facets)
     leaving, arriving = (
         rule.collect(part.on(rule).values, half_facets) for part in (function, entering)

@@ -185,7 +185,8 @@ class MaximumPrinciple:
         is_plain = problem.statement.convection in (None, "advective")
         if is_plain and problem.flow_sources.has_sources:
             return False
-        return not (crossing_flows(problem, problem.velocity, problem.open_half_facets) < 0).any()
+        flows = crossing_flows(problem, problem.velocity, problem.open_half_facets)
+        return not self._ranks.any((flows < 0).any())
 
     def _take_data(self) -> None:
         problem = self._problem

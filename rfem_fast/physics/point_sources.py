@@ -13,6 +13,7 @@ from ..forms.state import State
 from ..forms.terms.points import point_load
 from ..mesh.domain import Domain
 from ..mesh.regions import checked_label
+from ..mesh.topology import Topology
 from ..spaces.quadrature.sampling import Samples, point_rule
 from ..spaces.space import Space
 
@@ -29,6 +30,23 @@ def _places(domain: Domain, point: Any, noun: str) -> Array:
     return place[None]
 
 
+def _located(topology: Topology, x: Array, noun: str) -> tuple[Array, Array, Array]:
+    """As `Topology.locate`. On a seam, all ranks take the cell that the first of them has found."""
+    inside, cells, local = topology.locate(x)
+    found = topology.sharing.ranks.gathered(
+        (np.flatnonzero(inside), topology.cell_numbers[cells], local)
+    )
+    points, numbers, places = map(np.concatenate, zip(*found, strict=True))
+    if len(missed := np.setdiff1d(np.arange(len(x)), points)):
+        raise ValueError(f"the {noun} at {describe_point(x[missed[0]])} lies outside the mesh")
+    if (names := topology.cell_names) is None:
+        return inside, cells, local
+    firsts = np.unique(points, return_index=True)[1]
+    rows = np.searchsorted(names, numbers[firsts])
+    inside = names.take(rows, mode="clip") == numbers[firsts]
+    return inside, topology.internal_cells[rows[inside]], places[firsts[inside]]
+
+
 class PointSources:
     """`places` are those in this process's cells. On MPI, making them is collective."""
 
@@ -38,17 +56,13 @@ class PointSources:
     def __init__(
         self, domain: Domain, sources: Mapping[Any, Any], state: State, noun: str = "point source"
     ) -> None:
-        with domain.selecting():
+        with domain.ranks.together():
             groups = [_places(domain, point, noun) for point in sources]
             self._fields = [
                 Coefficient(f"the {noun} at {point!r}", strength, Kind.SCALAR, domain, state)
                 for point, strength in sources.items()
             ]
-            inside, cells, local = domain.topology.locate(x := np.concatenate(groups))
-        if not (found := np.any(domain.ranks.gathered(inside), axis=0)).all():
-            raise ValueError(
-                f"the {noun} at {describe_point(x[found.argmin()])} lies outside the mesh"
-            )
+            inside, cells, local = _located(domain.topology, np.concatenate(groups), noun)
         self._rule, self._state = point_rule(domain.topology, cells, local), state
         self.places = self._rule.at(np.arange(len(cells), dtype=np.int32))
         self._groups = np.arange(len(groups)).repeat(list(map(len, groups)))[inside]

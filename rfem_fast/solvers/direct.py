@@ -14,6 +14,7 @@ from scipy.sparse import csc_array, csr_array
 from .._errors import ConvergenceError
 from .._kernels import Array
 from ..sparse.numbering import inverse_permutation
+from ..sparse.pieces.layout import WHOLE, Layout, SharedLayout
 from ..sparse.products import add_diagonal
 from .cholmod import CholeskyFactors, has_cholmod
 from .interruptible import InterruptibleFactors
@@ -40,17 +41,23 @@ def describe_factors(factors: object) -> str:
 
 
 def factorise(
-    matrix: csr_array, *, symmetric: bool = True, dimension: int = 3
+    matrix: csr_array, *, symmetric: bool = True, dimension: int = 3, layout: Layout = WHOLE
 ) -> Callable[..., Array]:
     """`dimension` is that of the mesh."""
+    if isinstance(layout, SharedLayout):
+        return layout.factors(matrix, symmetric=symmetric)
     if symmetric and _suits_cholmod(matrix, dimension):
         with suppress(ArithmeticError):
             return CholeskyFactors(matrix)
     return _lu_factors(matrix, symmetric)
 
 
-def quasi_definite_factors(matrix: csr_array, order: Array | None = None) -> Callable[..., Array]:
+def quasi_definite_factors(
+    matrix: csr_array, order: Array | None = None, layout: Layout = WHOLE
+) -> Callable[..., Array]:
     """For [K Bᵀ; B −C] with definite K and C, whose pivots may come in any `order`."""
+    if isinstance(layout, SharedLayout):
+        return layout.factors(matrix, symmetric=True)
     if order is None:
         return _lu_factors(matrix, symmetric=True)
     solve = _lu_factors(matrix[order][:, order], symmetric=True, is_ordered=True)
@@ -99,7 +106,12 @@ def _lu_factors(
 class DefiniteFactors:
     """A `Preconditioner`: the factors of a definite matrix, whatever its condition."""
 
-    def __init__(self, matrix: csr_array, order: Array | None = None) -> None:
+    def __init__(
+        self, matrix: csr_array, order: Array | None = None, layout: Layout = WHOLE
+    ) -> None:
+        if isinstance(layout, SharedLayout):
+            self.solve: Callable[..., Array] = layout.factors(matrix, symmetric=True)
+            return
         diagonal = matrix.diagonal()
         for shift in (0.0, *DIRECT.shifts):
             shifted = add_diagonal(matrix.copy(), shift * diagonal) if shift else matrix

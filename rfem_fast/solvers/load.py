@@ -8,6 +8,7 @@ import numpy as np
 from .._errors import ConvergenceError
 from .._kernels import Array
 from .._ranks import Ranks
+from ..sparse.pieces.layout import Layout
 from .parameters import STOPPING
 
 # From free values to the scaled square of all loads and reactions, and to their work.
@@ -30,9 +31,17 @@ class Load(NamedTuple):
     force_sizes: ForceSizes | None = None
     is_joined: bool = False
 
-    def sizes(self, x: Array) -> Array:
+    def sizes(self, x: Array, layout: Layout) -> Array:
         """The values whose rounding sets a floor. With a constant solution, x is mere noise."""
-        return np.abs(x) + STOPPING.level_share * abs(self.level) if self.level else x
+        return layout.clear(np.abs(x) + STOPPING.level_share * abs(self.level)) if self.level else x
+
+    def cleared(self, nodes: Layout, unknowns: Layout) -> "Load":
+        """With zeros at the ghosts."""
+        return self._replace(
+            nodal=nodes.cleared(self.nodal),
+            broken=unknowns.cleared(self.broken) if len(self.broken) else self.broken,
+            coupling=nodes.cleared(self.coupling),
+        )
 
 
 class Guess(NamedTuple):
@@ -49,6 +58,11 @@ class Guess(NamedTuple):
     def less(self, level: float) -> "Guess":
         unknowns = None if self.unknowns is None else self.unknowns - level
         return Guess(self.conforming - level, unknowns, self.multiplier)
+
+    def cleared(self, nodes: Layout, layout: Layout) -> "Guess":
+        """With zeros at the ghosts."""
+        unknowns = None if self.unknowns is None else layout.cleared(self.unknowns)
+        return Guess(nodes.cleared(self.conforming), unknowns, self.multiplier)
 
 
 def in_range(load: Load, ranks: Ranks, *, may_fade: bool = False) -> tuple[Load, float]:

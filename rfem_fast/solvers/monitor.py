@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import ConvergenceError
 from .._kernels import Array
 from ..sparse.matrix import Matrix
-from ..sparse.vectors import dot, weighted_square
+from ..sparse.vectors import dot
 from .load import Load
 from .parameters import STOPPING
 
@@ -58,10 +58,13 @@ class ConvergenceMonitor:
 
         `squares` is the diagonal-weighted sum of squares of any further unknowns.
         """
-        energy = dot(values, stiffness.precisely(values)) + 2 * dot(values, load.coupling)
-        squares += weighted_square(load.sizes(values), stiffness.diagonal)
-        largest = max(values.max(initial=0), -values.min(initial=0))
-        weakest = largest and stiffness.diagonal.min() * largest**2
+        layout, diagonal = stiffness.layout, stiffness.diagonal
+        energy = layout.total(
+            dot(values, stiffness.precisely(values)) + 2 * dot(values, load.coupling)
+        )
+        squares += layout.square(load.sizes(values, layout), diagonal)
+        largest = layout.ranks.greatest(np.abs([values.max(initial=0), values.min(initial=0)]))
+        weakest = largest and layout.ranks.least(diagonal[layout.own]) * largest**2
         self.reference = self.clipped(energy + load.energy, weakest, squares)
 
     def clipped(self, energy: float, weakest: float, squares: float) -> float:
@@ -77,13 +80,13 @@ class ConvergenceMonitor:
         """The reference under which rounding of values with these squares meets the tolerance."""
         return (ROUNDING / max(self.tol, STOPPING.smallest_tolerance)) ** 2 * squares
 
-    def residual_reference(self, rhs: Array, terms: Array, exchanges: float) -> float:
-        """The square of the right-hand side, with a floor set by the product's `terms`.
+    def residual_reference(self, square: float, terms: float, exchanges: float) -> float:
+        """The `square` of the right-hand side, with a floor set by that of the product's `terms`.
 
         Where parts of the solution lie at very different levels, the right-hand side says nothing
         of the variation within them. `exchanges` is the square of a measure that does.
         """
-        floor, square = self.floor(dot(terms, terms)), dot(rhs, rhs)
+        floor = self.floor(terms)
         wanted = min(square, STOPPING.exchanges**2 * exchanges) if floor > 0 else square
         # A solution that has blown up must not raise the floor with it.
         return min(max(wanted, floor), 1e8 * square)

@@ -70,7 +70,7 @@ def constant_term(other: Any, shape: tuple[int, ...]) -> Any:
 
 
 def require_one_mesh(first: Domain, second: Domain, on_rings: tuple[bool, bool]) -> None:
-    if not first.topology.has_cells_of(second.topology):
+    if first.ranks.any(not first.topology.has_cells_of(second.topology)):
         raise ValueError(
             "only fields on the same mesh can be added. For others, write a function such as "
             "`lambda x: a(x) + b(x)`"

@@ -8,6 +8,7 @@ from ..mesh.ordering import take_rows
 from ..sparse.cellwise.shared import CellNodes
 from ..sparse.components import components
 from ..sparse.numbering import inverse_permutation
+from ..sparse.pieces.layout import WHOLE, Layout
 from ..sparse.products import product
 from .space import Dofs, Space
 
@@ -57,6 +58,12 @@ class Constraints:
     @property
     def free_dofs(self) -> Dofs:
         return self.cell_rows, len(self.free)
+
+    @lazy
+    def layout(self) -> Layout:
+        """That of û. On MPI, the first look at it is collective."""
+        sharing = self.space.topology.sharing
+        return sharing.layout(*self.free_dofs) if sharing.is_shared else WHOLE
 
     @lazy
     def cell_nodes(self) -> CellNodes:

@@ -15,9 +15,9 @@ from ..mesh.topology import Topology
 from .callables import call_at
 from .element import transition_matrix
 from .evaluation import Evaluator, located, push_forward
-from .polynomials import PolynomialSpace, sum_by
+from .polynomials import PolynomialSpace, cell_unknowns, sum_by
 from .quadrature.sampling import Rule, Samples, cell_rule, facet_rule, point_rule
-from .space import ConformingSpace, Space
+from .space import BrokenSpace, ConformingSpace, Space
 
 
 def node_means(cell_nodes: Array, volumes: Array, rows: Array) -> Array:
@@ -38,8 +38,6 @@ class NodalFunction:
     integrals have the weight 2πx.
     """
 
-    # The nodes of this rank, or None for all.
-    own_nodes: Array | None = None
     # Those that the function keeps, if it is a bounded recovery.
     bounds: tuple[float, float] | None = None
     # If it was read from a run's file: the broken function with which that run would have gone on.
@@ -62,7 +60,10 @@ class NodalFunction:
 
     @property
     def _listing(self) -> Array:
-        return self._listed_space.user_order if self.own_nodes is None else self.own_nodes
+        """On MPI, this rank's nodes."""
+        space = self._listed_space
+        own = self.space.topology.sharing.own_items(cell_unknowns(space), space.size)
+        return space.user_order if own is None else own
 
     @lazy
     def listed_values(self) -> Array:
@@ -87,8 +88,18 @@ class NodalFunction:
         return 1.0
 
     def with_coefficients(self, coefficients: Array) -> "NodalFunction":
-        other = type(self)(self.domain, self._listed_space, coefficients, self.on_ring)
-        other.own_nodes = self.own_nodes
+        return type(self)(self.domain, self._listed_space, coefficients, self.on_ring)
+
+    def on_cells_of(self, domain: Domain) -> "NodalFunction | None":
+        """The same function, if that domain is of this mesh. On MPI it may be another piece."""
+        if (transfer := domain.transfer_from(self.domain)) is None:
+            return None
+        if not domain.is_partition or domain.topology.original is self.space.topology.original:
+            return self
+        rows = transfer(self.values[self.space.cell_nodes])
+        values = rows.reshape(-1, *rows.shape[2:])
+        other = type(self)(domain, BrokenSpace(domain.topology, self.degree), values, self.on_ring)
+        other.bounds = self.bounds
         return other
 
     def values_in(self, space: Space) -> Array:
@@ -120,13 +131,11 @@ class NodalFunction:
         if subdomain is not None and boundary is not None:
             raise ValueError("give a subdomain or a boundary, not both")
         if boundary is not None:
-            with domain.selecting():
-                return domain.own_half_facets(boundary), True
+            return domain.own_half_facets(boundary), True
         if subdomain is None:
             return domain.own_cells, False
-        with domain.selecting():
-            cells = np.sort(topology.internal_cells[domain.select_cells(subdomain)])
-        return cells if domain.own_cells is None else np.intersect1d(cells, domain.own_cells), False
+        cells = np.sort(topology.internal_cells[domain.select_cells(subdomain)])
+        return cells[topology.sharing.owns(cells)], False
 
     def span(
         self, subdomain: Where | None = None, boundary: Where | None = None

@@ -12,9 +12,10 @@ from scipy.sparse import csr_array
 from .._kernels import Array, lazy
 from ..mesh.cell_types import TETRA, TRIANGLE
 from ..mesh.domain import Domain
+from ..sparse.pieces.layout import Layout
 from .element import lagrange
 from .quadrature.sampling import Rule, Samples, cell_rule
-from .space import BrokenSpace
+from .space import BrokenSpace, Space
 
 
 def sum_by(labels: Array, values: Array) -> Array:
@@ -105,9 +106,14 @@ def fine_space(unknowns: Unknowns) -> BrokenSpace:
     return unknowns.fine if isinstance(unknowns, PolynomialSpace) else unknowns
 
 
-def cell_unknowns(unknowns: Unknowns) -> Array:
+def cell_unknowns(unknowns: Space | PolynomialSpace) -> Array:
     """Those that act on each fine cell."""
     return unknowns.cell_unknowns if isinstance(unknowns, PolynomialSpace) else unknowns.cell_nodes
+
+
+def layout_of(unknowns: Unknowns) -> Layout:
+    """On MPI this is collective, and a polynomial has the layout of its cell."""
+    return fine_space(unknowns).topology.sharing.layout(cell_unknowns(unknowns), unknowns.size)
 
 
 def fine_values(unknowns: Unknowns, values: Array) -> Array:

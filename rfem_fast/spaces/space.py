@@ -8,6 +8,7 @@ from ..mesh.matching import first_half_facets, shared_views
 from ..mesh.ordering import number_by_first_use
 from ..mesh.topology import CHUNK_POINTS, Topology
 from ..sparse.numbering import inverse_permutation
+from ..sparse.pieces.layout import Layout
 from .element import CrouzeixRaviart, Element, inner_lattice, lagrange, parts_of
 
 # The degrees of freedom of each cell, with -1 for those that are left out, and their count.
@@ -42,6 +43,15 @@ class Space:
     def user_order(self) -> Array:
         """Nodes as they first occur in the user's cells."""
         return number_by_first_use(self.cell_nodes[self.topology.internal_cells], self.size)
+
+    @lazy
+    def layout(self) -> Layout:
+        """On MPI, the first look at it is collective."""
+        return self.topology.sharing.layout(*self.dofs)
+
+    def completed(self, values: Array) -> Array:
+        """On MPI, set right in place on the cells that this rank only borrows."""
+        return self.topology.sharing.completed(self.cell_nodes, values)
 
     def gather(self, half_facets: Array, table: Array, cell_nodes: Array) -> Array:
         """The entries of `cell_nodes` that `table` lists for the view of each half-facet."""

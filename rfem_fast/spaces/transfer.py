@@ -6,10 +6,12 @@ from scipy.sparse import csr_array
 from .._kernels import Array, lazy
 from ..sparse.cellwise.shared import Gather, Scatter
 from ..sparse.numbering import inverse_permutation
+from ..sparse.pieces.layout import WHOLE, Layout
 from ..sparse.products import scale_rows
 from ..sparse.triplets import assemble_matrix, assemble_vector
 from .constraints import Constraints
 from .element import lagrange, transition_matrix
+from .space import Dofs
 
 
 def weight_totals(target: Constraints, weights: Array | None) -> Array:
@@ -46,17 +48,29 @@ class Injection:
         return csr_array(entries, shape=(len(rows), len(self._target.free)))
 
 
+def _free_vertices(target: Constraints) -> Dofs:
+    classes = target.space.topology.vertex_classes
+    is_free = np.ones(classes.max() + 1, dtype=bool)
+    is_free[classes[target.fixed_vertices]] = False
+    numbers = inverse_permutation(np.flatnonzero(is_free), len(is_free))
+    return numbers[classes][target.space.topology.cells], int(is_free.sum())
+
+
 def linear_injection(target: Constraints) -> csr_array | None:
     """The hat functions of the free vertices, at the free nodes. None if they are the same."""
     space, topology = target.space, target.space.topology
     if space.cell_nodes is topology.cells:
         return None
     transition = transition_matrix(lagrange(topology.cell_type, 1), space.element)
-    classes = topology.vertex_classes
-    is_free = np.ones(classes.max() + 1, dtype=bool)
-    is_free[classes[target.fixed_vertices]] = False
-    columns = inverse_permutation(np.flatnonzero(is_free), len(is_free))[classes][topology.cells]
-    return weighted_mean(target, columns, transition, int(is_free.sum()), None)
+    columns, count = _free_vertices(target)
+    return weighted_mean(target, columns, transition, count, None)
+
+
+def through_vertices(target: Constraints) -> tuple[csr_array | None, Layout]:
+    """That injection, and the layout of its columns."""
+    hats, sharing = linear_injection(target), target.space.topology.sharing
+    has_layout = hats is not None and sharing.is_shared
+    return hats, sharing.layout(*_free_vertices(target)) if has_layout else WHOLE
 
 
 def vertex_patches(target: Constraints) -> csr_array:

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from .._kernels import Array
 from ..mesh.domain import Domain
-from ..mesh.topology import Topology
 from .arithmetic import Linear, constant_term, require_one_mesh
 from .evaluation import at_points
 from .quadrature.sampling import Samples, facet_rule
@@ -75,8 +74,12 @@ def _sampled(field: VectorField, samples: Samples) -> Array:
     return np.divide(vectors, rings, out=np.zeros_like(vectors), where=rings > 0)
 
 
-def on_own_cells(field: object, topology: Topology) -> Callable[[Samples], Array] | None:
+def on_own_cells(field: VectorField, domain: Domain) -> Callable[[Samples], Array] | None:
     """How to sample a vector field of this mesh with no search for points, if it is one."""
-    if isinstance(field, VectorField) and topology.has_cells_of(field._domain.topology):
-        return partial(_sampled, field)
-    return None
+    if (transfer := domain.transfer_from(field._domain)) is None:
+        return None
+    return partial(_sampled, VectorField(domain, transfer(field._outflows), field._on_ring))
+
+
+def domain_of_field(field: VectorField) -> Domain:
+    return field._domain

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._kernels import BLOCK, Array, kernel, lazy, run_ranges
+from .._kernels import Array, kernel, lazy, run_ranges
 from .csr import raw_arrays
 from .intrinsics import prefetch
 from .lookahead import WINDOW, Lookahead, lookahead
 from .maps import FunctionMap, LinearMap
+from .pieces.layout import WHOLE
 
 # Below these shares of its terms, a row's sum is mere rounding, and has few digits.
 _ROUNDING, _BLURRED = 16 * float(np.finfo(float).eps), 1e-9
@@ -89,7 +90,7 @@ def _sum_exchanges(
         total = 0.0
         for entry in range(starts[row], starts[row + 1]):
             total += (entries[entry] * (x[columns[entry]] - x[row])) ** 2
-        sums[row // BLOCK] += total
+        sums[row] = total
 
 
 class Matrix:
@@ -97,6 +98,9 @@ class Matrix:
 
     `true_sums` gives its row sums from the terms that have one, free of the others' rounding.
     """
+
+    # That of its rows.
+    layout = WHOLE
 
     def __init__(self, matrix: csr_array, true_sums: Callable[[], Array] | None = None) -> None:
         self.csr, self.shape, self._true_sums = matrix, matrix.shape, true_sums
@@ -136,11 +140,14 @@ class Matrix:
         """1ᵀ A 1."""
         return float(self.row_sums.sum())
 
-    def exchanges(self, x: Array) -> float:
-        """The sum of the squares of the terms a_ij (x_j − x_i) of a square A."""
-        sums = np.zeros(-(-self._rows // BLOCK))
+    def squared_exchanges(self, x: Array) -> Array:
+        """For each row of a square A, the sum of the squares of the terms a_ij (x_j − x_i)."""
+        sums = np.empty(self._rows)
         run_ranges(_sum_exchanges, self._rows, *self._arrays, x, sums, work=self._work)
-        return float(sums.sum())
+        return sums
+
+    def exchanges(self, x: Array) -> float:
+        return self.layout.total(float(self.squared_exchanges(x).sum()))
 
     def __call__(self, x: Array, out: Array | None = None) -> Array:
         return self.add_to(x[:0], 1.0, x, np.empty(self._rows) if out is None else out)

@@ -20,7 +20,7 @@ class BlockLinearSolver(LinearSolver):
         return name.replace("auto", "gmres")
 
     def factorised_size(self) -> float:
-        return self.equations.space.size
+        return self.equations.node_layout.count(self.equations.space.size)
 
     def factorised_matrix(self) -> csr_array:
         return self.equations.stiffness_matrix()

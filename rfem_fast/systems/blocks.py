@@ -160,7 +160,7 @@ class BlockSystem(TransientSystem):
     def assemble(self, changed: set[str], around: Iterate | None, accuracy: float) -> None:
         def are_stale(terms: Terms) -> bool:
             needs = (it.needs for it, _ in _coefficients(terms))
-            return bool(changed & {"all", "u"}.union(*needs))
+            return self.ranks.any(changed & {"all", "u"}.union(*needs))
 
         shift = self.state.shift
         if around is not None:
@@ -178,10 +178,16 @@ class BlockSystem(TransientSystem):
             with warning_once(self.said):
                 self.equations = self.equations_of(form)
             self.linear = self.linear_solver()
-            self.linear.owned = Owned(nodes=slice(self.space.spans[self._evolving[-1]].stop))
+            self.linear.owned = Owned(nodes=self._evolving_dofs)
         elif has_moved:
             self.equations.take_data()
         self.take_loads(changed | {"all"} if "u" in changed else changed)
+
+    @lazy
+    def _evolving_dofs(self) -> Array | slice:
+        """This process's."""
+        layout, stop = self.space.layout, self.space.spans[self._evolving[-1]].stop
+        return layout.own[layout.own < stop] if layout.is_shared else slice(stop)
 
     def conforming_equations(self, form: BlockForm) -> BlockEquations:
         return BlockEquations(form, Matrix(form.formed()), is_saddle_point=self.has_constraints)
@@ -234,7 +240,7 @@ class BlockSystem(TransientSystem):
             sizes = partial(self.equations.force_sizes, source.nodal, self.inertia)
             load = load._replace(force_sizes=sizes)
         guess = guess or Guess(np.zeros(self.space.size))
-        with self.advising():
+        with self.ranks.aborting(), self.advising():
             solved = self.linear.solve(load, options, self.timings, guess)
         return Step(solved.x, solved, source, load, guess)
 
@@ -243,7 +249,7 @@ class BlockSystem(TransientSystem):
         return self.equations.values(self.equations.recovered(x))
 
     def iterate(self, step: Step) -> Iterate:
-        return Iterate(self.values(step.x), step.x, step.x[:0])
+        return Iterate(self.space.completed(self.values(step.x)), step.x, step.x[:0])
 
     def guess(self, iterate: Iterate, *, cold: bool = False) -> Guess:
         return Guess(iterate.nodal[self.space.is_free], iterate.unknowns)
@@ -258,11 +264,12 @@ class BlockSystem(TransientSystem):
         is_named = len(self._evolving) > 1 and isinstance(initial, Mapping)
         for name in self._evolving:
             given = initial[name] if is_named else initial
-            field = self.initial_field(name, given)
             space, volumes = self.space.fields[name].scalar, self.domain.topology.volumes
-            for axis, values in enumerate(self.space.of(name, nodal).T):
-                values[:] = interpolated(space, component(field, axis), volumes)
-        self.around = self._start = Iterate(nodal, nodal[:0], nodal[:0])
+            with self.ranks.together():
+                field = self.initial_field(name, given)
+                for axis, values in enumerate(self.space.of(name, nodal).T):
+                    values[:] = interpolated(space, component(field, axis), volumes)
+        self.around = self._start = Iterate(self.space.completed(nodal), nodal[:0], nodal[:0])
 
     def first_iterate(self) -> Iterate:
         return self._start._replace(unknowns=np.zeros(self.equations.size))
@@ -272,8 +279,8 @@ class BlockSystem(TransientSystem):
         return self.space.fixed
 
     def cell_rate(self) -> float:
-        stiffness, mass = (
-            it.diagonal()[self.linear.owned.nodes].sum() for it in (self._steady, self.mass)
+        stiffness, mass = self.ranks.totals(
+            [it.diagonal()[self.linear.owned.nodes].sum() for it in (self._steady, self.mass)]
         )
         return float(stiffness / mass) if mass else 1.0
 

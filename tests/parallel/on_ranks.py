@@ -226,17 +226,13 @@ def the_rest_is_refused():
     solution = rf.solve(mesh, TORSION, comm=world)
     shared = solution.mesh
     for refused in (
-        *(
-            lambda name=name: rf.solve(shared, rf.Problem(dirichlet={name: 1.0}))
-            for name in ("middle", "core", "centre")
-        ),
-        lambda: rf.solve(shared, rf.Problem(periodic=[("left", "right")])),
+        lambda: rf.solve(shared, rf.Problem(contact={("core", "shell"): 1.0})),
         lambda: rf.eigenmodes(shared, TORSION),
         lambda: rf.solve(shared, rf.Plate()),
-        lambda: rf.solve(shared, rf.Stokes()),
+        lambda: rf.solve(shared, rf.NavierStokes()),
+        lambda: rf.solve(shared, rf.Stokes(), rf.RFEM(1, 2)),
+        lambda: rf.assemble(shared, rf.Stokes()).stiffness,
         lambda: rf.eigenmodes(shared, rf.Elasticity(1.0, 0.3)),
-        lambda: solution.flux_between("core", "shell"),
-        lambda: solution.flow,
         lambda: shared.save(folder / "mesh.vtu"),
     ):
         with pytest.raises(ValueError, match="not supported on MPI"):
@@ -281,7 +277,7 @@ def errors_reach_every_rank():
             "selects no",
         ),
         (rf.Problem(dirichlet={}), None, "not unique"),
-        (rf.Problem(velocity=(1, 0)), None, "not supported on MPI"),
+        (rf.Problem(velocity=(1, 0)), rf.RFEM(), "not supported on MPI"),
         (TORSION, rf.InteriorPenalty(), "not supported on MPI"),
         (TORSION, rf.RFEM(recovery="clement"), "not supported on MPI"),
     ]:
@@ -308,8 +304,8 @@ def errors_reach_every_rank():
         rf.solve(mesh, TORSION, tol=1e-25)
     with pytest.raises(rf.MeshError, match="no such file"):
         rf.read_mesh("absent.msh", comm=world)
-    with pytest.raises(rf.MeshError, match="triangles or tetrahedra"):
-        rf.solve(rf.unit_square(2, "quad"), TORSION, comm=world)
+    with pytest.raises(rf.MeshError, match="simplices or boxes"):
+        rf.solve(rf.voronoi_square(9), TORSION, comm=world)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         rf.assemble(mesh, TORSION, rf.RFEM(0, 2))

@@ -7,9 +7,9 @@ import pytest
 from mpi4py import MPI
 
 import rfem_fast as rf
-from rfem_fast.parallel import communication
+from rfem_fast.parallel import exchange
 
-communication._LONGEST_MESSAGE, lengths = 5000, []
+exchange._LONGEST_MESSAGE, lengths = 5000, []
 
 
 class Watched(MPI.Intracomm):

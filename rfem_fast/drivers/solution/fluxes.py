@@ -63,7 +63,7 @@ class Fluxes(Holder):
         Raises
         ------
         ValueError
-            If one is unknown or they overlap, and on MPI.
+            If one is unknown or they overlap.
 
         Examples
         --------

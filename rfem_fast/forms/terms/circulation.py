@@ -16,17 +16,19 @@ import numpy as np
 
 from ..._kernels import Array
 from ...mesh.cell_types import CellType
+from ...mesh.pieces.bodies import Bodies
 from ...solvers.load import Guess, Load
 from ...solvers.monitor import ROUNDING, ConvergenceMonitor
 from ...solvers.multigrid.conforming import ConformingSolver
-from ...solvers.multigrid.cycle import Multigrid
+from ...solvers.multigrid.cycle import multigrid_on
 from ...spaces.constraints import Constraints
 from ...spaces.element import lagrange
 from ...spaces.quadrature.sampling import Rule, Samples, cell_rule, facet_rule_at, point_rule
 from ...spaces.space import Space
-from ...spaces.transfer import linear_injection
+from ...spaces.transfer import through_vertices
 from ...sparse.components import cell_components
 from ...sparse.matrix import Matrix
+from ...sparse.pieces.maps import on_pieces
 from ...sparse.triplets import assemble_matrix, assemble_vector
 from ..coefficients import Coefficient
 from ..formulas import Formula
@@ -120,8 +122,9 @@ class RobustLoad:
     """
 
     def __init__(self, space: Space, viscosities: Array) -> None:
-        self._space, self._fluidities = space, viscosities.min() / viscosities
         topology, cells = space.topology, space.topology.cells
+        self._space, self._ranks = space, topology.sharing.ranks
+        self._fluidities = fluidities = self._ranks.least(viscosities) / viscosities
         self._lines = lines = _lines(topology.cell_type)
         self._rule = rule = cell_rule(topology, 4 + 2 * (topology.curves is not None))
         on_lines = lines.starts[:, None] + _POINTS[:, None] * lines.steps[:, None]
@@ -132,15 +135,17 @@ class RobustLoad:
         )
         self._values, self._gradients = space.element.tabulate(rule.points[0])
         # One vertex of each body is fixed. It takes up the load's rounding, so its fluid is thin.
-        order = np.argsort(-self._fluidities, kind="stable")
-        firsts = order[np.unique(cell_components(cells)[order], return_index=True)[1]]
+        bodies = Bodies(topology, cell_components(cells))
+        firsts = bodies.first_cells(fluidities >= bodies.greatest(fluidities)[bodies.of_cell])
         self._target = target = Constraints(
             space, np.sort(space.cell_nodes[firsts, 0]), cells[firsts, 0]
         )
         matrix = assemble_matrix(
             target.cell_rows, target.cell_rows, self._stiffness, (len(target.free),) * 2
         )
-        self._solver = ConformingSolver(Matrix(matrix), Multigrid(matrix, linear_injection(target)))
+        with self._ranks.aborting():
+            multigrid = multigrid_on(target.layout, matrix, *through_vertices(target))
+        self._solver = ConformingSolver(on_pieces(Matrix(matrix), target.layout), multigrid)
 
     def _slopes(self, at: Samples) -> Array:
         return self._gradients @ at.jacobians()[0]
@@ -153,13 +158,16 @@ class RobustLoad:
         return self._fluidities[cells, None, None] * local
 
     def _potential(self, load: Array) -> Array:
-        size, solver = np.abs(load).max() or 1.0, self._solver
-        x = np.zeros_like(rhs := load[self._target.free] / size)
-        # A gradient may dwarf all other forces, so it goes on to rounding, which no test confirms.
-        solver.reduce(rhs, x, ROUNDING)
+        solver, layout = self._solver, self._target.layout
+        size = self._ranks.greatest(np.abs(load)[self._space.layout.own], 0) or 1.0
+        x = np.zeros_like(rhs := layout.clear(load[self._target.free] / size))
         whole = Load(rhs, rhs[:0], 0 * rhs, 0.0)
         monitor = ConvergenceMonitor("cg", 1e-9, 1000, quiet=True)
-        return size * self._target.expand(solver.solve(whole, monitor, Guess(x)))
+        with self._ranks.aborting():
+            # A gradient may dwarf all other forces, so it goes on, unchecked, to rounding.
+            solver.reduce(rhs, x, ROUNDING)
+            x = layout.fill(solver.solve(whole, monitor, Guess(x)))
+        return size * self._target.expand(x)
 
     def __call__(self, force: Coefficient) -> Array:
         space, rule, slopes, excess = self._space, self._rule, self._slopes, self._values.copy()

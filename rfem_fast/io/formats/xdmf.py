@@ -4,6 +4,7 @@ import contextlib
 import math
 import re
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
 
@@ -15,6 +16,7 @@ from .. import hdf5
 from ..contents import SHAPES, Contents, split_by
 from ..layouts import second_order
 from ..markers import add_markers, is_marker
+from ..saved.record import PARTS, PREFIX
 from ..sources import Source
 from ..text import as_integers, gathered, parse_numbers, parse_xml, record_starts
 
@@ -43,6 +45,12 @@ _TYPES = {
 }
 _SHORT = {"tri": "triangle", "quad": "quadrilateral", "tet": "tetrahedron", "hex": "hexahedron"}
 _DEEPEST_REFERENCE = 10
+# The Information of our own files: pairs of a point and its periodic image, and that it is sound.
+PERIODIC, CHECKED = PREFIX + "periodic", PREFIX + "checked"
+
+
+class NotInSlabsError(MeshError):
+    """The file is sound, but can only be read whole."""
 
 
 def _setting(element: Element, *names: str, default: str = "") -> str:
@@ -50,8 +58,19 @@ def _setting(element: Element, *names: str, default: str = "") -> str:
 
 
 class _Items:
-    def __init__(self, source: Source, root: Element, files: contextlib.ExitStack) -> None:
+    def __init__(
+        self,
+        source: Source,
+        root: Element,
+        files: contextlib.ExitStack,
+        slab: tuple[int, int] | None,
+    ) -> None:
         self._source, self._root, self._files, self._opened = source, root, files, dict[str, Any]()
+        self._slab = slab
+
+    def require_whole(self, reason: str) -> None:
+        if self._slab is not None:
+            raise NotInSlabsError(reason)
 
     def resolved(self, element: Element) -> Element:
         for _ in range(_DEEPEST_REFERENCE):
@@ -69,7 +88,8 @@ class _Items:
         name, _, place = text.strip().rpartition(":")
         if name not in self._opened:
             path = self._source.find(name, "data file")
-            is_packed = path.suffix == ".gz"
+            if is_packed := path.suffix == ".gz":
+                self.require_whole("its data are gzipped")
             file = (
                 hdf5.opened(Source(path, self._source.budget))
                 if is_packed
@@ -99,7 +119,12 @@ class _Items:
         item = self.resolved(item)
         form, text = _setting(item, "Format", default="xml"), item.text or ""
         if form == "hdf":
-            return hdf5.array(self._dataset(text), self._source.budget)
+            dataset, rows = self._dataset(text), None
+            if self._slab is not None:
+                index, count = self._slab
+                rows = slice(len(dataset) * index // count, len(dataset) * (index + 1) // count)
+            return hdf5.array(dataset, self._source.budget, rows)
+        self.require_whole("its data are not in HDF5")
         shape = list(map(int, item.get("Dimensions", "").split()))
         if form == "binary":
             path = self._source.find(text.strip(), "data file")
@@ -133,6 +158,8 @@ def _points(items: _Items, geometry: Element) -> Array:
     kind = _setting(geometry, "GeometryType", "Type", default="xyz")
     arrays = [items.read(item).astype(float) for item in geometry.iterfind("DataItem")]
     if kind in ("x", "xy", "xyz") and arrays:
+        if arrays[0].shape[1:] != (len(kind),):
+            items.require_whole("its points are not in rows")
         return arrays[0].reshape(-1, len(kind))
     if kind in ("x_y", "x_y_z"):
         return np.column_stack([axis.ravel() for axis in arrays])
@@ -165,11 +192,14 @@ def _add_cells(contents: Contents, items: _Items, topology: Element, first_point
         raise MeshError(f"the topology type {kind!r} is not supported")
     values = as_integers(items.read(topology.find("DataItem")), "the list of cells")
     if kind == "mixed":
+        items.require_whole("its cells are of mixed types")
         return _add_mixed(contents, values.ravel(), first_point)
     _, shape, width = _TYPES[kind]
     width = width or int(
         topology.get("NodesPerElement", values.shape[-1] if values.ndim > 1 else 1)
     )
+    if math.prod(values.shape[1:]) != width:
+        items.require_whole("its cells are not in rows")
     nodes = values.reshape(-1, width) + (first_point - int(topology.get("BaseOffset", 0)))
     return contents.add(shape, nodes, second_order(shape, width))
 
@@ -198,10 +228,20 @@ def _add_gmsh_names(contents: Contents, root: Element) -> None:
                     contents.group(entry.attrib["key"], block.numbers[block.rows_of(tagged)])
 
 
-def read_xdmf(source: Source) -> Contents:
+def _add_our_notes(contents: Contents, items: _Items, root: Element) -> None:
+    for note in root.iter("Information"):
+        if (name := note.get("Name")) == PERIODIC:
+            pairs = as_integers(items.read(note.find("DataItem")), "the periodic points")
+            contents.periodic.append(pairs.reshape(-1, 2))
+        elif name in (PARTS, CHECKED):
+            contents.record[name] = np.ones(1)
+
+
+def read_xdmf(source: Source, slab: tuple[int, int] | None = None) -> Contents:
+    """With a `slab` (i, n), the i-th of n runs of each array. Cells keep their points' numbers."""
     root, contents = parse_xml(source.data, "Xdmf"), Contents()
     with contextlib.ExitStack() as files:
-        items, first_points = _Items(source, root, files), dict[str, int]()
+        items, first_points = _Items(source, root, files, slab), dict[str, int]()
         for grid in (grid for domain in root.iterfind("Domain") for grid in _grids(domain)):
             # A grid that only includes its geometry has that of the one before it.
             if (geometry := grid.find("Geometry")) is not None:
@@ -210,6 +250,8 @@ def read_xdmf(source: Source) -> Contents:
                     items.resolved(it).text or "" for it in geometry.iter("DataItem")
                 ).strip()
                 if key not in first_points:
+                    if first_points:
+                        items.require_whole("its grids have points of their own")
                     first_points[key] = contents.add_points(_points(items, geometry))
                     contents.pieces.append(first_points[key])
             if not first_points:
@@ -219,7 +261,18 @@ def read_xdmf(source: Source) -> Contents:
             add_markers(contents, _markers(items, grid, only_tags=only_tags), numbers)
             for chosen in grid.iterfind("Set"):
                 if _setting(chosen, "SetType", "Type") == "cell" and "Name" in chosen.attrib:
+                    items.require_whole("it has sets of cells")
                     members = as_integers(items.read(chosen.find("DataItem")).ravel(), "a Set")
                     contents.group(chosen.attrib["Name"], numbers[members])
+        _add_our_notes(contents, items, root)
     _add_gmsh_names(contents, root)
     return contents
+
+
+def data_files(path: Path) -> set[Path]:
+    """The HDF5 files that an XDMF file names. Any other file has none."""
+    if path.suffix.lower() not in (".xdmf", ".xmf") or not path.is_file():
+        return set()
+    items = parse_xml(Source(path).data, "Xdmf").iter("DataItem")
+    texts = ((it.text or "").strip() for it in items if _setting(it, "Format") == "hdf")
+    return {path.parent / text.rpartition(":")[0] for text in texts}

@@ -4,14 +4,14 @@ Vertices are counted in the order of the mesh's points, without those that no ce
 """
 
 import zlib
+from collections.abc import Mapping
 
 import numpy as np
 
 from ..._errors import MeshError
 from ..._kernels import Array
-from ...mesh.cell_types import CELL_TYPES
-from ...mesh.domain import Domain
-from ...mesh.periodic import point_pairs
+from ...mesh.cell_types import CELL_TYPES, CellType
+from ...mesh.domain import Domain, VertexRegions
 from ..contents import Block, Contents
 from ..markers import array_name, label_of
 
@@ -19,6 +19,9 @@ PREFIX, TIME = "rfem:", "TimeValue"
 PARTS, RING, DEGREE, STATE = (PREFIX + it for it in ("parts", "axisymmetric", "degree", "state"))
 _CHECKSUM, _MIRRORED, _VERTICES = (PREFIX + it for it in ("checksum", "mirrored", "vertices"))
 _BOUNDARY, _POINTS, _PERIODIC = (PREFIX + it for it in ("boundary:", "points:", "periodic:"))
+# The cell arrays of a piece from MPI, beside the state: its cells' numbers, vertices and turning.
+CELL, CORNERS = PREFIX + "cell", PREFIX + "corners"
+OF_PIECES = (CELL, CORNERS, _MIRRORED, STATE)
 
 
 def mirrored(local: Array) -> Array:
@@ -30,31 +33,73 @@ def _checksum(cells: Array) -> int:
     return zlib.crc32(np.ascontiguousarray(cells, dtype="<i4").data)
 
 
+def _region_arrays(domain: Domain, regions: VertexRegions) -> dict[str, Array]:
+    arrays = {array_name(_BOUNDARY, label): it for label, it in regions.boundaries.items()}
+    arrays |= {array_name(_POINTS, label): it for label, it in regions.point_sets.items()}
+    arrays |= {f"{_PERIODIC}{number}": it for number, it in enumerate(regions.links)}
+    parts = {PARTS: np.array([domain.has_parts], dtype=np.uint8)}
+    return parts | {name: points for name, points in arrays.items() if len(points)}
+
+
+def _is_mirrored(domain: Domain) -> Array:
+    return domain.topology.orientations.take(domain.topology.internal_cells) < 0
+
+
 def mesh_record(domain: Domain, cells: Array, point_count: int) -> dict[str, Array]:
     """For a file with these cells, which are the domain's but positively oriented."""
-    topology, cell_type = domain.topology, domain.topology.cell_type
-    is_used = np.zeros(len(domain.points), dtype=bool)
-    is_used[topology.user_points] = True
-    ranks = np.cumsum(is_used, dtype=np.int32) - 1
-    is_mirrored = topology.orientations.take(topology.internal_cells) < 0
-    record = {
-        _CHECKSUM: np.array([_checksum(cells)]),
-        _MIRRORED: np.packbits(is_mirrored),
-        PARTS: np.array([domain.has_parts], dtype=np.uint8),
-    }
+    topology, regions, is_mirrored = domain.topology, domain.vertex_regions(), _is_mirrored(domain)
+    record = {_CHECKSUM: np.array([_checksum(cells)]), _MIRRORED: np.packbits(is_mirrored)}
     if point_count > len(topology.points):
-        corners = ranks[domain.cells]
-        corners[is_mirrored] = corners[is_mirrored][:, _mirroring(cell_type.corners)]
+        corners = regions.numbers[domain.cells]
+        corners[is_mirrored] = corners[is_mirrored][:, _mirroring(topology.cell_type.corners)]
         if not np.array_equal(corners, cells[:, : corners.shape[1]]):
             record[_VERTICES] = np.full(point_count, -1, dtype=np.int32)
             record[_VERTICES][cells[:, : corners.shape[1]]] = corners
-    regions = {
-        array_name(_BOUNDARY, it): domain.corners_of(own) for it, own in domain.boundaries.items()
+    return record | _region_arrays(domain, regions)
+
+
+def piece_record(
+    domain: Domain, regions: VertexRegions
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The field data and the cell arrays of one rank's piece."""
+    kind = np.int32 if domain.cell_count < 2**27 else np.int64
+    rows = {
+        CELL: np.asarray(domain.topology.cell_names, dtype=kind),
+        CORNERS: regions.numbers[domain.cells].astype(kind),
+        _MIRRORED: _is_mirrored(domain).astype(np.uint8),
     }
-    regions |= {array_name(_POINTS, label): own for label, own in domain.point_sets.items()}
-    for number, link in enumerate(domain.links):
-        regions[f"{_PERIODIC}{number}"] = topology.user_points[point_pairs(topology, link)]
-    return record | {name: ranks[points] for name, points in regions.items() if len(points)}
+    return _region_arrays(domain, regions), rows
+
+
+def piece_rows(contents: Contents) -> dict[str, Array] | None:
+    """Those cell arrays, if all have them. The cells become one block, turned as they were."""
+    rows = {name: np.concatenate(parts) for name, parts in contents.cell_record.items()}
+    kinds = {(block.shape, block.nodes.shape[1]) for block in contents.blocks}
+    if len(kinds) != 1 or any(len(rows.get(it, ())) != contents.count for it in OF_PIECES[:3]):
+        return None
+    nodes = np.concatenate([block.nodes for block in contents.blocks])
+    contents.blocks = [
+        block := contents.blocks[0]._replace(nodes=nodes, numbers=np.arange(len(nodes)))
+    ]
+    _turn_back(block, np.flatnonzero(rows[_MIRRORED]))
+    return rows
+
+
+def _join_pieces(contents: Contents) -> bool:
+    """Put the cells of pieces from MPI in their order. Returns whether that made the whole mesh."""
+    numbers = np.concatenate([np.empty((0, 1), int), *contents.cell_record.get(CELL, ())])[:, 0]
+    order = np.argsort(numbers)
+    if not np.array_equal(numbers[order], np.arange(contents.count)):
+        return False
+    if (rows := piece_rows(contents)) is None:
+        return False
+    (block,), vertices = contents.blocks, np.full(len(contents.points), -1)
+    vertices[block.nodes[:, : rows[CORNERS].shape[1]]] = rows[CORNERS]
+    block.nodes[:], contents.pieces, contents.record[_VERTICES] = block.nodes[order], [0], vertices
+    contents.groups = {it: [numbers[part] for part in own] for it, own in contents.groups.items()}
+    if STATE in rows:
+        contents.record[STATE] = rows[STATE][order]
+    return True
 
 
 def _mirroring(layout: Array) -> Array:
@@ -65,17 +110,35 @@ def layout_of(block: Block) -> Array:
     return CELL_TYPES[block.shape].corners if block.layout is None else block.layout
 
 
-def is_recorded(contents: Contents) -> bool:
-    """Whether the cells are as we wrote them. Another program may have kept a stale record."""
+def _turn_back(block: Block, cells: Array) -> None:
+    block.nodes[cells] = block.nodes[cells][:, _mirroring(layout_of(block))]
+
+
+def restore_cells(contents: Contents) -> bool:
+    """Returns whether they are as we wrote them. Another program may have kept a stale record."""
+    if contents.cell_record:
+        return _join_pieces(contents)
     if _CHECKSUM not in contents.record or len(contents.blocks) != 1:
         return False
-    return contents.record[_CHECKSUM].tolist() == [_checksum(contents.blocks[0].nodes)]
-
-
-def restore_orientations(contents: Contents) -> None:
     (block,) = contents.blocks
-    cells = np.flatnonzero(np.unpackbits(contents.record[_MIRRORED].astype(np.uint8)))
-    block.nodes[cells] = block.nodes[cells][:, _mirroring(layout_of(block))]
+    if contents.record[_CHECKSUM].tolist() != [_checksum(block.nodes)]:
+        return False
+    _turn_back(block, np.flatnonzero(np.unpackbits(contents.record[_MIRRORED].astype(np.uint8))))
+    return True
+
+
+def recorded_regions(record: Mapping[str, Array], cell_type: CellType) -> VertexRegions:
+    """With no `numbers`."""
+    regions = VertexRegions(np.empty(0), {}, {}, [])
+    for name, values in record.items():
+        if name.startswith(_BOUNDARY):
+            facets = values.astype(np.int64).reshape(-1, len(cell_type.side.corners))
+            regions.boundaries[label_of(_BOUNDARY, name)] = facets
+        elif name.startswith(_POINTS):
+            regions.point_sets[label_of(_POINTS, name)] = values.astype(np.int64)
+        elif name.startswith(_PERIODIC):
+            regions.links.append(values.astype(np.int64).reshape(-1, 2))
+    return regions
 
 
 def restore_regions(contents: Contents) -> None:
@@ -89,11 +152,8 @@ def restore_regions(contents: Contents) -> None:
         points = np.zeros((vertices.max() + 1, 3))
         points[vertices[corners]] = contents.points[corners]
         corners[:] = (first := contents.add_points(points)) + vertices[corners]
-    for name, values in contents.record.items():
-        if name.startswith(_BOUNDARY):
-            facets = first + values.astype(np.int64).reshape(-1, len(cell_type.side.corners))
-            contents.group(label_of(_BOUNDARY, name), contents.add(cell_type.side.name, facets))
-        elif name.startswith(_POINTS):
-            contents.point_sets[label_of(_POINTS, name)] = [first + values.astype(np.int64)]
-        elif name.startswith(_PERIODIC):
-            contents.periodic.append(first + values.astype(np.int64).reshape(-1, 2))
+    _, boundaries, point_sets, links = recorded_regions(contents.record, cell_type)
+    for label, facets in boundaries.items():
+        contents.group(label, contents.add(cell_type.side.name, first + facets))
+    contents.point_sets |= {label: [first + points] for label, points in point_sets.items()}
+    contents.periodic += [first + pairs for pairs in links]

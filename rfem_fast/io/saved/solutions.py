@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ..._kernels import Array
 from ...drivers.solution.saved import SavedSolution
 from ...mesh.cell_types import CELL_TYPES
 from ...mesh.domain import Domain
-from ...mesh.mesh import domain_of
+from ...mesh.mesh import Mesh, domain_of
 from ...spaces.element import lagrange, transition_matrix
 from ...spaces.function import Function
 from ...spaces.nodal import NodalFunction
@@ -27,9 +28,10 @@ from . import record
 
 # A function is continuous if its cells differ by less than this share of its largest value.
 _ROUNDING = 1e-13
+KIND, FIELDS = "a result in VTK XML", ("recovered", "pressure")
 
 
-def _last_of_series(source: Source) -> tuple[Source, float | None]:
+def last_of_series(source: Source) -> tuple[Source, float | None]:
     """A file that is no series stands for itself."""
     if b'"Collection"' not in source.data[:1024].replace(b"'", b'"'):
         return source, None
@@ -39,7 +41,7 @@ def _last_of_series(source: Source) -> tuple[Source, float | None]:
     return last, None if time is None else float(time)
 
 
-def _by_cell(contents: Contents) -> dict[str, Array]:
+def fields_by_cell(contents: Contents) -> dict[str, Array]:
     """Each field's values (cells, nodes, components), in the order of our own element."""
     if "recovered" not in contents.fields:
         raise MeshError('it has no array "recovered", and so is no result of save or save_series')
@@ -72,25 +74,52 @@ def _function(domain: Domain, values: Array, degree: int | None, on_ring: bool) 
     if element.degree:
         joined = ConformingSpace(topology, element.degree)
         (shared := np.empty((joined.size, values.shape[2])))[joined.cell_nodes] = values
-        if np.abs(shared[joined.cell_nodes] - values).max() <= _ROUNDING * np.abs(values).max():
+        jumps, greatest = np.abs(shared[joined.cell_nodes] - values), domain.ranks.greatest
+        if greatest(jumps) <= _ROUNDING * greatest(np.abs(values)):
             space, nodal = joined, shared
     if nodal.shape[1] == 1:
         return NodalFunction(domain, space, nodal[:, 0].copy(), on_ring)
     return VectorFunction(domain, space, np.ascontiguousarray(nodal, dtype=float), on_ring)
 
 
-def _read(path: Path) -> SavedSolution:
-    with decoding("a result in VTK XML"):
-        source, time = _last_of_series(Source(path))
-        contents = read_vtu(source, ("recovered", "pressure"))
-        if is_recorded := record.is_recorded(contents):
-            record.restore_orientations(contents)
-        fields, facts = _by_cell(contents), contents.record
+class Stored(NamedTuple):
+    """What a file has beside its mesh. `fields` are as from `fields_by_cell`, with any state."""
+
+    fields: dict[str, Array]
+    time: float | None
+    degree: int | None
+    on_ring: bool
+
+    @classmethod
+    def of(cls, fields: dict[str, Array], facts: dict[str, Array], time: float | None) -> "Stored":
+        """`time` counts if the file has none."""
+        time = float(facts[record.TIME].item()) if record.TIME in facts else time
+        degree = int(facts[record.DEGREE].item()) if record.DEGREE in facts else None
+        return cls(fields, time, degree, bool(facts.get(record.RING, np.zeros(1)).item()))
+
+    def on(self, mesh: Mesh) -> SavedSolution:
+        functions = {
+            name: _function(
+                domain_of(mesh), it, None if name == record.STATE else self.degree, self.on_ring
+            )
+            for name, it in self.fields.items()
+        }
+        functions["recovered"].state = functions.pop(record.STATE, None)
+        named = {name: Function(mesh, nodal) for name, nodal in functions.items()}
+        return SavedSolution(mesh, named["recovered"], self.time, named.get("pressure"))
+
+
+def read_whole(path: Path) -> tuple[Mesh, Stored]:
+    with decoding(KIND):
+        source, time = last_of_series(Source(path))
+        contents = read_vtu(source, FIELDS)
+        is_recorded = record.restore_cells(contents)
+        fields, facts = fields_by_cell(contents), contents.record
         count, nodes = fields["recovered"].shape[:2]
         if is_recorded:
             record.restore_regions(contents)
-        if is_recorded or record.TIME in facts:
-            time = float(facts[record.TIME].item()) if record.TIME in facts else None
+        if is_recorded and record.STATE in facts:
+            fields[record.STATE] = facts[record.STATE].reshape(count, -1, 1)
         # With no record, cells that have all their points to themselves are joined by place.
         is_apart = not is_recorded and len(contents.points) >= count * nodes
         mesh = build_mesh(contents, is_apart, True, False)
@@ -98,30 +127,25 @@ def _read(path: Path) -> SavedSolution:
             raise MeshError("its cells are not those that save writes")
         if contents.labels:
             mesh = mesh.agglomerated(np.concatenate(contents.labels))
-        domain, on_ring = domain_of(mesh), bool(facts.get(record.RING, np.zeros(1)).item())
-        degree = int(facts[record.DEGREE].item()) if record.DEGREE in facts else None
-        functions = {name: _function(domain, it, degree, on_ring) for name, it in fields.items()}
-        if is_recorded and record.STATE in facts:
-            state = facts[record.STATE].reshape(count, -1, 1)
-            functions["recovered"].state = _function(domain, state, None, on_ring)
-    named = {name: Function(mesh, nodal) for name, nodal in functions.items()}
-    return SavedSolution(mesh, named["recovered"], time, named.get("pressure"))
+        return mesh, Stored.of(fields, facts, None if is_recorded else time)
 
 
-def read_solution(path: str | os.PathLike[str]) -> SavedSolution:
+def read_solution(path: str | os.PathLike[str], *, comm: Any = None) -> SavedSolution:
     """Read a result that `save` or `save_series` wrote, in this release or an earlier one.
 
     Parameters
     ----------
     path : str or Path
         A .vtu or .pvtu file, or a .pvd file for the last of its series.
+    comm : mpi4py communicator, optional
+        These ranks share the result, however many wrote it. They share out the pieces of a .pvtu.
 
     Returns
     -------
     object
         It has the `mesh` with its named regions, `recovered` at its full degree, the `time` or
         None, and the `pressure` or None. It can be the `initial` of `solve` and `evolve`. Files of
-        earlier releases, and those from MPI, name no regions but subdomains.
+        earlier releases name no regions but subdomains.
 
     Raises
     ------
@@ -141,4 +165,10 @@ def read_solution(path: str | os.PathLike[str]) -> SavedSolution:
     6.0
     """
     with naming_file(path):
-        return _read(Path(path))
+        if comm is not None:
+            from ...parallel.reading.results import read_on_ranks
+
+            return read_on_ranks(comm, Path(path))
+        mesh, stored = read_whole(Path(path))
+        with decoding(KIND):
+            return stored.on(mesh)

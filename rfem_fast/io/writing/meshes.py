@@ -15,10 +15,12 @@ from ...spaces.space import ConformingSpace
 from ..contents import SHAPES
 from ..formats.gmsh.elements import element_type, type_number
 from ..formats.vtk.cells import NUMBERS, POLYGON, vtk_cell
+from ..layouts import second_order
 from ..markers import GROUP_PREFIX, IMAGE_PREFIX, POINT_PREFIX, POLYTOPE_ARRAY, array_name
 from ..saved.record import PARTS
 from .paths import replacing
 from .vtu_writer import in_space, write_vtu
+from .xdmf_writer import write_xdmf
 
 
 def _with_all_nodes(domain: Domain, layout: Array | None) -> tuple[Array, Array]:
@@ -166,11 +168,40 @@ def _save_gmsh(domain: Domain, path: Path) -> None:
             file.writelines([f"${name}\n".encode(), body, f"$End{name}\n".encode()])
 
 
-def save_mesh(domain: Domain, path: str | os.PathLike[str]) -> None:
-    write = {".vtu": _save_vtu, ".msh": _save_gmsh}.get(Path(path).suffix.lower())
-    if write is None:
+def _members(regions: dict[Label, Array]) -> tuple[Array, dict[Label, Array]]:
+    """All that some region has, and each region's places among those."""
+    named = np.unique(np.concatenate([np.empty(0, dtype=np.int32), *regions.values()]))
+    return named, {label: np.searchsorted(named, own) for label, own in regions.items()}
+
+
+def _save_xdmf(domain: Domain, path: Path) -> None:
+    topology, cell_type = domain.topology, domain.topology.cell_type
+    if domain.polytopes is not None:
+        raise ValueError("our .xdmf files cannot hold polytopes or prisms: save the mesh as .vtu")
+    if topology.degree > 2:
         raise ValueError(
-            f"cannot write {os.fspath(path)!r}: the formats that hold a whole mesh are .vtu, .msh"
+            f"XDMF holds curved cells of order 2, and these are of order {topology.degree}: save "
+            "the mesh as .vtu, or read it with curved=False (--straight)"
+        )
+    points, cells = _with_all_nodes(domain, second_order(cell_type.name, len(cell_type.lattice(2))))
+    (facets, boundaries), (vertices, point_sets) = map(
+        _members, (domain.boundaries, domain.point_sets)
+    )
+    grids = {
+        "mesh": (cell_type.name, cells, domain.subdomains),
+        "facets": (cell_type.side.name, domain.corners_of(facets), boundaries),
+        "vertices": ("vertex", vertices[:, None], point_sets),
+    }
+    points = points if domain.plane is None else in_space(points, domain.plane)
+    write_xdmf(path, points, grids, _periodic_pairs(domain), has_parts=domain.has_parts)
+
+
+def save_mesh(domain: Domain, path: str | os.PathLike[str]) -> None:
+    writers = {".vtu": _save_vtu, ".msh": _save_gmsh, ".xdmf": _save_xdmf}
+    if (write := writers.get(Path(path).suffix.lower())) is None:
+        raise ValueError(
+            f"cannot write {os.fspath(path)!r}: the formats that hold a whole mesh are "
+            f"{', '.join(writers)}"
         )
     with replacing(path) as draft:
         write(domain, draft)

@@ -3,6 +3,7 @@
 import os
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -70,16 +71,27 @@ def _cells(space: Space, local: Array) -> Array:
     return cells.reshape(-1, local.shape[1])
 
 
+class _Piece(NamedTuple):
+    """A mask of the rank's own cells, and the record of its file."""
+
+    owned: Array
+    facts: dict[str, Array]
+    rows: dict[str, Array]
+
+
 def _write_solution(
-    outcome: Outcome, path: str | os.PathLike[str], owned: Array | None = None
+    outcome: Outcome, path: str | os.PathLike[str], piece: _Piece | None = None
 ) -> None:
     fields, cell_data = outcome.arrays(with_tensors=Path(path).suffix.lower() == ".vtu")
     cell_data = {name: _in_space(rows, outcome.domain) for name, rows in cell_data.items()}
     facts = {} if outcome.time is None else {record.TIME: np.array([outcome.time], dtype=float)}
-    if owned is None and (state := outcome.state()) is not None:
+    if (state := outcome.state()) is not None:
         nodes = state.space.cell_nodes[state.space.topology.internal_cells]
-        facts[record.STATE] = state.values[nodes]
-    write_fields(fields, cell_data, path, owned, facts)
+        (cell_data if piece else facts)[record.STATE] = state.values[nodes]
+    if piece is None:
+        write_fields(fields, cell_data, path, None, facts)
+    else:
+        write_fields(fields, cell_data | piece.rows, path, piece.owned, facts | piece.facts)
 
 
 def write_fields(
@@ -143,5 +155,6 @@ def save_solution(outcome: Outcome, path: str | os.PathLike[str]) -> None:
         return
     owned = np.zeros(len(domain.cells), dtype=bool)
     owned[domain.topology.user_cells[domain.own_cells]] = True
-    write = partial(_write_solution, outcome, owned=owned)
+    piece = _Piece(owned, *record.piece_record(domain, domain.vertex_regions()))
+    write = partial(_write_solution, outcome, piece=piece)
     save_pieces(domain.ranks, path, write if owned.any() else None)

@@ -106,8 +106,19 @@ def _in_cusps(topology: Topology, vertices: Array, cells: Array, local: Array) -
     return np.isin(np.arange(len(vertices)), breadth_first_order(graph, size - 1)[0])
 
 
-def _refuse_buried_parts(topology: Topology, vertices: Array, body_of_vertex: Array) -> None:
+def _bodies(topology: Topology) -> tuple[Array, Array]:
+    """That of each cell, and of each vertex."""
+    of_cell = paired_components(len(topology.cells), topology.partners)
+    of_vertex = np.empty(len(topology.points), dtype=np.int32)
+    of_vertex[topology.cells] = of_cell[:, None]
+    return of_cell, of_vertex
+
+
+def refuse_buried_parts(topology: Topology) -> None:
     """Raise if a boundary vertex, or the centre of a cell there, lies deep in another body."""
+    vertices = np.unique(topology.half_facet_vertices(topology.boundary_half_facets))
+    if len(vertices) == 0 or not (body_of_vertex := _bodies(topology)[1]).any():
+        return
     corners = topology.cells[np.unique(topology.boundary_half_facets // topology.sides)]
     owners = np.append(vertices, corners[:, 0]).astype(np.int32)
     x = np.vstack([topology.points[vertices], topology.points[corners].mean(axis=1)])
@@ -141,12 +152,10 @@ def check_boundary(topology: Topology, *, parts: bool) -> None:
     touching = (cells >= 0) & (heights > np.where(exposed, -REACH, -1e-9)).all(axis=1)
     advice = ""
     if parts or touching.any():
-        body_of_cell = paired_components(len(topology.cells), topology.partners)
-        body_of_vertex = np.empty(len(topology.points), dtype=np.int32)
-        body_of_vertex[topology.cells] = body_of_cell[:, None]
+        body_of_cell, body_of_vertex = _bodies(topology)
         is_foreign = body_of_cell[cells] != body_of_vertex[vertices]
         if parts:
-            _refuse_buried_parts(topology, vertices, body_of_vertex)
+            refuse_buried_parts(topology)
             touching &= ~is_foreign
         elif (touching & is_foreign).any():
             advice = ". For an assembly whose parts only touch, pass parts=True (--parts)"

@@ -38,7 +38,7 @@ class CutDomain(PolytopicDomain):
         self._cutter, self.has_shapes = cutter, has_shapes
         # Of the faces that were cut, only those with all corners on the boundary are kept.
         is_outer = np.zeros(len(self.points), dtype=bool)
-        is_outer[self.corners_of(self.outer_facets())] = True
+        is_outer[self.corners_of(np.arange(len(self.topology.boundary_half_facets)))] = True
         wide = (corners for corners, _ in faces if corners.shape[1] > 3)
         self._wide = [corners[is_outer[corners].all(axis=1)] for corners in wide]
 

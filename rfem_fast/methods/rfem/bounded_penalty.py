@@ -94,7 +94,7 @@ def _roundness(domain: Domain, conductances: Array, strengths: Array) -> Array:
 def count_flat_cells(domain: Domain, diffusion: Coefficient, strengths: Array) -> int:
     """Flat as the diffusion sees them. On MPI, among those of this rank."""
     is_flat = _roundness(domain, conductances(domain.topology, diffusion), strengths) < _FLAT
-    return int(is_flat[slice(None) if domain.own_cells is None else domain.own_cells].sum())
+    return int(domain.topology.sharing.own_part(is_flat).sum())
 
 
 class BoundedPenalty(Penalty):
@@ -118,11 +118,11 @@ class BoundedPenalty(Penalty):
         roundness = _roundness(domain, self._conductances, self.strengths)
         if equal_degrees:
             # These jumps are of higher order, so on round cells they may conduct as the cells do.
-            self._cap = float(np.clip((np.quantile(roundness, 0.01) / _ROUND) ** 2, _SLIGHT, 1))
+            flattest = domain.ranks.quantile(domain.topology.sharing.own_part(roundness), 0.01)
+            self._cap = float(np.clip((flattest / _ROUND) ** 2, _SLIGHT, 1))
         self._roundness = roundness if roundness.min() < _FLAT else None
-        self.is_uneven = (
-            self._roundness is not None or np.ptp(self.strengths) > self.strengths.min()
-        )
+        least, most = domain.ranks.least(self.strengths), domain.ranks.greatest(self.strengths)
+        self.is_uneven = domain.ranks.any(self._roundness is not None) or most - least > least
 
     def allow_for_bending(self) -> None:
         """Slender parts and flat cells bend far more easily than they shear."""

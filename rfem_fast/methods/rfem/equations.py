@@ -17,6 +17,7 @@ from ...solvers.recovered.operator import RecoveredOperator, RecoveryMaps
 from ...spaces.constraints import Constraints
 from ...spaces.polynomials import Unknowns, cell_unknowns
 from ...spaces.space import BrokenSpace
+from ...sparse.pieces.layout import WHOLE, Layout
 from ..equations import ScalarEquations
 from ..iterate import projected
 from .recovery.average import Recovery
@@ -34,6 +35,7 @@ class RecoveredField(NamedTuple):
     recovery: Recovery
     stabilisation: Stabilisation
     penalty: Penalty
+    layout: Layout = WHOLE  # that of the unknowns
 
     def maps(self) -> RecoveryMaps:
         return RecoveryMaps.of(
@@ -53,6 +55,10 @@ class RecoveredEquations(Recovered, ScalarEquations):
         )
         self.is_like_dg = isinstance(field.stabilisation, EnergyStabilisation)
         self.operator = RecoveredOperator(self.stiffness, field.maps())
+
+    @property
+    def layout(self) -> Layout:
+        return self.field.layout
 
     @property
     def unknown_order(self) -> Array:

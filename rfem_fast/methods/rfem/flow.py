@@ -26,6 +26,7 @@ from ...spaces.embedding import on_unknowns, restricted, restricted_load
 from ...spaces.polynomials import fine_space, fine_values
 from ...spaces.space import Space
 from ...sparse.matrix import Matrix
+from ...sparse.pieces.maps import on_pieces
 from ...sparse.products import product
 from .anchors import Anchors, anchors, cell_products
 from .equations import RecoveredEquations, RecoveredField
@@ -112,6 +113,13 @@ class UpwindEquations(RecoveredEquations):
         self._inflow = restricted_load(self.unknowns, self.upwinding.load())
         if self._data_pulls is not None:
             self._inflow += self._data_pulls @ self.constraints.values
+
+    def join_pieces(self) -> None:
+        super().join_pieces()
+        self.broken_transport = on_pieces(self.broken_transport, self.layout)
+        if self.layout.ranks.any(self.pulls):  # All ranks must take part in its products.
+            pulls = self.pulls or Matrix(csr_array(self.operator.recover.shape[::-1]))
+            self.pulls = on_pieces(pulls, self.layout, self.node_layout)
 
     def flow(self) -> Flow:
         width = len(self.unknowns.element)

@@ -17,7 +17,7 @@ from ...physics.component import Component
 from ...physics.diffusion import BoundProblem
 from ...spaces.constraints import Constraints
 from ...spaces.embedding import on_unknowns
-from ...spaces.polynomials import PolynomialSpace, Unknowns, fine_space
+from ...spaces.polynomials import PolynomialSpace, Unknowns, fine_space, layout_of
 from ...spaces.space import BrokenSpace, ConformingSpace, CrouzeixRaviartSpace, Space
 from ...sparse.matrix import Matrix
 from ..method import HIGHEST_DEGREE, Discretisation, ScalarMethod, require_room_for_system
@@ -247,8 +247,8 @@ def named_recovery(
     name: str, broken: Space, target: Constraints, component: Component, weights: Array | None
 ) -> Recovery:
     """On the fine broken space. `weights` are the penalty's, for the cells."""
-    if weights is not None and not component.domain.is_partition:  # Pieces must scale alike.
-        weights = scaled_weights(weights)
+    if weights is not None:
+        weights = scaled_weights(weights, component.domain.ranks)
     return RECOVERIES[name](broken, target, component, weights)
 
 
@@ -271,7 +271,8 @@ def recovered_field(
         stabilisation: Stabilisation = CustomStabilisation(method.stabilisation(context), *parts)
     else:
         stabilisation = STABILISATIONS[method.stabilisation](*parts)
-    return RecoveredField(component, target, unknowns, recovery, stabilisation, penalty)
+    layout = layout_of(unknowns)
+    return RecoveredField(component, target, unknowns, recovery, stabilisation, penalty, layout)
 
 
 def lowest_order(domain: Domain) -> RFEM:
@@ -312,16 +313,14 @@ def default_for(problem: BoundProblem) -> RFEM:
     method = default_method(domain, with_flow=problem.velocity is not None)
     if problem.contacts:  # Each side is a body of its own, and often a thin one.
         return replace(method, broken_degree=1)
-    is_constrained = any(ranks.gathered(len(problem.dirichlet.half_facets) > 0))
-    if method.broken_degree or (
-        is_constrained and all(ranks.gathered(problem.diffusion.is_constant))
-    ):
+    is_constrained = ranks.any(len(problem.dirichlet.half_facets))
+    if method.broken_degree or (is_constrained and problem.diffusion.is_constant):
         return method
     with ranks.together():
         strengths = diffusion_sizes(domain, problem.diffusion)
-    ends = np.array(ranks.gathered((strengths.min(initial=np.inf), strengths.max(initial=0))))
-    least, most, linear = ends[:, 0].min(), ends[:, 1].max(), replace(method, broken_degree=1)
-    count = ranks.total(len(strengths if domain.own_cells is None else domain.own_cells))
+    least, most = ranks.least(strengths), ranks.greatest(strengths, 0)
+    linear = replace(method, broken_degree=1)
+    count = ranks.total(len(domain.topology.sharing.own_part(strengths)))
     if most > _ROUGH_CONTRAST * least and count > _FEW_CELLS:
         with ranks.together():
             rough = _count_rough_cells(domain, strengths)

@@ -91,7 +91,6 @@ class BoundBody:
 
     def __init__(self, mesh: Mesh, problem: Mixed, state: State) -> None:
         self.mesh, self.statement, self.domain = mesh, problem, (domain := domain_of(mesh))
-        domain.require_whole(type(problem).__name__)
         solid = problem if isinstance(problem, Elasticity) else None
         if solid and solid.axisymmetric:
             require_radii(domain)
@@ -188,13 +187,17 @@ class BoundBody:
         is_spared &= self.interfaces.shares(self.domain.topology.boundary_half_facets) == 0
         if self.material.on_ring:
             is_spared &= ~is_on_axis(self.domain)
-        return {lambda _: is_spared: 0.0} if is_spared.any() else None
+        return {lambda _: is_spared: 0.0} if self.domain.ranks.any(is_spared.any()) else None
 
     def open_half_facets(self) -> Array:
         """Those of the boundary that a free component can cross."""
         topology = self.domain.topology
-        normals = facet_rule(topology, 0).collect(
-            lambda at: np.abs(at.unit_normals()).max(axis=1), topology.boundary_half_facets
+        normals = (
+            facet_rule(topology, 0)
+            .collect(
+                lambda at: np.abs(at.unit_normals()).max(axis=1), topology.boundary_half_facets
+            )
+            .reshape(-1, topology.dimension)
         )
         for axis, part in enumerate(self.components):
             normals[part.dirichlet.facets[part.dirichlet.facets < len(normals)], axis] = 0

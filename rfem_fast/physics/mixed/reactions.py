@@ -86,7 +86,7 @@ class Reactions:
             self._applied[facets] += rule.collect(
                 lambda at, field=field: (field(at) * at.weights()[..., None]).sum(axis=1),  # type: ignore[misc]
                 half_facets[facets],
-            )
+            ).reshape(-1, dimension)
         outlets = inverse_permutation(half_facets, len(body.domain.topology.partners))
         for bond in bonds.terms:
             forces = (bonds.tractions(bond, stress) * bond.weights[..., None]).sum(axis=1)
@@ -109,10 +109,16 @@ class Reactions:
             )
             forces[dirichlet.outlets] = dirichlet.reactions(constrained, traction, residuals)
             forces[dirichlet.outlets] += pulls[axis] if pulls and residuals is not None else 0.0
-            self._constrained.append(forces)
+            self._constrained.append(own := np.zeros_like(forces))
+            own[part.stated.own] = forces[part.stated.own]
+        is_ghost = ~scalar.topology.sharing.owns(half_facets // scalar.topology.sides)
+        self._applied[is_ghost] = self._walls[is_ghost] = 0
 
     def on(self, where: Any) -> Array:
         """With no `where`, the force of all that holds the body."""
+        return self._domain.ranks.totals(self._on_own(where))
+
+    def _on_own(self, where: Any) -> Array:
         if where is None:
             return self._walls.sum(axis=0) + [forces.sum() for forces in self._constrained]
         if isinstance(where, str | Integral) and any(where in table for table in self._inside):

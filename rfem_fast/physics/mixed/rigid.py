@@ -1,9 +1,11 @@
 """The rigid motion in a body's Dirichlet data. It strains nothing, but would cost digits."""
 
+from functools import partial
+
 import numpy as np
 
 from ..._kernels import Array
-from ...spaces.polynomials import sum_by
+from ...mesh.pieces.bodies import Bodies
 from ...spaces.space import Space
 from ...spaces.vectors.space import VectorSpace, rigid_motions
 from ...sparse.components import cell_components
@@ -23,40 +25,43 @@ class RigidMotion:
         self, space: VectorSpace, stiffnesses: Array, bonds: Array, *, on_ring: bool
     ) -> None:
         topology, (cells, nodes, axes) = space.scalar.topology, space.fixed_by_cell
-        self._body_of_cell = joined(cell_components(topology.cells), bonds)
-        count, bodies = self._body_of_cell.max() + 1, self._body_of_cell[cells]
-        x, weights = space.points[nodes], stiffnesses[cells] / stiffnesses.max()
-        weights /= np.bincount(bodies, weights)[bodies]
-        self._centres = sum_by(bodies, weights[:, None] * x)
+        whole = Bodies(topology, joined(cell_components(topology.cells), bonds))
+        self._body_of_cell, sums = whole.of_cell, partial(whole.sums, cells=cells)
+        bodies, x = whole.of_cell[cells], space.points[nodes]
+        weights = stiffnesses[cells] / topology.sharing.ranks.greatest(stiffnesses)
+        weights /= sums(weights)[bodies]
+        self._centres = sums(weights[:, None] * x)
         squares = ((x - self._centres[bodies]) ** 2).sum(axis=1) + topology.diameters[cells] ** 2
-        radii = np.sqrt(np.bincount(bodies, weights * squares))
+        radii = np.sqrt(sums(weights * squares))
+        radii[radii == 0] = 1  # Walls alone hold such a body.
         motions = rigid_motions((x - self._centres[bodies]) / radii[bodies, None])
-        allowed = self._allowed(space, radii, on_ring)
+        allowed = self._allowed(space, whole, radii, on_ring)
         rows = (motions[np.arange(len(x)), axes, None] @ allowed[bodies])[:, 0]
-        grams = np.zeros((count, rows.shape[1], rows.shape[1]))
-        np.add.at(grams, bodies, weights[:, None, None] * rows[:, :, None] * rows[:, None])
+        grams = sums(weights[:, None, None] * rows[:, :, None] * rows[:, None])
         inverses, data = np.linalg.pinv(grams, 1e-10, hermitian=True), space.data()[nodes, axes]
-        amounts = np.zeros((count, rows.shape[1]))
+        amounts = np.zeros((whole.count, rows.shape[1]))
         for _ in range(2):  # The second round removes the rounding of a large shift.
             left = weights * (data - (rows * amounts[bodies]).sum(axis=1))
-            amounts += np.einsum("bij,bj->bi", inverses, sum_by(bodies, left[:, None] * rows))
+            amounts += np.einsum("bij,bj->bi", inverses, sums(left[:, None] * rows))
         self._shifts, angles = np.split(amounts, [topology.dimension], axis=1)
         turns = rigid_motions(np.eye(topology.dimension))[..., topology.dimension :]
         # The transposed gradient of each body's motion, which is skew.
         self._spins = np.einsum("jik,bk->bji", turns, angles / radii[:, None])
 
-    def _allowed(self, space: VectorSpace, radii: Array, on_ring: bool) -> Array:
+    def _allowed(self, space: VectorSpace, whole: Bodies, radii: Array, on_ring: bool) -> Array:
         """For each body, the projector onto those motions."""
         dimension = len(space.components)
         is_barred = on_ring & (np.arange(dimension * (dimension + 1) // 2) != 1)
         grams = np.tile(np.diag(1.0 * is_barred), (len(radii), 1, 1))
+        layout = space.scalar.layout
         if (sliding := space.sliding) is not None:
             bodies = self._body_of_cell[sliding.cells]
             x = space.points[sliding.nodes[sliding.owners]] - self._centres[bodies]
             rows = sliding.normals[:, None] @ rigid_motions(x / radii[bodies, None])
             rows *= sliding.is_free[sliding.owners].any(axis=1)[:, None, None]
+            rows *= layout.owns(sliding.nodes)[sliding.owners, None, None]
             np.add.at(grams, bodies, rows.swapaxes(1, 2) * rows)
-        sizes, axes = np.linalg.eigh(grams)
+        sizes, axes = np.linalg.eigh(whole.totals(grams))
         return axes * (sizes <= _UNFELT * sizes[:, -1:])[:, None] @ axes.swapaxes(1, 2)
 
     def parts(self, cells: Array, x: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from ..._kernels import Array
 from ...sparse.matrix import Matrix
-from ...sparse.vectors import dot, multiply
+from ...sparse.vectors import multiply
 from ..direct import factorise
 from ..krylov.gmres import KrylovSystem, gmres, solve_roughly
 from ..load import Guess, Load
@@ -23,6 +23,8 @@ class BlockSolver(KrylovSystem):
 
     def __init__(self, operator: Matrix) -> None:
         self.operator, self.roots, self.cycles = operator, np.sqrt(operator.diagonal), 0
+        self.layout = layout = operator.layout
+        self.roots[layout.ghosts] = 1
         self.scales = 1 / self.roots
 
     @abstractmethod
@@ -38,25 +40,28 @@ class BlockSolver(KrylovSystem):
     def solve_roughly(self, rhs: Array, square: float) -> Array:
         """Until the scaled residual has about this square, and for one step at least."""
         scaled = rhs * self.scales
-        reduction = min((square / (dot(scaled, scaled) or 1.0)) ** 0.5, 0.9)
+        reduction = min((square / (self.layout.dot(scaled, scaled) or 1.0)) ** 0.5, 0.9)
         return solve_roughly(self, scaled, reduction, BLOCKS.most_rough_steps)
 
     def moving_square(self, scaled: Array, x: Array) -> float:
         """That of the part of the load which the residual is relative to."""
-        return dot(scaled, scaled)
+        return self.layout.dot(scaled, scaled)
 
     def solve(self, load: Load, monitor: ConvergenceMonitor, guess: Guess | None) -> Array:
         """The pull of Dirichlet values on their neighbours may dwarf all that they really exert."""
         scaled, start = load.nodal * self.scales, np.zeros_like(load.nodal)
-        whole, residual_of = dot(scaled, scaled), partial(self.residual, scaled)
-        if guess is not None and dot(left := residual_of(guess.conforming), left) < whole:
+        whole, residual_of = self.layout.dot(scaled, scaled), partial(self.residual, scaled)
+        if (
+            guess is not None
+            and self.layout.dot(left := residual_of(guess.conforming), left) < whole
+        ):
             start[:] = guess.conforming
 
         def sizes(x: Array) -> tuple[float, float]:
             terms, wanted = x * self.roots, min(whole, self.moving_square(scaled, x))
-            if load.force_sizes is not None and x.any():
+            if load.force_sizes is not None and self.layout.any(x):
                 wanted = min(wanted, load.force_sizes(x)[0])
-            return wanted or whole, dot(terms, terms)
+            return wanted or whole, self.layout.dot(terms, terms)
 
         return gmres(self, residual_of, sizes, start, monitor)
 

@@ -10,11 +10,13 @@ from scipy.sparse import csr_array
 
 from ..._kernels import Array, lazy
 from ...sparse.matrix import Matrix
+from ...sparse.pieces.layout import WHOLE, Layout
+from ...sparse.pieces.maps import on_pieces
 from ...sparse.products import add_diagonal, product, scale_rows, transposed
 from ..direct import DefiniteFactors
 from ..fill import factor_work
 from ..krylov.cg import ConjugateGradients, Preconditioner
-from ..multigrid.cycle import Multigrid
+from ..multigrid.cycle import Multigrid, multigrid_on
 from ..parameters import DIRECT, OSEEN, SADDLE
 from .saddle_operator import SaddleOperator
 
@@ -30,10 +32,14 @@ class StiffnessInverse:
     """
 
     def __init__(
-        self, matrix: csr_array, multigrid: Preconditioner, elimination: Callable[[], Array]
+        self,
+        matrix: csr_array,
+        multigrid: Preconditioner,
+        elimination: Callable[[], Array],
+        layout: Layout = WHOLE,
     ) -> None:
         self._matrix, self._inverse = matrix, multigrid
-        self._elimination = elimination
+        self._elimination, self._layout = elimination, layout
 
     def __str__(self) -> str:
         return str(self._inverse)
@@ -43,19 +49,24 @@ class StiffnessInverse:
 
     @lazy
     def _plan(self) -> tuple[Array | None, float]:
-        """The order of elimination, and its work, which is infinite if that is not allowed."""
-        return (order := self._elimination()), factor_work(self._matrix, order)
+        """The order of elimination, and its work, which is infinite if that is not allowed.
+
+        On MPI it is a rank's share. In 3D the work grows with the square of the size.
+        """
+        work, ranks = factor_work(self._matrix, order := self._elimination()), self._layout.ranks
+        return order, ranks.count * max(ranks.gathered(work))
 
     def costs_less_than(self, steps: float) -> bool:
         """Whether factors would take less time than so many steps."""
-        return self._plan[1] <= min(steps * DIRECT.work_a_step * self._matrix.nnz, DIRECT.most_work)
+        entries = max(self._layout.ranks.gathered(self._matrix.nnz))
+        return self._plan[1] <= min(steps * DIRECT.work_a_step * entries, DIRECT.most_work)
 
     def factorise(self, steps: float) -> bool:
         """If that takes less time than so many steps. Returns whether it has done so now."""
         if isinstance(self._inverse, DefiniteFactors) or not self.costs_less_than(steps):
             return False
         try:
-            self._inverse = DefiniteFactors(self._matrix, self._plan[0])
+            self._inverse = DefiniteFactors(self._matrix, self._plan[0], self._layout)
         except MemoryError:  # SuperLU takes its own order, and counts its bytes in 32 bits.
             self._plan = None, np.inf
             return False
@@ -67,10 +78,10 @@ class StiffnessInverse:
 
 def _darcy_matrix(operator: SaddleOperator, inverse: Preconditioner) -> csr_array:
     """C + B W Bᵀ, where the diagonal W moves the body as K⁻¹ does under an even force."""
-    saddle, size = operator.saddle, operator.split
-    mobilities, solver = np.empty(size), ConjugateGradients(operator.stiffness, inverse, size)
-    solver.from_zero(np.ones(size), SADDLE.mobility_steps, mobilities)
-    mobilities = np.maximum(np.abs(mobilities), 1 / operator.diagonal[:size])
+    saddle, size, layout = operator.saddle, operator.split, operator.stiffness.layout
+    solver = ConjugateGradients(operator.stiffness, inverse, size, layout)
+    solver.from_zero(layout.clear(np.ones(size)), SADDLE.mobility_steps, speeds := np.empty(size))
+    mobilities = layout.fill(np.maximum(np.abs(speeds), 1 / operator.diagonal[:size]))
     flows = scale_rows(operator.gradient.csr, mobilities)
     matrix = product(saddle.divergence, flows, plus=saddle.compliance)
     return add_diagonal(
@@ -86,10 +97,12 @@ class SchurInverse:
     """
 
     def __init__(self, operator: SaddleOperator, stiffness_inverse: Preconditioner) -> None:
-        saddle, self._darcy = operator.saddle, None
-        self._mass, self._weights = Matrix(saddle.schur), operator.diagonal[operator.split :]
-        if (saddle.compliance.diagonal() < SADDLE.compressible * self._weights).any():
-            self._darcy = Multigrid(_darcy_matrix(operator, stiffness_inverse))
+        saddle, layout, self._darcy = operator.saddle, operator.saddle.closed.layout, None
+        self._mass = on_pieces(Matrix(saddle.schur), layout)
+        self._weights = operator.diagonal[operator.split :]
+        is_stiff = saddle.compliance.diagonal() < SADDLE.compressible * self._weights
+        if layout.any(is_stiff[layout.own]):
+            self._darcy = multigrid_on(layout, _darcy_matrix(operator, stiffness_inverse))
             self._darcy.freeze()
 
     def __str__(self) -> str:

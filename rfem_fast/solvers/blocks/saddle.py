@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._kernels import Array
-from ...sparse.vectors import dot
 from ..direct import quasi_definite_factors
 from ..monitor import ConvergenceMonitor
 from ..parameters import OSEEN, SADDLE
@@ -27,7 +26,8 @@ class Inverses(NamedTuple):
 def symmetric_inverses(operator: SaddleOperator, stiffness: StiffnessInverse | None) -> Inverses:
     """With none for K, it factorises all."""
     if stiffness is None:
-        return Inverses(quasi_definite_factors(operator.saddle.formed(SADDLE.regularisation)))
+        matrix = operator.saddle.formed(SADDLE.regularisation)
+        return Inverses(quasi_definite_factors(matrix, layout=operator.layout))
     return Inverses(None, stiffness, SchurInverse(operator, stiffness))
 
 
@@ -39,10 +39,13 @@ class SaddleSolver(BlockSolver):
         saddle, self._inverses = operator.saddle, inverses
         own, self._weights = np.split(operator.diagonal, [operator.split])
         # The scaling belittles residuals in a stiff part, which its stress shows in full.
-        evenness = own.min() / own.max() if len(own) else 1.0
+        own, ranks = own[operator.stiffness.layout.own], self.layout.ranks
+        evenness = ranks.least(own) / ranks.greatest(own) if ranks.any(len(own)) else 1.0
         self._slack = max(SADDLE.balanced**2 * min(SADDLE.balanced * evenness, 1.0), 1.0)
-        stiffnesses = saddle.closed @ saddle.compliance.sum(axis=1)
-        is_rigid = stiffnesses <= SADDLE.rounded * (saddle.closed @ saddle.compliance.diagonal())
+        stiffnesses = saddle.closed.totals(saddle.compliance.sum(axis=1))
+        is_rigid = stiffnesses <= SADDLE.rounded * saddle.closed.totals(
+            saddle.compliance.diagonal()
+        )
         self._levels = np.divide(1, stiffnesses, out=0 * stiffnesses, where=~is_rigid)
 
     def __str__(self) -> str:
@@ -64,11 +67,12 @@ class SaddleSolver(BlockSolver):
         return is_spent and inverse.strengthen()
 
     def invert(self, residual: Array, out: Array) -> None:
-        split, saddle = self.operator.split, self.operator.saddle
+        split, closed = self.operator.split, self.operator.saddle.closed
         forces, swelling = residual[:split], residual[split:]
         # The level of the pressure in a closed body meets C alone, and so is found apart.
-        totals = saddle.closed @ swelling
-        swelling -= self._weights * saddle.levels(swelling, self._weights)
+        totals = closed.totals(swelling)
+        swelling -= self._weights * closed.levels(swelling, self._weights)
+        closed.layout.clear(swelling)
         whole, stiffness_inverse, schur_inverse = self._inverses
         if whole is not None:
             out[:] = whole(residual)
@@ -78,16 +82,19 @@ class SaddleSolver(BlockSolver):
             out[split:] = pressure = self._less_levels(-schur_inverse(swelling))
             self.operator.gradient.add_to(forces, -1.0, pressure, forces)
             stiffness_inverse(forces, out[:split])
-        out[split:] -= (self._levels * totals) @ saddle.closed
+        out[split:] -= (self._levels * totals) @ closed.rows
+        closed.layout.clear(out[split:])
 
     def _less_levels(self, pressure: Array) -> Array:
-        return pressure - self.operator.saddle.levels(self._weights * pressure, self._weights)
+        return pressure - self.operator.saddle.closed.levels(
+            self._weights * pressure, self._weights
+        )
 
     def moving_square(self, scaled: Array, x: Array) -> float:
         """A pressure may bear nearly all the load, as it does gravity."""
         moving, split = scaled.copy(), self.operator.split
         moving[:split] -= self.scales[:split] * self.operator.gradient(x[split:])
-        return self._slack * dot(moving, moving)
+        return self._slack * self.layout.dot(moving, moving)
 
 
 class LaggingSolver(SaddleSolver):

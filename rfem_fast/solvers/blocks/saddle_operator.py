@@ -1,6 +1,7 @@
 """The blocks of the system, and its product with a vector."""
 
 import copy
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,24 +9,37 @@ from scipy.sparse import bmat, csr_array
 
 from ..._kernels import Array
 from ...sparse.matrix import Matrix, Unformed
+from ...sparse.pieces.layout import Layout
+from ...sparse.pieces.maps import on_pieces
 from ...sparse.products import transposed
 
 
-class Saddle(NamedTuple):
-    """`schur` is a mass matrix like C + B K⁻¹Bᵀ.
+class ClosedBodies(NamedTuple):
+    """Those whose volume cannot change. Each of the `rows` has ones at the pressures of one.
 
-    A row of `closed` has ones at the pressures of a body whose volume cannot change.
+    `summed` turns this rank's amount for each body into that of all ranks.
     """
+
+    rows: csr_array
+    layout: Layout
+    summed: Callable[[Array], Array]
+
+    def totals(self, loads: Array) -> Array:
+        return self.summed(self.rows @ self.layout.cleared(loads))
+
+    def levels(self, loads: Array, weights: Array) -> Array:
+        """At each of their pressures, its body's sum of `loads` over that of `weights`."""
+        return self.totals(loads) / self.totals(weights) @ self.rows
+
+
+class Saddle(NamedTuple):
+    """`schur` is a mass matrix like C + B K⁻¹Bᵀ."""
 
     stiffness: csr_array
     divergence: csr_array
     compliance: csr_array
     schur: csr_array
-    closed: csr_array
-
-    def levels(self, loads: Array, weights: Array) -> Array:
-        """At each pressure of a closed body, its body's sum of `loads` over that of `weights`."""
-        return (self.closed @ loads) / (self.closed @ weights) @ self.closed
+    closed: ClosedBodies
 
     def formed(self, shift: float = 0.0) -> csr_array:
         lower = -self.compliance - shift * self.schur if shift else -self.compliance
@@ -50,6 +64,15 @@ class SaddleOperator(Unformed):
         vars(other).pop("csr", None)
         other.saddle, other.stiffness = self.saddle._replace(stiffness=stiffness), Matrix(stiffness)
         Unformed.__init__(other, self.shape, other.stiffness, other.saddle.formed)
+        return other
+
+    def on_pieces(self, whole: Layout, first: Layout) -> "SaddleOperator":
+        """A copy whose products are collective. `first` is the layout of K."""
+        other, second = copy.copy(self), self.saddle.closed.layout
+        other.layout, other.stiffness = whole, on_pieces(self.stiffness, first)
+        other.divergence = on_pieces(self.divergence, second, first)
+        other.gradient = on_pieces(self.gradient, first, second)
+        other._compliance = on_pieces(self._compliance, second)
         return other
 
     def add_to(self, base: Array, factor: float, x: Array, out: Array) -> Array:

@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 
 from ..._kernels import Array, side_by_side
 from ...sparse.maps import LinearMap
+from ...sparse.pieces.maps import own_block
 from ...sparse.products import galerkin, product, transposed
 from ...sparse.vectors import add_scaled
 from ..direct import factorise
@@ -21,7 +22,8 @@ from ..parameters import TWO_LEVEL
 from ..recovered.operator import RecoveredOperator
 from .downwind_sweep import DownwindSweep
 from .flow_order import Flow, flow_order
-from .upwind_multigrid import UpwindMultigrid, upwinded
+from .pipeline import Pipeline
+from .upwind_multigrid import UpwindMultigrid, upwind_multigrid_on, upwinded
 
 
 class CoarseSpace(NamedTuple):
@@ -46,11 +48,14 @@ class TwoLevelPreconditioner:
         self._factors: Callable[..., Array] | None = None
         self._order: Array | None = None
         self._fill = 0
-        own = diffusion.diagonal()
-        shares = own / (own + np.abs(flow.transport.diagonal))
-        self._is_diffusive = bool(np.mean(shares > 0.5) > TWO_LEVEL.diffusive_rows)
+        self._nodes, self._layout = operator.stiffness.layout, operator.stabilise.layout
+        own, ranks = diffusion.diagonal()[self._layout.own], self._layout.ranks
+        shares = own / (own + np.abs(flow.transport.diagonal[self._layout.own]))
+        self._is_diffusive = ranks.mean(shares > 0.5) > TWO_LEVEL.diffusive_rows
         side_by_side(
-            self._prepare_sweep, *[self._prepare_multigrid] * bool(shares.max() > TWO_LEVEL.faint)
+            self._prepare_sweep,
+            *[self._prepare_multigrid] * (ranks.greatest(shares) > TWO_LEVEL.faint),
+            in_turn=self._layout.is_shared,
         )
         size, nodes = coarse.matrix.shape
         self._nodal_work, self._work = np.empty((2, nodes)), np.empty(size)
@@ -64,15 +69,21 @@ class TwoLevelPreconditioner:
         return True
 
     def _prepare_sweep(self) -> None:
-        transport, _, width, _ = self._flow
+        matrix = self._diffusion + self._flow.transport.csr
         self._sweep: Callable[[Array, Array], Array]
+        if self._layout.is_shared:
+            block, outward = own_block(matrix, self._layout)
+            self._sweep = Pipeline(self._sweep_of(block), outward, self._layout)
+        else:
+            self._sweep = self._sweep_of(matrix)
+
+    def _sweep_of(self, matrix: csr_array) -> Callable[[Array, Array], Array]:
+        transport, _, width, _ = self._flow
         if self._fill:
-            matrix = self._diffusion + transport.csr
-            self._sweep = IncompleteFactors(matrix, self._fill, symmetric=False).solve
-            return
+            return IncompleteFactors(matrix, self._fill, symmetric=False).solve
         if self._order is None:
             self._order = flow_order(transport.csr, width)
-        self._sweep = DownwindSweep(self._diffusion + transport.csr, self._order, width)
+        return DownwindSweep(matrix, self._order, width)
 
     def _coarse_matrix(self) -> csr_array:
         """Iᵀ (EᵀKE + B) I."""
@@ -84,7 +95,9 @@ class TwoLevelPreconditioner:
 
     def _prepare_multigrid(self) -> None:
         level = upwinded(self._coarse_matrix())
-        self._multigrid = UpwindMultigrid(level, self._space.linear, presmooths=False)
+        self._multigrid = upwind_multigrid_on(
+            self._nodes, level, self._space.linear, presmooths=False
+        )
 
     def is_hopeless(self, step: int, won: float) -> bool:
         """On closed streamlines the first steps win next to nothing, and so would the rest."""
@@ -104,9 +117,10 @@ class TwoLevelPreconditioner:
         may_factorise = self._factors is None and self._space.may_factorise
         if may_factorise and (self._fill or not self._is_diffusive):
             matrix = self._coarse_matrix() + self._space.streamline_diffusion()
-            self._factors = factorise(matrix, symmetric=False)
+            self._factors = factorise(matrix, symmetric=False, layout=self._nodes)
             return True
-        if not self._is_diffusive or (fill := next_fill(self._diffusion, self._fill)) is None:
+        fill = next_fill(self._diffusion, self._fill, self._layout.ranks)
+        if not self._is_diffusive or fill is None:
             return False
         self._fill = fill
         self._prepare_sweep()

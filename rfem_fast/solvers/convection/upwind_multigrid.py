@@ -3,7 +3,7 @@
 Each level is stabilised by the discrete upwinding of Kuzmin and Turek (2002).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 from ..._kernels import Array, kernel, run_ranges
 from ...sparse.csr import Csr, raw_arrays
 from ...sparse.matrix import Matrix
+from ...sparse.pieces.layout import Layout, SharedLayout
 from ...sparse.products import transposed
 from ...sparse.sliced import Sliced
 from ...sparse.vectors import add_scaled
@@ -140,3 +141,12 @@ class UpwindMultigrid(VCycle):
         dense = level.matrix.toarray()
         scale = 1 / np.maximum(np.abs(dense).max(axis=1, initial=0), 1e-300)
         self._coarsest = Sliced(csr_array(np.linalg.pinv(dense * scale[:, None], 1e-13) * scale))
+
+
+def upwind_multigrid_on(
+    layout: Layout, level: Upwinded, first: csr_array | None, *, presmooths: bool = True
+) -> Any:
+    """On MPI, PETSc's classical AMG takes the upwinded matrix."""
+    if isinstance(layout, SharedLayout):
+        return layout.multigrid(level.matrix, symmetric=False)
+    return UpwindMultigrid(level, first, presmooths=presmooths)

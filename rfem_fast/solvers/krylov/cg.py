@@ -7,7 +7,8 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from ..._kernels import Array
-from ...sparse.vectors import add_scaled, dot
+from ...sparse.pieces.layout import WHOLE, Layout
+from ...sparse.vectors import add_scaled
 from ..monitor import ConvergenceMonitor, IndefiniteError
 from ..parameters import CG
 
@@ -27,13 +28,15 @@ class Preconditioner(Protocol):
 class ConjugateGradients:
     """Holds its work arrays, so that iterations allocate nothing."""
 
-    def __init__(self, operator: Operator, preconditioner: Operator, size: int) -> None:
-        self.operator, self.preconditioner = operator, preconditioner
+    def __init__(
+        self, operator: Operator, preconditioner: Operator, size: int, layout: Layout = WHOLE
+    ) -> None:
+        self.operator, self.preconditioner, self._layout = operator, preconditioner, layout
         self.direction, self.image = np.empty(size), np.empty(size)
 
     def _square(self, residual: Array, out: Array) -> float:
         self.preconditioner(residual, out)
-        return dot(residual, out)
+        return self._layout.dot(residual, out)
 
     def _turn(self, residual: Array, previous: float, curvature: float) -> float:
         """Make the next direction, and return the residual's square."""
@@ -53,7 +56,7 @@ class ConjugateGradients:
         while True:
             yield square
             self.operator(direction, image)
-            curvature = dot(direction, image)
+            curvature = self._layout.dot(direction, image)
             if not (curvature > 0 and square > 0):
                 return
             add_scaled(x, square / curvature, direction)
@@ -122,7 +125,7 @@ class ConjugateGradients:
                     break
                 if step == 0:
                     monitor.reference = known + (square := self._first_estimate(square))
-                    if x.any() or square == 0:
+                    if self._layout.any(x) or square == 0:
                         measure()
                     if monitor.verify(square):
                         return residual

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..._kernels import Array
-from ...sparse.vectors import add_scaled, dot
+from ...sparse.pieces.layout import WHOLE, Layout
+from ...sparse.vectors import add_scaled
 from ..monitor import ConvergenceMonitor
 from ..parameters import GMRES
 from .cg import Operator
@@ -17,7 +18,7 @@ from .cg import Operator
 class KrylovSystem(ABC):
     """A matrix with its preconditioner. It may have further unknowns after the true ones."""
 
-    restart = GMRES.restart
+    restart, layout = GMRES.restart, WHOLE
 
     @abstractmethod
     def apply(self, x: Array, /) -> Array: ...
@@ -26,7 +27,9 @@ class KrylovSystem(ABC):
     def precondition(self, residual: Array, out: Array, /) -> object: ...
 
     def residual(self, rhs: Array, x: Array) -> Array:
-        return add_scaled(rhs, -1.0, self.apply(x), np.empty_like(rhs)) if x.any() else rhs
+        if not self.layout.any(x):
+            return rhs
+        return add_scaled(rhs, -1.0, self.apply(x), np.empty_like(rhs))
 
     def extended(self, residual: Array, is_first: bool) -> Array:
         """The residual of this system, at the start of a cycle. The first is the load itself."""
@@ -48,8 +51,10 @@ class KrylovSystem(ABC):
 
 
 class PlainSystem(KrylovSystem):
-    def __init__(self, apply: Callable[[Array], Array], preconditioner: Operator) -> None:
-        self._apply, self._preconditioner = apply, preconditioner
+    def __init__(
+        self, apply: Callable[[Array], Array], preconditioner: Operator, layout: Layout = WHOLE
+    ) -> None:
+        self._apply, self._preconditioner, self.layout = apply, preconditioner, layout
 
     def apply(self, x: Array) -> Array:
         return self._apply(x)
@@ -63,8 +68,8 @@ class PlainSystem(KrylovSystem):
         return (is_hopeless or step == self.restart) and own.strengthen()
 
 
-def _norm(x: Array) -> float:
-    return math.sqrt(dot(x, x))
+def _norm(system: KrylovSystem, x: Array) -> float:
+    return math.sqrt(system.layout.dot(x, x))
 
 
 def cycle(
@@ -82,7 +87,7 @@ def cycle(
     `breaks_off` is asked after each step, with the share of the wanted digits that it has won.
     `start` is what the correction will be added to.
     """
-    size = _norm(residual)
+    size = _norm(system, residual)
     basis, directions = [residual / size], [first / size]
     hessenberg = np.zeros((most + 1, most))
 
@@ -98,9 +103,9 @@ def cycle(
         monitor.cycles += 1
         image = system.apply(directions[-1])
         for row, vector in enumerate(basis):
-            hessenberg[row, step - 1] = dot(vector, image)
+            hessenberg[row, step - 1] = system.layout.dot(vector, image)
             add_scaled(image, -hessenberg[row, step - 1], vector)
-        hessenberg[step, step - 1] = length = _norm(image)
+        hessenberg[step, step - 1] = length = _norm(system, image)
         if not math.isfinite(length):
             monitor.fail("broke down")
         unitary, triangular = np.linalg.qr(hessenberg[: step + 1, :step], mode="complete")
@@ -122,7 +127,7 @@ def cycle(
 def solve_roughly(system: KrylovSystem, rhs: Array, reduction: float, most: int) -> Array:
     """Reduce the residual by a factor, as far as `most` steps can."""
     monitor = ConvergenceMonitor("gmres", reduction, most, quiet=True)
-    monitor.reference = square = dot(rhs, rhs)
+    monitor.reference = square = system.layout.dot(rhs, rhs)
     if square == 0:
         return np.zeros_like(rhs)
     system.precondition(rhs, first := np.empty_like(rhs))
@@ -132,14 +137,17 @@ def solve_roughly(system: KrylovSystem, rhs: Array, reduction: float, most: int)
 def solve_to_accuracy(system: PlainSystem, diagonal: Array, rhs: Array, accuracy: float) -> Array:
     """One cycle, towards an error of this 2-norm. Scaled rows let weak materials count in full."""
     system.precondition(rhs.copy(), first := np.empty_like(rhs))
-    if (size := _norm(first)) <= accuracy:
+    if (size := _norm(system, first)) <= accuracy:
         return first
+    diagonal = diagonal.copy()
+    diagonal[system.layout.ghosts] = 1
     scaled = PlainSystem(
         lambda x: system.apply(x) / diagonal,
         lambda residual, out: system.precondition(residual * diagonal, out),
+        system.layout,
     )
     monitor, residual = ConvergenceMonitor("gmres", 0.0, GMRES.restart, quiet=True), rhs / diagonal
-    target = max(accuracy / size, 1e-12) * _norm(residual)
+    target = max(accuracy / size, 1e-12) * _norm(system, residual)
     return cycle(scaled, residual, first, target, monitor, GMRES.restart)
 
 
@@ -172,12 +180,16 @@ def gmres(
     while True:
         residual = system.extended(residual_of(x), monitor.iterations == 0)
         aimed_at, (wanted, terms), first = wanted, sizes(x), np.empty_like(residual)
-        error = square = dot(residual, residual)
-        if is_weighed := weighs_correction and (scale := dot(x, x)) > 0:
+        error = square = system.layout.dot(residual, residual)
+        if is_weighed := weighs_correction and (scale := system.layout.dot(x, x)) > 0:
             system.precondition(residual, first)
             correction = first[: len(x)]
             error = max(
-                square, dot(correction, correction) / scale / GMRES.correction_slack**2 * wanted
+                square,
+                system.layout.dot(correction, correction)
+                / scale
+                / GMRES.correction_slack**2
+                * wanted,
             )
         # The error may seem to grow while the residual falls, or the reference does.
         if square < last_square / 2 or wanted < aimed_at / 4:

@@ -9,6 +9,8 @@ from scipy.sparse import csr_array
 
 from ..._kernels import Array, inline_kernel, kernel, run_ranges
 from ...sparse.csr import Csr, raw_arrays, stack_bands
+from ...sparse.pieces.layout import SharedLayout
+from ...sparse.pieces.maps import GhostEntries
 from ...sparse.products import product, scale_rows
 
 # A coupling is strong from this share of its row's strongest, so aggregates avoid weak directions.
@@ -127,24 +129,51 @@ def _smooth(start: int, stop: int, matrix: Csr, is_strong: Array, aggregates: Ar
     return new_starts, new_columns[:size].copy(), new_entries[:size].copy()
 
 
-def smoothed_aggregation(matrix: csr_array) -> csr_array:
-    """A prolongation for a symmetric matrix whose near-nullspace is locally constant."""
+def _aggregates(matrix: csr_array, shared: SharedLayout | None) -> tuple[Array, Array, int]:
+    """A mask of the strong couplings, each row's aggregate or -1, and this rank's count of them."""
     from pyamg.amg_core import standard_aggregation
 
     size, arrays, work = matrix.shape[0], raw_arrays(matrix), matrix.nnz
     strongest, is_strong, links = np.empty(size), np.empty(work, bool), np.empty(work, np.int32)
     run_ranges(_strongest_couplings, size, arrays, strongest, work=work)
+    if shared:
+        shared.fill(strongest)
     run_ranges(_mark_strong, size, arrays, strongest, is_strong, links, work=2 * work)
+    if shared:  # Each rank gathers its own rows.
+        places, rows = GhostEntries.of(matrix, shared)
+        links[places] = rows
     aggregates, roots = np.empty(size, dtype=np.int32), np.empty(size, dtype=np.int32)
     count = standard_aggregation(size, arrays[0].view(np.int32), links, aggregates, roots)
-    del strongest, links, roots
     _attach_the_rest(arrays, is_strong, aggregates)
-    step = 2**17 * size // max(work, size, 1) + 1
+    if shared:  # A row that is still alone may join an aggregate across the seam.
+        aggregates[aggregates >= 0] += shared.numbered_from(count)
+        _attach_the_rest(arrays, is_strong, shared.fill(aggregates, -1))
+        shared.fill(aggregates, -1)
+    return is_strong, aggregates, count
+
+
+def _smoothed(matrix: csr_array, is_strong: Array, aggregates: Array, width: int) -> csr_array:
+    size, arrays = matrix.shape[0], raw_arrays(matrix)
+    step = 2**17 * size // max(matrix.nnz, size, 1) + 1
 
     def band(index: int) -> Csr:
         return _smooth(index * step, min((index + 1) * step, size), arrays, is_strong, aggregates)
 
-    return stack_bands(band, -(-size // step), (size, count))
+    return stack_bands(band, -(-size // step), (size, width))
+
+
+def smoothed_aggregation(matrix: csr_array) -> csr_array:
+    """A prolongation for a symmetric matrix whose near-nullspace is locally constant."""
+    return _smoothed(matrix, *_aggregates(matrix, None))
+
+
+def aggregation_on_pieces(
+    matrix: csr_array, layout: SharedLayout
+) -> tuple[csr_array, SharedLayout]:
+    """The same with the layout of its columns. The smoothing reaches across the seams."""
+    is_strong, aggregates, count = _aggregates(matrix, layout)
+    width = int(layout.total(count))
+    return layout.coarsened(_smoothed(matrix, is_strong, aggregates, width), count)
 
 
 @kernel

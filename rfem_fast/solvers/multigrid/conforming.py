@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._kernels import Array
 from ...sparse.matrix import Matrix
-from ...sparse.vectors import add_scaled, dot
+from ...sparse.vectors import add_scaled
 from ..krylov.cg import ConjugateGradients
 from ..load import Guess, Load
 from ..monitor import ConvergenceMonitor
@@ -26,7 +26,8 @@ class ConformingSolver:
 
     def __init__(self, stiffness: Matrix, multigrid: Multigrid) -> None:
         self.stiffness, self.multigrid = stiffness, multigrid
-        self._cg = ConjugateGradients(stiffness, multigrid, stiffness.shape[0])
+        self._layout = layout = stiffness.layout
+        self._cg = ConjugateGradients(stiffness, multigrid, stiffness.shape[0], layout)
 
     def __str__(self) -> str:
         return str(self.multigrid)
@@ -48,9 +49,11 @@ class ConformingSolver:
 
     def reduce(self, rhs: Array, x: Array, factor: float) -> None:
         """Improve `x` until the error is about `factor` times the solution, with no guarantee."""
-        residual = self.stiffness.add_to(rhs, -1.0, x, np.empty_like(x)) if x.any() else rhs.copy()
+        residual = rhs.copy()
+        if self._layout.any(x):
+            self.stiffness.add_to(rhs, -1.0, x, residual)
         for square in islice(self._cg.estimates(x, residual), CG.most_unchecked_steps):
-            if square <= factor**2 * dot(x, rhs):
+            if square <= factor**2 * self._layout.dot(x, rhs):
                 return
 
     def solve_to_energy(self, rhs: Array, limit: float, out: Array, share: float = 0.0) -> Array:
@@ -65,18 +68,19 @@ class ConformingSolver:
         return out
 
     def solve(self, load: Load, monitor: ConvergenceMonitor, guess: Guess | None = None) -> Array:
-        stiffness = self.stiffness
+        stiffness, layout = self.stiffness, self._layout
         x = np.zeros_like(load.nodal) if guess is None else guess.conforming.copy()
 
         def residual_of(x: Array) -> Array:
             residual = load.nodal.copy()
-            return add_scaled(residual, -1.0, stiffness.precisely(x)) if x.any() else residual
+            return add_scaled(residual, -1.0, stiffness.precisely(x)) if layout.any(x) else residual
 
         measure = partial(monitor.measure, stiffness, load, x)
         residual = self._cg.solve(x, residual_of, measure, monitor)
-        balance(x, residual.sum(), stiffness.constant_energy)
-        return x
+        balance(x, layout.total(residual.sum()), stiffness.constant_energy)
+        return layout.clear(x)
 
     def invert(self, rhs: Array, monitor: ConvergenceMonitor) -> Array:
         """Solve for a right-hand side that stands for no Dirichlet data."""
-        return self.solve(Load(rhs, np.empty(0), np.zeros_like(rhs), 0.0), monitor)
+        load = Load(self._layout.cleared(rhs), np.empty(0), np.zeros_like(rhs), 0.0)
+        return self._layout.fill(self.solve(load, monitor))

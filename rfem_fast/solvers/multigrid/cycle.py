@@ -3,20 +3,23 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from ..._kernels import Array, side_by_side
+from ...sparse.pieces.layout import WHOLE, Layout, SharedLayout
+from ...sparse.pieces.maps import own_rows
 from ...sparse.products import product, transposed
 from ...sparse.sliced import Sliced
 from ...sparse.vectors import add_scaled
 from ..parameters import AMG
-from .coarsening import smoothed_again, smoothed_aggregation
+from .coarsening import aggregation_on_pieces, smoothed_again, smoothed_aggregation
 from .gauss_seidel import GaussSeidel
 from .incomplete_factors import IncompleteFactors, next_fill
 from .near_nullspace import NearNullspace
+from .seams import AcrossSeams
 
 
 class Smoother(Protocol):
@@ -51,8 +54,9 @@ class VCycle(ABC):
     prolongation.
     """
 
-    _coarsest: Sliced
+    _coarsest: Callable[[Array, Array], object]
     smoother_name: str
+    layout = WHOLE
 
     def __init__(self, matrix: csr_array, first: csr_array | None, fill: int) -> None:
         self._finest: tuple[csr_array, csr_array | None] | None = matrix, first
@@ -69,7 +73,9 @@ class VCycle(ABC):
 
     def strengthen(self) -> bool:
         """Build the hierarchy anew, with fuller factors."""
-        if self._finest is None or (fill := next_fill(self._finest[0], self.fill)) is None:
+        if self._finest is None:
+            return False
+        if (fill := next_fill(self._finest[0], self.fill, self.layout.ranks)) is None:
             return False
         self.fill, self._levels, self._revisited = fill, [], {}
         self._build(*self._finest)
@@ -82,10 +88,9 @@ class VCycle(ABC):
     def _add_level(
         self, matrix: csr_array, smoother: Smoother, prolongation: csr_array
     ) -> csr_array:
-        """Returns the next coarser matrix."""
-        restriction, up = side_by_side(
-            partial(transposed, prolongation), partial(Sliced, prolongation, np.float32)
-        )
+        """Returns the next coarser matrix, or on MPI what this rank's rows add to it."""
+        own = own_rows(prolongation, self.layout)
+        restriction, up = side_by_side(partial(transposed, own), partial(Sliced, own, np.float32))
         coarser, down = side_by_side(
             partial(product, restriction, matrix, prolongation),
             partial(Sliced, restriction, np.float32),
@@ -169,3 +174,43 @@ class Multigrid(VCycle):
         prolongation = self._coarsen(matrix)
         self._widens |= self.fill > 0 and matrix.nnz < AMG.planar_row * matrix.shape[0]
         return smoothed_again(matrix, prolongation) if self._widens else prolongation
+
+
+class _MultigridOnPieces(Multigrid):
+    """The finest level stays on the pieces, so PETSc gets no copy of it. PETSc's AMG follows."""
+
+    def __init__(
+        self,
+        matrix: csr_array,
+        first: csr_array | None,
+        layouts: tuple[Layout, Layout],
+        near_nullspace: tuple[Array, Array] | None,
+    ) -> None:
+        self.layout, self._first_layout = layouts
+        super().__init__(matrix, first, near_nullspace=near_nullspace)
+
+    def __str__(self) -> str:
+        return f"{super().__str__()}, then {self._coarsest}"
+
+    def _build(self, matrix: csr_array, first: csr_array | None) -> None:
+        make: Any = partial(IncompleteFactors, fill=self.fill) if self.fill else GaussSeidel
+        layout, coarse = cast(SharedLayout, self.layout), cast(SharedLayout, self._first_layout)
+        if first is None:
+            first, coarse = aggregation_on_pieces(matrix, layout)
+        coarser = self._add_level(matrix, AcrossSeams(matrix, layout, make), first)
+        self._coarsest = coarse.multigrid(
+            coarser, is_partial=True, near_nullspace=self._near_nullspace
+        )
+
+
+def multigrid_on(
+    layout: Layout,
+    matrix: csr_array,
+    first: csr_array | None = None,
+    first_layout: Layout = WHOLE,
+    near_nullspace: tuple[Array, Array] | None = None,
+) -> Multigrid:
+    """On one process or many. `first_layout` is that of the columns of `first`."""
+    if layout.is_shared:
+        return _MultigridOnPieces(matrix, first, (layout, first_layout), near_nullspace)
+    return Multigrid(matrix, first, near_nullspace=near_nullspace)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._kernels import Array, kernel
+from ..._ranks import Ranks
 from ...sparse.csr import Csr, raw_arrays
 from ...sparse.matrix import Matrix
 from ...sparse.numbering import inverse_permutation
@@ -16,11 +17,12 @@ from ...sparse.vectors import add_scaled
 from ..parameters import ILU
 
 
-def next_fill(matrix: csr_array, fill: int) -> int | None:
+def next_fill(matrix: csr_array, fill: int, ranks: Ranks) -> int | None:
     """The next step up from this `fill`, or from none. None if there is no room for one."""
-    larger = next((more for more in ILU.fills if more > fill), None)
-    is_full = fill * matrix.nnz >= ILU.longest_row * matrix.shape[0]
-    return None if larger is None or is_full or larger * matrix.nnz > ILU.most_entries else larger
+    if (larger := next((more for more in ILU.fills if more > fill), None)) is None:
+        return None
+    is_full = fill * matrix.nnz >= ILU.longest_row * matrix.shape[0] > 0
+    return None if ranks.any(is_full or larger * matrix.nnz > ILU.most_entries) else larger
 
 
 @kernel

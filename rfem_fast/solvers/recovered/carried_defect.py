@@ -110,7 +110,7 @@ class CarriedDefect:
         block_inverse, self._fit = maps
         self._broken, forces, self._rhs, self._multiplier = work
         forces[:], self._cells = load.broken, len(block_inverse.blocks)
-        if self.moved.any():
+        if self._nodal.layout.any(self.moved):
             operator.recover_transposed.add_to(forces, 1.0, self.moved, forces)
         vectors = (self.x, np.zeros_like(self.x), forces, self._broken)
         self._state = (block_inverse.blocks.ravel(), block_inverse.side, *vectors)
@@ -176,7 +176,7 @@ class CarriedDefect:
         energies = np.empty(-(-self._cells // BLOCK))
         operands = (self._state, self._pace.step, momentum, energies)
         run_ranges(_descend, self._cells, *operands, work=2 * len(self.x))
-        return float(energies.sum())
+        return self._nodal.layout.total(float(energies.sum()))
 
     def _relax_conforming(self) -> None:
         residual = add_scaled(self._load.nodal, -1.0, self.moved, self._rhs)

@@ -37,6 +37,7 @@ class _Direction(NamedTuple):
     broken_image: Array
 
     def energy_with(self, other: "_Direction") -> float:
+        """This rank's part of it."""
         return dot(self.nodal, other.nodal_image) + dot(self.broken, other.broken_image)
 
 
@@ -47,25 +48,27 @@ class FlexibleCG:
         splitting: Splitting,
         make_conforming: Callable[[], ConformingSolver],
     ) -> None:
-        self._operator = operator
+        self._operator, self._layout = operator, operator.stabilise.layout
 
         # Each set-up has serial stretches, which the other fills. Together they take more memory.
         self._conforming: ConformingSolver = side_by_side(
             partial(self._prepare, splitting),
             make_conforming,
-            in_turn=operator.recover.shape[1] > RECOVERED.most_side_by_side,
+            in_turn=self._layout.is_shared
+            or operator.recover.shape[1] > RECOVERED.most_side_by_side,
         )[1]
 
     def _prepare(self, splitting: Splitting) -> None:
         nodal = NodalSolver(gram := splitting.gram(), splitting.weights)
-        suits = gram.lean is not None and len(gram.bound) > RECOVERED.fewest_for_carrying
+        ranks, nodes = self._layout.ranks, nodal.layout.count(len(gram.bound))
+        suits = not ranks.any(gram.lean is None) and nodes > RECOVERED.fewest_for_carrying
         self._dimension = gram.dimension
         kind = (gram.dimension, splitting.block_inverse.blocks.shape[1])
         self._kind = (*kind, nodal.name) if suits else None
         del gram
         # The conforming solution is off by about D/Λ, so the start needs no more accuracy.
         ratios = nodal.inverse_bound / splitting.weights
-        self._start_accuracy = min(0.1 * ratios.mean(), 1e-3) if len(ratios) else 0.0
+        self._start_accuracy = min(0.1 * ranks.mean(ratios[nodal.layout.own]), 1e-3)
         self._lifts = Lifts(self._operator.maps, splitting, nodal)
 
     @property
@@ -89,7 +92,8 @@ class FlexibleCG:
         lifts.fit.transposed.add_to(nodal, 1.0, broken, rhs)
         consumed[:] = rhs
         self._conforming.approximate(consumed, RECOVERED.conforming_steps, smooth)
-        return abs(dot(broken, lifts.relax(broken, local))) + abs(dot(rhs, smooth))
+        jumps = self._layout.dot(broken, lifts.relax(broken, local))
+        return abs(jumps) + abs(self._layout.dot(rhs, smooth))
 
     def _extend(self, local: Array, smooth: Array, energy: float) -> Array:
         """Join the two parts of a correction in `local`. Returns the lift's multiplier."""
@@ -175,7 +179,7 @@ class FlexibleCG:
         operator.measure(load, x, monitor)
         left = operator.stabilise.add_to(load.broken, -1.0, x, lifts.broken_work[1])
         operator.recover_transposed.add_to(left, 1.0, moved, left)
-        energy = dot(left, lifts.block_inverse(left, lifts.broken_work[0]))
+        energy = self._layout.dot(left, lifts.block_inverse(left, lifts.broken_work[0]))
         energy = max(energy, monitor.tol**2 * monitor.reference)
         lifts.lift(x, values, RECOVERED.lift_accuracy**2 * energy)
         return x, moved
@@ -197,7 +201,7 @@ class FlexibleCG:
         while True:
             before = monitor.reference
             if load.is_joined and monitor.iterations:  # Most of the energy may be that of S.
-                load = load._replace(energy=known + abs(dot(x, operator.stabilise(x))))
+                load = load._replace(energy=known + abs(self._layout.dot(x, operator.stabilise(x))))
             operator.measure(load, x, monitor)
             if load.is_joined and monitor.reference < before / 4:  # The split had overstated it.
                 monitor.begin_again()
@@ -209,9 +213,8 @@ class FlexibleCG:
             guess.multiplier[:] = moved
         constant_energy = self._constant_energy
         del lifts.nodal_work, lifts.broken_work  # The results take their room.
-        balance(
-            x, operator.recover_transposed.add_to(broken, 1.0, nodal, broken).sum(), constant_energy
-        )
+        residual = operator.recover_transposed.add_to(broken, 1.0, nodal, broken)
+        balance(x, self._layout.total(residual.sum()), constant_energy)
         return x
 
     def take_stiffness(self) -> None:
@@ -225,14 +228,15 @@ class FlexibleCG:
         ones[:] = 1
         recovered = operator.recover(ones, lifts.nodal_work[0])
         energy = dot(recovered, operator.stiffness.precisely(recovered, lifts.nodal_work[1]))
-        return energy + operator.stabilise.precisely(ones, forces).sum()
+        return self._layout.total(energy + operator.stabilise.precisely(ones, forces).sum())
 
     def _iterate(
         self, x: Array, nodal: Array, broken: Array, moved: Array, monitor: ConvergenceMonitor
     ) -> bool:
         """Run CG from a true residual. Returns whether that already met the tolerance."""
         lifts = self._lifts
-        operator, smooth = self._operator, lifts.nodal_work[2]
+        operator, smooth, total = self._operator, lifts.nodal_work[2], self._layout.total
+        longest = max(self._layout.ranks.gathered(len(x)))
         kept: deque[tuple[_Direction, float]] = deque()
         first, spare, least, trusts_lifts = monitor.iterations, None, np.inf, True
         while True:
@@ -261,13 +265,13 @@ class FlexibleCG:
             operator.stiffness(operator.recover(new.broken, new.nodal), new.nodal_image)
             operator.stabilise(new.broken, new.broken_image)
             for old, old_energy in kept:
-                overlap = new.energy_with(old) / old_energy
+                overlap = total(new.energy_with(old)) / old_energy
                 for mine, theirs in zip(new, old, strict=True):
                     add_scaled(mine, -overlap, theirs)
-            curvature = new.energy_with(new)
+            curvature = total(new.energy_with(new))
             if not curvature > 0:
                 return False
-            length = (dot(nodal, new.nodal) + dot(broken, new.broken)) / curvature
+            length = total(dot(nodal, new.nodal) + dot(broken, new.broken)) / curvature
             add_scaled(x, length, new.broken)
             monitor.show(x.copy)
             add_scaled(nodal, -length, new.nodal_image)
@@ -277,7 +281,7 @@ class FlexibleCG:
             slow = monitor.iterations > self._carried_steps + RECOVERED.slow_after
             affordable = min(
                 RECOVERED.kept_directions_when_slow,
-                RECOVERED.bytes_for_directions // (32 * len(x)) + 2,
+                RECOVERED.bytes_for_directions // (32 * longest) + 2,
             )
             room = affordable if slow else RECOVERED.kept_directions
             spare = kept.popleft()[0] if len(kept) > room else None

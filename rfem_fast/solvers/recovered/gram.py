@@ -7,9 +7,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._kernels import Array, map_chunks
+from ..._ranks import Ranks
 from ...sparse.blocks import block_diagonal
 from ...sparse.maps import LinearMap
 from ...sparse.matrix import Matrix
+from ...sparse.pieces.layout import WHOLE, Layout
 from ...sparse.products import galerkin, transposed
 from ..parameters import LIFTS
 
@@ -44,6 +46,7 @@ class Gram(NamedTuple):
     patches: Callable[[], csr_array] | None = None
     # An order of elimination by nested dissection.
     elimination: Callable[[], Array] | None = None
+    layout: Layout = WHOLE
 
 
 def plain_gram(recovery: Matrix, block_inverses: Array, dimension: int) -> Gram:
@@ -57,7 +60,7 @@ def regularisation(gram: Gram, weights: Array) -> Array:
     return np.maximum(gram.valences**2 / weights, gram.bound / LIFTS.largest_ratio)
 
 
-def is_irregular(cells: Array, is_inside: Array) -> bool:
+def is_irregular(cells: Array, is_inside: Array, ranks: Ranks = WHOLE.ranks) -> bool:
     """Whether triangles often meet in odd numbers at a vertex, or tetrahedra at an edge.
 
     Mirror images round such a place do not close up, so no near-null vector of G can pass it.
@@ -77,4 +80,4 @@ def is_irregular(cells: Array, is_inside: Array) -> bool:
     own, others = vertices[places, None].astype(np.int64), cells[places // cells.shape[1]]
     hinges = own if cells.shape[1] == 3 else (own * count + others)[others != own]
     meeting = np.unique(hinges, return_counts=True)[1]
-    return bool((meeting % 2).sum() > _ODD_SHARE * len(meeting))
+    return ranks.mean(meeting % 2) > _ODD_SHARE

@@ -10,13 +10,14 @@ from scipy.sparse import csr_array
 
 from ..._kernels import Array, lazy
 from ...sparse.maps import LinearMap
+from ...sparse.pieces.maps import on_pieces, own_block
 from ...sparse.products import add_diagonal, transposed
 from ...sparse.sliced import Sliced
 from ...sparse.vectors import multiply
 from ..direct import DefiniteFactors, factorise
 from ..fill import factor_work
 from ..krylov.cg import Operator
-from ..multigrid.cycle import Multigrid
+from ..multigrid.cycle import Multigrid, multigrid_on
 from ..multigrid.incomplete_factors import IncompleteFactors
 from ..parameters import DIRECT, LIFTS
 from .gram import Gram
@@ -29,13 +30,15 @@ class _Case:
     """One G, and what decides about it. It is formed only while a set-up needs it."""
 
     def __init__(self, pieces: Gram, shift: Array, jacobi: Array) -> None:
-        self.ratio = (pieces.bound / shift).max(initial=0)
+        self.layout = layout = pieces.layout
+        self.size = layout.count(len(shift))
+        self.ratio = layout.ranks.greatest((pieces.bound / shift)[layout.own], 0)
         # This outlives the set-up, and has no more use for the bound.
         self.pieces, self.shift, self.jacobi = pieces._replace(bound=np.empty(0)), shift, jacobi
         self.is_simple = self.ratio <= LIFTS.jacobi_ratio
         self.has_graph = not self.is_simple and pieces.laplacian is not None
         self.in_3d = pieces.dimension == 3
-        self.may_factorise = not self.in_3d or len(shift) <= LIFTS.largest_factorised_in_3d
+        self.may_factorise = not self.in_3d or self.size <= LIFTS.largest_factorised_in_3d
 
     @lazy
     def matrix(self) -> csr_array:
@@ -43,15 +46,21 @@ class _Case:
 
     @lazy
     def operator(self) -> LinearMap:
-        return Sliced(self.matrix) if self.pieces.lean is None else self.pieces.lean(self.shift)
+        lean = self.pieces.lean
+        return on_pieces(Sliced(self.matrix) if lean is None else lean(self.shift), self.layout)
+
+    @property
+    def own_block(self) -> csr_array:
+        """What a rank can solve with alone."""
+        return own_block(self.matrix, self.layout)[0] if self.layout.is_shared else self.matrix
 
     @lazy
     def is_linear(self) -> bool:
-        return self.matrix.nnz <= LIFTS.linear_row * len(self.shift)
+        return not self.layout.ranks.any(self.matrix.nnz > LIFTS.linear_row * len(self.shift))
 
     @property
     def is_hopeful(self) -> bool:
-        mild = self.ratio <= LIFTS.hopeful_ratio and len(self.shift) > LIFTS.few_nodes
+        mild = self.ratio <= LIFTS.hopeful_ratio and self.size > LIFTS.few_nodes
         return mild and not self.has_graph and self.is_linear
 
     @property
@@ -60,7 +69,7 @@ class _Case:
 
     @property
     def suits_patches(self) -> bool:
-        is_large = self.in_3d and len(self.shift) > LIFTS.fewest_for_patches
+        is_large = self.in_3d and self.size > LIFTS.fewest_for_patches
         return is_large and self.pieces.patches is not None and not self.has_graph
 
     @property
@@ -84,17 +93,21 @@ def _through_mirror_graph(gram: LinearMap, jacobi: Array, multigrid: Multigrid) 
     return apply
 
 
-def _exact_on(nodes: Array, gram: csr_array, inner: Operator) -> Operator:
-    """Solve for these nodes exactly, before and after `inner`."""
-    rows = gram[nodes]
-    solve = factorise(rows[:, nodes])
-    apply_rows = Sliced(rows)
+def _exact_on(nodes: Array, case: _Case, inner: Operator) -> Operator:
+    """Solve for these nodes exactly, before and after `inner`. On MPI, each rank for its own."""
+    rows, layout = case.matrix[nodes], case.layout
+    solve, apply_rows = factorise(rows[:, nodes]), Sliced(rows)
     apply_columns = Sliced(transposed(rows))
 
     def apply(rhs: Array, out: Array) -> None:
-        first = solve(rhs[nodes])
-        inner(apply_columns.add_to(rhs, -1.0, first, np.empty_like(rhs)), out)
-        out[nodes] += solve(rhs[nodes] - apply_rows(out))
+        first, left = solve(rhs[nodes]), np.empty_like(rhs)
+        if layout.is_shared:  # Other ranks' nodes pull on ours too.
+            out[:], out[nodes] = 0, first
+            case.operator.add_to(rhs, -1.0, out, left)
+        else:
+            apply_columns.add_to(rhs, -1.0, first, left)
+        inner(left, out)
+        out[nodes] += solve(rhs[nodes] - apply_rows(layout.filled(out)))
 
     return apply
 
@@ -106,25 +119,26 @@ def _jacobi(case: _Case) -> Operator:
 def _mirror_graph(case: _Case) -> Operator:
     laplacian, interface = case.pieces.laplacian, case.pieces.interface
     assert laplacian is not None
-    multigrid = Multigrid(add_diagonal(laplacian(), case.shift))  # Before G, to lower the peak.
+    # Before G, to lower the peak.
+    multigrid = multigrid_on(case.layout, add_diagonal(laplacian(), case.shift))
     multigrid.freeze()
     cycle = _through_mirror_graph(case.operator, case.jacobi, multigrid)
-    if interface is None or len(interface) == 0:
+    if interface is None or not case.layout.ranks.any(len(interface)):
         return cycle
-    return _exact_on(interface, case.matrix, cycle)
+    return _exact_on(np.setdiff1d(interface, case.layout.ghosts), case, cycle)
 
 
 def _incomplete_factors(case: _Case) -> Operator:
-    return IncompleteFactors(case.matrix, 4, drop=LIFTS.drop).solve
+    return IncompleteFactors(case.own_block, 4, drop=LIFTS.drop).solve
 
 
 def _patches(case: _Case) -> Operator:
     assert case.pieces.patches is not None
-    return PatchSolves(case.matrix, case.pieces.patches())
+    return PatchSolves(case.own_block, case.pieces.patches())
 
 
 def _factors(case: _Case) -> Operator:
-    solve = factorise(case.matrix, dimension=case.pieces.dimension)
+    solve = factorise(case.matrix, dimension=case.pieces.dimension, layout=case.layout)
     return lambda rhs, out: np.copyto(out, solve(rhs))
 
 
@@ -167,10 +181,11 @@ def lift_preconditioners(pieces: Gram, shift: Array, jacobi: Array) -> Iterator[
         if serves(case):
             preconditioner, gram = build(case), case.operator
             if name == JACOBI and case.pieces.lean is not None:
-                gram = Sliced(case.matrix)  # With so many products, forming it pays.
+                # With so many products, forming it pays.
+                gram = on_pieces(Sliced(case.matrix), case.layout)
             case.forget_matrix()
             yield (last := Choice(name, gram, preconditioner, patience))
-    if case.may_factorise or case.pieces.elimination is None:
+    if case.may_factorise or case.pieces.elimination is None or case.layout.is_shared:
         return
     # A large system in 3D is factorised only once the lifts have proved dearer than that.
     work = factor_work(case.matrix, order := case.pieces.elimination())

@@ -5,7 +5,7 @@ import numpy as np
 from ..._kernels import Array, lazy
 from ...sparse.matrix import Matrix
 from ...sparse.products import galerkin, product, transposed
-from ...sparse.vectors import add_scaled, dot, multiply, weighted_square
+from ...sparse.vectors import add_scaled, multiply
 from ..direct import factorise
 from ..parameters import LIFTS, RECOVERED
 from .nodal_solver import NodalSolver
@@ -55,13 +55,15 @@ class Lifts:
         """Split a residual that comes in one piece. The last result is t·D⁻¹t."""
         nodal = np.zeros_like(self.nodal_work[0])
         broken = residual.copy()
-        work = self.broken_work[1]
+        work, dot = self.broken_work[1], self._maps.stabilise.layout.dot
         # The part in the range of Eᵀ may dwarf the rest, so it takes several splits to remove.
         after = dot(broken, self.block_inverse(broken, work))
         for _ in range(RECOVERED.most_splits):
             self.split(nodal, broken, RECOVERED.split_reduction)
             before, after = after, dot(broken, self.block_inverse(broken, work))
-            if after >= 0.5 * before or after <= weighted_square(nodal, self.nodal.inverse_weights):
+            if after >= 0.5 * before or after <= self.nodal.layout.square(
+                nodal, self.nodal.inverse_weights
+            ):
                 break
         return nodal, broken, after
 

@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 
 from ..._kernels import Array
-from ...sparse.vectors import multiply, weighted_square
+from ...sparse.vectors import multiply
 from ..krylov.cg import ConjugateGradients
 from ..parameters import LIFTS
 from .gram import Gram, regularisation
@@ -19,7 +19,7 @@ class NodalSolver:
     """CG on G. A solve that takes long moves it on to a dearer preconditioner, for good."""
 
     def __init__(self, pieces: Gram, weights: Array) -> None:
-        self._valences, self.steps = pieces.valences, 0
+        self._valences, self.layout, self.steps = pieces.valences, pieces.layout, 0
         shift, squares = regularisation(pieces, weights), self._valences**2
         self.inverse_weights, self._energies = shift / squares, weights / squares
         self._jacobi = 1 / (pieces.bound + shift)
@@ -32,7 +32,9 @@ class NodalSolver:
     def _move_on(self) -> None:
         if (choice := next(self._choices, None)) is not None:
             self.name = choice.name
-            self._cg = ConjugateGradients(choice.gram, choice.preconditioner, len(self._jacobi))
+            self._cg = ConjugateGradients(
+                choice.gram, choice.preconditioner, len(self._jacobi), self.layout
+            )
         self._patience = LIFTS.most_steps if choice is None else choice.patience
 
     @property
@@ -42,7 +44,7 @@ class NodalSolver:
 
     def solve_roughly(self, rhs: Array, reduction: float, out: Array) -> Array:
         """Reduce the residual by a factor. Overwrites `rhs`."""
-        limit = reduction**2 * weighted_square(multiply(rhs, self._valences, rhs), self._jacobi)
+        limit = reduction**2 * self.layout.square(multiply(rhs, self._valences, rhs), self._jacobi)
         return self._solve(rhs, self._jacobi, limit, out)
 
     def solve_to_energy(self, rhs: Array, limit: float, out: Array) -> Array:
@@ -65,11 +67,11 @@ class NodalSolver:
 
     def _solve(self, residual: Array, weights: Array, limit: float, out: Array) -> Array:
         out[:] = 0
-        while weighted_square(residual, weights) > limit:
+        while self.layout.square(residual, weights) > limit:
             taken = 0
             for _ in islice(self._cg.steps(out, residual), self._patience):
                 taken += 1
-                if weighted_square(residual, weights) <= limit:
+                if self.layout.square(residual, weights) <= limit:
                     break
             self.steps += taken
             if taken < self._patience or self._patience == LIFTS.most_steps:

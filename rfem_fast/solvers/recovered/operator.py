@@ -9,9 +9,11 @@ from scipy.sparse import csr_array
 from ..._kernels import Array
 from ...sparse.maps import Blocks, LinearMap
 from ...sparse.matrix import Matrix
+from ...sparse.pieces.layout import Layout
+from ...sparse.pieces.maps import on_pieces
 from ...sparse.products import galerkin, transposed
 from ...sparse.sliced import Sliced
-from ...sparse.vectors import add_scaled, weighted_square
+from ...sparse.vectors import add_scaled
 from ..load import Load
 from ..monitor import ConvergenceMonitor
 from .gram import Gram
@@ -30,6 +32,13 @@ class RecoveryMaps(NamedTuple):
     ) -> "RecoveryMaps":
         """`recover_transposed` is Eᵀ, if there is a leaner form of it than the matrix."""
         return cls(recovery, recover_transposed or Sliced(transposed(recovery.csr)), stabilisation)
+
+    def on_pieces(self, nodes: Layout, unknowns: Layout) -> "RecoveryMaps":
+        return RecoveryMaps(
+            on_pieces(self.recover, nodes, unknowns),
+            on_pieces(self.recover_transposed, unknowns, nodes),
+            on_pieces(self.stabilise, unknowns),
+        )
 
 
 class RecoveredOperator:
@@ -54,7 +63,8 @@ class RecoveredOperator:
         return galerkin(self.stiffness.csr, self.recover.csr) + self.stabilise.csr
 
     def measure(self, load: Load, x: Array, monitor: ConvergenceMonitor) -> None:
-        squares = weighted_square(load.sizes(x), self.stabilise.diagonal)
+        layout = self.stabilise.layout
+        squares = layout.square(load.sizes(x, layout), self.stabilise.diagonal)
         monitor.measure(self.stiffness, load, self.recover(x), squares)
 
 
@@ -72,6 +82,12 @@ class Fit(NamedTuple):
         if level:
             x += level * (self.apply(np.ones_like(values)) - 1)
         return self.apply.add_to(x, 1.0, values, x)
+
+    def on_pieces(self, nodes: Layout, unknowns: Layout) -> "Fit":
+        return self._replace(
+            apply=on_pieces(self.apply, unknowns, nodes),
+            transposed=on_pieces(self.transposed, nodes, unknowns),
+        )
 
 
 class Splitting(NamedTuple):

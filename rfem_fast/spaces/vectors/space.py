@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._kernels import Array, lazy
 from ...sparse.numbering import inverse_permutation, numbered
+from ...sparse.pieces.layout import WHOLE, Layout
 from ..constraints import Constraints
 from ..space import Dofs
 from .sliding import Sliding
@@ -44,6 +45,12 @@ class VectorSpace:
     def by_cell(self, table: Array) -> Array:
         """From an entry for each value to a row for each cell."""
         return table.take(self.scalar.cell_nodes, axis=0).reshape(len(self.scalar.cell_nodes), -1)
+
+    @lazy
+    def layout(self) -> Layout:
+        """That of the free values."""
+        sharing = self.scalar.topology.sharing
+        return sharing.layout(self.by_cell(self.rows), self.size) if sharing.is_shared else WHOLE
 
     @lazy
     def points(self) -> Array:
@@ -83,6 +90,27 @@ class ProductSpace:
         # All degrees of freedom of the nodes on walls.
         self.sliding = np.flatnonzero(is_sliding)
         self.take_data()
+
+    def _layout(self, numbers: Array, count: int) -> Layout:
+        if not (sharing := next(iter(self.fields.values())).scalar.topology.sharing).is_shared:
+            return WHOLE
+        tables = [it.by_cell(self.of(name, numbers)) for name, it in self.fields.items()]
+        return sharing.layout(np.hstack(tables), count)
+
+    @lazy
+    def layout(self) -> Layout:
+        """That of all degrees of freedom."""
+        return self._layout(np.arange(len(self.is_free), dtype=np.int32), len(self.is_free))
+
+    @lazy
+    def free_layout(self) -> Layout:
+        return self._layout(numbered(self.is_free), self.size)
+
+    def completed(self, values: Array) -> Array:
+        """On MPI, set right in place on the cells that this rank only borrows."""
+        for name, field in self.fields.items():
+            field.scalar.completed(self.of(name, values))
+        return values
 
     def take_data(self) -> None:
         self.data = np.concatenate([it.data().ravel() for it in self.fields.values()])

@@ -35,17 +35,13 @@ class Assembly:
     It grows with the `share` of S in the energy, which the system sets if it `wants_share`.
     """
 
-    def __init__(
-        self,
-        problem: BoundProblem,
-        method: ScalarMethod,
-        solver: type[ScalarSolver],
-        said: set[str],
-    ) -> None:
+    def __init__(self, problem: BoundProblem, method: ScalarMethod, said: set[str]) -> None:
         self.problem, self._ranks, floating = problem, problem.domain.ranks, Floating.of(problem)
         if floating is not None and problem.statement.mean is None:
             advice = "Hold it somewhere, or fix its mean with mean= (--mean)"
-            floating.refuse(0, "so its solution is not unique", advice)
+            floating.refuse(
+                np.ones(floating.count, bool), lambda _: "so its solution is not unique", advice
+            )
         problem.springs = None if floating is None else floating.springs()
         with self._ranks.together(), warning_once(said):
             self.equations, self.results = discretise(method, problem)
@@ -53,11 +49,10 @@ class Assembly:
             is_pseudo_time = problem.state.time is None and problem.state.shift
             if floating is None and problem.statement.mean is not None and not is_pseudo_time:
                 warn("mean has no effect, since conditions, reaction or capacity hold every body")
-        self.linear = solver(self.equations, problem.domain.dimension)
-        owned = self.linear.owned
-        free = self._ranks.total(float(np.size(self.equations.all_constraints.free[owned.free])))
+        self.linear = ScalarSolver(self.equations, problem.domain.dimension)
+        owned, free = self.linear.owned, self.equations.all_constraints.free
         with self._ranks.together(), warning_once(said):
-            if free == 0:
+            if not self._ranks.any(self.equations.form.space.layout.owns(free).any()):
                 warn(
                     "the mesh is too coarse: it has no free node, so the solution only repeats "
                     "the Dirichlet data. Refine it (--refine), or raise the degree"

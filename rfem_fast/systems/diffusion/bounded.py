@@ -95,7 +95,7 @@ class Bounding:
         totals = [self._ranks.total(part[owned.nodes].sum()) for part in (weighted, masses)]
         if weight is not None and totals[0] > 0:
             masses = np.maximum(weighted, _LEAST_WEIGHT * totals[0] / totals[1] * masses)
-        return problem.domain.completed(space.cell_nodes, masses)
+        return space.completed(masses)
 
     def _walls(self, space: Space, fixed: Array) -> Array:
         """The Dirichlet nodes but for inlets, where the flow outruns what could diffuse back."""
@@ -147,7 +147,7 @@ class Bounding:
         beyond = max(low - own.min(initial=np.inf), own.max(initial=-np.inf) - high)
         if any(self._ranks.gathered(beyond > ROUNDING * np.abs(own).max(initial=0))):
             fixed = equations.all_constraints.fixed
-            limiter = Limiter(problem.domain, space, fixed, owned.nodes, problem.contacts.links())
+            limiter = Limiter(space, fixed, problem.contacts.links())
             walls = self._walls(space, fixed)
             limited = limiter(values, low, high, self._masses(space, owned, self._weight()), walls)
             if enthalpy is not None and enthalpy.space is space:

@@ -18,7 +18,6 @@ from ...forms.penalty import diffusion_sizes
 from ...solvers.monitor import ROUNDING
 from ...spaces.quadrature.sampling import Samples, facet_rule
 from .assembly import Assembly
-from .solver import SerialSolver
 
 # With less contrast on the matrix's diagonal, no flux is in doubt.
 _LEAST_CONTRAST = 1e5
@@ -61,39 +60,46 @@ def _contacts(system: Assembly) -> tuple[Array, Array, Array]:
     return outlets, levels, conductances
 
 
-def _fluxes_near(system: Assembly, solver: SerialSolver, step: Step, level: float) -> Array:
+def _fluxes_near(system: Assembly, step: Step, level: float) -> Array:
     equations, shift = system.equations, level - step.source.level
     source = equations.less(step.source._replace(level=0.0), shift)._replace(level=level)
     load, x = equations.load(source), step.solved.x - shift
     for _ in range(_ROUNDS):
-        x += solver.correction(equations.residual(load, x), step.solved)
+        with system.problem.domain.ranks.aborting():
+            residual = system.linear.equations.residual(load, x)
+            x += system.linear.correction(residual, step.solved)
     return system.results.answer(x, source).fluxes
 
 
 def refine_fluxes(system: Assembly, step: Step, fluxes: Array, advected: Array) -> None:
-    """In place. Not collective."""
-    equations, monitor, solver = system.equations, step.solved.monitor, system.linear
-    diagonal = equations.stiffness.diagonal
-    if not diagonal.max(initial=0) > _LEAST_CONTRAST * diagonal.min(initial=np.inf):
+    """In place."""
+    equations, monitor, owned = system.equations, step.solved.monitor, system.linear.owned
+    ranks, diagonal = system.problem.domain.ranks, equations.stiffness.diagonal[owned.free]
+    if not ranks.greatest(diagonal, 0) > _LEAST_CONTRAST * ranks.least(diagonal):
         return
-    outlets, levels, conductances = _contacts(system)
-    if len(outlets) == 0:
-        return
+    outlets, values, conductances = _contacts(system)
+    conductances *= np.isin(outlets, np.arange(len(fluxes))[owned.facets])
     # A film's flux is the difference of two terms, whatever the level.
-    films = np.abs(levels * conductances)[len(system.problem.dirichlet.outlets) :].sum()
-    levels, places = np.unique(levels, return_inverse=True)
-    conductances = np.bincount(places, conductances)
-    gross = np.abs(fluxes).sum() + np.abs(advected).sum()
+    films = ranks.total(
+        np.abs(values * conductances)[len(system.problem.dirichlet.outlets) :].sum()
+    )
+    levels, places = np.unique(values, return_inverse=True)
+    known = ranks.gathered((levels, np.bincount(places, conductances)))
+    levels, places = np.unique(np.concatenate([it for it, _ in known]), return_inverse=True)
+    if len(levels) == 0:
+        return
+    conductances = np.bincount(places, np.concatenate([it for _, it in known]))
+    gross = ranks.total(np.abs(fluxes[owned.facets]).sum() + np.abs(advected[owned.facets]).sum())
     errors = rounding = ROUNDING * conductances * np.abs(levels - step.source.level)
-    if isinstance(solver, SerialSolver) and equations.symmetric and equations.keeps_constants:
+    if equations.symmetric and equations.keeps_constants:
         # The solver's error in the energy norm bounds that of a flux, by Cauchy and Schwarz.
         energy = monitor.residuals[-1] ** 2 * monitor.reference * (monitor.solver != "gmres")
         errors = rounding + np.sqrt(energy * conductances)
         for place in np.argsort(-errors)[:_MOST_LEVELS]:
             if errors[place] > _SLACK * monitor.tol * gross > 0:
                 with contextlib.suppress(ConvergenceError):
-                    own = outlets[places == place]
-                    fluxes[own] = _fluxes_near(system, solver, step, levels[place])[own]
+                    own = outlets[values == levels[place]]
+                    fluxes[own] = _fluxes_near(system, step, levels[place])[own]
                     rounding[place] = 0.0
     if rounding.sum() + ROUNDING * films > _SPOILT * gross > 0 and np.ptp(levels) > 0:
         warn(

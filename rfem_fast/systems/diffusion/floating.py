@@ -18,6 +18,7 @@ class FixedMean:
 
     def __init__(self, floating: Floating, equations: ScalarEquations, owned: Owned) -> None:
         self._floating, self._equations, self._own = floating, equations, owned.nodes
+        self._own_unknowns = owned.unknowns
         problem, space = equations.problem, equations.form.space
         self._of_node = floating.of_items(space.cell_nodes, space.size)
         self._of_unknown = floating.of_items(equations.cell_unknowns, equations.size)
@@ -31,19 +32,20 @@ class FixedMean:
         """Each body's net load, and the sum of its loads' sizes."""
         net, gross = self._totals(source.nodal), self._totals(np.abs(source.nodal))
         if source.broken is not None:
-            net += self._floating.totals(self._of_unknown, source.broken)
-            gross += self._floating.totals(self._of_unknown, np.abs(source.broken))
+            bodies, broken = self._of_unknown[self._own_unknowns], source.broken[self._own_unknowns]
+            net += self._floating.totals(bodies, broken)
+            gross += self._floating.totals(bodies, np.abs(broken))
         return net, gross
 
     def _require_balance(self, net: Array, gross: Array) -> None:
-        if (off := np.abs(net) > _MOST_IMBALANCE * gross).any():
-            body = int(off.argmax())
-            self._floating.refuse(
-                body,
-                f"and its loads do not balance: the imbalance is {net[body]:.6g}, where their "
-                f"sizes sum to {gross[body]:.6g}",
-                "In a steady state, sources and boundary fluxes must sum to zero",
-            )
+        self._floating.refuse(
+            np.abs(net) > _MOST_IMBALANCE * gross,
+            lambda body: (
+                f"and its loads do not balance: the imbalance is {net[body]:.6g}, where "
+                f"their sizes sum to {gross[body]:.6g}"
+            ),
+            "In a steady state, sources and boundary fluxes must sum to zero",
+        )
 
     def balanced(self, source: LoadVector) -> LoadVector:
         """A slight imbalance is spread evenly over its body."""

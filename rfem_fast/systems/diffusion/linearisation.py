@@ -18,6 +18,7 @@ from ...drivers.vectors import Iterate, LoadVector
 from ...forms.coefficients import Datum
 from ...forms.penalty import cell_means
 from ...forms.state import OnOwnCells
+from ...mesh.mesh import mesh_of
 from ...methods.energy import Energies
 from ...methods.equations import ScalarEquations
 from ...methods.method import advice_of
@@ -31,7 +32,7 @@ from ...spaces.function import Function, nodal_of
 from ...spaces.quadrature.sampling import cell_rule
 from .assembly import Assembly
 from .bounded import Bounding, DataRange, require_linear_recovery
-from .solver import ScalarSolver, SerialSolver
+from .solver import ScalarSolver, require_supported_on_mpi
 from .start import starting_level
 
 # A load that falls to this share of the last one is solved for without a guess.
@@ -48,18 +49,13 @@ class ScalarSystem(TransientSystem):
     ignores_initial = True
 
     def bind(self) -> None:
-        self._solver: type[ScalarSolver] = SerialSolver
-        if (domain := self.domain).is_partition:
-            from ...parallel.linear import PetscSolver
-
-            self._solver = PetscSolver
-        self._solver.require_supported(
-            domain, self.statement, self.named_method or default_method(domain)
-        )
+        if (domain := self.domain.for_periodic(self.statement.periodic)) is not self.domain:
+            self.mesh, self.domain = mesh_of(domain, type(self.mesh)), domain
         self.problem = problem = BoundProblem(self.mesh, self.statement, self.state, newton=True)
-        self.method = self.named_method or default_method(
-            domain, with_flow=problem.velocity is not None
-        )
+        with_flow = problem.velocity is not None
+        self.method = self.named_method or default_method(domain, with_flow=with_flow)
+        if domain.is_partition:
+            require_supported_on_mpi(self.method, with_flow=with_flow)
         self.needs_iteration = problem.needs.has("u")
         self.has_enthalpy = "u" in problem.capacity.needs
         self.is_nonlinear = self.needs_iteration or self.has_enthalpy
@@ -93,8 +89,7 @@ class ScalarSystem(TransientSystem):
     def take_source(self, source: Any) -> None:
         self.problem = self.problem.with_source(source)
         self.statement = self.problem.statement
-        with self.ranks.together():
-            self.source = self.load_vector(self.problem.loads)
+        self.source = self.load_vector(self.problem.loads)
 
     def _see(self, solution: Any, size: float) -> None:
         self.state.solution, self.state.difference_step = solution, _DIFFERENCE_STEP * (size or 1.0)
@@ -103,13 +98,14 @@ class ScalarSystem(TransientSystem):
         return starting_level(self.problem, lambda u: self._see(self.problem.field("u", u), abs(u)))
 
     def start_from(self, initial: Any) -> None:
-        with self.domain.selecting():
+        with self.ranks.together():
             if "u" in (field := self.problem.field("initial", initial)).needs:
                 raise ValueError("initial gives u, and so cannot take it")
             self._initial = field = field.at(replace(self.state))
             size = np.abs(field.on(cell_rule(self.problem.topology, 0))).max()
         self._see(field, max(self.ranks.gathered(size)))
-        self._stored = nodal_of(initial).state if isinstance(initial, Function) else None
+        state = nodal_of(initial).state if isinstance(initial, Function) else None
+        self._stored = state and state.on_cells_of(self.domain)
         if self._data_range is not None:
             self._data_range.start_from(field)
 
@@ -148,7 +144,7 @@ class ScalarSystem(TransientSystem):
                 self.equations.take_data()
             if changed & {"all", *needs.load}:
                 self.take_loads(changed)
-        with warning_once(self.said):
+        with self.ranks.together(), warning_once(self.said):
             warn_of_divergence(problem)
         self.lag = self.assembly.lag
         self.data_bounds()
@@ -158,7 +154,7 @@ class ScalarSystem(TransientSystem):
             self.method = self.named_method or default_for(self.problem)
         for large in ("assembly", "linear", "equations"):
             vars(self).pop(large, None)
-        self.assembly: Assembly = Assembly(self.problem, self.method, self._solver, self.said)
+        self.assembly: Assembly = Assembly(self.problem, self.method, self.said)
         self.equations, self.linear = self.assembly.equations, self.assembly.linear
         self._space = self.equations.form.space
 
@@ -174,12 +170,12 @@ class ScalarSystem(TransientSystem):
             weights = topology.volumes * np.where(capacities > 0, capacities, 1e-100)
             iterate = self.equations.nearest(self._initial, weights)
             state = self._stored if isinstance(self.equations, UpwindEquations) else None
-            if state is not None and topology.has_cells_of(state.space.topology):
+            if state is not None:
                 stored = self.problem.field("initial", Function(self.mesh, state))
                 iterate = iterate._replace(
                     unknowns=self.equations.nearest(stored, weights).unknowns
                 )
-        self.domain.completed(self._space.cell_nodes, iterate.nodal)
+        self._space.completed(iterate.nodal)
         return iterate
 
     def start_storing(self, iterate: Iterate) -> Stored | None:
@@ -225,7 +221,7 @@ class ScalarSystem(TransientSystem):
             with ranks.aborting():
                 if past is None:
                     load, size = in_range(equations.load(source), ranks)
-                    source, load = equations.levelled(source, load, self.linear.inner)
+                    source, load = equations.levelled(source, load)
                 else:  # A time step's energy would otherwise be mostly that of the offset.
                     source = equations.less(source, self.mean(past.iterate.nodal))
                     load, size = in_range(
@@ -284,13 +280,13 @@ class ScalarSystem(TransientSystem):
     def energies(self, step: Step) -> Energies:
         with self.ranks.together():
             own = self.assembly.results.energies(step.solved.x, step.load, self.linear.owned)
-        return Energies(*np.sum(self.ranks.gathered(tuple(own)), axis=0))
+        return Energies(*self.ranks.totals(tuple(own)))
 
     def iterate(self, step: Step) -> Iterate:
         multiplier = step.guess and step.guess.multiplier
         multiplier = self.equations.no_multiplier() if multiplier is None else multiplier
         iterate = self.equations.iterate(step.x, step.source.level, multiplier)
-        self.domain.completed(self._space.cell_nodes, iterate.nodal)
+        self._space.completed(iterate.nodal)
         return iterate
 
     def guess(self, iterate: Iterate, *, cold: bool = False) -> Guess:
@@ -301,12 +297,12 @@ class ScalarSystem(TransientSystem):
         return self.equations.all_constraints.fixed
 
     def floats(self) -> bool:
-        return not any(self.ranks.gathered(len(self.problem.dirichlet.outlets) > 0))
+        return not self.ranks.any(len(self.problem.dirichlet.outlets))
 
     def cell_rate(self) -> float:
         """For a capacity of 1."""
         own = self.equations.diagonal_size().sum(), self.problem.topology.volumes.sum()
-        stiffness, volume = np.sum(self.ranks.gathered(own), axis=0)
+        stiffness, volume = self.ranks.totals(own)
         return float(stiffness / volume)
 
     def newton_target(self, image: Iterate, step: Step, accuracy: float) -> Iterate | None:
@@ -320,7 +316,7 @@ class ScalarSystem(TransientSystem):
         constraints, free = self.equations.constraints, self.equations.constraints.free
         with timed(self.timings, "assembly"), self.ranks.together():
             lagged = lagged_part(self.equations.problem, constraints, self.around.nodal)
-        if not any(self.ranks.gathered(lagged.data.any())):
+        if not self.ranks.any(lagged.data.any()):
             return None
         seen = np.clip(image.nodal, *self._seen_range)
         load = lagged @ (seen - self.around.nodal)[free]
@@ -328,12 +324,12 @@ class ScalarSystem(TransientSystem):
         is_seen = seen == image.nodal
         is_seen[self.fixed_nodes] = False
         lagged.data *= is_seen[free][lagged.indices]
-        accuracy *= math.sqrt(self.ranks.total(len(free)))
+        accuracy *= math.sqrt(constraints.layout.count(len(free)))
         with timed(self.timings, "solve"), self.ranks.aborting():
             values, unknowns = self.linear.solve_with(lagged, load, accuracy, step.solved)
         correction = constraints.spread(values, 0.0)
         correction[self.fixed_nodes] = 0
-        nodal = self.domain.completed(self._space.cell_nodes, image.nodal - correction)
+        nodal = self._space.completed(image.nodal - correction)
         if unknowns is None or len(image.unknowns) == 0:
             return image._replace(nodal=nodal)
         return image._replace(nodal=nodal, unknowns=image.unknowns - unknowns)

@@ -48,13 +48,14 @@ class DiffusionOutcome(Outcome):
             is_joined[: len(topology.boundary_half_facets)] = (
                 topology.partners[topology.boundary_half_facets] >= 0
             )
-            if is_joined[self.answer.conditions.outlets(self.domain, where)].any():
+            if self.domain.ranks.any(
+                is_joined[self.answer.conditions.outlets(self.domain, where)].any()
+            ):
                 fluxes = fluxes + self.flux_field.through_seams()
         return self.through(where, fluxes)
 
     def flux_between(self, first: Where, second: Where) -> float:
         domain, topology = self.domain, self.domain.topology
-        domain.require_whole("flux_between")
         self.require_source("flux_between")
         masks = np.zeros((2, len(topology.cells), topology.sides), dtype=bool)
         has_contacts = len(self.answer.crossings.amounts) > 0
@@ -64,15 +65,15 @@ class DiffusionOutcome(Outcome):
                 mask.ravel()[domain.half_facets_of(domain.select_boundary(where))] = True
             else:
                 mask[topology.internal_cells[domain.select_cells(where)]] = True
-        if len(shared := np.flatnonzero((masks[0] & masks[1]).any(axis=1))):
-            raise ValueError(
-                f"no flux passes between {describe_where(first)} and {describe_where(second)}, "
-                f"since they overlap, in {topology.describe_cells(shared)}"
-            )
+        with domain.ranks.together():
+            if len(shared := np.flatnonzero((masks[0] & masks[1]).any(axis=1))):
+                raise ValueError(
+                    f"no flux passes between {describe_where(first)} and {describe_where(second)}, "
+                    f"since they overlap, in {topology.describe_cells(shared)}"
+                )
         return self.flux_field.entering(*masks.reshape(2, -1))
 
     def flow(self) -> VectorField:
-        self.domain.require_whole("solution.flow")
         self.require_source("solution.flow")
         return VectorField(self.domain, self.flux_field.outflows, self.problem.axisymmetric)
 

@@ -1,35 +1,51 @@
 """The solvers of the scalar equations, as `methods/solver_table.py` has them."""
 
-from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..._errors import NotOnMpiError
 from ..._kernels import Array, lazy
 from ...drivers.discrete import Method
 from ...drivers.general_solvers import DirectSolver, GmresSolver
 from ...drivers.linear import LinearSolver, Solved, Solver
-from ...mesh.domain import Domain
+from ...drivers.vectors import Owned
 from ...methods.equations import ScalarEquations
-from ...methods.fem import multigrid
-from ...methods.results import Answer
+from ...methods.fem import FEM, multigrid
 from ...methods.rfem.equations import RecoveredEquations
 from ...methods.rfem.flow import UpwindEquations
+from ...methods.rfem.method import RFEM
 from ...methods.rfem.preconditioning.symmetric import InjectedSolver
 from ...methods.solver_table import Row, row_for
-from ...physics.problem import Problem
 from ...solvers.krylov.cg import Preconditioner
 from ...solvers.krylov.gmres import PlainSystem, solve_to_accuracy
 from ...solvers.load import Load
 from ...solvers.monitor import ConvergenceMonitor
 from ...solvers.recovered.flexible_cg import FlexibleCG
 from ...sparse.matrix import Matrix
-from ...sparse.vectors import dot
+from ...sparse.pieces.maps import on_pieces
 
 # With the energy stabilisation the formed matrix is so wide that an unknown counts as this many.
 _WIDE_ROWS = 6
 _CORRECTION_TOLERANCE = 1e-4
+
+
+def require_supported_on_mpi(method: Method, *, with_flow: bool) -> None:
+    """The other methods reach further than the ghosts do, or have solvers for one process only."""
+    if isinstance(method, FEM):
+        return
+    if isinstance(method, RFEM) and method.recovery in ("average", "weighted"):
+        if method.stabilisation == "energy" and (method.robust or not with_flow):
+            return
+        if method.stabilisation == "jump" and not with_flow:
+            return
+    others = (
+        "with a velocity, name no method or use FEM"
+        if with_flow
+        else "use FEM, or RFEM with a mean and jumps"
+    )
+    raise NotOnMpiError(f"{method!r} is not supported on MPI: {others}")
 
 
 class ScalarSolver(LinearSolver):
@@ -37,42 +53,23 @@ class ScalarSolver(LinearSolver):
 
     equations: ScalarEquations
 
-    @staticmethod
-    @abstractmethod
-    def require_supported(domain: Domain, problem: Problem, method: Method) -> None:
-        """Refuse, before anything is assembled, what this solver cannot take."""
-
-    def inner(self, x: Array, y: Array) -> float:
-        return dot(x, y)
+    def __init__(self, equations: ScalarEquations, dimension: int) -> None:
+        super().__init__(equations, dimension)
+        self._on_piece, nodes = equations, equations.form.space.layout
+        if nodes.is_shared:
+            self.owned = Owned(
+                equations.node_layout.own,
+                nodes.owns(equations.constraints.fixed),
+                equations.layout.own,
+                equations.problem.stated.own,
+                nodes.own,
+            )
 
     def forget(self) -> None:
         """Drop the whole set-up."""
+        self.equations = self._on_piece.for_solvers()
         self.solvers.clear()
         vars(self).pop("preconditioner", None)
-
-    def take_matrix(self) -> None:
-        """K has new entries. Drop what cannot serve as a preconditioner for it."""
-        self.forget()
-
-    def mark_own_nodes(self, answer: Answer) -> None:
-        """Tell the functions which of their nodes this process lists."""
-        return
-
-    @abstractmethod
-    def solve_with(
-        self, extra: csr_array, load: Array, accuracy: float, like: Solved
-    ) -> tuple[Array, Array | None]:
-        """Solve roughly with a matrix added to K, by GMRES with the set-up of an earlier solve.
-
-        `load` is on the free nodes, and `accuracy` is the 2-norm of the error to aim at there.
-        Returns the values at those nodes, and the unknowns if it knows them.
-        """
-
-
-class SerialSolver(ScalarSolver):
-    @staticmethod
-    def require_supported(domain: Domain, problem: Problem, method: Method) -> None:
-        domain.require_whole("the serial solver")
 
     @lazy
     def _row(self) -> Row:
@@ -86,7 +83,7 @@ class SerialSolver(ScalarSolver):
         return multigrid(self.equations) if isinstance(self.equations, RecoveredEquations) else None
 
     def factorised_size(self) -> float:
-        return self.equations.size * (_WIDE_ROWS if self.equations.is_like_dg else 1)
+        return self.unknowns * (_WIDE_ROWS if self.equations.is_like_dg else 1)
 
     def chosen(self, name: str) -> str:
         if name == "cg" and not self.equations.symmetric:
@@ -110,7 +107,10 @@ class SerialSolver(ScalarSolver):
         return super().solver_for(name, load, quiet=quiet)
 
     def take_matrix(self) -> None:
-        self.solvers.pop("direct", None)
+        """K has new entries. Drop what cannot serve as a preconditioner for it."""
+        self.equations = self._on_piece.for_solvers()
+        for name in ("direct", "gmres"):
+            self.solvers.pop(name, None)
         if isinstance(solver := self.solvers.get("cg"), FlexibleCG):
             solver.take_stiffness()
         if isinstance(self.equations, UpwindEquations):
@@ -121,30 +121,39 @@ class SerialSolver(ScalarSolver):
     def solve_with(
         self, extra: csr_array, load: Array, accuracy: float, like: Solved
     ) -> tuple[Array, Array | None]:
+        """Solve roughly with a matrix added to K, by GMRES with the set-up of an earlier solve.
+
+        `load` is on the free nodes, and `accuracy` is the 2-norm of the error to aim at there.
+        Returns the values at those nodes, and the unknowns if it knows them.
+        """
         equations, prepared = self.equations, self.prepared(like.monitor.solver)
+        nodes, layout = equations.node_layout, equations.layout
+        load = nodes.cleared(load)
         if isinstance(prepared, FlexibleCG | InjectedSolver):
             # S changes the recovered function so little that K alone will do.
-            matrix, diagonal = equations.stiffness.csr + extra, equations.stiffness.diagonal
-            system = PlainSystem(Matrix(matrix), prepared.conforming)
-            return solve_to_accuracy(system, diagonal, load, accuracy), None
+            matrix = on_pieces(Matrix(equations.stiffness.csr + extra), nodes)
+            system = PlainSystem(matrix, prepared.conforming, nodes)
+            values = solve_to_accuracy(system, equations.stiffness.diagonal, load, accuracy)
+            return nodes.fill(values), None
+        added = on_pieces(Matrix(extra), nodes)
 
         def apply(x: Array) -> Array:
-            return equations.apply(x) + equations.recover_transposed(extra @ equations.recovered(x))
+            return equations.apply(x) + equations.recover_transposed(added(equations.recovered(x)))
 
-        system = PlainSystem(apply, prepared)
+        system = PlainSystem(apply, prepared, layout)
         x = solve_to_accuracy(
             system, equations.diagonal_size(), equations.recover_transposed(load), accuracy
         )
-        return equations.recovered(x), x
+        return nodes.filled(equations.recovered(x)), layout.fill(x)
 
     def correction(self, residual: Array, like: Solved) -> Array:
         """Solve a symmetric system for a residual, to a few digits, as an earlier solve did."""
-        if not (size := np.abs(residual).max(initial=0)):
+        residual = (layout := self.equations.layout).cleared(residual)
+        if not (size := layout.ranks.greatest(np.abs(residual), 0)):
             return residual
         if like.monitor.solver == "direct":
-            return self.prepared("direct").factors(residual)
+            return layout.fill(self.prepared("direct").factors(residual))
         monitor = ConvergenceMonitor("cg", _CORRECTION_TOLERANCE, self.most_iterations, quiet=True)
         with self.in_use():
-            return size * self.preconditioner.solve(
-                self.equations.own_load(residual / size), monitor
-            )
+            load = self.equations.own_load(residual / size)
+            return size * layout.fill(self.preconditioner.solve(load, monitor))

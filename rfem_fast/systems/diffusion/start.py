@@ -36,12 +36,11 @@ def _net_supply(problem: BoundProblem, see: Callable[[float], None], level: floa
         pair = problem.given.source, problem.given.reaction
         total = sum(cell_rule(topology, 2).map(lambda at: supplied(*pair, at), domain.own_cells))
         for part in problem.given_natural:
-            own = slice(None) if part.is_inside else np.isin(part.facets, domain.own_facets())
-            half_facets = part.half_facets[own]
+            half_facets = domain.in_own_cells(part.half_facets)
             film = partial(supplied, part.data, part.transfer)
             total += sum(facet_rule(topology, 2).map(film, half_facets))
         if (sources := problem.point_sources) and len(sources.places):
-            is_own = domain.own_cells is None or np.isin(sources.places.cells, domain.own_cells)
+            is_own = topology.sharing.owns(sources.places.cells)
             total += (sources.strengths() * is_own).sum()
     return problem.domain.ranks.total(total)
 

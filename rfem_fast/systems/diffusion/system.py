@@ -42,7 +42,7 @@ class DiffusionSystem(ScalarSystem, ModalSystem, AdaptiveSystem, solves=Problem)
     mass_name = "a capacity"
 
     def _outcome(self, answer: Answer, info: SolveInfo, rate: Rate | None = None) -> Outcome:
-        self.domain.completed(answer.recovered.space.cell_nodes, answer.recovered.values)
+        answer.recovered.space.completed(answer.recovered.values)
         if self.bounding is not None and np.isfinite(pair := self.bounding.pair()).any():
             with timed(info.timings, "solve"):
                 answer = self.bounding.kept(
@@ -50,7 +50,6 @@ class DiffusionSystem(ScalarSystem, ModalSystem, AdaptiveSystem, solves=Problem)
                 )
             low, high = (float(end) if np.isfinite(end) else None for end in pair)
             info = replace(info, bounds=(low, high))
-        self.linear.mark_own_nodes(answer)
         change: NodalFunction | Array | None = None if rate is None else rate.by_cell
         if rate is not None and change is None:
             # With a velocity, what is stored is the broken solution.
@@ -81,7 +80,8 @@ class DiffusionSystem(ScalarSystem, ModalSystem, AdaptiveSystem, solves=Problem)
         )
         square = monitor.reference
         if load.level:  # The offset's own rounding limits what the solution can show.
-            square += monitor.floor(load.level**2 * self.equations.stiffness.diagonal.sum())
+            diagonal = self.equations.stiffness.diagonal[self.linear.owned.free]
+            square += monitor.floor(load.level**2 * self.ranks.total(diagonal.sum()))
         outcome.energy_norm = square**0.5
         return outcome
 

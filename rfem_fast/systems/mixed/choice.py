@@ -44,6 +44,8 @@ def checked_method(method: Method | None, domain: Domain, kind: str) -> RFEM | F
             f"{kind} takes RFEM(2, 2), RFEM(1, 2), FEM(2) or "
             f'RFEM(1, 1, recovery="crouzeix-raviart"), with jumps to stabilise, not {method!r}'
         )
+    if not is_conforming(method):
+        domain.require_whole(f"{kind} with {method!r}")
     entries, memory = (it * len(domain.cells) for it in _ROOM[cell_type.name, degree_of(method)])
     memory = int(_CONFORMING_SHARE * memory) if is_conforming(method) else memory
     require_room(f"{kind} on {domain.describe()}", indices=entries, memory=memory)

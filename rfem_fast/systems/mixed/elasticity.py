@@ -79,7 +79,7 @@ class ElasticSystem(MixedSystem, ModalSystem, solves=Elasticity):
         if not self._thermal:
             return None
         forces = self.load_vector([it for it in self.forcings if it not in self._thermal]).nodal
-        return dot(np.abs(values), np.abs(forces))
+        return self.space.layout.dot(np.abs(values), self.space.layout.clear(np.abs(forces)))
 
     def nullspace_shift(self) -> float:
         return self.body.low_eigenvalue() if self.freedom else 0.0

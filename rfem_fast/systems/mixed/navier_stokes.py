@@ -26,6 +26,10 @@ class NavierStokesSystem(StokesSystem, solves=NavierStokes):
     _inertia: BlockForm | None = None
     _is_at_rest = True
 
+    def bind(self) -> None:
+        self.domain.require_whole("NavierStokes")
+        super().bind()
+
     def homotopy(self) -> Homotopy:
         def set_share(share: float) -> None:
             self._share = share

@@ -56,7 +56,7 @@ class MixedOutcome(Outcome):
             table.ravel()
         )
         self.pressure = NodalFunction(
-            body.domain, mixed.space, factors * mixed.values, mixed.on_ring
+            body.domain, mixed.space, mixed.space.completed(factors * mixed.values), mixed.on_ring
         )
         self.walls = body.domain.topology.boundary_half_facets[body.walls]
 
@@ -131,4 +131,5 @@ class MixedOutcome(Outcome):
 
 class FlowOutcome(MixedOutcome):
     def flow(self) -> VectorField:
-        return VectorField(self.domain, conserved_outflows(self._field, self.walls), False)
+        with self.domain.ranks.together():
+            return VectorField(self.domain, conserved_outflows(self._field, self.walls), False)

@@ -9,6 +9,7 @@ from ..._kernels import Array
 from ...forms.coefficients import Coefficient
 from ...forms.formulas import Axisymmetric, Formula
 from ...forms.penalty import Penalty, diffusion_sizes
+from ...mesh.pieces.bodies import Bodies
 from ...mesh.topology import Topology
 from ...methods.rfem.preconditioning.cell_fit import CellFit
 from ...methods.rfem.recovery.average import mean_recovery
@@ -42,7 +43,9 @@ def _jumps(topology: Topology, field: Coefficient) -> Array:
     """At the middle of each half-facet, as shares of the largest value."""
     rule = facet_rule_at(topology, topology.cell_type.side.centre, np.ones(1)).just_inside()
     own = field.on(rule, np.arange(len(topology.partners), dtype=np.int32))[:, 0]
-    jumps = np.abs(own - own[topology.partners]) / (np.abs(own).max() or 1.0)
+    jumps = np.abs(own - own[topology.partners]) / (
+        topology.sharing.ranks.greatest(np.abs(own)) or 1.0
+    )
     return jumps * ((jumps > _CONTINUOUS) & (topology.partners >= 0))
 
 
@@ -51,21 +54,22 @@ def _pieces(body: BoundBody) -> Array | None:
     domain, topology, material = body.domain, body.domain.topology, body.material
     fields = material.shear, material.schur, material.compliance
     shear, schur, compliance = (diffusion_sizes(domain, it) for it in fields)
-    if not np.ptp(moduli := np.log([shear, schur]), axis=1).any() and material.thermal is None:
+    moduli, ranks = np.log([shear, schur]), domain.ranks
+    if all(ranks.least(it) == ranks.greatest(it) for it in moduli) and material.thermal is None:
         return None
     own, other = topology.cells_beside(np.arange(topology.partners.size))
     steps = np.abs(moduli[:, own] - moduli[:, other]).max(axis=0)
     if material.thermal is not None:
         steps = np.maximum(steps, _jumps(topology, material.thermal))
     for least in (_ANY_STEP, _LARGE_STEP):
-        if steps.max() <= least:
+        if ranks.greatest(steps) <= least:
             return None
         partners = np.where(steps <= least, topology.partners, -1).astype(np.int32)
-        pieces = paired_components(len(topology.cells), partners)
-        is_small = np.bincount(pieces)[pieces] < _FEWEST_CELLS
-        is_compressible = (_COMPRESSIBLE * compliance >= 1 / shear)[is_small].all()
-        if not is_small.any() or (least == _LARGE_STEP and is_compressible):
-            return pieces
+        pieces = Bodies(topology, paired_components(len(topology.cells), partners))
+        is_small = pieces.sums(np.ones(len(shear)))[pieces.of_cell] < _FEWEST_CELLS
+        may_lock = is_small & ((least < _LARGE_STEP) | (_COMPRESSIBLE * compliance < 1 / shear))
+        if not ranks.any(may_lock.any()):
+            return pieces.of_cell
     return None
 
 

@@ -1,5 +1,6 @@
 """The saddle point of a vector field "u" and a pressure "p", and its solvers."""
 
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -10,19 +11,21 @@ from ...drivers.linear import Solver
 from ...forms.blocks import BlockForm
 from ...forms.form import Form
 from ...forms.terms.mass import Mass
+from ...mesh.pieces.bodies import Bodies
 from ...methods.blocks import RecoveredBlocks
+from ...physics.contact.interfaces import joined
 from ...physics.mixed.body import BoundBody
 from ...solvers.blocks.inverses import StiffnessInverse
 from ...solvers.blocks.saddle import SaddleSolver, symmetric_inverses
-from ...solvers.blocks.saddle_operator import Saddle, SaddleOperator
+from ...solvers.blocks.saddle_operator import ClosedBodies, Saddle, SaddleOperator
 from ...solvers.dissection import dissection
 from ...solvers.load import Guess, Load
 from ...solvers.monitor import ConvergenceMonitor
-from ...solvers.multigrid.cycle import Multigrid
+from ...solvers.multigrid.cycle import multigrid_on
 from ...spaces.space import Space
 from ...spaces.transfer import linear_injection
-from ...spaces.vectors.space import rigid_motions
-from ...sparse.components import components
+from ...spaces.vectors.space import VectorSpace, rigid_motions
+from ...sparse.components import cell_components
 from ...sparse.numbering import numbered
 from ...sparse.products import galerkin, product, selection
 from ..block_solver import BlockLinearSolver
@@ -31,33 +34,33 @@ from ..block_solver import BlockLinearSolver
 _LEAST_FELT, _UNFELT = 0.05, 1e-12
 
 
-def _near_walls(
-    stiffness: csr_array, divergence: csr_array, compliance: csr_array, schur: csr_array
-) -> tuple[csr_array, csr_array]:
-    """C and the Schur complement, for pressures that few free values feel, as in a closed corner.
+def _near_walls(saddle: Saddle) -> Saddle:
+    """With C and the Schur complement fit for pressures that few free values feel, as in a corner.
 
     A fluid's pressure that none feels is tied to the mean of its neighbours.
     """
-    mass = schur - compliance
-    ratios = divergence.power(2) @ (1 / stiffness.diagonal()) / mass.diagonal()
-    ratios /= ratios.mean() or 1.0
-    roots = np.sqrt(np.clip(ratios / (np.quantile(ratios, 0.75) or 1.0), _LEAST_FELT, 1))
+    stiffness, divergence, compliance, schur, (_, layout, _) = saddle
+    mass, ranks = schur - compliance, layout.ranks
+    ratios = layout.fill(divergence.power(2) @ (1 / stiffness.diagonal()) / mass.diagonal())
+    ratios /= ranks.mean(ratios[layout.own]) or 1.0
+    usual = ranks.quantile(ratios[layout.own], 0.75) or 1.0
+    roots = np.sqrt(np.clip(ratios / usual, _LEAST_FELT, 1))
     mass = csr_array(mass * roots * roots[:, None])
     if compliance.nnz == 0 and len(idle := np.flatnonzero(ratios < _UNFELT)):
         rows, own = mass[idle], selection(idle, len(ratios)).T
         ties = csr_array(own - rows / rows.sum(axis=1)[:, None])
         compliance = csr_array(ties.T @ (ties * mass.diagonal()[idle, None]))
-    return compliance, csr_array(compliance + mass)
+    return saddle._replace(compliance=compliance, schur=csr_array(compliance + mass))
 
 
-def _closed_bodies(body: BoundBody, scalar: Space, pressures: Space) -> csr_array:
-    nodes = np.hstack([scalar.cell_nodes, scalar.size + pressures.cell_nodes])
-    bonded = nodes[body.interfaces.links(), 0]
-    ends = np.append(nodes[:, :-1], bonded[0]), np.append(nodes[:, 1:], bonded[1])
-    labels = components(scalar.size + pressures.size, *ends)
-    is_closed = np.ones(labels.max() + 1, dtype=bool)
-    is_closed[labels[nodes[body.open_half_facets() // scalar.topology.sides, 0]]] = False
-    return csr_array(selection(labels[scalar.size :], len(is_closed))[np.flatnonzero(is_closed)])
+def _closed_bodies(body: BoundBody, scalar: Space, pressures: VectorSpace) -> ClosedBodies:
+    table, count = pressures.scalar.dofs
+    labels = cell_components(np.hstack([scalar.cell_nodes, scalar.size + table]))
+    bodies = Bodies(scalar.topology, joined(labels, body.interfaces.links()))
+    is_closed = ~bodies.having(body.open_half_facets() // scalar.topology.sides)
+    (of_pressure := np.empty(count, dtype=np.int32))[table] = bodies.of_cell[:, None]
+    rows = csr_array(selection(of_pressure, bodies.count)[np.flatnonzero(is_closed)])
+    return ClosedBodies(rows, pressures.layout, partial(bodies.totals_among, is_closed))
 
 
 def saddle_operator(body: BoundBody, form: BlockForm) -> SaddleOperator:
@@ -68,10 +71,10 @@ def saddle_operator(body: BoundBody, form: BlockForm) -> SaddleOperator:
     schur = Form(
         [Mass(pressures, body.material.weighted(body.material.schur))], pressures.dofs
     ).matrix
-    if pressures.element.degree and field.size:
-        compliance, schur = _near_walls(stiffness, divergence, compliance, schur)
-    closed = _closed_bodies(body, field.scalar, pressures)
-    return SaddleOperator(Saddle(stiffness, divergence, compliance, schur, closed))
+    closed = _closed_bodies(body, field.scalar, form.space.fields["p"])
+    saddle = Saddle(stiffness, divergence, compliance, schur, closed)
+    is_felt = pressures.element.degree and field.layout.count(field.size)
+    return SaddleOperator(_near_walls(saddle) if is_felt else saddle)
 
 
 class TaylorHoodSolver(BlockLinearSolver):
@@ -106,14 +109,25 @@ class TaylorHoodSolver(BlockLinearSolver):
 
     def _stiffness_inverse(self, stiffness: csr_array, name: str) -> StiffnessInverse | None:
         """Multigrid through the linear functions, with the rigid motions as its near-nullspace."""
-        if name == "direct" or (size := stiffness.shape[0]) == 0:
+        field, size = self.equations.space.fields["u"], stiffness.shape[0]
+        if name == "direct" or field.layout.count(size) == 0:
             return None
-        topology, rows = self.equations.space.fields["u"].scalar.topology, self._cell_rows()
-        (hats, is_free), points = self.linear_functions(), topology.points
-        motions = rigid_motions(points - points.mean(axis=0))[is_free]
-        multigrid = Multigrid(stiffness, hats, near_nullspace=(motions, np.nonzero(is_free)[0]))
+        topology, rows = field.scalar.topology, self._cell_rows()
+        (hats, is_free), points, sharing = (
+            self.linear_functions(),
+            topology.points,
+            topology.sharing,
+        )
+        centre = [sharing.ranks.mean(axis) for axis in points.T]
+        motions = rigid_motions(points - centre)[is_free], np.nonzero(is_free)[0]
+        table = numbered(is_free)[topology.cells].reshape(len(topology.cells), -1)
+        coarse = sharing.layout(table, hats.shape[1])
+        multigrid = multigrid_on(field.layout, stiffness, hats, coarse, motions)
         return StiffnessInverse(
-            stiffness, multigrid, lambda: dissection(points[topology.cells], rows, size)
+            stiffness,
+            multigrid,
+            lambda: dissection(points[topology.cells], rows, size),
+            field.layout,
         )
 
     def conforming(self, name: str) -> SaddleSolver:

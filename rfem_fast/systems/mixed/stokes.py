@@ -18,7 +18,6 @@ from ...physics.mixed.freedom import require_way_out
 from ...physics.mixed.statements import Stokes
 from ...solvers.load import Guess, Load
 from ...solvers.monitor import ROUNDING
-from ...sparse.vectors import weighted_square
 from ..blocks import Forcing
 from .choice import is_conforming
 from .outcome import FlowOutcome
@@ -69,22 +68,22 @@ class StokesSystem(MixedSystem, solves=Stokes):
             shares = self.domain.topology.volumes.repeat(table.shape[1])
             self._volumes = np.bincount(table.ravel(), shares) / table.shape[1]
         has_moved = any(changed & {"all", *it.dirichlet.needs} for it in self.body.components)
-        if closed.shape[0] and has_moved:
-            labels = (np.arange(1.0, closed.shape[0] + 1) @ closed).astype(int)
+        if has_moved and self.ranks.any(count := closed.rows.shape[0]):
+            labels = (np.arange(1.0, count + 1) @ closed.rows).astype(int)
             with warning_once(self.said):
-                require_way_out(self.body, labels[table[:, 0]])
+                require_way_out(self.body, labels[table[:, 0]], closed.summed)
 
     def load_of(self, equations: BlockEquations, source: LoadVector) -> Load:
         """Without the swelling of a closed domain, which interpolating the data has left over."""
         load = super().load_of(equations, source)
         swelling = load.nodal[self.space.free_spans["p"]]
-        swelling -= self._volumes * self.operator.saddle.levels(swelling, self._volumes)
+        swelling -= self._volumes * self.operator.saddle.closed.levels(swelling, self._volumes)
         return load
 
     def values(self, x: Array) -> Array:
         """The pressure in a closed domain has the mean zero."""
         pressure = (values := super().values(x))[self.space.spans["p"]]
-        pressure -= self.operator.saddle.levels(self._volumes * pressure, self._volumes)
+        pressure -= self.operator.saddle.closed.levels(self._volumes * pressure, self._volumes)
         return values
 
     def iterate(self, step: Step) -> Iterate:
@@ -107,18 +106,20 @@ class StokesSystem(MixedSystem, solves=Stokes):
         step = super().solve_for(source.plus(-1.0, LoadVector(forces)), options, guess)
         return _Step(**vars(step), static=static)
 
+    def _square(self, values: Array) -> float:
+        layout = self.space.free_layout
+        return layout.square(layout.clear(values[self.space.is_free]), self.operator.diagonal)
+
     def solve_for(self, source: LoadVector, options: Options, guess: Guess | None = None) -> Step:
         """If the rounding of a large pressure hides the flow, its forces go to the load once."""
         step = self._solve_beside(self._static, source, options, guess)
         static, first = self.values(step.x), step.solved.monitor
         static[self.space.spans["u"]] = 0
-        hidden = first.floor(weighted_square(static[self.space.is_free], self.operator.diagonal))
+        hidden = first.floor(self._square(static))
         if self.recovers_pressure or not 2 * hidden > first.reference:
             return step
         if self._static is not None:
-            if hidden < first.floor(
-                ROUNDING * weighted_square(self._static[self.space.is_free], self.operator.diagonal)
-            ):
+            if hidden < first.floor(ROUNDING * self._square(self._static)):
                 return step
             static += self._static
         self._static = static if self.keeps_static_pressure else None

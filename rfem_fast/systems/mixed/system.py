@@ -84,10 +84,11 @@ class MixedSystem(BlockSystem, AdaptiveSystem):
         unknowns = {"u": Unknown(spaces, body.components, walls), "p": Unknown([self.pressures])}
         loads = [Forcing("u", body.force), *loads, *self.further_loads()]
         self.declare(unknowns, self._stiffness_terms(walls), masses, loads)
+        self._cell_count = int(self.ranks.total(len(topology.sharing.own_part(topology.cells))))
         self.field, self._given = self.space.fields["u"], self.space.data
         links = body.interfaces.links()
         self.freedom = freedom(self.field, links, on_ring=self.on_ring)
-        if self._given.any() and not (self.freedom or self.is_nonlinear):
+        if self.ranks.any(self._given.any()) and not (self.freedom or self.is_nonlinear):
             stiffnesses = diffusion_sizes(domain, material.shear)
             body.motion = RigidMotion(self.field, stiffnesses, links, on_ring=self.on_ring)
             self.impose()
@@ -140,7 +141,8 @@ class MixedSystem(BlockSystem, AdaptiveSystem):
         super().assemble(changed, around, accuracy)
 
     def conforming_equations(self, form: BlockForm) -> BlockEquations:
-        if self.field.size < (self.pressures.size if self.body.material.compliance.is_zero else 1):
+        free, pressures = (it.layout.count(it.size) for it in self.space.fields.values())
+        if free < (pressures if self.body.material.compliance.is_zero else 1):
             warn("the mesh is too coarse: it has too few free nodes. Refine it (--refine)")
         self.operator: SaddleOperator = saddle_operator(self.body, form)
         return BlockEquations(form, self.operator, is_saddle_point=True)
@@ -225,14 +227,14 @@ class MixedSystem(BlockSystem, AdaptiveSystem):
         forces = loads + equations.reactions(values := self.values(x), loads)
         if self.state.shift:
             forces -= self.inertia(values)
-        misses = self.space.of("u", forces).sum(axis=0)
+        misses = self.ranks.totals(self.space.of("u", self.space.layout.clear(forces)).sum(axis=0))
         misses += [it.sum() for it in equations.pulls(x)] or 0.0
         places, energies = equations.component_places()[:-1], []
         for own in places:
             (level := np.zeros_like(x))[own] = 1
-            forces = equations.apply(level)
+            forces = equations.layout.clear(equations.apply(level))
             energies.append([forces[other].sum() for other in places])
-        shifts = np.linalg.lstsq(energies, misses, rcond=None)[0]
+        shifts = np.linalg.lstsq(self.ranks.totals(energies), misses, rcond=None)[0]
         for own, shift in zip(places, shifts, strict=True):
             x[own] += shift
         return x
@@ -243,9 +245,11 @@ class MixedSystem(BlockSystem, AdaptiveSystem):
 
     def _energy(self, values: Array, forces: Array) -> float:
         """With a floor for a body at rest. Warns if rounding may have spoilt it."""
-        squares = values[self.space.is_free] ** 2 * self.operator.diagonal
-        of_u, of_p = (squares[span].sum() for span in self.space.free_spans.values())
-        work, rounding = abs(dot(values, forces)), np.finfo(float).eps * of_u
+        layout = self.space.layout
+        squares = layout.cleared(values)[self.space.is_free] ** 2 * self.operator.diagonal
+        of_u, of_p = self.ranks.totals([squares[it].sum() for it in self.space.free_spans.values()])
+        work = abs(self.ranks.total(dot(layout.cleared(values), forces)))
+        rounding = np.finfo(float).eps * of_u
         telling = min(work, self.mechanical_work(values) or work)
         if 0 < _SPOILT * telling < rounding and not self.is_nonlinear:  # It keeps its rigid motion.
             warn(
@@ -256,8 +260,9 @@ class MixedSystem(BlockSystem, AdaptiveSystem):
 
     def outcome(self, step: Step, rate: Rate | None = None, **counts: Any) -> Outcome:
         equations, loads = self.equations, step.source.nodal
-        with timed(self.timings, "solve"), warning_once(set() if rate is None else self.said):
-            feels_shifts = self.on_ring or self.is_nonlinear or self.field.sliding
+        said = set() if rate is None else self.said
+        with timed(self.timings, "solve"), self.ranks.together(), warning_once(said):
+            feels_shifts = self.on_ring or self.is_nonlinear or self.ranks.any(self.field.sliding)
             x = step.x if self.own_rhs is not None or feels_shifts else self._balanced(step)
             reactions = equations.reactions(self.values(x), loads)
             if len(walls := self.space.sliding):  # What S passes through their nodes is no support.
@@ -276,8 +281,9 @@ class MixedSystem(BlockSystem, AdaptiveSystem):
         info = self.info(step, jumps / energy if jumps > 0 else 0.0, **counts)
         outcome = self._outcome(values, info, x, self.space.of("u", reactions))
         # A rigid motion's own rounding limits what the solution can show.
-        stiffness = self.operator.diagonal[self.space.free_spans["u"]].sum()
-        squares = stiffness * np.abs(outcome.functions[0].values).max() ** 2
+        diagonal = self.operator.diagonal[self.space.free_spans["u"]][self.field.layout.own]
+        largest = self.ranks.greatest(np.abs(outcome.functions[0].values))
+        squares = self.ranks.total(diagonal.sum()) * largest**2
         outcome.energy_norm = (energy + step.solved.monitor.floor(squares)) ** 0.5
         return outcome
 
@@ -285,7 +291,7 @@ class MixedSystem(BlockSystem, AdaptiveSystem):
         return self._outcome(iterate.nodal, self.info(None), iterate.unknowns, None)
 
     def _outcome(self, values: Array, info: SolveInfo, x: Array, at_nodes: Array | None) -> Outcome:
-        with timed(info.timings, "solve"):
+        with timed(info.timings, "solve"), self.ranks.together():
             stress, fields = self.stress(values), self.functions(values, x)
             pulls = self.equations.pulls(x)
             reactions = Reactions(self.body, self.field, stress, at_nodes, pulls, self.bonds)
@@ -296,6 +302,7 @@ class MixedSystem(BlockSystem, AdaptiveSystem):
                 broken.values += motion.in_space(broken.space)
             if not any(it.dirichlet.needs for it in self.body.components):  # To the last bit.
                 np.copyto(field.values, self.space.of("u", self._given), where=~self.field.is_free)
+            field.space.completed(field.values)
         if self._copies_cells:
             copies = field.values[field.space.cell_nodes.ravel()]
             broken = self.function(BrokenSpace(self.domain.topology, 2), copies)
@@ -306,11 +313,13 @@ class MixedSystem(BlockSystem, AdaptiveSystem):
 
     @property
     def unknowns(self) -> int:
-        copies = self.field.scalar.cell_nodes.size * self.domain.dimension - self.field.size
-        return self.equations.size + copies * self._copies_cells
+        broken = self._cell_count * len(self.field.scalar.element) * self.domain.dimension
+        copies = broken - self.field.layout.count(self.field.size)
+        return self.linear.unknowns + copies * self._copies_cells
 
     def shown_equations(self) -> BlockEquations:
-        return self.recovered_equations(self.equations) if self._copies_cells else self.equations
+        solved = cast(BlockEquations, super().shown_equations())
+        return self.recovered_equations(solved) if self._copies_cells else solved
 
     @lazy
     def _unabridged(self) -> "MixedSystem":

@@ -14,7 +14,7 @@ from ...._errors import MeshError
 from ...._kernels import Array
 from ...contents import Contents
 from ...markers import IMAGE_PREFIX, POINT_PREFIX, POLYTOPE_ARRAY, add_markers, is_marker, label_of
-from ...saved.record import PREFIX, TIME
+from ...saved.record import OF_PIECES, PREFIX, TIME
 from ...sources import Source
 from ...text import as_integers, parse_numbers, parse_xml, require_available
 from ..polyhedra import add_face_streams, add_polyhedra
@@ -181,6 +181,13 @@ def _add_fields(
         contents.labels.append(arrays.read(labels, "cell", int(piece.attrib["NumberOfCells"])))
 
 
+def piece_names(source: Source) -> list[str]:
+    """Those that a .pvtu file lists. Any other has none."""
+    if b"PUnstructuredGrid" not in source.data[:1024]:
+        return []
+    return [piece.attrib["Source"] for piece in parse_xml(source.data, "VTKFile").iter("Piece")]
+
+
 def read_vtu(source: Source, fields: Sequence[str] = ()) -> Contents:
     """With the point arrays of these names."""
     contents, markers = Contents(), dict[str, list[Array]]()
@@ -197,7 +204,12 @@ def read_vtu(source: Source, fields: Sequence[str] = ()) -> Contents:
             _add_fields(contents, arrays, piece, fields)
             for array in piece.iterfind("CellData/DataArray"):
                 name, kind = array.get("Name", ""), array.get("type")
-                if kind in _TYPES and is_marker(name, np.dtype(_TYPES[kind])):
+                if name in OF_PIECES:
+                    rows = arrays.read(array, name, None).reshape(
+                        int(piece.attrib["NumberOfCells"]), -1
+                    )
+                    contents.cell_record.setdefault(name, []).append(rows)
+                elif kind in _TYPES and is_marker(name, np.dtype(_TYPES[kind])):
                     markers.setdefault(name, []).append(arrays.read(array, name, None))
     joined = {name: np.concatenate(parts) for name, parts in markers.items()}
     add_markers(contents, joined, np.arange(contents.count))

@@ -91,7 +91,8 @@ class MeanGram:
         topology = self._target.space.topology
         is_inside = np.ones(len(topology.points), dtype=bool)
         is_inside[topology.half_facet_vertices(topology.boundary_half_facets)] = False
-        return is_irregular(topology.cells, is_inside)
+        is_inside[topology.cells[topology.sharing.ghost_cells]] = False
+        return is_irregular(topology.cells, is_inside, topology.sharing.ranks)
 
     def __call__(self) -> Gram:
         topology, interface = self._target.space.topology, self._target.cell_rows[self._uneven]

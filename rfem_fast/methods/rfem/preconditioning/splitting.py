@@ -68,6 +68,7 @@ class _MappedBlocks:
         if strengths is not None and len(gram) > 1:
             partners = broken.topology.partners
             run_ranges(_unevenness, len(blocks), partners, strengths, ratios, work=8 * len(blocks))
+        broken.topology.sharing.completed_rows(ratios)
         self.uneven = uneven = np.flatnonzero(ratios > _UNEVEN)
         self.sizes[uneven] /= ratios[uneven]
         self.inverses = np.linalg.inv(gram) / self.sizes[:, None, None]
@@ -92,6 +93,8 @@ def splitting(
     unknowns, target, recovery = field.unknowns, field.target, field.recovery
     free_weights, dimension = weights[target.free], target.space.topology.dimension
     smoothing = interface = None
+    # At the rim of a piece, cells lack some of their jumps.
+    target.space.topology.sharing.completed_rows(blocks)
     make_gram: Callable[[], Gram]
     if isinstance(unknowns, PolynomialSpace):
         gram = CellFit(unknowns, target, np.ones(len(weights))).normal_matrices()
@@ -111,7 +114,7 @@ def splitting(
                 (0.05 if blocks.shape[1] == 1 else 0.3) * mapped.sizes[:, None, None] * mapped.gram
             )
             smoothing = Blocks(invert_blocks(blocks))
-            if field.penalty.is_unbounded:
+            if field.penalty.is_unbounded and not field.layout.is_shared:
                 interface = interface_basis(unknowns, strengths)
     del blocks
     # Weights of the size of K's diagonal make a cell beside a good conductor follow its value.
@@ -126,6 +129,7 @@ def splitting(
         return dissection(topology.points[topology.cells], target.cell_rows, len(target.free))
 
     def gram_with_patches() -> Gram:
-        return make_gram()._replace(patches=patches, elimination=elimination)
+        return make_gram()._replace(patches=patches, elimination=elimination, layout=target.layout)
 
+    fit = fit.on_pieces(target.layout, field.layout)
     return Splitting(Blocks(inverses), smoothing, fit, free_weights, gram_with_patches, interface)

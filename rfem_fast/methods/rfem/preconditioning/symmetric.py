@@ -64,5 +64,6 @@ class InjectedSolver:
         return self.conforming.cycles
 
     def solve(self, load: Load, monitor: ConvergenceMonitor, guess: Guess | None = None) -> Array:
-        values = self._target.expand(self.conforming.solve(load, monitor, guess), load.level)
+        free = self._target.layout.fill(self.conforming.solve(load, monitor, guess))
+        values = self._target.expand(free, load.level)
         return values[self._target.space.cell_nodes].ravel()

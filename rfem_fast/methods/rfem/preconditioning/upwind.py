@@ -15,6 +15,7 @@ from ....solvers.convection.two_level import CoarseSpace, TwoLevelPreconditioner
 from ....spaces.transfer import linear_injection
 from ....sparse.blocks import block_diagonal, diagonal_blocks
 from ....sparse.matrix import Matrix
+from ....sparse.pieces.maps import on_pieces
 from ..flow import UpwindEquations
 from ..stabilisation.energy import EnergyStabilisation
 from .fronts import front_ranks
@@ -37,15 +38,15 @@ def upwind_preconditioner(equations: UpwindEquations) -> UpwindPreconditioner:
 def two_level(equations: UpwindEquations) -> TwoLevelPreconditioner:
     stabilisation, target = equations.stabilised_by, equations.constraints
     assert isinstance(stabilisation, EnergyStabilisation)
-    injection, size = stabilisation.injection, len(target.free)
+    injection, size = stabilisation.injection, target.layout.count(len(target.free))
 
     def streamline_diffusion() -> csr_array:
         term = StreamlineDiffusion(target.space, equations.velocity, _STREAMLINE_SHARE)
         return Form([term], target.free_dofs).matrix
 
     coarse = CoarseSpace(
-        injection.apply,
-        injection.transposed,
+        on_pieces(injection.apply, equations.layout, target.layout),
+        on_pieces(injection.transposed, target.layout, equations.layout),
         injection.matrix,
         linear_injection(target),
         streamline_diffusion,

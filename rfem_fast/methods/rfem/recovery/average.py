@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...._kernels import Array
+from ...._ranks import Ranks
 from ....mesh.polytopes.groups import Polytopes
 from ....physics.component import Component
 from ....spaces.constraints import Constraints
@@ -64,14 +65,11 @@ def mean_recovery(broken: Space, target: Constraints, weights: Array | None) -> 
     )
 
 
-def scaled_weights(cell_weights: Array) -> Array | None:
+def scaled_weights(cell_weights: Array, ranks: Ranks) -> Array | None:
     """At most 1 and never zero, or None if all cells count alike."""
-    most = cell_weights.max()
-    return (
-        None
-        if cell_weights.min() >= (1 - 1e-12) * most
-        else np.maximum(cell_weights / most, _LEAST_WEIGHT)
-    )
+    if ranks.least(cell_weights) >= (1 - 1e-12) * (most := ranks.greatest(cell_weights)):
+        return None
+    return np.maximum(cell_weights / most, _LEAST_WEIGHT)
 
 
 def _once_per_polytope(target: Constraints, polytopes: Polytopes | None) -> Array | None:
@@ -101,7 +99,11 @@ def volume_weights(component: Component, cell_weights: Array | None) -> Array:
     volumes = (
         component.topology.volumes if polytopes is None else polytopes.volumes[polytopes.of_cell]
     )
-    return volumes / volumes.mean() * (1 if cell_weights is None else cell_weights)
+    return (
+        volumes
+        / component.domain.ranks.mean(volumes)
+        * (1 if cell_weights is None else cell_weights)
+    )
 
 
 def weighted(

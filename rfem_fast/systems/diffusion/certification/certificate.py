@@ -27,7 +27,7 @@ from ....physics.equilibration.medium import Medium, integrals
 from ....physics.equilibration.residual import Data, Residual
 from ....spaces.nodal import NodalFunction
 from ....spaces.space import ConformingSpace
-from ..solver import SerialSolver
+from ..solver import ScalarSolver
 from .goals import Goal, flux_goal, mean_goal
 from .lifting import Lifting
 from .value import ROUNDING, Value
@@ -138,12 +138,12 @@ class Certificate:
         return flux.indicators**2 + lifting, flux.squares, flux.oscillation**2, lifting
 
     @lazy
-    def _dual_solver(self) -> SerialSolver:
+    def _dual_solver(self) -> ScalarSolver:
         problem = self._problem
         problem.springs = None if self._floating is None else self._floating.springs()
         equations = ScalarEquations(problem, problem.form(self._function.space))
         problem.springs = None
-        return SerialSolver(equations, problem.domain.dimension)
+        return ScalarSolver(equations, problem.domain.dimension)
 
     def _dual(self, goal: Goal) -> NodalFunction:
         problem, solver, space = self._problem, self._dual_solver, self._function.space
