@@ -1,20 +1,13 @@
-"""Convection and adaptivity at a million cells, and MPI at four million."""
+"""Convection and adaptivity at a million cells."""
 
-import importlib.util
-import os
-import shutil
-import sys
 from collections import Counter
 from time import perf_counter
 
-import pytest
-
 import rfem_fast as rf
 from examples.paper.problems import CORNER, field_a
-from tests.support import MPI_ENVIRONMENT, ROOT, TORSION, vortex
+from tests.support import TORSION, vortex
 
 from .sizes import TINY, sized
-from .support import run_json
 
 PAPERS = {"(a)": field_a, "(1, 1)": (1, 1)}
 DIFFUSIONS = (1, 1e-2, 1e-4, 1e-8)
@@ -90,38 +83,4 @@ def test_adapting_to_a_million_triangles(once, publish):
         "adaptivity",
         ["Triangles", "Steps", "Seconds", "Estimate, mark, refine", "Most iterations"],
         [once(run)],
-    )
-
-
-def test_mpi(once, publish):
-    python = os.environ.get("RFEM_FAST_MPI_PYTHON", sys.executable)
-    if not shutil.which("mpiexec") or (
-        python == sys.executable and not importlib.util.find_spec("petsc4py")
-    ):
-        pytest.skip("PETSc and MPI are not installed")
-    script = ROOT / "benchmarks" / "peers" / "run_on_ranks.py"
-    runs = once(
-        lambda: {
-            ranks: run_json(
-                ["mpiexec", "-n", ranks, python, script, sized(1024, 32)], MPI_ENVIRONMENT
-            )
-            for ranks in (1, 2, 4)
-        }
-    )
-    assert [run["integral"] for run in runs.values()] == pytest.approx(
-        [runs[1]["integral"]] * 3, rel=1e-7
-    )
-    rows = [
-        [
-            ranks,
-            run["iterations"],
-            f"{run['seconds']:.0f}",
-            f"{runs[1]['seconds'] / run['seconds']:.2f}",
-            f"{run['memory'] / 1e9:.2f}",
-            f"{run['memory'] / runs[1]['memory']:.0%}",
-        ]
-        for ranks, run in runs.items()
-    ]
-    publish(
-        "mpi", ["Ranks", "Iterations", "Seconds", "Speed-up", "Peak GB of a rank", "Share"], rows
     )

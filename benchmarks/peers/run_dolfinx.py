@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from protocol import Prepared, report, run
 
 world = MPI.COMM_WORLD
-# As in rfem_fast/parallel/solvers.py, which smooths with Chebyshev's polynomials in 3D.
+# The coarsening is that of rfem_fast/parallel/algebra.py.
 TUNED = {
     "coarsen_type": "HMIS",
     "interp_type": "ext+i",

@@ -107,9 +107,11 @@ class Dirichlet:
         return np.flatnonzero(topology.sharing.owns(cells))
 
     def other_half_facets(self) -> Array:
-        """The rest of the boundary, but for its periodic parts."""
-        half_facets = np.setdiff1d(self._topology.boundary_half_facets, self.half_facets)
-        return half_facets[self._topology.partners[half_facets] < 0]
+        """The rest of the boundary, but for its periodic parts. A piece's rim cannot tell those."""
+        topology = self._topology
+        half_facets = np.setdiff1d(topology.boundary_half_facets, self.half_facets)
+        is_known = ~np.isin(half_facets // topology.sides, topology.sharing.rim_cells)
+        return half_facets[is_known & (topology.partners[half_facets] < 0)]
 
     def split(self) -> tuple["Dirichlet", "Dirichlet"]:
         """The conditions on the outer boundary, and those inside and on Dirichlet cells."""

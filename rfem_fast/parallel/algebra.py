@@ -18,12 +18,14 @@ _BOOMER = {
     "coarsen_type": "HMIS",
     "interp_type": "ext+i",
     "P_max": 4,
-    "strong_threshold": 0.25,
     "relax_type_all": "symmetric-SOR/Jacobi",
     # A mere sweep there would hide a floating conductor from the stopping test.
     "relax_type_coarse": "Gaussian-elimination",
     "no_CF": "true",
 }
+# The share of a row's strongest coupling from which one counts as strong, and its limit.
+_STRENGTH, _HIGHEST_STRENGTH = 0.25, 0.7
+_SAMPLED_ROWS = 1000
 # PETSc's own smoothed aggregation takes rigid motions, and serves where hypre is missing.
 _GAMG = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "pc_gamg_coarse_eq_limit": 300}
 # Pivoting may need this many per cent more room than MUMPS foresees.
@@ -52,29 +54,32 @@ class _Solver:
         self._inverse = PETSc.PC().create(self._ranks.comm)
         self._ranks.keep(self, self._inverse, self._rhs, self._x)
 
-    def _matrix(self, matrix: csr_array, is_partial: bool) -> Any:
+    def _rows(self, matrix: csr_array, is_partial: bool) -> csr_array:
+        """This rank's, with the columns of all."""
         layout, first = self._layout, self._starts[self._ranks.index]
-        (numbers := np.empty(layout.size, dtype=np.int64))[layout.own] = first + self._places
-        own = matrix[layout.own].tocoo()
-        rows, columns = self._places[own.row], layout.fill(numbers, -1)[own.col]
-        parts = [(rows, columns, own.data)]
-        if is_partial:
-            lent = matrix[layout.ghosts].tocoo()
-            ends = numbers[layout.ghosts[lent.row]], numbers[lent.col]
-            table = np.column_stack([*ends, lent.data])[ends[0] >= 0]
-            owners = np.searchsorted(self._starts, table[:, 0], "right") - 1
-            arrived = routed(self._ranks, owners, table)[0]
-            parts.append((arrived[:, 0] - first, *arrived[:, 1:].T))
-        spare = np.setdiff1d(np.arange(self._sizes[0]), self._places, assume_unique=True)
-        parts.append((spare, first + spare, np.full(len(spare), own.data.max(initial=0) or 1.0)))
-        rows, columns, entries = map(np.concatenate, zip(*parts, strict=True))
-        is_kept = columns >= 0
-        ends = indices(rows[is_kept]), indices(columns[is_kept])
-        whole = csr_array((entries[is_kept], ends), shape=(self._sizes[0], self._sizes[1] or 1))
-        arrays = indices(whole.indptr), indices(whole.indices), whole.data
-        return PETSc.Mat().createAIJ(
-            (self._sizes,) * 2, self._width, csr=arrays, comm=self._ranks.comm
-        )
+        (numbers := np.empty(layout.size, dtype=PETSc.IntType))[layout.own] = first + self._places
+        layout.fill(numbers, -1)
+        own, lent = matrix[layout.own], matrix[layout.ghosts[: None if is_partial else 0]].tocoo()
+        table = np.column_stack([numbers[layout.ghosts[lent.row]], numbers[lent.col], lent.data])
+        table = table[table[:, :2].min(axis=1) >= 0]
+        table = routed(self._ranks, np.searchsorted(self._starts, table[:, 0], "right") - 1, table)[
+            0
+        ]
+        lengths, shape = np.full(self._sizes[0], -1), (self._sizes[0], self._sizes[1] or 1)
+        lengths[self._places] = np.diff(own.indptr)
+        spare = first + np.flatnonzero(lengths < 0)
+        alone = np.column_stack([spare, spare, np.full(len(spare), own.data.max(initial=0) or 1.0)])
+        rows, columns, entries = np.vstack([table, alone]).T
+        added = csr_array((entries, (indices(rows - first), indices(columns))), shape=shape)
+        columns, starts = numbers.take(own.indices), np.append(0, np.cumsum(lengths.clip(0)))
+        own.data[columns < 0] = 0
+        whole = csr_array((own.data, columns.clip(0), indices(starts)), shape=shape) + added
+        whole.sort_indices()
+        return whole
+
+    def _matrix(self, rows: csr_array) -> Any:
+        arrays, comm = (indices(rows.indptr), indices(rows.indices), rows.data), self._ranks.comm
+        return PETSc.Mat().createAIJ((self._sizes,) * 2, self._width, csr=arrays, comm=comm)
 
     def _set_up(self, matrix: Any, prefix: str, defaults: dict[str, Any]) -> None:
         """Options with the prefix, as in PETSC_OPTIONS, override the defaults."""
@@ -111,19 +116,33 @@ class Multigrid(_Solver):
         self,
         layout: SharedLayout,
         matrix: csr_array,
-        symmetric: bool,
         is_partial: bool,
         near_nullspace: tuple[Array, Array] | None,
     ) -> None:
         super().__init__(layout, near_nullspace and near_nullspace[1])
-        self._is_partial, whole = is_partial, self._matrix(matrix, is_partial)
+        self._is_partial, rows = is_partial, self._rows(matrix, is_partial)
+        strength, whole = self._strength(rows), self._matrix(rows)
+        del rows
         options: dict[str, Any] = _GAMG
         if near_nullspace is not None:
             self._give_nullspace(whole, near_nullspace[0])
         elif PETSc.Sys.hasExternalPackage("hypre"):
-            options = {f"pc_hypre_boomeramg_{name}": it for name, it in _BOOMER.items()}
+            own = _BOOMER | {"strong_threshold": strength}
+            options = {f"pc_hypre_boomeramg_{name}": it for name, it in own.items()}
             options["pc_type"] = "hypre"
         self._set_up(whole, "rfem_amg_", options)
+
+    def _strength(self, rows: csr_array) -> float:
+        """On flat boxes, positive couplings cancel negative ones of half the strongest."""
+        sampled = np.arange(0, rows.shape[0], rows.shape[0] // _SAMPLED_ROWS + 1)
+        sample, extremes = rows[sampled].tocoo(), np.zeros((2, len(sampled)))
+        entries = sample.data * (
+            sample.col != self._starts[self._ranks.index] + sampled[sample.row]
+        )
+        for sign, found in zip((1, -1), extremes, strict=True):
+            np.maximum.at(found, sample.row, sign * entries)
+        shares = extremes[0] / np.maximum(extremes.max(axis=0), 1e-300)
+        return min(_STRENGTH + self._ranks.quantile(shares, 0.9), _HIGHEST_STRENGTH)
 
     def _give_nullspace(self, matrix: Any, vectors: Array) -> None:
         """PETSc wants them orthonormal."""
@@ -164,7 +183,7 @@ class Factors(_Solver):
         options: dict[str, Any] = {"pc_type": "redundant"}
         if PETSc.Sys.hasExternalPackage("mumps"):
             options = _MUMPS | {"pc_type": "cholesky" if symmetric else "lu"}
-        self._set_up(self._matrix(matrix, False), "rfem_lu_", options)
+        self._set_up(self._matrix(self._rows(matrix, False)), "rfem_lu_", options)
         if not np.isfinite(self._x.norm()):  # That is how PETSc tells of it.
             raise ConvergenceError(
                 "the sparse factorisation failed: the matrix is singular, or the memory is short"

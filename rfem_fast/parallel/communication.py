@@ -169,11 +169,11 @@ class MpiRanks(Ranks):
         return found
 
     def quantile(self, values: Array, share: float) -> float:
-        place = share * (self.total(len(values)) - 1)
+        place = share * max(self.total(len(values)) - 1, 0)
         ends = np.array([np.floor(place), np.ceil(place)])
         # Such numbers rise with their bits.
         low, high = self.order_statistics(np.abs(values).view(np.int64), ends).view(float)
-        return float(low + (place - ends[0]) * (high - low))
+        return float(low + (place - ends[0]) * (high - low)) if np.isfinite(high) else 0.0
 
     def merged(self, values: Array) -> Array:
         values = np.where(np.isnan(values), -np.inf, values)

@@ -83,11 +83,10 @@ class PetscLayout(SharedLayout):
         self,
         matrix: csr_array,
         *,
-        symmetric: bool = True,
         is_partial: bool = False,
         near_nullspace: tuple[Array, Array] | None = None,
     ) -> Multigrid:
-        return Multigrid(self, matrix, symmetric, is_partial, near_nullspace)
+        return Multigrid(self, matrix, is_partial, near_nullspace)
 
     def factors(self, matrix: csr_array, *, symmetric: bool) -> Callable[[Array], Array]:
         return Factors(self, matrix, symmetric).solve

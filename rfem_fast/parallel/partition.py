@@ -23,6 +23,7 @@ from .ghosts import with_ghosts
 from .periodic import WholeSeam, whole_seams
 from .share import Regions, Share, points_and_cells, share_of, sides_of
 from .sharing import PieceSharing
+from .skin import half_facets_named
 
 
 def _of_one_degree(ranks: MpiRanks, share: Share) -> Curves | None:
@@ -56,7 +57,8 @@ class Partition(Domain):
         )
         is_outer = sharing.completed_rows((topology.partners < 0).reshape(-1, topology.sides))
         unpaired = topology.boundary_half_facets
-        topology.boundary_half_facets = unpaired[is_outer.ravel()[unpaired]]
+        topology.boundary_half_facets = unpaired[is_outer := is_outer.ravel()[unpaired]]
+        sharing.rim_cells = np.unique(unpaired[~is_outer] // topology.sides)
         self.has_parts, self.mpi = share.has_parts, ranks
         self._measure = ranks.total(float(topology.volumes[sharing.own_cells].sum()))
         self.take_regions(share.regions)
@@ -167,6 +169,11 @@ class Partition(Domain):
         if self._narrow is not None and name == self._name:
             return self
         wide = narrow._with_ghosts_by(keys)
+        piece, sharing = wide.topology, wide.topology.sharing
+        for seam in seams:  # A cell that lacks the one across a seam is on the rim too.
+            ends = np.array([half_facets_named(piece, side) for side in seam[:2]])
+            alone = ends[(ends >= 0) & (ends[::-1] < 0)] // piece.sides
+            sharing.rim_cells = np.union1d(sharing.rim_cells, alone)
         wide._narrow, wide._seams, wide._name = narrow, seams, name
         return wide
 

@@ -6,6 +6,7 @@ Readings are in the units of the unchanged frame. Those of one name are judged b
 import numpy as np
 
 import rfem_fast as rf
+from rfem_fast.mesh.mesh import domain_of
 
 STEPS = 4
 
@@ -274,7 +275,10 @@ class Flow(Vector):
 
     def problem(self):
         frame, conditions = self.frame, self.case.conditions
-        held, open_sides = dict.fromkeys(frame.mesh.boundaries, self.held(0 * self.along)), {}
+        held, open_sides = (
+            dict.fromkeys(domain_of(frame.mesh).boundaries, self.held(0 * self.along)),
+            {},
+        )
         if conditions == "lid":
             # It is at rest at its rim, so that turning the frame cannot change which side counts.
             def lid(x):

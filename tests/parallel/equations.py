@@ -120,6 +120,8 @@ def periodic_sides():
     )
     scalar(rf.unit_cube(4, "hexahedron"), rf.Problem(1.0, ramp, reaction=1.0, periodic=pairs))
     scalar(rf.unit_cube(4), rf.Problem(1.0, ramp, periodic=pairs[:2]))
+    slanted = rf.Problem(0.0, velocity=(1, 0.4), dirichlet={"bottom": waves}, periodic=pairs[:1])
+    scalar(square, slanted)
     wedge = rf.Problem(source=lambda x: x[0], dirichlet={"bore": 0.0}, periodic=True)
     scalar(rf.read_mesh(DATA / "wedge.msh"), wedge)
     # The start comes from a piece that lacks the cells across the sides.

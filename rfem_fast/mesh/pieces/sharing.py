@@ -18,6 +18,8 @@ class Sharing:
     # None stands for all.
     own_cells: Array | None = None
     ghost_cells: Array = np.empty(0, dtype=np.int32)
+    # The ghosts that lack a neighbour.
+    rim_cells: Array = ghost_cells
 
     def owns(self, cells: Array) -> Array:
         """A mask of these."""

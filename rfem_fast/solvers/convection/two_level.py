@@ -13,7 +13,6 @@ from scipy.sparse import csr_array
 
 from ..._kernels import Array, side_by_side
 from ...sparse.maps import LinearMap
-from ...sparse.pieces.maps import own_block
 from ...sparse.products import galerkin, product, transposed
 from ...sparse.vectors import add_scaled
 from ..direct import factorise
@@ -38,11 +37,20 @@ class CoarseSpace(NamedTuple):
 
 
 class TwoLevelPreconditioner:
-    """A correction in the coarse space, then a sweep. `diffusion` stands in for EᵀKE + S there."""
+    """A correction in the coarse space, then a sweep. `diffusion` stands in for EᵀKE + S there.
+
+    On MPI, `rim` has the unknowns of the cells at which the piece ends.
+    """
 
     def __init__(
-        self, operator: RecoveredOperator, diffusion: csr_array, coarse: CoarseSpace, flow: Flow
+        self,
+        operator: RecoveredOperator,
+        diffusion: csr_array,
+        coarse: CoarseSpace,
+        flow: Flow,
+        rim: Array,
     ) -> None:
+        self._rim = rim
         self._operator, self._diffusion, self._space, self._flow = operator, diffusion, coarse, flow
         self._multigrid: UpwindMultigrid | None = None
         self._factors: Callable[..., Array] | None = None
@@ -72,8 +80,7 @@ class TwoLevelPreconditioner:
         matrix = self._diffusion + self._flow.transport.csr
         self._sweep: Callable[[Array, Array], Array]
         if self._layout.is_shared:
-            block, outward = own_block(matrix, self._layout)
-            self._sweep = Pipeline(self._sweep_of(block), outward, self._layout)
+            self._sweep = Pipeline(matrix, self._layout, self._rim, self._sweep_of)
         else:
             self._sweep = self._sweep_of(matrix)
 

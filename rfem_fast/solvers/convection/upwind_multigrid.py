@@ -148,5 +148,5 @@ def upwind_multigrid_on(
 ) -> Any:
     """On MPI, PETSc's classical AMG takes the upwinded matrix."""
     if isinstance(layout, SharedLayout):
-        return layout.multigrid(level.matrix, symmetric=False)
+        return layout.multigrid(level.matrix)
     return UpwindMultigrid(level, first, presmooths=presmooths)

@@ -140,14 +140,16 @@ def _aggregates(matrix: csr_array, shared: SharedLayout | None) -> tuple[Array, 
         shared.fill(strongest)
     run_ranges(_mark_strong, size, arrays, strongest, is_strong, links, work=2 * work)
     if shared:  # Each rank gathers its own rows.
-        places, rows = GhostEntries.of(matrix, shared)
+        places, rows = GhostEntries.of(matrix, shared.ghosts)
         links[places] = rows
     aggregates, roots = np.empty(size, dtype=np.int32), np.empty(size, dtype=np.int32)
     count = standard_aggregation(size, arrays[0].view(np.int32), links, aggregates, roots)
     _attach_the_rest(arrays, is_strong, aggregates)
-    if shared:  # A row that is still alone may join an aggregate across the seam.
+    if shared:  # A row that hangs only on other ranks' is an aggregate of its own.
+        hanging = np.unique(rows[is_strong[places] & shared.owns(rows)])
+        hanging = hanging[aggregates[hanging] < 0]
+        aggregates[hanging], count = count + np.arange(len(hanging)), count + len(hanging)
         aggregates[aggregates >= 0] += shared.numbered_from(count)
-        _attach_the_rest(arrays, is_strong, shared.fill(aggregates, -1))
         shared.fill(aggregates, -1)
     return is_strong, aggregates, count
 

@@ -22,7 +22,7 @@ class AcrossSeams:
     """A `Smoother`, from one that `make` builds of the rank's own block."""
 
     def __init__(self, matrix: csr_array, layout: Layout, make: Callable[[csr_array], Any]) -> None:
-        block, outward = own_block(matrix, layout)
+        block, outward = own_block(matrix, layout.ghosts)
         self._layout, self._rows = layout, np.flatnonzero(np.diff(outward.indptr))
         rows, raised = self._rows, np.zeros(matrix.shape[0])
         sizes = abs(outward[rows]) @ np.ones(len(raised))

@@ -52,7 +52,9 @@ class _Case:
     @property
     def own_block(self) -> csr_array:
         """What a rank can solve with alone."""
-        return own_block(self.matrix, self.layout)[0] if self.layout.is_shared else self.matrix
+        return (
+            own_block(self.matrix, self.layout.ghosts)[0] if self.layout.is_shared else self.matrix
+        )
 
     @lazy
     def is_linear(self) -> bool:

@@ -98,7 +98,6 @@ class SharedLayout(Layout, ABC):
         self,
         matrix: csr_array,
         *,
-        symmetric: bool = True,
         is_partial: bool = False,
         near_nullspace: tuple[Array, Array] | None = None,
     ) -> Any:

@@ -59,23 +59,23 @@ class GhostEntries(NamedTuple):
     rows: Array
 
     @classmethod
-    def of(cls, matrix: csr_array, layout: Layout) -> "GhostEntries":
+    def of(cls, matrix: csr_array, ghosts: Array) -> "GhostEntries":
         is_ghost = np.zeros(matrix.shape[0], dtype=bool)
-        is_ghost[layout.ghosts] = True
+        is_ghost[ghosts] = True
         is_cut = is_ghost.take(matrix.indices) | is_ghost.repeat(np.diff(matrix.indptr))
         places = np.flatnonzero(is_cut)
         return cls(places, np.searchsorted(matrix.indptr, places, "right") - 1)
 
 
-def own_block(matrix: csr_array, layout: Layout) -> tuple[csr_array, csr_array]:
+def own_block(matrix: csr_array, ghosts: Array) -> tuple[csr_array, csr_array]:
     """The couplings among own rows, with a diagonal for the ghosts; and those to the ghosts."""
-    places, rows = GhostEntries.of(matrix, layout)
-    is_own = layout.owns(rows)
+    places, rows = GhostEntries.of(matrix, ghosts)
+    is_own = ~np.isin(rows, ghosts)
     ends = rows[is_own], matrix.indices[places[is_own]]
     outward = csr_array((matrix.data[places[is_own]], ends), shape=matrix.shape)
     block = csr_array((matrix.data.copy(), matrix.indices, matrix.indptr), shape=matrix.shape)
     block.data[places], diagonal = 0, np.zeros(matrix.shape[0])
-    diagonal[layout.ghosts] = block.data.max(initial=0) or 1.0
+    diagonal[ghosts] = block.data.max(initial=0) or 1.0
     return add_diagonal(block, diagonal), outward
 
 

@@ -53,7 +53,8 @@ def two_level(equations: UpwindEquations) -> TwoLevelPreconditioner:
         size <= _MOST_FACTORISED_NODES[target.space.topology.dimension],
     )
     diffusion = stabilisation.local_part(equations.stiffness)
-    return TwoLevelPreconditioner(equations.operator, diffusion, coarse, equations.flow())
+    rim = equations.cell_unknowns[target.space.topology.sharing.rim_cells].ravel()
+    return TwoLevelPreconditioner(equations.operator, diffusion, coarse, equations.flow(), rim)
 
 
 def inlet_correction(equations: UpwindEquations) -> InletCorrection:
