@@ -71,7 +71,8 @@ def race(workload):
 
 @pytest.mark.skipif(not installed("dolfinx"), reason="DOLFINx is not installed")
 def test_beside_dolfinx(once, publish):
-    races = once(lambda: {it: race(it) for it in "ABD" if it in WORKLOADS})
+    workloads = "ABD" if installed("netgen") else "AD"
+    races = once(lambda: {it: race(it) for it in workloads if it in WORKLOADS})
     seconds = {name: [total(it) for it in results] for name, results in races.items()}
     publish(
         "mpi-peer",

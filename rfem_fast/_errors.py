@@ -76,7 +76,7 @@ def warn(message: str) -> None:
         if (words := re.sub(r"[\d.e+-]", "", message)) in said:
             return
         said.add(words)
-    package = os.path.dirname(__file__) + os.sep
+    package = os.path.dirname(__file__) + os.sep, contextlib.__file__
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

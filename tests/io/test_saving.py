@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import rfem_fast as rf
+from rfem_fast.cli import main
 from tests.support import DATA, REGIONS, rotation
 
 
@@ -31,10 +32,10 @@ MESHES = {name: lambda make=make: make(4) for name, make in REGIONS.items()} | {
 
 
 @pytest.mark.parametrize("name", MESHES)
-@pytest.mark.parametrize("suffix", ["vtu", "msh"])
+@pytest.mark.parametrize("suffix", ["vtu", "msh", "xdmf"])
 def test_a_saved_mesh_reads_back_whole(name, suffix, tmp_path):
     mesh, path = MESHES[name](), tmp_path / f"mesh.{suffix}"
-    if suffix == "msh" and mesh.fine is not mesh:
+    if suffix != "vtu" and mesh.fine is not mesh:
         with pytest.raises(ValueError, match="cannot hold polytopes"):
             mesh.save(path)
         return
@@ -45,8 +46,29 @@ def test_a_saved_mesh_reads_back_whole(name, suffix, tmp_path):
     assert np.array_equal(back.labels, mesh.labels)
     for found, expected in zip(members(back), members(mesh), strict=True):
         # Gmsh's format gives each name a tag.
-        assert {k: v for k, v in found.items() if k in expected or suffix == "vtu"} == expected
+        assert {k: v for k, v in found.items() if k in expected or suffix != "msh"} == expected
     assert ("periodic    2 pairs" in str(back)) == (name == "gmsh")
+
+
+def test_the_command_converts_a_mesh_and_spares_its_input(tmp_path, capsys):
+    path, source = tmp_path / "wedge.xdmf", DATA / "wedge.msh"
+    assert main(["convert", str(source), str(path), "--refine", "1"]) == 0
+    assert members(rf.read_mesh(path)) == members(rf.read_mesh(source).refined())
+    # Under another name, it still keeps its arrays where the output's would go.
+    renamed = path.rename(tmp_path / "other.xdmf")
+    assert main(["convert", str(renamed), str(path)]) == 1
+    assert "would overwrite the mesh's arrays" in capsys.readouterr().err
+
+
+def test_vtk_reads_a_mesh_that_was_saved_as_xdmf(tmp_path):
+    reader, mesh = pytest.importorskip("vtk").vtkXdmfReader(), MESHES["gmsh"]()
+    mesh.save(path := tmp_path / "mesh.xdmf")
+    reader.SetFileName(str(path))
+    reader.Update()
+    cells, facets = map(reader.GetOutputDataObject(0).GetBlock, (0, 1))
+    assert cells.GetNumberOfCells() == len(mesh.cells)
+    assert cells.GetBounds()[1::2] == pytest.approx(mesh.points.max(axis=0))
+    assert facets.GetCellData().GetNumberOfArrays() == len(mesh.boundaries)
 
 
 def test_point_and_curve_groups_are_kept_through_refinement():

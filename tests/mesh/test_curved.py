@@ -56,7 +56,11 @@ def test_cells_of_each_shape_and_order(tmp_path, number):
     assert pytest.approx(np.tile([-2, 3], (200, 1)), abs=1e-8) == solution.flux_density(x)[:2].T
     inside[:50, 0], inside[50:100, 1] = -1e-3, 1.001
     assert np.isnan(solution.recovered(bend(inside[:100]).T)).all()
-    for name in ("a.vtu", "a.msh"):
+    names, order = ["a.vtu", "a.msh", "a.xdmf"], int(max(GMSH_NODES[str(number)]))
+    if order > 2:
+        with pytest.raises(ValueError, match="curved cells of order 2"):
+            mesh.save(tmp_path / names.pop())
+    for name in names:
         mesh.save(tmp_path / name)
         again = rf.read_mesh(tmp_path / name)
         assert again.measure == pytest.approx(15 / 16, rel=1e-12)
@@ -64,7 +68,7 @@ def test_cells_of_each_shape_and_order(tmp_path, number):
         assert np.array_equal(again.subdomains[2], mesh.subdomains[2])
     rf.solve(mesh, TORSION, rf.FEM()).save(tmp_path / "u.vtu")
     assert rf.read_mesh(tmp_path / "u.vtu").measure == pytest.approx(15 / 16, rel=1e-12)
-    assert degree_of(element_type(number)[2]) == int(max(GMSH_NODES[str(number)]))
+    assert degree_of(element_type(number)[2]) == order
 
 
 @pytest.mark.parametrize("method", [rf.RFEM(1, 2), rf.FEM(2)], ids=repr)

@@ -7,6 +7,7 @@ import pytest
 
 import rfem_fast as rf
 from rfem_fast.mesh.mesh import domain_of
+from rfem_fast.parallel import share
 from tests.parallel.support import assert_near, dealt, inner_points, run_all, world
 from tests.support import DATA, REGIONS, TORSION
 
@@ -81,6 +82,18 @@ def transport():
         for it in (dealt(square), square)
     )
     assert_near(*(next(run).recovered(inner_points(square)) for run in runs))
+
+
+def one_ring_of_ghosts_is_too_few():
+    whole, problem = (
+        rf.unit_square(6),
+        rf.Problem(1.0, velocity=(1, 0), dirichlet=lambda x: x[1] ** 2),
+    )
+    scalar(whole, problem)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(share, "GHOST_RINGS", 1)
+        with pytest.raises(AssertionError, match="Not equal to tolerance"):
+            both(whole, problem, solver="direct")
 
 
 def a_computed_flow_carries():
@@ -208,5 +221,14 @@ def flows():
 
 
 run_all(
-    [boxes, transport, a_computed_flow_carries, periodic_sides, values_held_inside, solids, flows]
+    [
+        boxes,
+        transport,
+        one_ring_of_ghosts_is_too_few,
+        a_computed_flow_carries,
+        periodic_sides,
+        values_held_inside,
+        solids,
+        flows,
+    ]
 )

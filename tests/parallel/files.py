@@ -110,6 +110,13 @@ def other_programs_files():
         rf.read_mesh(folder / "other.xdmf", comm=world)
 
 
+def files_from_elsewhere():
+    """DOLFINx gives tags grids of their own. Earlier releases left their pieces unnumbered."""
+    assert_same_mesh(in_slabs(path := DATA / "made/dolfinx_meshtags.xdmf"), rf.read_mesh(path))
+    path, x = DATA / "released/second/on_two_ranks.pvtu", inner_points(rf.unit_square(2))
+    assert_near(rf.read_solution(path, comm=world).recovered(x), 1 + x[0] - 2 * x[1])
+
+
 def restarts():
     """On fewer ranks than wrote the files, and on a mesh that is dealt out otherwise."""
     whole, fewer = rf.unit_square(10), world.Split(world.rank % 2)
@@ -155,4 +162,12 @@ def whole_and_damaged_results():
         rf.read_solution(index, comm=world)
 
 
-run_all([our_meshes_and_results, other_programs_files, restarts, whole_and_damaged_results])
+run_all(
+    [
+        our_meshes_and_results,
+        other_programs_files,
+        files_from_elsewhere,
+        restarts,
+        whole_and_damaged_results,
+    ]
+)

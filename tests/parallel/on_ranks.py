@@ -1,23 +1,21 @@
 """Run under mpiexec. Every rank solves each problem both with the others and alone."""
 
 import json
-import sys
 import warnings
-from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from mpi4py import MPI
 
 import rfem_fast as rf
 from rfem_fast.mesh.mesh import domain_of
 from tests.hard_cases import CASES
 from tests.heating import drawn_heating
 from tests.meshes import ball_file
+from tests.parallel.support import output_folder, world
 from tests.support import DATA, REGIONS, ROOT, TORSION, centres, sines, sines_gradient
 
-world, folder = MPI.COMM_WORLD, Path(sys.argv[1])
+folder = output_folder()
 METHODS = [None, rf.RFEM(1, 2), rf.RFEM(0, 1), rf.FEM(2)]
 warnings.filterwarnings("ignore", "the stabilisation")
 
@@ -264,8 +262,20 @@ def errors_reach_every_rank():
             raise KeyError("mine")
         return 1.0
 
-    with pytest.raises(KeyError, match="mine"):
-        rf.solve(mesh, rf.Problem(source=broken_in_one_corner))
+    def vectors(x):
+        return broken_in_one_corner(x) * x
+
+    for problem in (
+        rf.Problem(source=broken_in_one_corner),
+        rf.Problem(velocity=vectors),
+        rf.Problem(broken_in_one_corner, periodic=[("left", "right")]),
+        rf.Problem(dirichlet={lambda x: broken_in_one_corner(x) > 0 * x[0]: 1.0}),
+        rf.Elasticity(broken_in_one_corner, 0.3),
+        rf.Stokes(force=vectors),
+        rf.Stokes(velocity={"top": vectors}),
+    ):
+        with pytest.raises(KeyError, match="mine"):
+            rf.solve(mesh, problem)
     for problem, method, message in [
         (rf.Problem(source=lambda x: np.sqrt(1.9 - x.sum(axis=0))), None, "NaN"),
         (rf.Problem(dirichlet={"lft": 0}), None, "unknown boundary"),
@@ -300,6 +310,8 @@ def errors_reach_every_rank():
     if world.size > 1:
         with pytest.raises(ValueError, match="another mesh on several ranks"):
             rf.solve(rf.unit_square(8, comm=world), rf.Problem(source=solution.recovered))
+        with pytest.raises(ValueError, match="another mesh on several ranks"):
+            rf.solve(rf.rectangle((2, 1), (24, 24), comm=world), rf.Problem(velocity=solution.flow))
     with pytest.raises(rf.ConvergenceError):
         rf.solve(mesh, TORSION, tol=1e-25)
     with pytest.raises(rf.MeshError, match="no such file"):
@@ -323,6 +335,14 @@ def counts_and_output():
     solutions = [rf.solve(mesh, TORSION, method) for mesh in meshes for method in (rf.FEM(), None)]
     solutions[-1].save(folder / "u.pvtu")
     solutions[-1].save(folder / "u.vtu")
+    inlets = {"left": lambda x: 1.0 * (x[1] > 0.3), "bottom": 0.0}
+    harder = [rf.Problem(it, velocity=(1, 0.4), dirichlet=inlets) for it in (0.0, 1e-3, 0.1)]
+    harder.append(rf.Elasticity(1.0, 0.3, force=(0, -1), displacement={"left": 0.0}))
+    # Strong couplings cross the seams here.
+    rough = rf.Problem(np.exp(2 * np.random.default_rng(0).normal(size=4 * 32**2)), 1.0)
+    small = rf.unit_square(32, comm=world)
+    solutions += [rf.solve(small, it, solver="gmres") for it in harder]
+    solutions.append(rf.solve(small, rough, rf.FEM(), solver="cg"))
     return [solution.info.iterations for solution in solutions]
 
 

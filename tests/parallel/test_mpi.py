@@ -2,6 +2,7 @@ import functools
 import importlib.util
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -64,16 +65,62 @@ def test_results_errors_and_output(run, ranks):
 
 @needs_mpi
 def test_iteration_counts_hardly_depend_on_the_ranks(run):
-    assert run(4)[0] == pytest.approx(run(1)[0], rel=0.3)
+    assert run(4)[0] == pytest.approx(run(1)[0], rel=0.25)
 
 
 @needs_mpi
 @pytest.mark.parametrize(
-    ("ranks", "script"), [(2, "many_solves.py"), (3, "some_ranks.py"), (3, "short_messages.py")]
+    ("ranks", "script"),
+    [
+        (2, "many_solves.py"),
+        (3, "some_ranks.py"),
+        (3, "short_messages.py"),
+        (2, "equations.py"),
+        (5, "equations.py"),
+        (3, "files.py"),
+    ],
 )
-def test_long_and_partial_runs(ranks, script):
-    done = mpiexec(ranks, "-m", "mpi4py", ROOT / "tests" / "parallel" / script)
+def test_scripts(ranks, script, tmp_path):
+    done = mpiexec(ranks, "-m", "mpi4py", ROOT / "tests" / "parallel" / script, tmp_path)
     assert (done.returncode, done.stdout) == (0, "passed\n"), done.stderr[:6000]
+
+
+@needs_mpi
+@pytest.mark.parametrize(("ranks", "first"), [(1, 0), (2, 20), (3, 540)])
+def test_drawn_problems(ranks, first):
+    done = mpiexec(ranks, "-m", "mpi4py", "-m", "tests.crosscheck.on_ranks", first, 20)
+    assert done.returncode == 0, done.stdout + done.stderr[:6000]
+    assert re.fullmatch(r"0 of \d\d? cases failed; [01] were excused\n", done.stdout)
+
+
+@needs_mpi
+@pytest.mark.parametrize("how", ["killed", "failed"])
+def test_a_run_that_loses_a_rank_ends_and_leaves_its_outputs(how, tmp_path):
+    done = mpiexec(2, ROOT / "tests" / "parallel" / "lost_rank.py", tmp_path, how)
+    assert done.returncode != 0
+    assert how == "killed" or "error on rank 1: MemoryError" in done.stderr
+    saved = rf.read_solution(tmp_path / "run.pvd")
+    assert (saved.time, saved.recovered.mean()) == pytest.approx((2, 2))
+
+
+@needs_mpi
+def test_the_commands_for_solids_and_periodic_flow(tmp_path, capsys):
+    bracket = ROOT / "examples" / "meshes" / "bracket.msh"
+    converted = str(tmp_path / "bracket.xdmf")
+    assert main(["convert", str(bracket), converted]) == 0
+    solid = "--young 7e4 --poisson-ratio 0.3 --displacement bolts=0 --traction tip=0,0,-3"
+    drift = "--velocity 1,0.2 --diffusion 0.01 --source x --periodic left,right --dirichlet 0"
+    for words, keys in (
+        (["elasticity", converted, *solid.split()], ["total_reaction", "von_mises", "maximum"]),
+        (["solve", "square:12:quad", *drift.split()], ["fluxes", "advected", "integral"]),
+    ):
+        done = mpiexec(2, "-m", "rfem_fast", *words, "--mpi", "--json", "-o", tmp_path / "u.pvtu")
+        assert done.returncode == 0, done.stderr[:6000]
+        capsys.readouterr()
+        assert main([*words, "--json"]) == 0
+        found, expected = json.loads(done.stdout), json.loads(capsys.readouterr().out)
+        for key in keys:
+            assert found[key] == pytest.approx(expected[key], rel=1e-5, abs=1e-5)
 
 
 @needs_mpi

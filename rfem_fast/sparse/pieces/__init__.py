@@ -1,1 +1,1 @@
-"""Vectors and matrices of which each MPI rank holds a piece. docs/mpi.md has the rules."""
+"""Vectors and matrices of which each MPI rank holds a piece. docs/development.md has the rules."""
