@@ -76,17 +76,8 @@ def curve_keys(points: Array, low: Array, high: Array) -> Array:
     """Numbers that rise along the Morton curve through a box."""
     keys, own = np.empty(len(points), dtype=np.int64), np.arange(len(points), dtype=np.int32)
     scale = (2 ** (63 // points.shape[1]) - 1) / max(float((high - low).max()), 1e-290)
-    run_ranges(
-        _morton_keys,
-        len(own),
-        points,
-        own[:, None].copy(),
-        low,
-        scale,
-        0,
-        keys,
-        work=8 * points.size,
-    )
+    operands = points, own[:, None].copy(), low, scale, 0, keys
+    run_ranges(_morton_keys, len(own), *operands, work=8 * points.size)
     return keys
 
 

@@ -62,9 +62,8 @@ class _Solver:
         own, lent = matrix[layout.own], matrix[layout.ghosts[: None if is_partial else 0]].tocoo()
         table = np.column_stack([numbers[layout.ghosts[lent.row]], numbers[lent.col], lent.data])
         table = table[table[:, :2].min(axis=1) >= 0]
-        table = routed(self._ranks, np.searchsorted(self._starts, table[:, 0], "right") - 1, table)[
-            0
-        ]
+        owners = np.searchsorted(self._starts, table[:, 0], "right") - 1
+        table = routed(self._ranks, owners, table)[0]
         lengths, shape = np.full(self._sizes[0], -1), (self._sizes[0], self._sizes[1] or 1)
         lengths[self._places] = np.diff(own.indptr)
         spare = first + np.flatnonzero(lengths < 0)
@@ -156,9 +155,8 @@ class Multigrid(_Solver):
                 (vector := self._rhs.duplicate()).zeroEntries()
                 vector.array[self._places] = own @ axis / np.sqrt(size)
                 basis.append(vector)
-        matrix.setNearNullSpace(
-            space := PETSc.NullSpace().create(vectors=basis, comm=self._ranks.comm)
-        )
+        space = PETSc.NullSpace().create(vectors=basis, comm=self._ranks.comm)
+        matrix.setNearNullSpace(space)
         for each in (space, *basis):
             each.destroy()
 

@@ -68,10 +68,8 @@ class Partition(Domain):
         topology, outer = self.topology, self.topology.boundary_half_facets
         half_facets = topology.internal_cells[sides[:, 0]] * topology.sides + sides[:, 1]
         facets = np.searchsorted(outer, half_facets[np.isin(half_facets, outer)])
-        if (
-            len(inner := np.minimum(half_facets, topology.partners[half_facets]))
-            and inner.max() >= 0
-        ):
+        inner = np.minimum(half_facets, topology.partners[half_facets])
+        if (inner >= 0).any():
             places = np.searchsorted(topology.interior_half_facets, inner[inner >= 0])
             facets = np.append(facets, len(outer) + places)
         return np.unique(facets).astype(np.int32)
@@ -112,10 +110,8 @@ class Partition(Domain):
     @lazy
     def _vertex_regions(self) -> VertexRegions:
         ranks, topology, vertices = self.mpi, self.topology, self.vertex_numbers
-        numbers, first = (
-            vertices[self.vertices_of(np.arange(len(self.points)))],
-            ranks.gathered(self.is_own.any()).index(True),
-        )
+        numbers = vertices[self.vertices_of(np.arange(len(self.points)))]
+        first = ranks.gathered(self.is_own.any()).index(True)
         boundaries, links = {}, []
         for label, facets in self.boundaries.items():
             own = self.answered_for(self.half_facets_of(facets))

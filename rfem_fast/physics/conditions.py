@@ -235,9 +235,8 @@ class Conditions:
         if callable(where):
             return None
         facets = look_up(domain.boundaries, where, "boundary", domain.ranks)
-        if not domain.ranks.any(
-            not (is_outer := facets < len(topology.boundary_half_facets)).all()
-        ):
+        is_outer = facets < len(topology.boundary_half_facets)
+        if not domain.ranks.any(not is_outer.all()):
             return None
         half_facets = domain.half_facets_of(facets[~is_outer])
         return facets[is_outer], np.append(half_facets, topology.partners[half_facets])

@@ -53,9 +53,8 @@ class Naming:
         for label, rows, count in self._arrived(regions.boundaries, width):
             facets = domain.facets_on(rows)[1]
             facets = facets[facets >= 0]
-            if missed := count - int(
-                ranks.total(len(domain.answered_for(domain.half_facets_of(facets))))
-            ):
+            own = domain.answered_for(domain.half_facets_of(facets))
+            if missed := count - int(ranks.total(len(own))):
                 warn(
                     f"the boundary {label!r} is left out: {missed} of its {count} elements are "
                     "not facets of the mesh's cells"
@@ -64,10 +63,8 @@ class Naming:
                 domain.boundaries[label] = np.unique(facets).astype(np.int32)
         for label, rows, _ in self._arrived(regions.point_sets, 1):
             points = np.unique(rows).astype(np.int32)
-            known, places = map(
-                np.concatenate,
-                zip(*ranks.gathered((self._numbers[points], domain.points[points])), strict=True),
-            )
+            parts = ranks.gathered((self._numbers[points], domain.points[points]))
+            known, places = map(np.concatenate, zip(*parts, strict=True))
             if len(known):
                 domain.point_sets[label] = points
                 domain.places[label] = places[np.unique(known, return_index=True)[1]]
@@ -78,10 +75,8 @@ class Naming:
     def _skin(self) -> Topology | None:
         """On the first rank, the cells on the boundary. Its points have the file's numbers."""
         piece = self._partition.topology
-        outer, numbers = (
-            self._partition.in_own_cells(piece.boundary_half_facets),
-            self._numbers[piece.user_points],
-        )
+        outer = self._partition.in_own_cells(piece.boundary_half_facets)
+        numbers = self._numbers[piece.user_points]
         if (found := skin_of(self._ranks, piece, outer, numbers, on_all=False)) is None:
             return None
         found[0].user_points = found[1]

@@ -51,21 +51,10 @@ def _read_piece(source: Source) -> _Piece | None:
 
 def _joined(ranks: MpiRanks, pieces: list[_Piece]) -> _Piece:
     """A rank that has read none gets empty tables."""
-    forms = [{name: it[:0].copy() for name, it in piece.tables.items()} for piece in pieces]
-    known = [
-        it
-        for own in ranks.gathered([*zip((it.kind for it in pieces), forms, strict=True)])
-        for it in own
-    ]
-    if (
-        len(
-            {
-                (shape, *((name, it.shape) for name, it in form.items()))
-                for (shape, _), form in known
-            }
-        )
-        > 1
-    ):
+    own = [(it.kind, {name: rows[:0].copy() for name, rows in it.tables.items()}) for it in pieces]
+    known = [each for listed in ranks.gathered(own) for each in listed]
+    forms = {(kind[0], *((name, it.shape) for name, it in empty.items())) for kind, empty in known}
+    if len(forms) > 1:
         raise MeshError("its pieces are not of one result")
     (kind, empty), subdomains, first = known[0], dict[Label, Array](), 0
     for piece in pieces:
@@ -73,7 +62,7 @@ def _joined(ranks: MpiRanks, pieces: list[_Piece]) -> _Piece:
             subdomains[label] = np.append(subdomains.get(label, rows[:0]), first + rows)
         first += len(piece.tables[_NODES])
     tables = {
-        name: np.concatenate([it, *(own.tables[name] for own in pieces)])
+        name: np.concatenate([it, *(piece.tables[name] for piece in pieces)])
         for name, it in empty.items()
     }
     return _Piece(

@@ -54,10 +54,8 @@ def _owners(ranks: MpiRanks, centres: Array, count: int) -> Array:
 
 def _plane(ranks: MpiRanks, points: Array) -> Plane:
     """All ranks fit it to one sample, and each checks its own points."""
-    step, ends = (
-        len(points) // (3 * _SAMPLED_CELLS) + 1,
-        [*points.argmin(axis=0), *points.argmax(axis=0)],
-    )
+    step = len(points) // (3 * _SAMPLED_CELLS) + 1
+    ends = [*points.argmin(axis=0), *points.argmax(axis=0)]
     sample = np.vstack(ranks.gathered(np.vstack([points[::step], points[ends]])))
     with ranks.together():
         flatten(both := np.vstack([sample, points]), np.arange(len(both)))
@@ -66,12 +64,8 @@ def _plane(ranks: MpiRanks, points: Array) -> Plane:
 
 def _share(ranks: MpiRanks, slab: Slab, owners: Array, has_parts: bool) -> tuple[Share, Array]:
     """For a slab that holds a rank's cells and ghosts. With the numbers of its points."""
-    cell_type, (count, width, _), plane, offsets = (
-        CELL_TYPES[slab.shape],
-        slab.nodes.shape,
-        None,
-        None,
-    )
+    cell_type, (count, width, _) = CELL_TYPES[slab.shape], slab.nodes.shape
+    plane, offsets = None, None
     corners = len(cell_type.corners)
     points, cells, numbers = points_and_cells(slab.vertices[:, :corners], slab.nodes[:, :corners])
     if width > corners:

@@ -192,13 +192,9 @@ class BoundBody:
     def open_half_facets(self) -> Array:
         """Those of the boundary that a free component can cross."""
         topology = self.domain.topology
-        normals = (
-            facet_rule(topology, 0)
-            .collect(
-                lambda at: np.abs(at.unit_normals()).max(axis=1), topology.boundary_half_facets
-            )
-            .reshape(-1, topology.dimension)
-        )
+        rule, outer = facet_rule(topology, 0), topology.boundary_half_facets
+        normals = rule.collect(lambda at: np.abs(at.unit_normals()).max(axis=1), outer)
+        normals = normals.reshape(-1, topology.dimension)  # A rank may have none.
         for axis, part in enumerate(self.components):
             normals[part.dirichlet.facets[part.dirichlet.facets < len(normals)], axis] = 0
         normals[self.walls] = 0

@@ -184,13 +184,8 @@ def gmres(
         if is_weighed := weighs_correction and (scale := system.layout.dot(x, x)) > 0:
             system.precondition(residual, first)
             correction = first[: len(x)]
-            error = max(
-                square,
-                system.layout.dot(correction, correction)
-                / scale
-                / GMRES.correction_slack**2
-                * wanted,
-            )
+            share = system.layout.dot(correction, correction) / scale
+            error = max(square, share / GMRES.correction_slack**2 * wanted)
         # The error may seem to grow while the residual falls, or the reference does.
         if square < last_square / 2 or wanted < aimed_at / 4:
             monitor.begin_again()

@@ -55,15 +55,14 @@ class Lifts:
         """Split a residual that comes in one piece. The last result is t·D⁻¹t."""
         nodal = np.zeros_like(self.nodal_work[0])
         broken = residual.copy()
-        work, dot = self.broken_work[1], self._maps.stabilise.layout.dot
+        work = self.broken_work[1]
+        dot, square = self._maps.stabilise.layout.dot, self.nodal.layout.square
         # The part in the range of Eᵀ may dwarf the rest, so it takes several splits to remove.
         after = dot(broken, self.block_inverse(broken, work))
         for _ in range(RECOVERED.most_splits):
             self.split(nodal, broken, RECOVERED.split_reduction)
             before, after = after, dot(broken, self.block_inverse(broken, work))
-            if after >= 0.5 * before or after <= self.nodal.layout.square(
-                nodal, self.nodal.inverse_weights
-            ):
+            if after >= 0.5 * before or after <= square(nodal, self.nodal.inverse_weights):
                 break
         return nodal, broken, after
 

@@ -113,11 +113,8 @@ class TaylorHoodSolver(BlockLinearSolver):
         if name == "direct" or field.layout.count(size) == 0:
             return None
         topology, rows = field.scalar.topology, self._cell_rows()
-        (hats, is_free), points, sharing = (
-            self.linear_functions(),
-            topology.points,
-            topology.sharing,
-        )
+        hats, is_free = self.linear_functions()
+        points, sharing = topology.points, topology.sharing
         centre = [sharing.ranks.mean(axis) for axis in points.T]
         motions = rigid_motions(points - centre)[is_free], np.nonzero(is_free)[0]
         table = numbered(is_free)[topology.cells].reshape(len(topology.cells), -1)

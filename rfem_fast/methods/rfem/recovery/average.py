@@ -99,11 +99,8 @@ def volume_weights(component: Component, cell_weights: Array | None) -> Array:
     volumes = (
         component.topology.volumes if polytopes is None else polytopes.volumes[polytopes.of_cell]
     )
-    return (
-        volumes
-        / component.domain.ranks.mean(volumes)
-        * (1 if cell_weights is None else cell_weights)
-    )
+    shares = volumes / component.domain.ranks.mean(volumes)
+    return shares if cell_weights is None else shares * cell_weights
 
 
 def weighted(
