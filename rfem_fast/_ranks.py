@@ -48,6 +48,9 @@ class Ranks:
         total, count = self.totals((values.sum(), values.size))
         return float(total / max(count, 1))
 
+    def are_distinct(self, integers: Array) -> bool:
+        return len(np.unique(integers)) == len(integers)
+
     def quantile(self, values: Array, share: float) -> float:
         """Of values that are not negative."""
         return float(np.quantile(values, share))
@@ -55,3 +58,6 @@ class Ranks:
     def merged(self, values: Array) -> Array:
         """Where this rank's entry is NaN, that of any rank that has one."""
         return values
+
+
+ALONE = Ranks()

@@ -7,6 +7,7 @@ from urllib.parse import quote, unquote
 import numpy as np
 
 from .._kernels import Array
+from .._ranks import ALONE, Ranks
 from ..mesh.regions import Label
 from .contents import Contents
 
@@ -64,20 +65,27 @@ def is_marker(name: str, dtype: np.dtype) -> bool:
     return dtype.kind in "iu" and not foreign
 
 
-def _is_index(values: Array) -> bool:
+def _is_index(values: Array, ranks: Ranks) -> bool:
     """An array with a value of its own for each cell numbers them, and groups nothing."""
-    return len(values) > 2 and len(np.unique(values)) == len(values)
+    return ranks.total(len(values)) > 2 and ranks.are_distinct(values)
 
 
-def add_markers(contents: Contents, arrays: Mapping[str, Array], numbers: Array) -> None:
-    """Take the groups that `save` writes, and tags from the likeliest integer array."""
+def _are_integers(values: Array) -> bool:
+    return bool((np.abs(values) < 2**53).all()) and np.array_equal(values, np.rint(values))
+
+
+def add_markers(
+    contents: Contents, arrays: Mapping[str, Array], numbers: Array, ranks: Ranks = ALONE
+) -> None:
+    """Take the groups that `save` writes, and tags from the likeliest integer array.
+
+    If the `ranks` have a part of each array, they judge it as a whole.
+    """
     markers = {
         name: values.ravel()
         for name, values in arrays.items()
         if is_marker(name, values.dtype)
-        and values.size == len(numbers)
-        and (np.abs(values) < 2**53).all()
-        and np.array_equal(values, np.rint(values))
+        and not ranks.any(values.size != len(numbers) or not _are_integers(values))
     }
     groups = [name for name in markers if name.startswith(GROUP_PREFIX)]
     for name in groups:
@@ -85,7 +93,7 @@ def add_markers(contents: Contents, arrays: Mapping[str, Array], numbers: Array)
     rank = {name: place for place, name in enumerate(_TAG_ARRAYS)}
     for name in sorted(markers, key=lambda name: rank.get(name.lower(), len(rank))):
         tags = markers[name].astype(np.int64)
-        if name.lower() in rank or not _is_index(tags):
+        if name.lower() in rank or not _is_index(tags, ranks):
             tagged = tags != {"gmsh:physical": 0, TAG_ARRAY: -1}.get(name, np.nan)
             contents.group_by_tag(tags[tagged], numbers[tagged])
             return

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from .._errors import ConvergenceError
 from .._kernels import Array, lazy, side_by_side
-from .._ranks import Ranks
+from .._ranks import ALONE
 from ..drivers.linear import Options, timed
 from ..drivers.operators import Operands, SolvableOperator, in_user_order
 from ..drivers.outcome import SolveInfo, solve_info
@@ -190,7 +190,7 @@ class RecoveredSolver(SolvableOperator):
         options = Options("auto", tol, max_iterations, False, self._own, show).checked()
         load = equations.own_load(checked_vector("rhs", rhs, equations.size))
         given = None if initial is None else checked_vector("initial", initial, equations.size)
-        if in_range(load, Ranks())[1] and given is not None:
+        if in_range(load, ALONE)[1] and given is not None:
             if equations.symmetric:
                 start, load = self._corrected(load.broken, given)
             else:

@@ -8,15 +8,13 @@ import numpy as np
 
 from .._errors import MeshError, calling, describe_point, describe_some
 from .._kernels import Array
-from .._ranks import Ranks
+from .._ranks import ALONE, Ranks
 from ..sparse.numbering import inverse_permutation
 from .refinement.uniform import Refinement
 from .topology import Topology
 
 Label: TypeAlias = str | int
 Where: TypeAlias = Label | Callable[[Array], Any]
-
-_ALONE = Ranks()
 
 
 class _Elsewhere:
@@ -77,7 +75,7 @@ def holding(predicate: Callable[[Array], Any], midpoints: Array, kind: str) -> A
 
 
 def satisfying(
-    predicate: Callable[[Array], Any], midpoints: Array, kind: str, ranks: Ranks = _ALONE
+    predicate: Callable[[Array], Any], midpoints: Array, kind: str, ranks: Ranks = ALONE
 ) -> Array:
     """Like `holding`, but there must be some, on one of the ranks at least."""
     with ranks.together():
@@ -93,7 +91,7 @@ def satisfying(
 
 
 def look_up(
-    regions: Mapping[Label, Array], label: object, kind: str, ranks: Ranks = _ALONE
+    regions: Mapping[Label, Array], label: object, kind: str, ranks: Ranks = ALONE
 ) -> Array:
     if isinstance(label, bool) or not isinstance(label, str | Integral):
         raise ValueError(f"a {kind} is a name, an integer tag or a predicate, not {label!r}")

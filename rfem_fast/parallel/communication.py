@@ -168,6 +168,15 @@ class MpiRanks(Ranks):
             found = np.where(below <= places, trial, found)
         return found
 
+    def are_distinct(self, integers: Array) -> bool:
+        if self.any(not super().are_distinct(integers)):
+            return False
+        homes = integers % self.count
+        parts = np.split(
+            integers[np.argsort(homes)], np.cumsum(np.bincount(homes, minlength=self.count))[:-1]
+        )
+        return not self.any(not super().are_distinct(np.concatenate(self.comm.alltoall(parts))))
+
     def quantile(self, values: Array, share: float) -> float:
         place = share * max(self.total(len(values)) - 1, 0)
         ends = np.array([np.floor(place), np.ceil(place)])

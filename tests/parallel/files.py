@@ -75,8 +75,8 @@ def our_meshes_and_results():
 
 
 def other_programs_files():
-    def write(points, cells, tags=None, **options):
-        data = {} if tags is None else {"name_to_read": [tags]}
+    def write(points, cells, tags=None, name="name_to_read", **options):
+        data = {} if tags is None else {name: [tags]}
         mesh = meshio.Mesh(points, [("triangle", cells)], cell_data=data)
         on_first(lambda: mesh.write(folder / "other.xdmf", **options))
         return folder / "other.xdmf"
@@ -85,6 +85,11 @@ def other_programs_files():
     points, cells = square.points, square.cells
     path = write(points, cells, np.arange(len(cells)) // 50)
     assert_same_mesh(in_slabs(path), rf.read_mesh(path))
+    # Alone, a slab would take the first two for cell numbers, and the last for tags.
+    numbers = np.arange(len(cells))
+    for tags in (numbers.clip(max=70), numbers % 64, numbers[::-1], 1 + (numbers > 125) / 2):
+        path = write(points, cells, tags, "zone" if tags.dtype.kind == "i" else "region")
+        assert_same_mesh(in_slabs(path), rf.read_mesh(path))
     path = write(points, cells, data_format="XML")
     assert_same_mesh(rf.read_mesh(path, comm=world), rf.read_mesh(path))
     assert world.rank or any("not in HDF5" in it for it in said)

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._errors import MeshError
 from ..._kernels import Array
+from ..._ranks import ALONE, Ranks
 from .. import hdf5
 from ..contents import SHAPES, Contents, split_by
 from ..layouts import second_order
@@ -237,8 +238,13 @@ def _add_our_notes(contents: Contents, items: _Items, root: Element) -> None:
             contents.record[name] = np.ones(1)
 
 
-def read_xdmf(source: Source, slab: tuple[int, int] | None = None) -> Contents:
-    """With a `slab` (i, n), the i-th of n runs of each array. Cells keep their points' numbers."""
+def read_xdmf(
+    source: Source, slab: tuple[int, int] | None = None, ranks: Ranks = ALONE
+) -> Contents:
+    """With a `slab` (i, n), the i-th of n runs of each array. Cells keep their points' numbers.
+
+    The `ranks` read the other slabs.
+    """
     root, contents = parse_xml(source.data, "Xdmf"), Contents()
     with contextlib.ExitStack() as files:
         items, first_points = _Items(source, root, files, slab), dict[str, int]()
@@ -258,7 +264,7 @@ def read_xdmf(source: Source, slab: tuple[int, int] | None = None) -> Contents:
                 raise MeshError("its first grid has no Geometry")
             only_tags, topology = contents.count > 0, items.resolved(grid.findall("Topology")[0])
             numbers = _add_cells(contents, items, topology, first_points[key])
-            add_markers(contents, _markers(items, grid, only_tags=only_tags), numbers)
+            add_markers(contents, _markers(items, grid, only_tags=only_tags), numbers, ranks)
             for chosen in grid.iterfind("Set"):
                 if _setting(chosen, "SetType", "Type") == "cell" and "Name" in chosen.attrib:
                     items.require_whole("it has sets of cells")

@@ -7,14 +7,14 @@ right at the nodes of the own cells and of the first ring. A `table` has a row f
 import numpy as np
 
 from ..._kernels import Array
-from ..._ranks import Ranks
+from ..._ranks import ALONE
 from ...sparse.pieces.layout import WHOLE, Layout
 
 
 class Sharing:
     """Only `owns` and `own_items` are not collective."""
 
-    ranks, is_shared = Ranks(), False
+    ranks, is_shared = ALONE, False
     # None stands for all.
     own_cells: Array | None = None
     ghost_cells: Array = np.empty(0, dtype=np.int32)

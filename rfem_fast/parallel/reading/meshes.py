@@ -26,12 +26,13 @@ from .naming import Naming
 from .slabs import Slab, partitioned
 
 _log = logging.getLogger("rfem_fast")
+_KIND = "a file of XDMF"
 
 
 def _slab_of(path: Path, ranks: MpiRanks, curved: bool) -> Contents:
     """Its first block has the cells, and later ones only name regions."""
-    with decoding("a file of XDMF"):
-        contents = read_xdmf(Source(path), (ranks.index, ranks.count))
+    with decoding(_KIND):
+        contents = read_xdmf(Source(path), (ranks.index, ranks.count), ranks)
     if not contents.blocks or (cells := contents.blocks[0]).shape not in CELL_TYPES:
         raise NotInSlabsError("it does not begin with simplices or boxes")
     dimension = SHAPES[cells.shape][0]
@@ -101,10 +102,11 @@ def _built(ranks: MpiRanks, contents: Contents, curved: bool, parts: bool) -> Me
 
 def _read_in_slabs(ranks: MpiRanks, path: Path, curved: bool, parts: bool) -> Mesh:
     with ranks.together():
-        # The first rank tries alone, since a file that holds its numbers as text may be large.
-        contents = _slab_of(path, ranks, curved) if ranks.index == 0 else None
+        if ranks.index == 0:  # It tries alone, since a file with its numbers as text may be large.
+            with decoding(_KIND):
+                read_xdmf(Source(path), (0, ranks.count))
         ranks.meet()
-        return _built(ranks, contents or _slab_of(path, ranks, curved), curved, parts)
+        return _built(ranks, _slab_of(path, ranks, curved), curved, parts)
 
 
 def read_on_ranks(

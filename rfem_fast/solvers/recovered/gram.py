@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._kernels import Array, map_chunks
-from ..._ranks import Ranks
+from ..._ranks import ALONE, Ranks
 from ...sparse.blocks import block_diagonal
 from ...sparse.maps import LinearMap
 from ...sparse.matrix import Matrix
@@ -60,7 +60,7 @@ def regularisation(gram: Gram, weights: Array) -> Array:
     return np.maximum(gram.valences**2 / weights, gram.bound / LIFTS.largest_ratio)
 
 
-def is_irregular(cells: Array, is_inside: Array, ranks: Ranks = WHOLE.ranks) -> bool:
+def is_irregular(cells: Array, is_inside: Array, ranks: Ranks = ALONE) -> bool:
     """Whether triangles often meet in odd numbers at a vertex, or tetrahedra at an edge.
 
     Mirror images round such a place do not close up, so no near-null vector of G can pass it.

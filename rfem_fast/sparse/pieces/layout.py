@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._kernels import Array
-from ..._ranks import Ranks
+from ..._ranks import ALONE
 from ..vectors import dot, weighted_square
 
 
@@ -22,7 +22,7 @@ class Layout:
     Its sums are quicker than those of the `ranks`, but learn nothing of a rank that has failed.
     """
 
-    ranks, is_shared = Ranks(), False
+    ranks, is_shared = ALONE, False
     ghosts: Array = np.empty(0, dtype=np.int32)
 
     @property
