@@ -115,6 +115,7 @@ class Multigrid(_Solver):
         self,
         layout: SharedLayout,
         matrix: csr_array,
+        name: str,
         is_partial: bool,
         near_nullspace: tuple[Array, Array] | None,
     ) -> None:
@@ -127,9 +128,9 @@ class Multigrid(_Solver):
             self._give_nullspace(whole, near_nullspace[0])
         elif PETSc.Sys.hasExternalPackage("hypre"):
             own = _BOOMER | {"strong_threshold": strength}
-            options = {f"pc_hypre_boomeramg_{name}": it for name, it in own.items()}
+            options = {f"pc_hypre_boomeramg_{key}": it for key, it in own.items()}
             options["pc_type"] = "hypre"
-        self._set_up(whole, "rfem_amg_", options)
+        self._set_up(whole, f"rfem_{name}_", options)
 
     def _strength(self, rows: csr_array) -> float:
         """On flat boxes, positive couplings cancel negative ones of half the strongest."""

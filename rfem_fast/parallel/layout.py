@@ -82,11 +82,12 @@ class PetscLayout(SharedLayout):
     def multigrid(
         self,
         matrix: csr_array,
+        name: str = "k",
         *,
         is_partial: bool = False,
         near_nullspace: tuple[Array, Array] | None = None,
     ) -> Multigrid:
-        return Multigrid(self, matrix, is_partial, near_nullspace)
+        return Multigrid(self, matrix, name, is_partial, near_nullspace)
 
     def factors(self, matrix: csr_array, *, symmetric: bool) -> Callable[[Array], Array]:
         return Factors(self, matrix, symmetric).solve

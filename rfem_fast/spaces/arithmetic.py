@@ -88,7 +88,6 @@ def summed(first: NodalFunction, second: NodalFunction) -> NodalFunction:
         return first.with_coefficients(first.coefficients + second.coefficients)
     if isinstance(first, CloughTocherFunction) or isinstance(second, CloughTocherFunction):
         raise ValueError("a plate's deflection can only be added to another, or to a number")
-    first.domain.require_whole("a sum of functions of different spaces")
     is_continuous = all(
         isinstance(it, ConformingSpace) and len(it.topology.partings) == 0
         for it in (first.space, second.space)

@@ -219,6 +219,29 @@ def curved_cells_match():
     compare(lambda **on: rf.read_mesh(path, **on).refined(), TORSION, [None, rf.RFEM(1, 2)])
 
 
+def functions_of_different_spaces_add_up():
+    readings = []
+    for comm in (world, None):
+        mesh = rf.unit_square(6, comm=comm)
+        linear, quadratic = (rf.solve(mesh, TORSION, it, tol=1e-11) for it in (None, rf.FEM(2)))
+        gaps = [it - quadratic.recovered for it in (linear.recovered, linear.broken)]
+        readings.append([(it.integral(), it.max(), it([0.51, 0.48])) for it in gaps])
+    assert np.allclose(*readings, rtol=1e-6, atol=0)
+
+
+def petsc_options_reach_each_multigrid():
+    from petsc4py import PETSc
+
+    mesh, options, cycles = rf.unit_square(48, comm=world), PETSc.Options(), []
+    for name in ("unused", "k", "l"):
+        options[key := f"rfem_{name}_pc_type"] = "jacobi"
+        info = rf.solve(mesh, TORSION, solver="cg").info
+        del options[key]
+        assert ("PETSc's jacobi" in info.preconditioner) == (name == "k")
+        cycles.append(info.cycles)
+    assert min(cycles[1:]) > 1.2 * cycles[0], cycles
+
+
 def the_rest_is_refused():
     mesh = REGIONS["triangles"](8) if world.rank == 0 else None
     solution = rf.solve(mesh, TORSION, comm=world)
@@ -358,6 +381,8 @@ if world.size == 2:
     newtons_method_takes_few_passes()
     a_conductor_between_insulators_and_films()
 bounds_match()
+functions_of_different_spaces_add_up()
+petsc_options_reach_each_multigrid()
 the_rest_is_refused()
 some_ranks_have_no_cells()
 errors_reach_every_rank()

@@ -185,8 +185,9 @@ class _MultigridOnPieces(Multigrid):
         first: csr_array | None,
         layouts: tuple[Layout, Layout],
         near_nullspace: tuple[Array, Array] | None,
+        name: str,
     ) -> None:
-        self.layout, self._first_layout = layouts
+        (self.layout, self._first_layout), self._name = layouts, name
         super().__init__(matrix, first, near_nullspace=near_nullspace)
 
     def __str__(self) -> str:
@@ -199,7 +200,7 @@ class _MultigridOnPieces(Multigrid):
             first, coarse = aggregation_on_pieces(matrix, layout)
         coarser = self._add_level(matrix, AcrossSeams(matrix, layout, make), first)
         self._coarsest = coarse.multigrid(
-            coarser, is_partial=True, near_nullspace=self._near_nullspace
+            coarser, self._name, is_partial=True, near_nullspace=self._near_nullspace
         )
 
 
@@ -209,8 +210,12 @@ def multigrid_on(
     first: csr_array | None = None,
     first_layout: Layout = WHOLE,
     near_nullspace: tuple[Array, Array] | None = None,
+    name: str = "k",
 ) -> Multigrid:
-    """On one process or many. `first_layout` is that of the columns of `first`."""
+    """On one process or many. `first_layout` is that of the columns of `first`.
+
+    PETSc's options know it by its `name`.
+    """
     if layout.is_shared:
-        return _MultigridOnPieces(matrix, first, (layout, first_layout), near_nullspace)
+        return _MultigridOnPieces(matrix, first, (layout, first_layout), near_nullspace, name)
     return Multigrid(matrix, first, near_nullspace=near_nullspace)

@@ -122,7 +122,7 @@ def _mirror_graph(case: _Case) -> Operator:
     laplacian, interface = case.pieces.laplacian, case.pieces.interface
     assert laplacian is not None
     # Before G, to lower the peak.
-    multigrid = multigrid_on(case.layout, add_diagonal(laplacian(), case.shift))
+    multigrid = multigrid_on(case.layout, add_diagonal(laplacian(), case.shift), name="l")
     multigrid.freeze()
     cycle = _through_mirror_graph(case.operator, case.jacobi, multigrid)
     if interface is None or not case.layout.ranks.any(len(interface)):

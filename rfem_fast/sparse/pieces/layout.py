@@ -97,6 +97,7 @@ class SharedLayout(Layout, ABC):
     def multigrid(
         self,
         matrix: csr_array,
+        name: str = "k",
         *,
         is_partial: bool = False,
         near_nullspace: tuple[Array, Array] | None = None,
