@@ -35,6 +35,10 @@ class Ranks:
     def totals(self, values: Any) -> Array:
         return np.sum(self.gathered(values), axis=0)
 
+    def offset(self, count: int) -> int:
+        """The first number of this rank's `count` items, when those of all ranks are in a row."""
+        return sum(self.gathered(count)[: self.index])
+
     def any(self, flag: object) -> bool:
         return any(self.gathered(bool(flag)))
 

@@ -10,11 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels import Array, kernel, lazy, run_ranges
-from ..mesh.pieces.bodies import Bodies
-from ..physics.contact.interfaces import joined
+from ..physics.contact.interfaces import connected_bodies
 from ..spaces.constraints import periodic_classes
 from ..spaces.space import Space
-from ..sparse.components import paired_components
 
 # Overshoots lie within a few cells of a front, so these sweeps place nearly all.
 _SWEEPS = 12
@@ -131,8 +129,7 @@ class Limiter:
         self._classes = classes = periodic_classes(space)
         self._table = space.cell_nodes if classes is None else classes[space.cell_nodes]
         self._layout = topology.sharing.layout(self._table, space.size)
-        labels = paired_components(len(topology.cells), topology.partners)
-        self._bodies = Bodies(topology, joined(labels, links))
+        self._bodies = connected_bodies(topology, links)
         self._body_of_node = np.zeros(space.size, dtype=np.int32)
         if self._bodies.count > 1:
             self._body_of_node[self._table] = self._bodies.of_cell[:, None]

@@ -46,9 +46,6 @@ class PetscLayout(SharedLayout):
     def sum_up(self, x: Array) -> None:
         self._fetch.add_back(x[self._copies], x)
 
-    def numbered_from(self, count: int) -> int:
-        return sum(self.ranks.gathered(count)[: self.ranks.index])
-
     def _ghost_rows(self, matrix: csr_array) -> csr_array:
         """As their owners have them."""
         is_wanted = np.zeros(self.size)

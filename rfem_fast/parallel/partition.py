@@ -99,7 +99,7 @@ class Partition(Domain):
     def vertex_numbers(self) -> Array:
         """In the whole mesh, of the topology's points. The first look at them is collective."""
         layout = self.topology.sharing.layout(self.topology.cells, len(self.topology.points))
-        first = sum(self.mpi.gathered(len(layout.own))[: self.mpi.index])
+        first = self.mpi.offset(len(layout.own))
         numbers = np.empty(len(self.topology.points), dtype=np.int64)
         numbers[layout.own] = first + np.arange(len(layout.own))
         return layout.fill(numbers)

@@ -9,6 +9,7 @@ from ..mesh.domain import Domain
 from ..mesh.periodic import Link, matched, seam_between
 from ..mesh.topology import Seam, Topology
 from ..sparse.components import components
+from ..sparse.numbering import places_in
 from .communication import MpiRanks
 from .skin import half_facets_named, named_sides, skin_of
 
@@ -66,7 +67,5 @@ def whole_seams(
     classes = components(len(numbers), *np.hstack(pairs))
     (shared := np.empty_like(numbers))[classes] = numbers
     order = np.argsort(numbers)
-    places = order[np.searchsorted(numbers, vertex_numbers, sorter=order).clip(max=len(order) - 1)]
-    return seams, np.where(
-        numbers[places] == vertex_numbers, shared[classes[places]], vertex_numbers
-    )
+    places = places_in(numbers[order], vertex_numbers)
+    return seams, np.where(places >= 0, shared[classes[order[places]]], vertex_numbers)

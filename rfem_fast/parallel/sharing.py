@@ -76,7 +76,7 @@ class PieceSharing(Sharing):
 
     def joined(self, labels: Array) -> tuple[Array, Array]:
         count = int(labels.max()) + 1
-        first = sum(self.ranks.gathered(count)[: self.ranks.index])
+        first = self.ranks.offset(count)
         theirs = self._fetch(first + labels[self._lent].astype(np.int64))
         links = np.unique(
             np.column_stack([first + labels[self.ghost_cells].astype(np.int64), theirs]), axis=0

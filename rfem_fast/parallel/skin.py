@@ -4,6 +4,7 @@ import numpy as np
 
 from .._kernels import Array
 from ..mesh.topology import Topology
+from ..sparse.numbering import places_in
 from .communication import MpiRanks
 from .exchange import collected
 from .share import points_and_cells
@@ -44,6 +45,6 @@ def named_sides(topology: Topology, half_facets: Array) -> Array:
 def half_facets_named(topology: Topology, rows: Array) -> Array:
     """Those of such rows, or -1 where the piece lacks the cell."""
     assert topology.cell_names is not None
-    places = np.searchsorted(topology.cell_names, rows[:, 0]).clip(max=len(topology.cells) - 1)
+    places = places_in(topology.cell_names, rows[:, 0])
     found = topology.internal_cells[places] * topology.sides + rows[:, 1]
-    return np.where(topology.cell_names[places] == rows[:, 0], found, -1).astype(np.int32)
+    return np.where(places >= 0, found, -1).astype(np.int32)

@@ -10,8 +10,7 @@ from ..forms.formulas import Formula
 from ..forms.penalty import diffusion_sizes
 from ..mesh.pieces.bodies import Bodies
 from ..spaces.quadrature.sampling import cell_rule, facet_rule
-from ..sparse.components import paired_components
-from .contact.interfaces import joined
+from .contact.interfaces import connected_bodies
 from .diffusion import BoundProblem
 from .flow import crossing_flows
 
@@ -19,8 +18,7 @@ from .flow import crossing_flows
 def _held_bodies(problem: BoundProblem) -> tuple[Bodies, Array]:
     """The connected bodies, and whether each one's solution is held in place."""
     topology, ranks = problem.topology, problem.domain.ranks
-    labels = paired_components(len(topology.cells), topology.partners)
-    bodies = Bodies(topology, joined(labels, problem.contacts.links()))
+    bodies = connected_bodies(topology, problem.contacts.links())
 
     def where_positive(field: Coefficient, half_facets: Array | None) -> Array:
         rule = cell_rule(topology, 4) if half_facets is None else facet_rule(topology, 4)

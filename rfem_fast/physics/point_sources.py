@@ -16,6 +16,7 @@ from ..mesh.regions import checked_label
 from ..mesh.topology import Topology
 from ..spaces.quadrature.sampling import Samples, point_rule
 from ..spaces.space import Space
+from ..sparse.numbering import places_in
 
 
 def _places(domain: Domain, point: Any, noun: str) -> Array:
@@ -42,8 +43,8 @@ def _located(topology: Topology, x: Array, noun: str) -> tuple[Array, Array, Arr
     if (names := topology.cell_names) is None:
         return inside, cells, local
     firsts = np.unique(points, return_index=True)[1]
-    rows = np.searchsorted(names, numbers[firsts])
-    inside = names.take(rows, mode="clip") == numbers[firsts]
+    rows = places_in(names, numbers[firsts])
+    inside = rows >= 0
     return inside, topology.internal_cells[rows[inside]], places[firsts[inside]]
 
 

@@ -15,3 +15,9 @@ def inverse_permutation(order: Array, count: int | None = None) -> Array:
 def numbered(mask: Array) -> Array:
     """The rank of each true entry among those, and -1 for the others."""
     return np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1).astype(np.int32)
+
+
+def places_in(ordered: Array, numbers: Array) -> Array:
+    """Where each stands in a sorted array, or -1."""
+    places = np.searchsorted(ordered, numbers)
+    return np.where(ordered.take(places, mode="clip") == numbers, places, -1)

@@ -156,7 +156,7 @@ def converge(
             failure = found
             continue
         # Passes about tangents of very different slopes do not compare.
-        if has_turned := enthalpy is not None and any(system.ranks.gathered(enthalpy.has_turned)):
+        if has_turned := enthalpy is not None and system.ranks.any(enthalpy.has_turned):
             search.forget()
         elif new.size > trial.largest:
             continue

@@ -52,7 +52,7 @@ class _Anderson:
 
     def mixed(self) -> Iterate:
         own = np.array([[dot(one, other) for other in self._changes] for one in self._changes])
-        gram = np.sum(self._system.ranks.gathered(own), axis=0)
+        gram = self._system.ranks.totals(own)
         if not gram.diagonal().all():
             return self._images[-1]
         scales = 1 / np.sqrt(gram.diagonal())

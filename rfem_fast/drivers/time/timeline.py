@@ -39,7 +39,7 @@ class Timeline:
         self._schedules = {it for function in functions for it in schedules_in(function)}
         for signal in self._signals:
             signal.survey(*span, tol)
-        self._has_signals = any(self._ranks.gathered(bool(self._signals)))
+        self._has_signals = self._ranks.any(self._signals)
         self._widest = (span[1] - span[0]) / FEWEST_STEPS
         # How far the data have been scanned, and since when they have been continuous.
         self._scanned = self._unbroken = span[0]

@@ -68,7 +68,7 @@ def _cells(ranks: MpiRanks, contents: Contents, curved: bool) -> Slab:
     layout = block.layout if curved else None
     vertices = block.nodes[:, : len(cell_type.corners if layout is None else layout)]
     starts = np.cumsum([0, *ranks.gathered(len(contents.points))])
-    numbers = sum(ranks.gathered(len(vertices))[: ranks.index]) + np.arange(len(vertices))
+    numbers = ranks.offset(len(vertices)) + np.arange(len(vertices))
     if (is_stray := ((vertices < 0) | (vertices >= starts[-1])).any(axis=1)).any():
         raise MeshError(
             f"element {numbers[is_stray.argmax()]} (counted from 0) has a point index out of "

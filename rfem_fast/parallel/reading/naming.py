@@ -11,17 +11,12 @@ from ...mesh.domain import VertexRegions
 from ...mesh.periodic import Link, link_of_points
 from ...mesh.regions import Label, matching_rows
 from ...mesh.topology import Topology
+from ...sparse.numbering import places_in
 from ..exchange import collected
 from ..ghosts import Directory
 from ..partition import Partition
 from ..skin import half_facets_named, named_sides, skin_of
 from .slabs import labels_of
-
-
-def _places(ordered: Array, numbers: Array) -> Array:
-    """In a sorted array, or -1."""
-    places = np.searchsorted(ordered, numbers)
-    return np.where(ordered.take(places, mode="clip") == numbers, places, -1)
 
 
 class Naming:
@@ -37,7 +32,7 @@ class Naming:
         """Each region's rows of which the piece has all points, and the count of all its rows."""
         for label in labels_of(self._ranks, regions):
             own = regions.get(label, np.empty(0)).astype(np.int64).reshape(-1, width)
-            rows = _places(self._numbers, self._directory.delivered(own))
+            rows = places_in(self._numbers, self._directory.delivered(own))
             if count := int(self._ranks.total(len(own))):
                 yield label, rows[(rows >= 0).all(axis=1)], count
 
@@ -87,7 +82,7 @@ class Naming:
         pairs = collected(self._ranks, pairs)
         if skin is not None:
             order = np.argsort(skin.user_points)
-            places = _places(skin.user_points[order], pairs)
+            places = places_in(skin.user_points[order], pairs)
             if link := link_of_points(skin, order[places[(places >= 0).all(axis=1)]]):
                 sides = (
                     [named_sides(skin, skin.boundary_half_facets[it]) for it in link[:2]],

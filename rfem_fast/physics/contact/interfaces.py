@@ -11,9 +11,10 @@ from ...forms.coefficients import Coefficient
 from ...forms.formulas import Scaled
 from ...mesh.domain import Domain
 from ...mesh.interfaces.overlaps import Overlap, facing_overlap, shared_overlap
+from ...mesh.pieces.bodies import Bodies
 from ...mesh.regions import describe_labels, describe_where, holding, look_up
 from ...mesh.topology import Topology
-from ...sparse.components import components
+from ...sparse.components import components, paired_components
 
 # Within this of 0 or 1, a facet's covered share is that.
 _ROUNDED = 1e-6
@@ -153,6 +154,12 @@ class Interfaces:
         """The pairs (2, n) of cells that meet."""
         pairs = (it.overlap.half_facets for it in self.all)
         return np.hstack([_NONE.reshape(2, 0), *pairs]) // self._topology.sides
+
+
+def connected_bodies(topology: Topology, links: Array) -> Bodies:
+    """Cells that share a facet are of one body, and so are the pairs (2, n) in `links`."""
+    labels = paired_components(len(topology.cells), topology.partners)
+    return Bodies(topology, joined(labels, links))
 
 
 def joined(labels: Array, links: Array) -> Array:

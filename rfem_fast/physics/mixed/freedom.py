@@ -6,11 +6,9 @@ import numpy as np
 
 from ..._errors import describe_point, warn
 from ..._kernels import Array
-from ...mesh.pieces.bodies import Bodies
 from ...spaces.quadrature.sampling import facet_rule
 from ...spaces.vectors.space import VectorSpace, rigid_motions
-from ...sparse.components import paired_components
-from ..contact.interfaces import joined
+from ..contact.interfaces import connected_bodies
 from .body import BoundBody
 
 # A motion is free if Dirichlet nodes have less than this share of its mean square.
@@ -24,9 +22,7 @@ _SLIGHT_IMBALANCE, _IMBALANCE = 1e-3, 2e-2
 def freedom(space: VectorSpace, bonds: Array, *, on_ring: bool) -> str | None:
     """In words, how a body can move without straining, if one can."""
     topology, (cells, nodes, axes) = space.scalar.topology.original, space.fixed_by_cell
-    whole = Bodies(
-        topology, joined(paired_components(len(topology.cells), topology.partners), bonds)
-    )
+    whole = connected_bodies(topology, bonds)
     body_of_cell, layout = whole.of_cell, space.scalar.layout
     centres = np.einsum("nkd->nd", topology.points.take(topology.cells, axis=0))
     centres /= topology.cells.shape[1]

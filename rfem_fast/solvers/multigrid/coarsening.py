@@ -149,7 +149,7 @@ def _aggregates(matrix: csr_array, shared: SharedLayout | None) -> tuple[Array, 
         hanging = np.unique(rows[is_strong[places] & shared.owns(rows)])
         hanging = hanging[aggregates[hanging] < 0]
         aggregates[hanging], count = count + np.arange(len(hanging)), count + len(hanging)
-        aggregates[aggregates >= 0] += shared.numbered_from(count)
+        aggregates[aggregates >= 0] += shared.ranks.offset(count)
         shared.fill(aggregates, -1)
     return is_strong, aggregates, count
 

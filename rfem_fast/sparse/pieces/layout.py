@@ -86,10 +86,6 @@ class SharedLayout(Layout, ABC):
         """In place, add what the ghosts have to their owners' entries."""
 
     @abstractmethod
-    def numbered_from(self, count: int) -> int:
-        """The first number of this rank's `count` items, when those of all ranks are in a row."""
-
-    @abstractmethod
     def coarsened(self, prolongation: csr_array, count: int) -> tuple[csr_array, "SharedLayout"]:
         """From own rows with such numbers as columns: all rows, and the columns' layout."""
 

@@ -145,7 +145,7 @@ class Bounding:
         space, values, fluxes = answer.recovered.space, answer.recovered.values, answer.fluxes
         own = values[owned.nodes]
         beyond = max(low - own.min(initial=np.inf), own.max(initial=-np.inf) - high)
-        if any(self._ranks.gathered(beyond > ROUNDING * np.abs(own).max(initial=0))):
+        if self._ranks.any(beyond > ROUNDING * np.abs(own).max(initial=0)):
             fixed = equations.all_constraints.fixed
             limiter = Limiter(space, fixed, problem.contacts.links())
             walls = self._walls(space, fixed)
